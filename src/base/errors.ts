@@ -1,0 +1,30 @@
+/** A problem that the user can mend. Commands print it without a stack trace. */
+export class UserError extends Error {
+  constructor(
+    readonly problem: string,
+    readonly remedy: string,
+  ) {
+    super(`${problem}\n${remedy}`);
+    this.name = 'UserError';
+  }
+}
+
+/** A failed device operation. `code` is an errno name, such as EIO or ENOSPC. */
+export class IoError extends Error {
+  constructor(
+    readonly code: string,
+    message: string,
+  ) {
+    super(message);
+    this.name = 'IoError';
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}

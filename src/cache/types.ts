@@ -1,0 +1,179 @@
+import type { Clock } from '../base/clock.js';
+import type { Hint, HintLookup } from '../base/hint.js';
+import type { Log } from '../base/log.js';
+import type { BlockDevice } from '../devices/block-device.js';
+import type { Geometry, MappingStore } from '../mapping/store.js';
+import type { IoCosts, PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
+
+export const MODES = ['write-through', 'write-back', 'write-around', 'pass-through'] as const;
+export type Mode = (typeof MODES)[number];
+
+/** What may change while the engine runs. */
+export interface Settings {
+  readonly mode: Mode;
+  /** The share of the cache, 0 to 1, that may be dirty before writers are slowed. */
+  readonly dirtyLimit: number;
+  readonly maxDirtyAgeMs: number;
+  /** The share of the cache, 0 to 1, that may be pinned. */
+  readonly pinLimit: number;
+}
+
+export const DEFAULT_SETTINGS: Settings = {
+  mode: 'write-through',
+  dirtyLimit: 0.6,
+  maxDirtyAgeMs: 30 * 60_000,
+  pinLimit: 0.5,
+};
+
+export interface VolumeParts {
+  /** Stored in the mapping, so it must stay the same from one start to the next. */
+  readonly id: number;
+  readonly name: string;
+  readonly device: BlockDevice;
+  /** Known costs, from a device profile. Without them the engine measures as it runs. */
+  readonly costs?: IoCosts;
+}
+
+/** All that the engine touches. It closes none of it. */
+export interface EngineParts {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly geometry: Geometry;
+  readonly cacheDevice: BlockDevice;
+  readonly store: MappingStore;
+  /** Blocks of a volume that is not listed stay in the mapping if dirty, and are dropped if clean. */
+  readonly volumes: readonly VolumeParts[];
+  readonly settings: Settings;
+  readonly memoryBytes: number;
+  readonly createSsdPolicy: (context: PolicyContext) => SsdPolicy;
+  readonly createRamPolicy: (frames: number) => RamPolicy;
+  readonly hints?: HintLookup;
+  /** CRC-32 unless given. Modelled devices that keep no data pass `() => 0`. */
+  readonly checksum?: (block: Uint8Array) => number;
+}
+
+export type Operation = 'read' | 'write' | 'flush' | 'trim' | 'zero';
+/** The slowest place that a request had to wait for. */
+export type Tier = 'ram' | 'ssd' | 'volume';
+
+/** A finished client request. */
+export interface RequestEvent {
+  readonly volumeId: number;
+  readonly operation: Operation;
+  readonly offsetBytes: number;
+  readonly lengthBytes: number;
+  readonly issuedMs: number;
+  readonly completedMs: number;
+  readonly hint: Hint;
+  readonly tier: Tier;
+  /** The part of its time spent waiting for the volume. */
+  readonly volumeMs: number;
+  readonly failed: boolean;
+}
+
+export interface DeviceCounters {
+  reads: number;
+  readBytes: number;
+  writes: number;
+  writtenBytes: number;
+  flushes: number;
+  errors: number;
+  /** Time with at least one request in flight. */
+  busyMs: number;
+}
+
+/** Counts since the engine opened. Hits and misses count requests: a read misses if it waits for the volume. */
+export interface VolumeCounters {
+  ramHits: number;
+  ssdHits: number;
+  readMisses: number;
+  writes: number;
+  flushes: number;
+  admittedBlocks: number;
+  evictedBlocks: number;
+  /** Read or written without being admitted to the SSD. */
+  bypassedBlocks: number;
+  prefetchedBlocks: number;
+  cleanedBlocks: number;
+  checksumErrors: number;
+  /** Time that writers were held back by the dirty limit. */
+  throttledMs: number;
+}
+
+export interface VolumeStatus extends VolumeCounters {
+  readonly id: number;
+  readonly name: string;
+  readonly sizeBytes: number;
+  readonly cachedBlocks: number;
+  readonly dirtyBlocks: number;
+  /** Dirty blocks that the cache cannot read back. */
+  readonly lostBlocks: number;
+  readonly oldestDirtyAgeMs: number;
+  readonly costs: IoCosts;
+  readonly device: DeviceCounters;
+}
+
+export const ALARM_KINDS = ['cache_failed', 'mapping_failed', 'volume_failed', 'data_lost'] as const;
+
+export interface Alarm {
+  readonly kind: (typeof ALARM_KINDS)[number];
+  readonly volume?: string;
+  readonly message: string;
+}
+
+export interface EngineStatus {
+  readonly settings: Settings;
+  readonly blockBytes: number;
+  readonly capacityBlocks: number;
+  readonly cachedBlocks: number;
+  readonly dirtyBlocks: number;
+  readonly pinnedBlocks: number;
+  readonly ramBlocks: number;
+  readonly ramCapacityBlocks: number;
+  readonly cacheDevice: DeviceCounters;
+  readonly volumes: readonly VolumeStatus[];
+  /** Dirty blocks of volumes that the engine was not given, by volume id. */
+  readonly absentDirtyBlocks: ReadonlyMap<number, number>;
+  readonly alarms: readonly Alarm[];
+}
+
+export interface ByteRange {
+  readonly offsetBytes: number;
+  readonly lengthBytes: number;
+}
+
+export type Progress = (doneBytes: number, totalBytes: number) => void;
+
+export interface ScrubReport {
+  readonly checkedBlocks: number;
+  /** Bad clean blocks: dropped, to be fetched again. */
+  readonly droppedBlocks: number;
+  readonly lostBlocks: number;
+}
+
+/** Made by `openEngine`, which recovers the mapping. No background work runs until `start`. */
+export interface Engine {
+  start(): void;
+  /** The cached view of a volume, for clients. */
+  volume(volumeId: number): BlockDevice;
+  status(): EngineStatus;
+  configure(settings: Settings): void;
+  /** Returns a function that ends the subscription. */
+  onRequest(listener: (event: RequestEvent) => void): () => void;
+  /** Writes all that is dirty home and syncs it. Ends under load too. Rejects with a `UserError` that says why not. */
+  drain(volumeId?: number, progress?: Progress): Promise<void>;
+  scrub(progress?: Progress): Promise<ScrubReport>;
+  /** Reads a range into the SSD, yielding to clients. */
+  warm(volumeId: number, range: ByteRange): Promise<void>;
+  cachedBytes(volumeId: number, range: ByteRange): Promise<number>;
+  /** Applies the current hints' pins to what is cached already. */
+  refreshPins(): Promise<void>;
+  /** Merged and sorted. */
+  ranges(volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]>;
+  /** Durably forgets blocks. 'lost' and 'all' give up writes. Works for an absent volume too. Returns the count. */
+  discard(volumeId: number, which: 'clean' | 'lost' | 'all'): Promise<number>;
+  /** Before serving: whether up to `samples` clean blocks, spread over the cache, equal their home copies. */
+  matchesVolume(volumeId: number, samples: number): Promise<boolean>;
+  /** Waits for requests and background work, then makes everything durable. Rejects if that fails. */
+  close(): Promise<void>;
+}

@@ -1,0 +1,91 @@
+import type { Hint } from '../base/hint.js';
+
+/** What one random I/O costs, in milliseconds. The engine keeps these figures current as it measures. */
+export interface IoCosts {
+  readonly ssdReadMs: number;
+  readonly ssdWriteMs: number;
+  readonly homeReadMs: number;
+  readonly homeWriteMs: number;
+  /** What each further byte of a request costs on the volume. */
+  readonly homeMsPerByte: number;
+}
+
+/** Why a run of blocks is before the policy. */
+export type Cause =
+  | 'read'
+  | 'write'
+  /** Read around a miss, or to warm the cache: no client has asked for it yet. */
+  | 'prefetch'
+  /** Leaving the RAM tier. */
+  | 'demotion'
+  /** Found in the cache at start, or no longer pinned. */
+  | 'recovery';
+
+/** A run of neighbouring blocks on one volume. */
+export interface Access {
+  readonly cause: Cause;
+  /** The first block's key; see `block-key.ts`. */
+  readonly key: number;
+  readonly blocks: number;
+  /** Part of a long sequential stream. */
+  readonly sequential: boolean;
+  readonly hint: Hint;
+  readonly costs: IoCosts;
+}
+
+export interface PolicyContext {
+  /** Entries are numbered from 0 to `entries` - 1. An entry keeps its number while its block is cached. */
+  readonly entries: number;
+  /** How many blocks the policy holds when the cache is full; a little under `entries`. */
+  readonly capacity: number;
+  readonly blockBytes: number;
+  /** The key of each entry that the policy holds. Read only. */
+  readonly keys: Float64Array;
+  /** The entry that caches a key, or -1. It may be one that the policy does not hold, such as a pinned one. */
+  find(key: number): number;
+  /** Whether `insert` has given the policy this entry, and neither `evict` nor `remove` has taken it since. */
+  holds(entry: number): boolean;
+}
+
+export interface BlockRange {
+  readonly key: number;
+  readonly blocks: number;
+}
+
+/**
+ * Decides which blocks the SSD keeps. It does no I/O and knows nothing of dirt: the engine writes a dirty
+ * victim home before it lets it go.
+ *
+ * For each client request the engine calls `observe`, then `hit` or `miss` for every block. For blocks not held
+ * it may later call `admit`, and if that agrees and the SSD write succeeds, `insert`. Other requests can come
+ * in between. `evict` is called whenever room is needed, before or after `insert`, often several times in a row.
+ */
+export interface SsdPolicy {
+  /** While the cache is full, a missed block is offered when it leaves the RAM tier, not when it is read. */
+  readonly admitsOnDemotion?: boolean;
+  observe?(access: Access): void;
+  /** `inRam`: the RAM tier served the read, so the SSD did no work. */
+  hit(entry: number, access: Access, inRam: boolean): void;
+  miss?(key: number, access: Access, inRam: boolean): void;
+  /** Whether to cache the whole run. `full`: doing so evicts something. A refused write goes to the volume. */
+  admit(access: Access, full: boolean): boolean;
+  /** `keys[entry]` is set. */
+  insert(entry: number, access: Access): void;
+  /** Gives up the least valuable entry, or -1 if it holds none. */
+  evict(): number;
+  /** The entry was trimmed, invalidated or pinned. */
+  remove(entry: number): void;
+  /** After a read misses: a wider range to fetch in the same seek. It is offered with the cause 'prefetch'. */
+  fetchAround?(access: Access): BlockRange | undefined;
+}
+
+/** Decides which blocks the RAM tier keeps. Frames are numbered from 0. */
+export interface RamPolicy {
+  /** `reloadMs`: what it would cost to read the block again; `onSsd`: from where. */
+  insert(frame: number, onSsd: boolean, reloadMs: number): void;
+  hit(frame: number, onSsd: boolean, reloadMs: number): void;
+  /** The SSD has admitted or evicted the frame's block. */
+  moved(frame: number, onSsd: boolean, reloadMs: number): void;
+  evict(): number;
+  remove(frame: number): void;
+}

@@ -1,0 +1,55 @@
+const NONE = -1;
+
+/**
+ * A chained hash index from keys (integers below 2^53) to numbered entries, in typed arrays.
+ * The caller owns `keys`, and sets `keys[entry]` before `add` and leaves it alone until `remove`.
+ */
+export class KeyIndex {
+  /** Entries are stored plus one, so that fresh zeroed pages mean "empty" and stay untouched. */
+  private readonly buckets: Uint32Array;
+  private readonly next: Uint32Array;
+
+  constructor(private readonly keys: Float64Array) {
+    this.buckets = new Uint32Array(Math.max(1, Math.ceil(keys.length * 0.75)));
+    this.next = new Uint32Array(keys.length);
+  }
+
+  static bytesFor(entries: number): number {
+    return entries * 7;
+  }
+
+  /** The entry, or -1. */
+  find(key: number): number {
+    let link = this.buckets[this.bucketOf(key)];
+    while (link !== 0 && this.keys[link - 1] !== key) link = this.next[link - 1];
+    return link === 0 ? NONE : link - 1;
+  }
+
+  add(entry: number): void {
+    const bucket = this.bucketOf(this.keys[entry]);
+    this.next[entry] = this.buckets[bucket];
+    this.buckets[bucket] = entry + 1;
+  }
+
+  remove(entry: number): void {
+    const bucket = this.bucketOf(this.keys[entry]);
+    let link = this.buckets[bucket];
+    if (link === entry + 1) {
+      this.buckets[bucket] = this.next[entry];
+      return;
+    }
+    while (link !== 0 && this.next[link - 1] !== entry + 1) link = this.next[link - 1];
+    if (link === 0) throw new Error(`entry ${entry} is not in the index`);
+    this.next[link - 1] = this.next[entry];
+  }
+
+  /** Runs of four keys share a hash, so that the blocks of one database page share a CPU cache line. */
+  private bucketOf(key: number): number {
+    const low = key >>> 0;
+    let hash = Math.imul((low >>> 2) ^ Math.imul((key / 2 ** 32) | 0, 0x85ebca6b), 0x9e3779b1);
+    hash = Math.imul(hash ^ (hash >>> 15), 0x2c1b3c6d);
+    const count = this.buckets.length;
+    const bucket = Math.floor(((hash >>> 0) / 2 ** 32) * count) + (low & 3);
+    return bucket < count ? bucket : bucket % count;
+  }
+}
