@@ -1,0 +1,38 @@
+import { readFileSync } from 'node:fs';
+import { Command } from 'commander';
+import { codeOf, messageOf, UserError } from '../base/errors.js';
+import { packagePath } from '../base/package-path.js';
+import { printable } from './terminal.js';
+
+/** In the order that `--help` lists them. */
+const COMMANDS: (() => Command)[] = [
+  // commands
+];
+
+function createProgram(): Command {
+  const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
+  const program = new Command('thermocline')
+    .description(description)
+    .version(version)
+    .showHelpAfterError('Add --help to see what this command takes.');
+  for (const create of COMMANDS) program.addCommand(create().copyInheritedSettings(program));
+  return program;
+}
+
+/** A mistake of the user's or a refusal by the system needs no stack trace; a bug does. */
+function describeFailure(error: unknown): string {
+  const expected = error instanceof UserError || /^(E[A-Z]+$|SQLITE_)/.test(codeOf(error) ?? '');
+  return expected || !(error instanceof Error) ? messageOf(error) : (error.stack ?? error.message);
+}
+
+export async function run(argv: readonly string[]): Promise<void> {
+  // A reader that goes away, such as `head`, must not kill a command halfway.
+  process.stdout.on('error', (error) => {
+    if (codeOf(error) !== 'EPIPE') throw error;
+  });
+  try {
+    await createProgram().parseAsync(argv);
+  } catch (error) {
+    process.stderr.write(`thermocline: ${printable(describeFailure(error))}\n`, () => process.exit(1));
+  }
+}

@@ -1,0 +1,103 @@
+import { dirname } from 'node:path';
+import type { z } from 'zod';
+import { MAX_VOLUMES } from '../base/block-key.js';
+import { KIB, MIB, parseSize } from '../base/units.js';
+import { DEFAULT_SETTINGS, MODES, type Settings } from '../cache/types.js';
+import { DEFAULT_RAM_POLICY, DEFAULT_SSD_POLICY, RAM_POLICIES, SSD_POLICIES } from '../policies/registry.js';
+import {
+  choice,
+  duration,
+  field,
+  filePath,
+  flag,
+  listenAddress,
+  resolvePath,
+  section,
+  sections,
+  share,
+  size,
+  textField,
+} from './fields.js';
+import { nbdSection } from './nbd-section.js';
+
+export const SMALLEST_CACHE_BYTES = 4 * MIB;
+const BLOCK_SIZES = [4, 8, 16, 32, 64].map((kib) => kib * KIB);
+
+export function isNbdUri(path: string): boolean {
+  return /^nbds?(\+\w+)?:\/\//.test(path);
+}
+
+function cacheSection(folder: string) {
+  return section({
+    path: filePath(folder),
+    size: size(SMALLEST_CACHE_BYTES).optional(),
+    block_size: field('Write "4KiB", "8KiB", "16KiB", "32KiB" or "64KiB".', (value) =>
+      BLOCK_SIZES.find((bytes) => bytes === parseSize(String(value))),
+    ).optional(),
+    mode: choice(MODES).default(DEFAULT_SETTINGS.mode),
+    policy: choice(Object.keys(SSD_POLICIES) as (keyof typeof SSD_POLICIES)[]).default(DEFAULT_SSD_POLICY),
+    dirty_limit: share(1, 90).default(DEFAULT_SETTINGS.dirtyLimit),
+    max_dirty_age: duration.default(DEFAULT_SETTINGS.maxDirtyAgeMs),
+    pin_limit: share(0, 90).default(DEFAULT_SETTINGS.pinLimit),
+  }).transform((cache) => ({
+    path: cache.path,
+    sizeBytes: cache.size,
+    blockBytes: cache.block_size,
+    policy: cache.policy,
+    settings: {
+      mode: cache.mode,
+      dirtyLimit: cache.dirty_limit,
+      maxDirtyAgeMs: cache.max_dirty_age,
+      pinLimit: cache.pin_limit,
+    } satisfies Settings as Settings,
+  }));
+}
+
+const memorySection = section({
+  size: size().optional(),
+  policy: choice(Object.keys(RAM_POLICIES) as (keyof typeof RAM_POLICIES)[]).default(DEFAULT_RAM_POLICY),
+}).transform((memory) => ({ sizeBytes: memory.size, policy: memory.policy }));
+
+function volumeSection(folder: string) {
+  return section({
+    name: textField('Write up to 64 letters, digits, "_", "." or "-" in quotes, such as "data".', (name) =>
+      /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_.-]{0,63}$/u.test(name) ? name : undefined,
+    ),
+    path: textField('Write the path of a block device or file, or an NBD URI, in quotes.', (path) => {
+      if (isNbdUri(path)) return path;
+      return path.includes('://') ? undefined : resolvePath(folder, path);
+    }),
+    read_only: flag.default(false),
+    profile: textField('Write the name of a preset or the path of a profile, in quotes.', (text) => text).optional(),
+  }).transform(({ read_only, ...volume }) => ({ ...volume, readOnly: read_only }));
+}
+
+function volumeSections(folder: string) {
+  return sections('volume', volumeSection(folder))
+    .min(1, 'Add a [[volume]] section, with a name and a path.')
+    .max(MAX_VOLUMES, `One cache takes at most ${MAX_VOLUMES} volumes.`)
+    .superRefine((volumes, context) => {
+      for (const key of ['name', 'path'] as const) {
+        const repeated = volumes.findIndex((one, index) => volumes.findIndex((v) => v[key] === one[key]) < index);
+        const message = `An earlier volume has the same ${key}. Give each volume its own.`;
+        if (repeated >= 0) context.addIssue({ code: 'custom', path: [repeated, key], message });
+      }
+    });
+}
+
+/** The whole file. Paths come out absolute, sizes in bytes and times in milliseconds. */
+export function configSchema(file: string) {
+  const folder = dirname(file);
+  return section({
+    state_dir: filePath(folder).prefault('state'),
+    cache: cacheSection(folder),
+    memory: memorySection.prefault({}),
+    volume: volumeSections(folder),
+    nbd: nbdSection(folder).prefault({}),
+    metrics: section({ listen: listenAddress }).optional(),
+    log: section({ level: choice(['debug', 'info', 'warn', 'error']).default('info') }).prefault({}),
+  }).transform(({ state_dir, volume, ...others }) => ({ file, stateDir: state_dir, volumes: volume, ...others }));
+}
+
+export type Config = z.output<ReturnType<typeof configSchema>>;
+export type VolumeConfig = Config['volumes'][number];

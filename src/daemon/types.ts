@@ -1,0 +1,44 @@
+import type { Logger } from 'pino';
+import type { Engine } from '../cache/types.js';
+import type { Config, VolumeConfig } from '../config/schema.js';
+import type { ControlServer } from '../control/server.js';
+import type { BlockDevice } from '../devices/block-device.js';
+import type { StatusReport } from './status-report.js';
+
+export interface DaemonVolume extends VolumeConfig {
+  /** The engine's name for it. */
+  readonly id: number;
+  readonly sizeBytes: number;
+}
+
+export interface DaemonOptions {
+  /** JSON lines on standard output unless given. */
+  readonly log?: Logger;
+  /** Puts a layer in front of a volume: the demo and the benchmarks add a modelled disk. */
+  readonly wrapVolume?: (device: BlockDevice, volume: VolumeConfig) => BlockDevice;
+}
+
+/** A running daemon, as the parts that plug into it see it. */
+export interface Daemon {
+  /** The configuration in force. A reload replaces it. */
+  readonly config: Config;
+  readonly log: Logger;
+  readonly engine: Engine;
+  readonly volumes: readonly DaemonVolume[];
+  readonly control: ControlServer;
+  status(): StatusReport;
+  /** Reads the configuration file again and applies what may change live. */
+  reload(): Promise<ReloadReport>;
+  /** Called with the new configuration once a reload has taken effect. */
+  onReload(listener: (config: Config) => unknown): void;
+  /** Steps run last-added first, before the engine closes, also when a start fails halfway. */
+  onStop(step: () => unknown): void;
+  /** Makes everything durable and releases the devices. Rejects if a flush fails. */
+  stop(): Promise<void>;
+}
+
+/** Keys of the configuration file. */
+export interface ReloadReport {
+  readonly applied: readonly string[];
+  readonly needs_restart: readonly string[];
+}
