@@ -1,0 +1,136 @@
+import { StringDecoder } from 'node:string_decoder';
+import { UserError } from '../base/errors.js';
+import type { Collector } from './collector.js';
+import { BadRecord, Fields, quoted } from './fields.js';
+import { arc } from './formats/arc.js';
+import { blkparse } from './formats/blkparse.js';
+import { blkreplay } from './formats/blkreplay.js';
+import { disksim } from './formats/disksim.js';
+import { fio } from './formats/fio.js';
+import { msr } from './formats/msr.js';
+import { recorded } from './formats/recorded.js';
+import { spc } from './formats/spc.js';
+import { TRACE_FORMATS, type TraceFormat, type TraceRequest } from './request.js';
+import type { Source } from './source.js';
+import type { TextFormat } from './text-format.js';
+
+export type TextFormatName = Exclude<TraceFormat, 'vscsi'>;
+
+/** In the order in which they are tried on a line: the most particular first. */
+export const TEXT_FORMATS: Record<TextFormatName, TextFormat> = {
+  thermocline: recorded,
+  fio,
+  blkparse,
+  msr,
+  blkreplay,
+  spc,
+  disksim,
+  arc,
+};
+
+export const LONGEST_LINE = 8192;
+const MOST_PREAMBLE_LINES = 1000;
+const COMMENT = /^\s*#/;
+
+export interface Dialect {
+  readonly name: TextFormatName;
+  readonly delimiter: string;
+}
+
+/** Returns a function that turns each chunk into text in which every line ends with a line feed. */
+function textDecoder(head: Buffer): (chunk: Buffer) => string {
+  const littleEndian = head.toString('hex', 0, 2) === 'fffe' || (head[0] > 0 && head[1] === 0);
+  const bigEndian = head.toString('hex', 0, 2) === 'feff' || (head[0] === 0 && head[1] > 0);
+  const utf16 = littleEndian || bigEndian ? new TextDecoder(littleEndian ? 'utf-16le' : 'utf-16be') : undefined;
+  const utf8 = new StringDecoder('utf8');
+  let afterReturn = false;
+  return (chunk) => {
+    let text = utf16 ? utf16.decode(chunk, { stream: true }) : utf8.write(chunk);
+    if (text === '') return text;
+    if (afterReturn && text[0] === '\n') text = text.slice(1);
+    afterReturn = text.endsWith('\r');
+    return text.includes('\r') ? text.replace(/\r\n?/g, '\n') : text;
+  };
+}
+
+/** The first line that some format recognises decides. */
+export function detectDialect(source: Source, wanted?: TextFormatName): Dialect {
+  const names = wanted ? [wanted] : (Object.keys(TEXT_FORMATS) as TextFormatName[]);
+  const dialects = names.flatMap((name) => TEXT_FORMATS[name].delimiters.map((delimiter) => ({ name, delimiter })));
+  const lines = textDecoder(source.head)(source.head).split('\n');
+  const fields = new Fields();
+  for (const line of lines.filter((one) => one.length <= LONGEST_LINE && !COMMENT.test(one))) {
+    const found = dialects.find(({ name, delimiter }) =>
+      TEXT_FORMATS[name].recognises(fields.split(line, 0, line.length, delimiter)),
+    );
+    if (found) return found;
+  }
+  if (wanted) return dialects[0];
+  const first = lines.findIndex((line) => line.trim() !== '' && !COMMENT.test(line));
+  if (first < 0) throw new UserError(`${source.name} holds no requests.`, 'Give a trace with reads or writes in it.');
+  const reason = lines[first].length > LONGEST_LINE ? `is over ${LONGEST_LINE} characters long` : 'fits none';
+  throw new UserError(
+    `Cannot tell the format of ${source.name}: line ${first + 1} ${reason}: ${quoted(lines[first])}`,
+    `Name one with --format to see what it expects: ${TRACE_FORMATS.join(', ')}.`,
+  );
+}
+
+export async function* readText(
+  source: Source,
+  { name, delimiter }: Dialect,
+  out: Collector,
+  unitBytes?: number,
+): AsyncGenerator<TraceRequest[]> {
+  const format = TEXT_FORMATS[name];
+  const head = textDecoder(source.head)(source.head);
+  const parser = format.parser({ out, head, unitBytes: unitBytes ?? format.unitBytes ?? 1 });
+  const fields = new Fields();
+  /** Files that were joined repeat their headings. */
+  const preamble = new Set<string>();
+  let lineNumber = 0;
+
+  const refusal = (line: string, reason: string): UserError =>
+    new UserError(
+      `Cannot read line ${lineNumber} of ${source.name} as ${name}: ${reason}.\n  ${quoted(line)}`,
+      `A request in this format is: ${format.layout}\nMend or remove the line, or name another format with --format.`,
+    );
+
+  const isPreamble = (): boolean => {
+    if (out.requests > 0 || preamble.size === MOST_PREAMBLE_LINES) {
+      return preamble.size > 0 && !fields.startsWithDigit(0) && preamble.has(fields.span(0, fields.count - 1));
+    }
+    if (format.isPreamble ? !format.isPreamble(fields) : /^[-+.]?\d/.test(fields.word(0))) return false;
+    preamble.add(fields.span(0, fields.count - 1));
+    return true;
+  };
+
+  /** Reads the whole lines, and returns what follows them. */
+  const readLines = (text: string): string => {
+    for (let start = 0; ; ) {
+      const end = text.indexOf('\n', start);
+      if ((end < 0 ? text.length : end) - start > LONGEST_LINE) {
+        lineNumber++;
+        throw refusal(text.slice(start), `it is over ${LONGEST_LINE} characters long`);
+      }
+      if (end < 0) return text.slice(start);
+      lineNumber++;
+      try {
+        fields.split(text, start, end, delimiter);
+        if (fields.count > 0 && !fields.isComment() && !isPreamble()) parser.line(fields);
+      } catch (error) {
+        throw error instanceof BadRecord ? refusal(text.slice(start, end), error.message) : error;
+      }
+      start = end + 1;
+    }
+  };
+
+  const decode = textDecoder(source.head);
+  let rest = '';
+  for await (const chunk of source.chunks) {
+    rest = readLines(rest + decode(chunk));
+    yield out.takeBatch();
+  }
+  readLines(`${rest}\n`);
+  parser.end?.();
+  yield out.takeBatch();
+}
