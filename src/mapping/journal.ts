@@ -1,0 +1,145 @@
+import { SharedRun } from '../base/shared-run.js';
+import type { Columns } from './columns.js';
+import { DROP, dirtyEntriesIn, MARK_CLEAN, RecordWriter } from './records.js';
+import type { Batch, MappingStore } from './store.js';
+
+/**
+ * Batches changes to the mapping and tracks how safe each batch is. A batch passes through these stages:
+ *
+ *   appended   it survives the death of the process;
+ *   synced     it survives a power cut, though the slots that it names may not;
+ *   trusted    those slots are synced too;
+ *   sealed     a synced batch says so. Recovery no longer checks it or falls back behind it, so the slots
+ *              that it gave up can be used again.
+ */
+export class Journal {
+  /** The batch that holds the newest record. */
+  lastSequence: number;
+  sealedSequence: number;
+  /** Why the store fails now. A failed append is tried again; a failed sync is final. */
+  failure: unknown;
+
+  private readonly open = new RecordWriter();
+  private openSequence: number;
+  private unsent: Batch | undefined;
+  private untrusted: Batch[] = [];
+  private lastSetSequence = 0;
+  private appendedSequence: number;
+  private syncedSequence: number;
+  private trustedSequence: number;
+  /** The `trustedSequence` of the newest appended batch. */
+  private declaredSequence: number;
+  private syncFailed = false;
+  private readonly appending = new SharedRun(() => this.appendBatch());
+  private readonly syncing = new SharedRun(() => this.syncStore());
+  private readonly committing = new SharedRun(() => this.commitAppended());
+
+  /** `syncSlots` flushes the cache device and deals with a failure itself. */
+  constructor(
+    private readonly columns: Columns,
+    private readonly store: MappingStore,
+    private readonly syncSlots: () => Promise<void>,
+    recoveredSequence: number,
+  ) {
+    this.lastSequence = this.sealedSequence = this.declaredSequence = recoveredSequence;
+    this.appendedSequence = this.syncedSequence = this.trustedSequence = recoveredSequence;
+    this.openSequence = recoveredSequence + 1;
+  }
+
+  /** The slot's write must have finished. */
+  recordSet(entry: number): void {
+    this.open.set(this.columns, entry);
+    this.lastSetSequence = this.openSequence;
+    this.noteRecord();
+  }
+
+  recordDrop(entry: number): void {
+    this.open.short(DROP, entry);
+    this.noteRecord();
+  }
+
+  recordClean(entry: number): void {
+    this.open.short(MARK_CLEAN, entry);
+    this.noteRecord();
+  }
+
+  async appended(sequence: number = this.lastSequence): Promise<void> {
+    while (this.appendedSequence < sequence) await this.appending.run();
+  }
+
+  async synced(sequence: number): Promise<void> {
+    await this.appended(sequence);
+    while (this.syncedSequence < sequence) await this.syncing.run();
+  }
+
+  async trusted(sequence: number = this.lastSequence): Promise<void> {
+    while (this.trustedSequence < sequence) await this.committing.run();
+    // Said before anyone is told: otherwise recovery would take a flushed slot gone bad for a torn write.
+    while (this.declaredSequence < sequence) await this.appending.run();
+  }
+
+  async sealed(): Promise<void> {
+    const sequence = this.lastSequence;
+    if (this.sealedSequence >= sequence) return;
+    await this.trusted(sequence);
+    await this.synced(this.appendedSequence);
+  }
+
+  /** The entries whose writes a failed flush of the cache device may have lost. */
+  untrustedDirtyEntries(): number[] {
+    const allRecords = [...this.untrusted.map((batch) => batch.records), this.open.view()];
+    return allRecords.flatMap((records) => dirtyEntriesIn(records, this.columns.gapBytes));
+  }
+
+  private noteRecord(): void {
+    if (this.lastSequence === this.openSequence) return;
+    this.lastSequence = this.openSequence;
+    // Whoever depends on the record waits for it and sees the error.
+    this.appended().catch(() => {});
+  }
+
+  private async appendBatch(): Promise<void> {
+    if (this.syncFailed) throw this.failure;
+    if (!this.unsent) {
+      this.unsent = { sequence: this.openSequence++, trustedSequence: this.trustedSequence, records: this.open.take() };
+      if (this.unsent.records.length > 0) this.untrusted.push(this.unsent);
+    }
+    try {
+      await this.store.append(this.unsent);
+    } catch (error) {
+      this.failure = error;
+      throw error;
+    }
+    if (!this.syncFailed) this.failure = undefined;
+    this.appendedSequence = this.unsent.sequence;
+    this.declaredSequence = this.unsent.trustedSequence;
+    this.unsent = undefined;
+  }
+
+  private async syncStore(): Promise<void> {
+    if (this.syncFailed) throw this.failure;
+    const { appendedSequence, declaredSequence } = this;
+    try {
+      await this.store.sync();
+    } catch (error) {
+      this.syncFailed = true;
+      this.failure = error;
+      throw error;
+    }
+    this.syncedSequence = appendedSequence;
+    this.sealedSequence = declaredSequence;
+  }
+
+  private async commitAppended(): Promise<void> {
+    await this.appended();
+    const sequence = this.appendedSequence;
+    const slotsSynced = this.lastSetSequence > this.trustedSequence ? this.syncSlots() : undefined;
+    try {
+      await this.synced(sequence);
+    } finally {
+      await slotsSynced;
+    }
+    this.trustedSequence = sequence;
+    this.untrusted = this.untrusted.filter((batch) => batch.sequence > sequence);
+  }
+}

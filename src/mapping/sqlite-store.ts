@@ -1,0 +1,214 @@
+import { once } from 'node:events';
+import { existsSync } from 'node:fs';
+import { type FileHandle, open } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { Worker } from 'node:worker_threads';
+import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
+import { packagePath } from '../base/package-path.js';
+import { segmentCount } from './columns.js';
+import { FORMAT_VERSION, MappingDatabase, syncPath } from './database.js';
+import type { MappingKeeper, Opened } from './keeper.js';
+import type { KeeperReply } from './keeper-thread.js';
+import type { Batch, Geometry, MappingStore, MappingVisitor } from './store.js';
+
+const BATCHES_PER_READ = 4096;
+const SEGMENTS_AHEAD = 8;
+
+/** Calls the keeper on its own thread, so that a slow state disk never stalls a hit. */
+class KeeperLink {
+  private readonly worker: Worker;
+  private readonly waiting: ((reply: KeeperReply) => void)[] = [];
+  private death: KeeperReply | undefined;
+
+  constructor(private readonly path: string) {
+    this.worker = new Worker(packagePath('dist/mapping/keeper-thread.js'), {
+      workerData: path,
+      resourceLimits: { maxYoungGenerationSizeMb: 4 },
+    });
+    this.worker.on('message', (reply: KeeperReply) => this.waiting.shift()?.(reply));
+    this.worker.on('error', (error: Error) => this.die(error.message));
+    this.worker.on('exit', () => this.die('it is closed'));
+  }
+
+  call<Method extends keyof MappingKeeper>(
+    method: Method,
+    ...parameters: Parameters<MappingKeeper[Method]>
+  ): Promise<ReturnType<MappingKeeper[Method]>> {
+    return new Promise((resolve, reject) => {
+      const settle = (reply: KeeperReply): void => {
+        if ('result' in reply) resolve(reply.result as ReturnType<MappingKeeper[Method]>);
+        else reject(mappingError(this.path, reply.code, reply.message));
+      };
+      if (this.death) return settle(this.death);
+      this.waiting.push(settle);
+      this.worker.postMessage([method, ...parameters]);
+    });
+  }
+
+  async stop(): Promise<void> {
+    if (!this.death) await Promise.all([once(this.worker, 'exit'), this.worker.terminate()]);
+  }
+
+  private die(message: string): void {
+    this.death ??= { code: 'EIO', message };
+    for (const settle of this.waiting.splice(0)) settle(this.death);
+  }
+}
+
+function mappingError(path: string, code: string, message: string): Error {
+  if (code === 'NEWER') {
+    return new UserError(
+      `The mapping ${path} has ${message}, and this release reads up to version ${FORMAT_VERSION}.`,
+      'Use the newer release of Thermocline that wrote it.',
+    );
+  }
+  if (/^(DAMAGED|SQLITE_(CORRUPT|NOTADB|ERROR))/.test(code)) {
+    return new UserError(
+      `The mapping ${path} is damaged: ${message}.`,
+      'The cache may hold writes that the volumes lack. See docs/recovery.md before you format it again.',
+    );
+  }
+  if (code.startsWith('SQLITE_BUSY')) {
+    return new UserError(`The mapping ${path} is in use by another process.`, 'Stop that process and try again.');
+  }
+  return new IoError(code === 'SQLITE_FULL' ? 'ENOSPC' : 'EIO', `the mapping ${path}: ${message}`);
+}
+
+function asUserError(error: unknown): UserError {
+  if (error instanceof UserError) return error;
+  const remedy =
+    codeOf(error) === 'ENOSPC'
+      ? 'Free some space on the disk that holds state_dir, without deleting anything in that folder.'
+      : 'Check that the disk that holds state_dir works, has free space and is writable by this user.';
+  return new UserError(`Cannot use ${messageOf(error)}.`, remedy);
+}
+
+/** The mapping in an SQLite file, with a small key-value table for the layers above. */
+export class SqliteStore implements MappingStore {
+  readonly geometry: Geometry;
+  durableSequence: number;
+  private appendedSequence: number;
+  private syncFailure: IoError | undefined;
+  private lastSync: Promise<unknown> = Promise.resolve();
+
+  private constructor(
+    private readonly keeper: KeeperLink,
+    private readonly opened: Opened,
+    private readonly log: FileHandle,
+  ) {
+    this.geometry = opened.geometry;
+    this.durableSequence = this.appendedSequence = opened.sequence;
+  }
+
+  static create(path: string, geometry: Geometry, metadata: Record<string, string>): void {
+    try {
+      MappingDatabase.create(path, geometry, metadata);
+    } catch (error) {
+      throw asUserError(mappingError(path, codeOf(error) ?? 'EIO', messageOf(error)));
+    }
+  }
+
+  static async open(path: string): Promise<SqliteStore> {
+    if (!existsSync(path)) throw mappingError(path, 'DAMAGED', 'the file is missing');
+    const keeper = new KeeperLink(path);
+    try {
+      const opened = await keeper.call('describe');
+      syncPath(dirname(path));
+      return new SqliteStore(keeper, opened, await open(`${path}-wal`, 'r'));
+    } catch (error) {
+      await keeper.stop();
+      throw asUserError(error);
+    }
+  }
+
+  metadata(key: string): string | undefined {
+    return this.opened.metadata.get(key);
+  }
+
+  /** Durable once it resolves. */
+  async setMetadata(key: string, value: string | undefined): Promise<void> {
+    await this.keeper.call('writeMetadata', key, value);
+    if (value === undefined) this.opened.metadata.delete(key);
+    else this.opened.metadata.set(key, value);
+    await this.sync();
+  }
+
+  async load(visitor: MappingVisitor): Promise<void> {
+    try {
+      await this.loadSegments(visitor);
+      await this.loadBatches(visitor);
+    } catch (error) {
+      throw asUserError(error);
+    }
+  }
+
+  async append({ sequence, trustedSequence, records }: Batch): Promise<void> {
+    await this.keeper.call('append', sequence, trustedSequence, records);
+    this.appendedSequence = sequence;
+  }
+
+  /** One at a time: the kernel reports a write-back error to only one of two concurrent syncs. */
+  sync(): Promise<void> {
+    const synced = this.lastSync.then(() => this.syncLog());
+    this.lastSync = synced.catch(() => {});
+    return synced;
+  }
+
+  async resolveTail(rewritten: readonly Batch[], seal: Batch): Promise<void> {
+    try {
+      await this.keeper.call('resolveTail', rewritten, seal);
+      this.appendedSequence = seal.sequence;
+      await this.sync();
+    } catch (error) {
+      throw asUserError(error);
+    }
+  }
+
+  async close(): Promise<void> {
+    try {
+      await this.lastSync;
+      await this.keeper.call('close');
+    } finally {
+      await Promise.all([this.log.close(), this.keeper.stop()]);
+    }
+  }
+
+  /** A commit is durable once SQLite's log is. Syncing it from here lets appends go on meanwhile. */
+  private async syncLog(): Promise<void> {
+    if (this.syncFailure) throw this.syncFailure;
+    const sequence = this.appendedSequence;
+    try {
+      await this.log.datasync();
+    } catch (error) {
+      this.syncFailure = new IoError('EIO', `the mapping's disk, which failed a sync: ${messageOf(error)}`);
+      throw this.syncFailure;
+    }
+    this.durableSequence = sequence;
+  }
+
+  private async loadSegments(visitor: MappingVisitor): Promise<void> {
+    const count = segmentCount(this.geometry.slots);
+    let next = 0;
+    const loadRest = async (): Promise<void> => {
+      while (next < count) {
+        const index = next++;
+        const bytes = await this.keeper.call('readSegment', index);
+        if (bytes.length > 0) visitor.segment(index, bytes);
+      }
+    };
+    await Promise.all(Array.from({ length: SEGMENTS_AHEAD }, loadRest));
+  }
+
+  private async loadBatches(visitor: MappingVisitor): Promise<void> {
+    const { checkpointSequence, sequence: last } = await this.keeper.call('describe');
+    for (let first = checkpointSequence + 1; first <= last; first += BATCHES_PER_READ) {
+      const page = await this.keeper.call('readBatches', first, Math.min(BATCHES_PER_READ, last - first + 1));
+      let position = 0;
+      page.lengths.forEach((length, index) => {
+        const records = page.records.subarray(position, position + length);
+        visitor.batch({ sequence: first + index, trustedSequence: page.trusted[index], records });
+        position += length;
+      });
+    }
+  }
+}
