@@ -1,0 +1,37 @@
+import { KIB, MIB } from '../base/units.js';
+import type { BlockDevice } from '../devices/block-device.js';
+
+export interface NbdExport {
+  readonly name: string;
+  readonly device: BlockDevice;
+  readonly readOnly: boolean;
+}
+
+export interface NbdLimits {
+  /** For each listener, so that the network cannot crowd out the Unix socket. */
+  readonly connections: number;
+  readonly optionBytes: number;
+  /** From connecting to choosing an export, TLS included. */
+  readonly handshakeMs: number;
+  /** Buffers that a connection can always have, whatever the others hold. */
+  readonly reservedBytes: number;
+  /** The most that one connection can hold. At least the largest request. */
+  readonly connectionBytes: number;
+  /** What all connections together can hold beyond their reserves. At least the largest request. */
+  readonly sharedBytes: number;
+  /** How long a client that neither sends nor reads can keep shared buffers that others are waiting for. */
+  readonly stallMs: number;
+  /** How long `close` waits for requests in flight. */
+  readonly closeMs: number;
+}
+
+export const DEFAULT_LIMITS: NbdLimits = {
+  connections: 64,
+  optionBytes: 8 * KIB,
+  handshakeMs: 10_000,
+  reservedBytes: 2 * MIB,
+  connectionBytes: 32 * MIB,
+  sharedBytes: 64 * MIB,
+  stallMs: 10_000,
+  closeMs: 20_000,
+};
