@@ -4,6 +4,7 @@ import { MAX_VOLUMES } from '../base/block-key.js';
 import { KIB, MIB, parseSize } from '../base/units.js';
 import { DEFAULT_SETTINGS, MODES, type Settings } from '../cache/types.js';
 import { DEFAULT_RAM_POLICY, DEFAULT_SSD_POLICY, RAM_POLICIES, SSD_POLICIES } from '../policies/registry.js';
+import { databaseSections } from './database-section.js';
 import {
   choice,
   duration,
@@ -18,6 +19,7 @@ import {
   size,
   textField,
 } from './fields.js';
+import { hintsSection, ruleSections } from './hints-section.js';
 import { nbdSection } from './nbd-section.js';
 
 export const SMALLEST_CACHE_BYTES = 4 * MIB;
@@ -94,6 +96,9 @@ export function configSchema(file: string) {
     memory: memorySection.prefault({}),
     volume: volumeSections(folder),
     nbd: nbdSection(folder).prefault({}),
+    hints: hintsSection.prefault({}),
+    rule: ruleSections.default([]),
+    database: databaseSections(folder).default([]),
     metrics: section({ listen: listenAddress }).optional(),
     log: section({ level: choice(['debug', 'info', 'warn', 'error']).default('info') }).prefault({}),
   }).transform(({ state_dir, volume, ...others }) => ({ file, stateDir: state_dir, volumes: volume, ...others }));

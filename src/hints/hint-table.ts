@@ -1,0 +1,266 @@
+import { randomUUID } from 'node:crypto';
+import type { Clock } from '../base/clock.js';
+import { UserError } from '../base/errors.js';
+import { type Hint, type HintLookup, NO_HINT, PINNED } from '../base/hint.js';
+import { ExtentMap } from './extent-map.js';
+import { ObjectRegistry, type Placement } from './objects.js';
+import { priorityCode } from './priorities.js';
+import { AGENT_SOURCE_PREFIX, type HintReceipt, type HintUpdate, type RangeHint } from './protocol.js';
+import { compileRules, namesOf, type RuleSettings } from './rules.js';
+import { SlicedQueue, type Steps } from './sliced-queue.js';
+
+export const DEFAULT_MAX_EXTENTS = 2_000_000;
+/** A hint's names take about as much memory as this many of its extents, and count as such toward the bound. */
+const EXTENTS_PER_HINT = 10;
+/** A look-up may try every source in turn. */
+const MOST_SOURCES = 16;
+
+export interface HintSettings extends RuleSettings {
+  readonly maxExtents: number;
+}
+
+export interface HintVolume {
+  readonly id: number;
+  readonly name: string;
+  readonly sizeBytes: number;
+}
+
+interface Source {
+  readonly name: string;
+  readonly epoch: string;
+  readonly placements: Map<string, Placement>;
+  /** By hint id, for those that expire. */
+  readonly expiriesMs: Map<string, number>;
+  /** By volume id. */
+  readonly maps: (ExtentMap<Placement> | undefined)[];
+  leaseEndsMs: number;
+}
+
+function byPrecedence(a: Source, b: Source): number {
+  const rank = ({ name }: Source): number => Number(name.startsWith(AGENT_SOURCE_PREFIX));
+  return rank(a) - rank(b) || (a.name < b.name ? -1 : 1);
+}
+
+/**
+ * What each byte range holds. Every source has a layer of its own, so one's hint expiring uncovers another's.
+ * Rules and pins are applied as hints arrive, which leaves a look-up nothing to do but search.
+ */
+export class HintTable {
+  readonly objects = new ObjectRegistry();
+  /** Called when a range gains or loses its pin. */
+  onPinsChanged: () => void = () => {};
+  private sources: Source[] = [];
+  /** By volume id: what the rules say of the ranges that no hint covers. */
+  private readonly backgrounds: (Placement | undefined)[] = [];
+  private readonly queue: SlicedQueue;
+  private judge: ReturnType<typeof compileRules>;
+  private pins: ReadonlySet<string> = new Set();
+  private maxExtents: number;
+  private extents = 0;
+  private hints = 0;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly volumes: readonly HintVolume[],
+    settings: HintSettings,
+  ) {
+    this.queue = new SlicedQueue(clock);
+    this.judge = compileRules(settings);
+    this.maxExtents = settings.maxExtents;
+    for (const { id, name, sizeBytes } of volumes) {
+      const placement = {
+        description: { volume: name },
+        volumeId: id,
+        bounds: [0, sizeBytes],
+        sizeBytes,
+        hint: NO_HINT,
+      };
+      this.backgrounds[id] = placement;
+      this.resolve(placement);
+    }
+  }
+
+  readonly lookup: HintLookup = (volumeId, offsetBytes) => {
+    for (const source of this.sources) {
+      const placement = source.maps[volumeId]?.find(offsetBytes);
+      if (placement) return placement.hint;
+    }
+    return this.backgrounds[volumeId]?.hint ?? NO_HINT;
+  };
+
+  get extentCount(): number {
+    return this.extents;
+  }
+
+  /** An update with a bad hint in it changes nothing. */
+  update(update: HintUpdate): Promise<HintReceipt> {
+    return this.queue.run(this.apply(update));
+  }
+
+  configure(settings: HintSettings): Promise<void> {
+    this.judge = compileRules(settings);
+    this.maxExtents = settings.maxExtents;
+    return this.queue.run(this.resolveAll());
+  }
+
+  /** Takes full names. */
+  setPins(names: Iterable<string>): Promise<void> {
+    this.pins = new Set(names);
+    return this.queue.run(this.resolveAll());
+  }
+
+  /** Drops the hints whose time is up. Look-ups never read the clock, so this is called on a timer. */
+  expire(): Promise<void> {
+    return this.queue.run(this.dropExpired());
+  }
+
+  /** Calls back for every hint, in slices. */
+  visit(callback: (placement: Placement) => void): Promise<void> {
+    return this.queue.run(this.each(callback));
+  }
+
+  private *apply({ source: name, clear, remove = [], put = [], lease_ms }: HintUpdate): Steps<HintReceipt> {
+    const arrivals = put.map((hint) => this.placementOf(hint));
+    const source = this.sources.find((known) => known.name === name) ?? this.addSource(name);
+    const nowMs = this.clock.nowMs();
+    source.leaseEndsMs = nowMs + (lease_ms ?? Number.POSITIVE_INFINITY);
+    for (const id of clear ? source.placements.keys() : remove) yield* this.remove(source, id);
+    const refused: string[] = [];
+    for (const [index, { id, ttl_ms }] of put.entries()) {
+      if (!(yield* this.replace(source, id, arrivals[index]))) refused.push(id);
+      else if (ttl_ms !== undefined) source.expiriesMs.set(id, nowMs + ttl_ms);
+    }
+    return { epoch: source.epoch, refused };
+  }
+
+  private placementOf({ id, ranges, ttl_ms: _, ...description }: RangeHint): Placement {
+    const volume = this.volumes.find(({ name }) => name === description.volume);
+    if (!volume) {
+      throw new UserError(
+        `Hint "${id}" is for the volume "${description.volume}", which this daemon does not serve.`,
+        `The volumes are: ${this.volumes.map(({ name }) => name).join(', ')}.`,
+      );
+    }
+    const bounds: number[] = [];
+    let sizeBytes = 0;
+    for (const { offset_bytes, length_bytes } of ranges) {
+      if (offset_bytes + length_bytes > volume.sizeBytes) {
+        throw new UserError(
+          `Hint "${id}" reaches past the end of "${volume.name}", which has ${volume.sizeBytes} bytes.`,
+          'Give offsets in bytes from the start of the volume.',
+        );
+      }
+      bounds.push(offset_bytes, offset_bytes + length_bytes);
+      sizeBytes += length_bytes;
+    }
+    return { description, volumeId: volume.id, bounds, sizeBytes, hint: NO_HINT };
+  }
+
+  private addSource(name: string): Source {
+    if (this.sources.length === MOST_SOURCES) {
+      const idle = this.sources.find(({ placements }) => placements.size === 0);
+      if (!idle) {
+        throw new UserError(`Hints come from ${MOST_SOURCES} sources already.`, 'Clear one, or use its name.');
+      }
+      this.dropSource(idle);
+    }
+    const source = {
+      name,
+      epoch: randomUUID(),
+      placements: new Map(),
+      expiriesMs: new Map(),
+      maps: [],
+      leaseEndsMs: 0,
+    };
+    this.sources = [...this.sources, source].sort(byPrecedence);
+    return source;
+  }
+
+  private dropSource(source: Source): void {
+    this.sources = this.sources.filter((other) => other !== source);
+  }
+
+  /** The new ranges go in before the old ones go out, so a file that grew is never without its hint. */
+  private *replace(source: Source, id: string, placement: Placement): Steps<boolean> {
+    const { bounds, volumeId } = placement;
+    const old = source.placements.get(id);
+    const added = bounds.length / 2 + (old ? -old.bounds.length / 2 : EXTENTS_PER_HINT);
+    const fits = added <= 0 || this.extents + this.hints * EXTENTS_PER_HINT + added <= this.maxExtents;
+    if (fits) {
+      this.resolve(placement);
+      source.maps[volumeId] ??= new ExtentMap();
+      for (let index = 0; index < bounds.length; index += 2) {
+        source.maps[volumeId].set(bounds[index], bounds[index + 1], placement);
+        yield;
+      }
+    }
+    yield* this.remove(source, id);
+    if (!fits) return false;
+    source.placements.set(id, placement);
+    this.extents += bounds.length / 2;
+    this.hints++;
+    // Whatever is cached in these ranges has only now come under the pin.
+    if (placement.hint.priority === PINNED) this.onPinsChanged();
+    return true;
+  }
+
+  private *remove(source: Source, id: string): Steps {
+    const placement = source.placements.get(id);
+    if (!placement) return;
+    const { bounds, volumeId } = placement;
+    for (let index = 0; index < bounds.length; index += 2) {
+      source.maps[volumeId]?.erase(bounds[index], bounds[index + 1], placement);
+      yield;
+    }
+    source.placements.delete(id);
+    source.expiriesMs.delete(id);
+    this.extents -= bounds.length / 2;
+    this.hints--;
+    this.objects.leave(placement, this.clock.nowMs());
+    if (placement.hint.priority === PINNED) this.onPinsChanged();
+  }
+
+  private *dropExpired(): Steps {
+    const nowMs = this.clock.nowMs();
+    for (const source of this.sources) {
+      if (source.leaseEndsMs <= nowMs) {
+        for (const id of source.placements.keys()) yield* this.remove(source, id);
+        this.dropSource(source);
+      }
+      for (const [id, expiryMs] of source.expiriesMs) {
+        if (expiryMs <= nowMs) yield* this.remove(source, id);
+        else yield;
+      }
+    }
+    this.objects.forgetEmpty(nowMs);
+  }
+
+  private *each(callback: (placement: Placement) => void): Steps {
+    for (const placements of [this.backgrounds, ...this.sources.map((source) => source.placements.values())]) {
+      for (const placement of placements) {
+        if (placement) callback(placement);
+        yield;
+      }
+    }
+  }
+
+  private resolveAll(): Steps {
+    return this.each((placement) => {
+      const wasPinned = placement.hint.priority === PINNED;
+      this.resolve(placement);
+      if (wasPinned !== (placement.hint.priority === PINNED)) this.onPinsChanged();
+    });
+  }
+
+  private resolve(placement: Placement): void {
+    const { object, kind, priority, writeType } = this.judge(placement.description);
+    const pinned = namesOf({ ...placement.description, object }).some((name) => this.pins.has(name));
+    this.objects.leave(placement, this.clock.nowMs());
+    placement.hint = {
+      objectId: object === undefined ? 0 : this.objects.join(object, kind, placement),
+      kind,
+      priority: pinned ? PINNED : priorityCode(priority),
+      writeType,
+    } satisfies Hint;
+  }
+}

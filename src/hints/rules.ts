@@ -1,0 +1,61 @@
+import type { Kind, WriteType } from '../base/hint.js';
+import { matchesWildcards, patternMatcher } from './names.js';
+import { DEFAULT_PRIORITIES, type Priority } from './priorities.js';
+import type { RangeHint } from './protocol.js';
+
+/** One `[[rule]]` of the configuration. It applies where all of `volume`, `path` and `table` that it has match. */
+export interface Rule {
+  readonly volume?: string;
+  readonly path?: string;
+  readonly table?: string;
+  readonly object?: string;
+  readonly kind?: Kind;
+  readonly priority?: Priority;
+  readonly write_type?: WriteType;
+}
+
+export interface RuleSettings {
+  readonly rules: readonly Rule[];
+  readonly priorities: Readonly<Partial<Record<Kind, Priority>>>;
+}
+
+export type Description = Omit<RangeHint, 'id' | 'ranges' | 'ttl_ms'>;
+
+export interface Verdict {
+  readonly object: string | undefined;
+  readonly kind: Kind;
+  readonly priority: Priority;
+  readonly writeType: WriteType;
+}
+
+/** The names by which a pin or a rule reaches a hint: its own, its table's and its partitioned table's. */
+export function namesOf({ object, table, partition_of }: Omit<Description, 'volume'>): string[] {
+  return [object, table, partition_of].filter((name) => name !== undefined);
+}
+
+function testOf({ volume, path, table }: Rule): (hint: Description) => boolean {
+  const isTable = table === undefined ? undefined : patternMatcher(table);
+  const pathPattern = path?.startsWith('/') ? path : `*/${path}`;
+  return (hint) =>
+    (volume === undefined || volume === hint.volume) &&
+    (path === undefined ||
+      (hint.path !== undefined && matchesWildcards(pathPattern, hint.path.replace(/^\/?/, '/')))) &&
+    (isTable === undefined || namesOf(hint).some(isTable));
+}
+
+/** For each field, the first matching rule that sets it wins over what the hint says. */
+export function compileRules({ rules, priorities }: RuleSettings): (hint: Description) => Verdict {
+  const tests = rules.map(testOf);
+  return (hint) => {
+    const matching = rules.filter((_, index) => tests[index](hint));
+    const ruled = <Key extends keyof Rule>(key: Key): Rule[Key] | undefined =>
+      matching.find((rule) => rule[key] !== undefined)?.[key];
+    const kind = ruled('kind') ?? hint.kind ?? 'unknown';
+    return {
+      object: ruled('object') ?? hint.object,
+      kind,
+      priority: ruled('priority') ?? priorities[kind] ?? hint.priority ?? DEFAULT_PRIORITIES[kind],
+      writeType: ruled('write_type') ?? hint.write_type ?? 'unknown',
+    };
+  };
+}

@@ -1,0 +1,30 @@
+import { type Clock, sleep } from '../base/clock.js';
+
+const SLICE_MS = 0.5;
+
+/** Long work, written as a generator that yields wherever it may be interrupted. */
+export type Steps<Result = void> = Generator<void, Result>;
+
+/** Runs jobs one after another, each in short slices with clients' I/O in between. */
+export class SlicedQueue {
+  private last: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly clock: Clock) {}
+
+  run<Result>(steps: Steps<Result>): Promise<Result> {
+    const result = this.last.then(() => this.runInSlices(steps));
+    this.last = result.catch(() => {});
+    return result;
+  }
+
+  private async runInSlices<Result>(steps: Steps<Result>): Promise<Result> {
+    for (;;) {
+      const endMs = this.clock.nowMs() + SLICE_MS;
+      do {
+        const step = steps.next();
+        if (step.done) return step.value;
+      } while (this.clock.nowMs() < endMs);
+      await sleep(this.clock, 0);
+    }
+  }
+}
