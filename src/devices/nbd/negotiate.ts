@@ -1,0 +1,111 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { IoError } from '../../base/errors.js';
+import { formatDuration, KIB } from '../../base/units.js';
+import {
+  counted,
+  FIRST_ERROR_REPLY,
+  GREETING_BYTES,
+  GREETING_MAGIC,
+  HandshakeFlag,
+  Info,
+  LARGEST_PAYLOAD_BYTES,
+  OPTION_MAGIC,
+  OPTION_REPLY_BYTES,
+  OPTION_REPLY_MAGIC,
+  Option,
+  OptionReply,
+  PADDING_BYTES,
+  ProtocolError,
+  readUint64,
+  uint,
+} from './protocol.js';
+import type { NbdAddress } from './uri.js';
+import { Wire } from './wire.js';
+
+const LARGEST_REPLY_BYTES = 64 * KIB;
+const REFUSALS: Record<number, string> = {
+  [OptionReply.TLS_REQUIRED]: 'the server requires TLS',
+  [OptionReply.UNKNOWN_EXPORT]: 'the server has no such export',
+};
+
+export interface ExportInfo {
+  readonly sizeBytes: number;
+  /** Of `ExportFlag`. */
+  readonly flags: number;
+  readonly smallestBlockBytes: number;
+  readonly largestPayloadBytes: number;
+}
+
+const USUAL_BLOCK_LIMITS = { smallestBlockBytes: 1, largestPayloadBytes: LARGEST_PAYLOAD_BYTES };
+
+function parseSizeAndFlags(data: Buffer): Pick<ExportInfo, 'sizeBytes' | 'flags'> {
+  const sizeBytes = readUint64(data, 0);
+  if (!Number.isSafeInteger(sizeBytes)) throw new ProtocolError('the export is larger than 8 PiB');
+  return { sizeBytes, flags: data.readUInt16BE(8) };
+}
+
+function parseBlockLimits(data: Buffer): typeof USUAL_BLOCK_LIMITS {
+  const smallest = data.readUInt32BE(0);
+  const largest = data.readUInt32BE(8);
+  if (smallest > 64 * KIB || !Number.isInteger(Math.log2(smallest)) || largest < Math.max(smallest, 512)) {
+    throw new ProtocolError('the server gave impossible block sizes');
+  }
+  return { smallestBlockBytes: smallest, largestPayloadBytes: Math.min(largest, LARGEST_PAYLOAD_BYTES) };
+}
+
+/** Returns undefined if the server is too old to know GO. */
+async function go(wire: Wire, name: Buffer): Promise<ExportInfo | undefined> {
+  await wire.write(OPTION_MAGIC, uint(32, Option.GO), counted(counted(name), uint(16, 1), uint(16, Info.BLOCK_SIZE)));
+  let sizeAndFlags: ReturnType<typeof parseSizeAndFlags> | undefined;
+  let blockLimits = USUAL_BLOCK_LIMITS;
+  for (;;) {
+    const header = await wire.read(OPTION_REPLY_BYTES);
+    if (!header.subarray(0, 8).equals(OPTION_REPLY_MAGIC) || header.readUInt32BE(16) > LARGEST_REPLY_BYTES) {
+      throw new ProtocolError('the server sent a malformed reply');
+    }
+    const type = header.readUInt32BE(12);
+    const data = await wire.read(header.readUInt32BE(16));
+    if (type === OptionReply.UNSUPPORTED) return undefined;
+    if (type >= FIRST_ERROR_REPLY) {
+      throw new ProtocolError(`${REFUSALS[type] ?? 'the server refused'}${data.length > 0 ? ` (${data})` : ''}`);
+    }
+    if (type === OptionReply.ACK && sizeAndFlags) return { ...sizeAndFlags, ...blockLimits };
+    if (type !== OptionReply.INFO || data.length < 2) throw new ProtocolError('the server did not describe the export');
+    const info = data.readUInt16BE();
+    if (info === Info.EXPORT && data.length === 12) sizeAndFlags = parseSizeAndFlags(data.subarray(2));
+    if (info === Info.BLOCK_SIZE && data.length === 14) blockLimits = parseBlockLimits(data.subarray(2));
+  }
+}
+
+async function chooseExport(wire: Wire, name: Buffer): Promise<ExportInfo> {
+  const greeting = await wire.read(GREETING_BYTES);
+  if (!greeting.subarray(0, 16).equals(Buffer.concat([GREETING_MAGIC, OPTION_MAGIC]))) {
+    throw new ProtocolError('the server does not speak newstyle NBD');
+  }
+  const flags = greeting.readUInt16BE(16) & (HandshakeFlag.FIXED_NEWSTYLE | HandshakeFlag.NO_ZEROES);
+  await wire.write(uint(32, flags));
+  const info = flags & HandshakeFlag.FIXED_NEWSTYLE ? await go(wire, name) : undefined;
+  if (info) return info;
+  await wire.write(OPTION_MAGIC, uint(32, Option.EXPORT_NAME), counted(name));
+  const answer = await wire.read(10 + (flags & HandshakeFlag.NO_ZEROES ? 0 : PADDING_BYTES));
+  return { ...parseSizeAndFlags(answer), ...USUAL_BLOCK_LIMITS };
+}
+
+/** Connects to an export as a client. The wire that comes back is ready for requests. */
+export async function negotiate(address: NbdAddress, timeoutMs: number): Promise<{ wire: Wire; info: ExportInfo }> {
+  let socket = connect({ ...address.endpoint, noDelay: true, keepAlive: true }).pause();
+  const giveUp = (): unknown => socket.destroy(new IoError('ETIMEDOUT', `no answer in ${formatDuration(timeoutMs)}`));
+  const timer = setTimeout(giveUp, timeoutMs);
+  try {
+    await once(socket, 'connect');
+    const wire = Wire.withFixedBuffer(socket);
+    socket = wire.socket;
+    return { wire, info: await chooseExport(wire, Buffer.from(address.exportName)) };
+  } catch (error) {
+    socket.destroy();
+    throw error;
+  } finally {
+    clearTimeout(timer);
+  }
+}
