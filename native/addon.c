@@ -1,0 +1,53 @@
+#include "addon.h"
+
+#include <stdio.h>
+#include <string.h>
+#include <uv.h>
+
+double from_number(napi_env env, napi_value value) {
+  double number;
+  return napi_get_value_double(env, value, &number) == napi_ok ? number : -1;
+}
+
+bool from_boolean(napi_env env, napi_value value) {
+  bool flag;
+  return napi_get_value_bool(env, value, &flag) == napi_ok && flag;
+}
+
+napi_value to_number(napi_env env, double number) {
+  napi_value value = NULL;
+  napi_create_double(env, number, &value);
+  return value;
+}
+
+napi_value to_boolean(napi_env env, bool flag) {
+  napi_value value = NULL;
+  napi_get_boolean(env, flag, &value);
+  return value;
+}
+
+napi_value throw_errno(napi_env env, const char *call, int error) {
+  char code[64], message[160];
+  uv_err_name_r(-error, code, sizeof code);
+  snprintf(message, sizeof message, "%s: %s", call, strerror(error));
+  napi_throw_error(env, code, message);
+  return NULL;
+}
+
+NAPI_MODULE_INIT() {
+  const napi_property_descriptor functions[] = {
+      {.utf8name = "openQueue", .method = queue_open},
+      {.utf8name = "submit", .method = queue_submit},
+      {.utf8name = "closeQueue", .method = queue_close},
+      {.utf8name = "addressOf", .method = address_of},
+      {.utf8name = "flock", .method = try_lock},
+      {.utf8name = "setIoFlusher", .method = set_io_flusher},
+      {.utf8name = "blockDeviceBytes", .method = block_device_bytes},
+      {.utf8name = "sectorBytes", .method = sector_bytes},
+      {.utf8name = "allocate", .method = allocate},
+      {.utf8name = "fileExtents", .method = file_extents},
+      {.utf8name = "openGenericNetlink", .method = open_generic_netlink},
+  };
+  napi_define_properties(env, exports, sizeof functions / sizeof *functions, functions);
+  return exports;
+}

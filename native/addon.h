@@ -1,0 +1,32 @@
+// System calls that Node lacks. src/devices/native.ts declares and explains each function.
+#pragma once
+
+#include <node_api.h>
+
+napi_value queue_open(napi_env env, napi_callback_info info);
+napi_value queue_submit(napi_env env, napi_callback_info info);
+napi_value queue_close(napi_env env, napi_callback_info info);
+napi_value address_of(napi_env env, napi_callback_info info);
+
+napi_value try_lock(napi_env env, napi_callback_info info);
+napi_value set_io_flusher(napi_env env, napi_callback_info info);
+napi_value block_device_bytes(napi_env env, napi_callback_info info);
+napi_value sector_bytes(napi_env env, napi_callback_info info);
+napi_value allocate(napi_env env, napi_callback_info info);
+napi_value file_extents(napi_env env, napi_callback_info info);
+napi_value open_generic_netlink(napi_env env, napi_callback_info info);
+
+// Missing arguments read as undefined.
+#define ARGUMENTS(count)   \
+  napi_value argv[count];  \
+  size_t argc = count;     \
+  napi_get_cb_info(env, info, &argc, argv, NULL, NULL)
+
+// Anything but a number reads as -1, which the kernel then refuses.
+double from_number(napi_env env, napi_value value);
+bool from_boolean(napi_env env, napi_value value);
+napi_value to_number(napi_env env, double number);
+napi_value to_boolean(napi_env env, bool flag);
+
+// Throws an Error whose `code` is the errno's name, as Node's own are. Returns NULL.
+napi_value throw_errno(napi_env env, const char *call, int error);

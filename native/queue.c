@@ -1,0 +1,346 @@
+// One device's I/O queue. JavaScript writes requests into a shared array, one call submits them all, and one
+// callback reports all that have finished. Nothing here blocks the event loop: what might goes to a thread.
+#include "addon.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/aio_abi.h>
+#include <linux/fs.h>
+#include <pthread.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+#include <uv.h>
+
+// These three mirror src/devices/aio-queue.ts.
+#define SLOTS 256
+enum operation { READ, WRITE, SYNC, ZERO, DISCARD };
+typedef struct { double slot, operation, offset, length, address; } submission;
+typedef struct { double slot, result; } completion;
+
+// A thread for each kind of wait, so that a long sync holds up no read, nor a long discard a sync.
+enum { TRANSFER_LANE, SYNC_LANE, RANGE_LANE, LANES };
+
+typedef struct queue queue;
+
+typedef struct {
+  struct iocb iocb;
+  enum operation operation;
+} request;
+
+typedef struct {
+  queue *queue;
+  pthread_t thread;
+  pthread_cond_t wake;
+  bool started;
+  int count;
+  request *waiting[SLOTS];
+} lane;
+
+struct queue {
+  int fd, event_fd, in_flight;
+  bool is_block_device, submits_inline, writes_one_by_one, closing;
+  aio_context_t context;
+  uv_poll_t poll;
+  request requests[SLOTS];
+
+  // Guards the lanes, `finished` and `closing`.
+  pthread_mutex_t mutex;
+  lane lanes[LANES];
+  int finished_count;
+  completion finished[SLOTS];
+
+  napi_env env;
+  napi_ref callback, submissions_ref, completions_ref;
+  napi_async_context async_context;
+  napi_async_cleanup_hook_handle cleanup_hook;
+  const submission *submissions;
+  completion *completions;
+};
+
+// Reports a request that the kernel's ring will not.
+static void finish(queue *q, const request *r, int64_t result) {
+  pthread_mutex_lock(&q->mutex);
+  q->finished[q->finished_count++] = (completion){r->iocb.aio_data, result};
+  pthread_mutex_unlock(&q->mutex);
+  eventfd_write(q->event_fd, 1);
+}
+
+// Returns how many the kernel took, or -errno for the first.
+static int submit_to_kernel(queue *q, request **batch, int count) {
+  struct iocb *iocbs[SLOTS];
+  for (int index = 0; index < count; index++) iocbs[index] = &batch[index]->iocb;
+  int taken = syscall(SYS_io_submit, q->context, (long)count, iocbs);
+  return taken < 0 ? -errno : taken;
+}
+
+static int64_t run_blocking(const queue *q, const request *r) {
+  uint64_t range[2] = {r->iocb.aio_offset, r->iocb.aio_nbytes};
+  int64_t result;
+  do {
+    if (r->operation == WRITE) {
+      result = pwrite(q->fd, (void *)(uintptr_t)r->iocb.aio_buf, range[1], range[0]);
+    } else if (r->operation == SYNC) {
+      result = fdatasync(q->fd);
+    } else if (q->is_block_device) {
+      result = ioctl(q->fd, r->operation == ZERO ? BLKZEROOUT : BLKDISCARD, range);
+    } else {
+      int mode = r->operation == ZERO ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE;
+      result = fallocate(q->fd, mode | FALLOC_FL_KEEP_SIZE, range[0], range[1]);
+    }
+  } while (result < 0 && errno == EINTR);
+  return result < 0 ? -errno : result;
+}
+
+static bool is_asynchronous(const queue *q, const request *r) {
+  return r->operation == READ || (r->operation == WRITE && !q->writes_one_by_one);
+}
+
+static void run_in_order(queue *q, request **batch, int count) {
+  for (int done = 0; done < count;) {
+    int run = 0;
+    while (done + run < count && is_asynchronous(q, batch[done + run])) run++;
+    int taken = run ? submit_to_kernel(q, batch + done, run) : 0;
+    if (taken > 0) {
+      done += taken;
+    } else {
+      finish(q, batch[done], run ? taken : run_blocking(q, batch[done]));
+      done++;
+    }
+  }
+}
+
+static void *run_lane(void *argument) {
+  lane *l = argument;
+  queue *q = l->queue;
+  request *batch[SLOTS];
+  for (;;) {
+    pthread_mutex_lock(&q->mutex);
+    while (l->count == 0 && !q->closing) pthread_cond_wait(&l->wake, &q->mutex);
+    int count = l->count;
+    for (int index = 0; index < count; index++) batch[index] = l->waiting[index];
+    l->count = 0;
+    pthread_mutex_unlock(&q->mutex);
+    if (count == 0) return NULL;
+    run_in_order(q, batch, count);
+  }
+}
+
+static void hand_to_lane(queue *q, int index, request **batch, int count) {
+  if (count == 0) return;
+  lane *l = &q->lanes[index];
+  // Started on first use, so that the thread inherits PR_SET_IO_FLUSHER even if that is set after opening.
+  int error = l->started ? 0 : pthread_create(&l->thread, NULL, run_lane, l);
+  if (error) {
+    for (int each = 0; each < count; each++) finish(q, batch[each], -error);
+    return;
+  }
+  l->started = true;
+  pthread_mutex_lock(&q->mutex);
+  for (int each = 0; each < count; each++) {
+    batch[each]->iocb.aio_rw_flags = 0;
+    l->waiting[l->count++] = batch[each];
+  }
+  pthread_mutex_unlock(&q->mutex);
+  pthread_cond_signal(&l->wake);
+}
+
+// RWF_NOWAIT makes the kernel answer EAGAIN where it would sleep: on a lock, a hole or a full device queue.
+static void submit_transfers(queue *q, request **batch, int count) {
+  int done = 0;
+  while (q->submits_inline && done < count) {
+    int taken = submit_to_kernel(q, batch + done, count - done);
+    if (taken == -EOPNOTSUPP || taken == -EINVAL) q->submits_inline = false;
+    if (taken <= 0) break;
+    done += taken;
+  }
+  hand_to_lane(q, TRANSFER_LANE, batch + done, count - done);
+}
+
+static int collect(queue *q) {
+  struct io_event events[SLOTS];
+  request *refused[SLOTS];
+  struct timespec no_wait = {0};
+  int count = 0, refused_count = 0;
+  eventfd_t signals;
+  eventfd_read(q->event_fd, &signals);
+  int reaped = syscall(SYS_io_getevents, q->context, 0L, (long)SLOTS, events, &no_wait);
+  // The signal is spent, so come back for what an interrupted call left.
+  if (reaped < 0) eventfd_write(q->event_fd, 1);
+
+  pthread_mutex_lock(&q->mutex);
+  for (; count < q->finished_count; count++) q->completions[count] = q->finished[count];
+  q->finished_count = 0;
+  pthread_mutex_unlock(&q->mutex);
+
+  for (int index = 0; index < reaped; index++) {
+    request *r = &q->requests[events[index].data];
+    int64_t result = events[index].res;
+    if (r->iocb.aio_rw_flags && (result == -EAGAIN || result == -EOPNOTSUPP)) {
+      if (result == -EOPNOTSUPP) q->submits_inline = false;
+      refused[refused_count++] = r;
+    } else {
+      q->completions[count++] = (completion){events[index].data, result};
+    }
+  }
+  hand_to_lane(q, TRANSFER_LANE, refused, refused_count);
+  return count;
+}
+
+static void on_readable(uv_poll_t *poll, int status, int events) {
+  (void)status, (void)events;
+  queue *q = poll->data;
+  int count = collect(q);
+  if (count == 0) return;
+  q->in_flight -= count;
+  if (q->in_flight == 0) uv_unref((uv_handle_t *)poll);
+
+  napi_env env = q->env;
+  napi_handle_scope scope;
+  napi_value callback, receiver, error;
+  napi_open_handle_scope(env, &scope);
+  napi_value argument = to_number(env, count);
+  napi_get_reference_value(env, q->callback, &callback);
+  napi_get_global(env, &receiver);
+  if (napi_make_callback(env, q->async_context, receiver, callback, 1, &argument, NULL) == napi_pending_exception) {
+    napi_get_and_clear_last_exception(env, &error);
+    napi_fatal_exception(env, error);
+  }
+  napi_close_handle_scope(env, scope);
+}
+
+static void on_closed(uv_handle_t *handle) {
+  queue *q = handle->data;
+  close(q->event_fd);
+  napi_remove_async_cleanup_hook(q->cleanup_hook);
+  free(q);
+}
+
+// Also runs when a thread's environment ends with the queue open. It waits until the kernel has left our buffers.
+static void shut_down(napi_async_cleanup_hook_handle hook, void *argument) {
+  (void)hook;
+  queue *q = argument;
+  if (q->closing) return;
+  pthread_mutex_lock(&q->mutex);
+  q->closing = true;
+  pthread_mutex_unlock(&q->mutex);
+  for (lane *l = q->lanes; l < q->lanes + LANES; l++) {
+    pthread_cond_signal(&l->wake);
+    if (l->started) pthread_join(l->thread, NULL);
+  }
+  syscall(SYS_io_destroy, q->context);
+  napi_delete_reference(q->env, q->callback);
+  napi_delete_reference(q->env, q->submissions_ref);
+  napi_delete_reference(q->env, q->completions_ref);
+  uv_close((uv_handle_t *)&q->poll, on_closed);
+}
+
+// The memory of a Float64Array of exactly `bytes`, or NULL.
+static void *table_of(napi_env env, napi_value value, size_t bytes) {
+  napi_typedarray_type type;
+  size_t length;
+  void *data;
+  if (napi_get_typedarray_info(env, value, &type, &length, &data, NULL, NULL) != napi_ok) return NULL;
+  return type == napi_float64_array && length * sizeof(double) == bytes ? data : NULL;
+}
+
+static napi_value abandon(napi_env env, queue *q, const char *call, int error) {
+  if (q->context) syscall(SYS_io_destroy, q->context);
+  if (q->event_fd >= 0) close(q->event_fd);
+  free(q);
+  return throw_errno(env, call, error);
+}
+
+napi_value queue_open(napi_env env, napi_callback_info info) {
+  ARGUMENTS(6);
+  queue *q = calloc(1, sizeof *q);
+  if (!q) return throw_errno(env, "calloc", ENOMEM);
+  q->env = env;
+  q->fd = from_number(env, argv[0]);
+  q->submits_inline = from_boolean(env, argv[1]);
+  q->writes_one_by_one = from_boolean(env, argv[2]);
+  q->submissions = table_of(env, argv[3], SLOTS * sizeof(submission));
+  q->completions = table_of(env, argv[4], SLOTS * sizeof(completion));
+
+  struct stat status;
+  uv_loop_t *loop;
+  napi_get_uv_event_loop(env, &loop);
+  if ((q->event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0) return abandon(env, q, "eventfd", errno);
+  if (!q->submissions || !q->completions) return abandon(env, q, "openQueue", EINVAL);
+  if (fstat(q->fd, &status) < 0) return abandon(env, q, "fstat", errno);
+  if (syscall(SYS_io_setup, SLOTS, &q->context) < 0) return abandon(env, q, "io_setup", errno);
+  int error = uv_poll_init(loop, &q->poll, q->event_fd);
+  if (error) return abandon(env, q, "uv_poll_init", -error);
+
+  q->is_block_device = S_ISBLK(status.st_mode);
+  pthread_mutex_init(&q->mutex, NULL);
+  for (lane *l = q->lanes; l < q->lanes + LANES; l++) {
+    l->queue = q;
+    pthread_cond_init(&l->wake, NULL);
+  }
+  q->poll.data = q;
+  uv_poll_start(&q->poll, UV_READABLE, on_readable);
+  uv_unref((uv_handle_t *)&q->poll);
+
+  napi_value name, handle;
+  napi_create_reference(env, argv[3], 1, &q->submissions_ref);
+  napi_create_reference(env, argv[4], 1, &q->completions_ref);
+  napi_create_reference(env, argv[5], 1, &q->callback);
+  napi_create_string_utf8(env, "thermocline:queue", NAPI_AUTO_LENGTH, &name);
+  napi_async_init(env, argv[5], name, &q->async_context);
+  napi_add_async_cleanup_hook(env, shut_down, q, &q->cleanup_hook);
+  napi_create_external(env, q, NULL, NULL, &handle);
+  return handle;
+}
+
+napi_value queue_submit(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  queue *q;
+  int count = from_number(env, argv[1]), transfer_count = 0;
+  if (napi_get_value_external(env, argv[0], (void **)&q) != napi_ok || count < 1 || q->in_flight + count > SLOTS) {
+    return throw_errno(env, "submit", EINVAL);
+  }
+  request *transfers[SLOTS];
+  for (const submission *s = q->submissions; s < q->submissions + count; s++) {
+    unsigned slot = (unsigned)s->slot % SLOTS;
+    request *r = &q->requests[slot];
+    r->operation = s->operation;
+    r->iocb = (struct iocb){
+        .aio_data = slot,
+        .aio_rw_flags = RWF_NOWAIT,
+        .aio_lio_opcode = r->operation == READ ? IOCB_CMD_PREAD : IOCB_CMD_PWRITE,
+        .aio_fildes = q->fd,
+        .aio_buf = s->address,
+        .aio_nbytes = s->length,
+        .aio_offset = s->offset,
+        .aio_flags = IOCB_FLAG_RESFD,
+        .aio_resfd = q->event_fd,
+    };
+    if (r->operation <= WRITE) transfers[transfer_count++] = r;
+    else hand_to_lane(q, r->operation == SYNC ? SYNC_LANE : RANGE_LANE, &r, 1);
+  }
+  q->in_flight += count;
+  uv_ref((uv_handle_t *)&q->poll);
+  submit_transfers(q, transfers, transfer_count);
+  return NULL;
+}
+
+napi_value queue_close(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  queue *q;
+  if (napi_get_value_external(env, argv[0], (void **)&q) != napi_ok) return throw_errno(env, "closeQueue", EINVAL);
+  napi_async_destroy(env, q->async_context);
+  shut_down(NULL, q);
+  return NULL;
+}
+
+napi_value address_of(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  void *data;
+  if (napi_get_arraybuffer_info(env, argv[0], &data, NULL) != napi_ok) return throw_errno(env, "addressOf", EINVAL);
+  return to_number(env, (uintptr_t)data);
+}

@@ -1,0 +1,98 @@
+#include "addon.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
+#include <linux/netlink.h>
+#include <stdint.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+
+#ifndef PR_SET_IO_FLUSHER
+#define PR_SET_IO_FLUSHER 57
+#endif
+
+#define EXTENTS_PER_CALL 256
+
+napi_value try_lock(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  if (flock(from_number(env, argv[0]), LOCK_EX | LOCK_NB) == 0) return to_boolean(env, true);
+  return errno == EWOULDBLOCK ? to_boolean(env, false) : throw_errno(env, "flock", errno);
+}
+
+napi_value set_io_flusher(napi_env env, napi_callback_info info) {
+  (void)info;
+  return to_boolean(env, prctl(PR_SET_IO_FLUSHER, 1L, 0L, 0L, 0L) == 0);
+}
+
+napi_value block_device_bytes(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  uint64_t bytes;
+  if (ioctl(from_number(env, argv[0]), BLKGETSIZE64, &bytes) < 0) return throw_errno(env, "BLKGETSIZE64", errno);
+  return to_number(env, bytes);
+}
+
+napi_value sector_bytes(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  int fd = from_number(env, argv[0]), bytes = 0;
+  struct stat status;
+  if (fstat(fd, &status) < 0) return throw_errno(env, "fstat", errno);
+  if (S_ISBLK(status.st_mode) && ioctl(fd, BLKSSZGET, &bytes) < 0) return throw_errno(env, "BLKSSZGET", errno);
+#ifdef STATX_DIOALIGN
+  struct statx extended;
+  if (!bytes && statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &extended) == 0 && extended.stx_mask & STATX_DIOALIGN) {
+    bytes = extended.stx_dio_offset_align;
+  }
+#endif
+  return to_number(env, bytes);
+}
+
+napi_value allocate(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  if (fallocate(from_number(env, argv[0]), 0, 0, from_number(env, argv[1])) == 0) return to_boolean(env, true);
+  return errno == EOPNOTSUPP ? to_boolean(env, false) : throw_errno(env, "fallocate", errno);
+}
+
+napi_value open_generic_netlink(napi_env env, napi_callback_info info) {
+  (void)info;
+  int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC, NETLINK_GENERIC);
+  return fd < 0 ? throw_errno(env, "socket", errno) : to_number(env, fd);
+}
+
+static napi_value to_extent(napi_env env, const struct fiemap_extent *extent) {
+  napi_value object = NULL;
+  napi_create_object(env, &object);
+  napi_set_named_property(env, object, "logicalBytes", to_number(env, extent->fe_logical));
+  napi_set_named_property(env, object, "physicalBytes", to_number(env, extent->fe_physical));
+  napi_set_named_property(env, object, "lengthBytes", to_number(env, extent->fe_length));
+  napi_set_named_property(env, object, "flags", to_number(env, extent->fe_flags));
+  return object;
+}
+
+napi_value file_extents(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  int fd = from_number(env, argv[0]);
+  union {
+    struct fiemap map;
+    char room[sizeof(struct fiemap) + EXTENTS_PER_CALL * sizeof(struct fiemap_extent)];
+  } query = {0};
+  napi_value extents = NULL;
+  napi_create_array(env, &extents);
+  uint32_t count = 0;
+  for (uint64_t start = 0;;) {
+    query.map = (struct fiemap){
+        .fm_start = start, .fm_length = FIEMAP_MAX_OFFSET - start, .fm_extent_count = EXTENTS_PER_CALL};
+    if (ioctl(fd, FS_IOC_FIEMAP, &query.map) < 0) return throw_errno(env, "FIEMAP", errno);
+    if (query.map.fm_mapped_extents == 0) return extents;
+    for (uint32_t index = 0; index < query.map.fm_mapped_extents; index++) {
+      const struct fiemap_extent *extent = &query.map.fm_extents[index];
+      napi_set_element(env, extents, count++, to_extent(env, extent));
+      if (extent->fe_flags & FIEMAP_EXTENT_LAST) return extents;
+      start = extent->fe_logical + extent->fe_length;
+    }
+  }
+}

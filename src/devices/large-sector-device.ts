@@ -1,0 +1,158 @@
+import type { BlockDevice } from './block-device.js';
+import { ioBuffers } from './buffer-pool.js';
+import { rangeError } from './request-range.js';
+
+/** Whole sectors that a change touches. It is `partial` if it must read one of them first. */
+interface Claim {
+  readonly startBytes: number;
+  readonly endBytes: number;
+  readonly partial: boolean;
+  readonly finished: Promise<void>;
+}
+
+interface Piece {
+  readonly offsetBytes: number;
+  readonly lengthBytes: number;
+  /** Room for the sector that the piece is a part of. Absent if the piece is whole sectors. */
+  readonly sector?: Uint8Array;
+}
+
+/** Lets any 512-byte-aligned request work on a device with larger sectors, by read-modify-write. */
+export class LargeSectorDevice implements BlockDevice {
+  readonly sizeBytes: number;
+  private readonly claims = new Set<Claim>();
+  private partialClaims = 0;
+
+  constructor(
+    private readonly inner: BlockDevice,
+    private readonly sectorBytes: number,
+  ) {
+    this.sizeBytes = inner.sizeBytes;
+  }
+
+  read(offsetBytes: number, into: Uint8Array): Promise<void> {
+    if (this.isWhole(offsetBytes, into.length)) return this.inner.read(offsetBytes, into);
+    return this.withPieces(offsetBytes, into.length, (pieces) =>
+      allFinished(pieces, async (piece) => {
+        const part = into.subarray(piece.offsetBytes - offsetBytes).subarray(0, piece.lengthBytes);
+        await this.inner.read(this.floor(piece.offsetBytes), piece.sector ?? part);
+        if (piece.sector) part.set(this.partOf(piece.sector, piece));
+      }),
+    );
+  }
+
+  write(offsetBytes: number, data: Uint8Array): Promise<void> {
+    return this.change(offsetBytes, data.length, data);
+  }
+
+  writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
+    return this.change(offsetBytes, lengthBytes, undefined);
+  }
+
+  async trim(offsetBytes: number, lengthBytes: number): Promise<void> {
+    const [startBytes, endBytes] = [this.ceiling(offsetBytes), this.floor(offsetBytes + lengthBytes)];
+    if (startBytes < endBytes) await this.inner.trim(startBytes, endBytes - startBytes);
+  }
+
+  flush(): Promise<void> {
+    return this.inner.flush();
+  }
+
+  async close(): Promise<void> {
+    await Promise.allSettled([...this.claims].map((claim) => claim.finished));
+    await this.inner.close();
+  }
+
+  /** A read-modify-write would undo another change to its sectors, so such changes take turns in arrival order. */
+  private async change(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
+    const [startBytes, endBytes] = [this.floor(offsetBytes), this.ceiling(offsetBytes + lengthBytes)];
+    const partial = !this.isWhole(offsetBytes, lengthBytes);
+    const rivals = (partial || this.partialClaims > 0 ? [...this.claims] : [])
+      .filter((other) => (partial || other.partial) && other.startBytes < endBytes && startBytes < other.endBytes)
+      .map((other) => other.finished);
+    const perform = (): Promise<void> =>
+      partial ? this.modify(offsetBytes, lengthBytes, data) : this.store(offsetBytes, lengthBytes, data);
+    const finished = rivals.length > 0 ? Promise.allSettled(rivals).then(perform) : perform();
+    const claim = { startBytes, endBytes, partial, finished };
+    this.claims.add(claim);
+    if (partial) this.partialClaims++;
+    try {
+      await finished;
+    } finally {
+      this.claims.delete(claim);
+      if (partial) this.partialClaims--;
+    }
+  }
+
+  private modify(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
+    return this.withPieces(offsetBytes, lengthBytes, async (pieces) => {
+      await allFinished(
+        pieces,
+        (piece) => piece.sector && this.inner.read(this.floor(piece.offsetBytes), piece.sector),
+      );
+      await allFinished(pieces, (piece) => {
+        const part = data?.subarray(piece.offsetBytes - offsetBytes).subarray(0, piece.lengthBytes);
+        if (!piece.sector) return this.store(piece.offsetBytes, piece.lengthBytes, part);
+        if (part) this.partOf(piece.sector, piece).set(part);
+        else this.partOf(piece.sector, piece).fill(0);
+        return this.inner.write(this.floor(piece.offsetBytes), piece.sector);
+      });
+    });
+  }
+
+  private store(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
+    return data ? this.inner.write(offsetBytes, data) : this.inner.writeZeroes(offsetBytes, lengthBytes);
+  }
+
+  /** Cuts a range into the part of its first sector, whole sectors, and the part of its last. */
+  private async withPieces(
+    offsetBytes: number,
+    lengthBytes: number,
+    use: (pieces: Piece[]) => Promise<void>,
+  ): Promise<void> {
+    const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
+    if (error) throw error;
+    const endBytes = offsetBytes + lengthBytes;
+    const wholeStart = Math.min(this.ceiling(offsetBytes), endBytes);
+    const wholeEnd = Math.max(this.floor(endBytes), wholeStart);
+    const pieces = [
+      [offsetBytes, wholeStart - offsetBytes],
+      [wholeStart, wholeEnd - wholeStart],
+      [wholeEnd, endBytes - wholeEnd],
+    ]
+      .filter(([, length]) => length > 0)
+      .map(([start, length]) => ({
+        offsetBytes: start,
+        lengthBytes: length,
+        sector: length < this.sectorBytes ? ioBuffers.take(this.sectorBytes) : undefined,
+      }));
+    try {
+      await use(pieces);
+    } finally {
+      for (const { sector } of pieces) if (sector) ioBuffers.give(sector);
+    }
+  }
+
+  private partOf(sector: Uint8Array, piece: Piece): Uint8Array {
+    return sector.subarray(piece.offsetBytes % this.sectorBytes).subarray(0, piece.lengthBytes);
+  }
+
+  private isWhole(offsetBytes: number, lengthBytes: number): boolean {
+    return offsetBytes % this.sectorBytes === 0 && lengthBytes % this.sectorBytes === 0;
+  }
+
+  private floor(bytes: number): number {
+    return bytes - (bytes % this.sectorBytes);
+  }
+
+  private ceiling(bytes: number): number {
+    return Math.ceil(bytes / this.sectorBytes) * this.sectorBytes;
+  }
+}
+
+/** Unlike `Promise.all`, waits for every piece even if one fails: the device may still be using its buffer. */
+async function allFinished(pieces: Piece[], start: (piece: Piece) => Promise<void> | undefined): Promise<void> {
+  for (const outcome of await Promise.allSettled(pieces.map(start))) {
+    if (outcome.status === 'rejected') throw outcome.reason;
+  }
+}
