@@ -2,11 +2,28 @@ import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
+import { acceptCommand } from './accept.js';
+import { discardCommand } from './discard.js';
+import { drainCommand } from './drain.js';
+import { initCommand } from './init.js';
+import { lostCommand } from './lost.js';
+import { reloadCommand } from './reload.js';
+import { scrubCommand } from './scrub.js';
+import { serveCommand } from './serve.js';
+import { statusCommand } from './status.js';
 import { printable } from './terminal.js';
 
 /** In the order that `--help` lists them. */
 const COMMANDS: (() => Command)[] = [
-  // commands
+  initCommand,
+  serveCommand,
+  statusCommand,
+  drainCommand,
+  reloadCommand,
+  scrubCommand,
+  lostCommand,
+  discardCommand,
+  acceptCommand,
 ];
 
 function createProgram(): Command {

@@ -29,6 +29,8 @@ export function isNbdUri(path: string): boolean {
   return /^nbds?(\+\w+)?:\/\//.test(path);
 }
 
+const profile = textField('Write the name of a preset or the path of a profile, in quotes.', (text) => text);
+
 function cacheSection(folder: string) {
   return section({
     path: filePath(folder),
@@ -37,7 +39,8 @@ function cacheSection(folder: string) {
       BLOCK_SIZES.find((bytes) => bytes === parseSize(String(value))),
     ).optional(),
     mode: choice(MODES).default(DEFAULT_SETTINGS.mode),
-    policy: choice(Object.keys(SSD_POLICIES) as (keyof typeof SSD_POLICIES)[]).default(DEFAULT_SSD_POLICY),
+    policy: choice(Object.keys(SSD_POLICIES)).default(DEFAULT_SSD_POLICY),
+    profile: profile.default('ssd'),
     dirty_limit: share(1, 90).default(DEFAULT_SETTINGS.dirtyLimit),
     max_dirty_age: duration.default(DEFAULT_SETTINGS.maxDirtyAgeMs),
     pin_limit: share(0, 90).default(DEFAULT_SETTINGS.pinLimit),
@@ -46,18 +49,19 @@ function cacheSection(folder: string) {
     sizeBytes: cache.size,
     blockBytes: cache.block_size,
     policy: cache.policy,
+    profile: cache.profile,
     settings: {
       mode: cache.mode,
       dirtyLimit: cache.dirty_limit,
       maxDirtyAgeMs: cache.max_dirty_age,
       pinLimit: cache.pin_limit,
-    } satisfies Settings as Settings,
+    } satisfies Settings,
   }));
 }
 
 const memorySection = section({
   size: size().optional(),
-  policy: choice(Object.keys(RAM_POLICIES) as (keyof typeof RAM_POLICIES)[]).default(DEFAULT_RAM_POLICY),
+  policy: choice(Object.keys(RAM_POLICIES)).default(DEFAULT_RAM_POLICY),
 }).transform((memory) => ({ sizeBytes: memory.size, policy: memory.policy }));
 
 function volumeSection(folder: string) {
@@ -70,7 +74,7 @@ function volumeSection(folder: string) {
       return path.includes('://') ? undefined : resolvePath(folder, path);
     }),
     read_only: flag.default(false),
-    profile: textField('Write the name of a preset or the path of a profile, in quotes.', (text) => text).optional(),
+    profile: profile.optional(),
   }).transform(({ read_only, ...volume }) => ({ ...volume, readOnly: read_only }));
 }
 

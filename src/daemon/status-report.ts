@@ -33,7 +33,8 @@ export interface IoReport {
 
 export interface VolumeReport extends Figures, IoReport {
   readonly name: string;
-  readonly path: string;
+  /** Null for a volume that has left the configuration. */
+  readonly path: string | null;
   readonly size_bytes: number;
   readonly read_only: boolean;
 }

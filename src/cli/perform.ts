@@ -1,0 +1,34 @@
+import type { Log } from '../base/log.js';
+import type { Progress } from '../cache/types.js';
+import type { Config } from '../config/schema.js';
+import type { InputOf, OperationName, ProgressUpdate, ResultOf } from '../daemon/operations.js';
+import { printable, withProgress } from './terminal.js';
+
+function warn(fields: object, message: string): void {
+  const details = Object.entries(fields).map(([name, value]) => `${name}: ${value}`);
+  process.stderr.write(`${printable(`warning: ${message}${details.length > 0 ? ` (${details.join(', ')})` : ''}`)}\n`);
+}
+
+const terminalLog: Log = { info: () => {}, warn, error: warn };
+
+async function ask(config: Config, name: OperationName, input: unknown, progress: Progress): Promise<unknown> {
+  const { ControlClient, DaemonNotRunning } = await import('../control/client.js');
+  const onUpdate = (update: ProgressUpdate): void => progress(update.done_bytes, update.total_bytes);
+  try {
+    return await new ControlClient(config.stateDir).call('POST', `/v1/${name}`, input, { onUpdate });
+  } catch (error) {
+    if (!(error instanceof DaemonNotRunning)) throw error;
+    const { runWhileStopped } = await import('../daemon/maintenance.js');
+    return runWhileStopped(config, name, input, terminalLog, progress);
+  }
+}
+
+/** Has the daemon run an operation or, if none is running, runs it in this process. */
+export function perform<Name extends OperationName>(
+  config: Config,
+  name: Name,
+  input: InputOf<Name>,
+): Promise<ResultOf<Name>> {
+  const label = name === 'drain' ? 'Writing home' : 'Checking the cache';
+  return withProgress(label, (progress) => ask(config, name, input, progress)) as Promise<ResultOf<Name>>;
+}

@@ -1,0 +1,40 @@
+import { Command } from 'commander';
+import type { Config } from '../config/schema.js';
+import type { StatusReport } from '../daemon/status-report.js';
+import { type ConfigOptions, configOption, readConfig } from './config-option.js';
+import { formatStatus } from './status-text.js';
+import { print, printJson } from './terminal.js';
+
+async function askDaemon(config: Config): Promise<StatusReport | undefined> {
+  const { ControlClient, DaemonNotRunning } = await import('../control/client.js');
+  try {
+    return await new ControlClient(config.stateDir).call<StatusReport>('GET', '/v1/status');
+  } catch (error) {
+    if (error instanceof DaemonNotRunning) return undefined;
+    throw error;
+  }
+}
+
+async function readStopped(config: Config): Promise<StatusReport> {
+  const { stoppedStatus } = await import('../daemon/stopped-status.js');
+  return stoppedStatus(config).catch(async (error) => {
+    // A daemon that was starting held the lock, and may answer by now.
+    const report = await askDaemon(config);
+    if (!report) throw error;
+    return report;
+  });
+}
+
+export function statusCommand(): Command {
+  return new Command('status')
+    .summary('show what is cached, what is dirty and what needs attention')
+    .description('Shows what is cached, what is dirty and what needs attention, with the daemon running or stopped.')
+    .addOption(configOption())
+    .option('--json', 'print JSON')
+    .action(async (options: ConfigOptions & { json?: boolean }) => {
+      const config = await readConfig(options);
+      const report = (await askDaemon(config)) ?? (await readStopped(config));
+      if (options.json) printJson(report);
+      else print(formatStatus(report));
+    });
+}

@@ -1,0 +1,104 @@
+import { type Logger, pino } from 'pino';
+import type { Progress } from '../cache/types.js';
+import { loadConfig } from '../config/load.js';
+import type { Config } from '../config/schema.js';
+import { ControlServer } from '../control/server.js';
+import { NbdServer } from '../nbd/server.js';
+import { undoOnFailure } from '../storage/cleanup.js';
+import { type OpenCache, openCache } from '../storage/open-cache.js';
+import { liveStatus } from './live-status.js';
+import { OPERATIONS, type Operation, type ProgressUpdate } from './operations.js';
+import { planReload } from './reload.js';
+import type { Daemon, DaemonOptions, ReloadReport } from './types.js';
+
+const PROGRESS_EVERY_MS = 200;
+
+/** JSON lines on standard output. */
+export function createLog(config: Config): Logger {
+  return pino({
+    level: config.log.level,
+    base: undefined,
+    timestamp: pino.stdTimeFunctions.isoTime,
+    formatters: { level: (level) => ({ level }) },
+  });
+}
+
+function routeOperations(control: ControlServer, cache: OpenCache): void {
+  for (const [name, operation] of Object.entries<Operation<unknown, unknown>>(OPERATIONS)) {
+    control.route('POST', `/v1/${name}`, ({ body, send }) => {
+      let sentMs = Number.NEGATIVE_INFINITY;
+      const progress: Progress = (done_bytes, total_bytes) => {
+        if (performance.now() - sentMs < PROGRESS_EVERY_MS) return;
+        sentMs = performance.now();
+        send({ done_bytes, total_bytes } satisfies ProgressUpdate);
+      };
+      return operation.run(cache, body(operation.input), { serving: true, progress });
+    });
+  }
+}
+
+function warnOfSlowPaths({ ioPath, volumes }: OpenCache, log: Logger): void {
+  if (ioPath?.note) log.warn({ device: 'cache' }, ioPath.note);
+  for (const volume of volumes.open) if (volume.ioPath.note) log.warn({ volume: volume.name }, volume.ioPath.note);
+}
+
+/** The features around the engine. Each adds its routes, listeners and steps to stop. */
+async function plugIn(daemon: Daemon): Promise<void> {
+  daemon.control.route('GET', '/v1/status', () => daemon.status());
+  daemon.control.route('POST', '/v1/reload', () => daemon.reload());
+}
+
+/** The Unix socket comes last: once it is there, everything works. */
+async function serveNbd(daemon: Daemon): Promise<void> {
+  const { engine, volumes, log } = daemon;
+  const { socket, listen, tls } = daemon.config.nbd;
+  const exports = volumes.map(({ id, name, readOnly }) => ({ name, readOnly, device: engine.volume(id) }));
+  const server = new NbdServer({ exports, log });
+  daemon.onStop(() => server.close());
+  if (listen) await server.listenTcp({ ...listen, tls });
+  await server.listenUnix(socket);
+}
+
+/** Resolves once clients can connect. If it rejects, it has released everything. */
+export function startDaemon(initialConfig: Config, options: DaemonOptions = {}): Promise<Daemon> {
+  return undoOnFailure(async (cleanup) => {
+    let config = initialConfig;
+    let stopping: Promise<void> | undefined;
+    const reloadListeners: ((config: Config) => unknown)[] = [];
+    const log = options.log ?? createLog(config);
+    const cache = cleanup.closing(await openCache(config, { log, wrapVolume: options.wrapVolume }));
+    await cache.start();
+    warnOfSlowPaths(cache, log);
+
+    const daemon: Daemon = {
+      get config(): Config {
+        return config;
+      },
+      log,
+      engine: cache.engine,
+      volumes: cache.volumes.open.map(({ id, config, device }) => ({ ...config, id, sizeBytes: device.sizeBytes })),
+      control: cleanup.closing(new ControlServer(log)),
+      status: () => liveStatus(config, cache, 'serving'),
+      async reload(): Promise<ReloadReport> {
+        const plan = planReload(config, loadConfig(config.file));
+        config = plan.config;
+        cache.engine.configure(config.cache.settings);
+        if (!options.log) log.level = config.log.level;
+        for (const listener of reloadListeners) await listener(config);
+        log[plan.report.needs_restart.length > 0 ? 'warn' : 'info'](plan.report, 'reloaded the configuration');
+        return plan.report;
+      },
+      onReload: (listener) => void reloadListeners.push(listener),
+      onStop: (step) => cleanup.add(step),
+      stop: () => (stopping ??= cleanup.run()),
+    };
+    routeOperations(daemon.control, cache);
+    await plugIn(daemon);
+    await daemon.control.listen(config.stateDir);
+    await serveNbd(daemon);
+    const { mode, policy, cached_blocks, dirty_blocks, io_path } = daemon.status();
+    const volumes = daemon.volumes.map(({ name }) => name);
+    log.info({ socket: config.nbd.socket, volumes, mode, policy, cached_blocks, dirty_blocks, io_path }, 'serving');
+    return daemon;
+  });
+}

@@ -1,0 +1,34 @@
+import { UserError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import type { Progress } from '../cache/types.js';
+import type { Config } from '../config/schema.js';
+import { ControlServer } from '../control/server.js';
+import { withCleanup } from '../storage/cleanup.js';
+import { openCache } from '../storage/open-cache.js';
+import { liveStatus } from './live-status.js';
+import { OPERATIONS, type Operation, type OperationName } from './operations.js';
+
+/** Runs an operation with no daemon. Meanwhile `status` still has someone to ask. */
+export function runWhileStopped(
+  config: Config,
+  name: OperationName,
+  input: unknown,
+  log: Log,
+  progress: Progress,
+): Promise<unknown> {
+  return withCleanup(async (cleanup) => {
+    // The RAM tier only serves clients.
+    const cache = cleanup.closing(await openCache({ ...config, memory: { ...config.memory, sizeBytes: 0 } }, { log }));
+    const control = cleanup.closing(new ControlServer(log));
+    control.route('GET', '/v1/status', () => liveStatus(config, cache, 'maintenance'));
+    for (const other of Object.keys(OPERATIONS)) {
+      control.route('POST', `/v1/${other}`, () => {
+        throw new UserError(`Process ${process.pid} is working on this cache (${name}).`, 'Wait for it to end.');
+      });
+    }
+    await control.listen(config.stateDir);
+    const operation: Operation<unknown, unknown> = OPERATIONS[name];
+    if (operation.needsStart) await cache.start();
+    return operation.run(cache, input, { serving: false, progress });
+  });
+}

@@ -1,0 +1,32 @@
+import { messageOf, UserError } from '../base/errors.js';
+import type { Config } from '../config/schema.js';
+import { native } from '../devices/native.js';
+import { startDaemon } from './daemon.js';
+import type { Daemon } from './types.js';
+
+async function reloadAndLog(daemon: Daemon): Promise<void> {
+  await daemon.reload().catch((error) => {
+    daemon.log.error({ reason: messageOf(error) }, 'the reload failed; the running configuration stays');
+  });
+}
+
+/** Runs the daemon as this process's job, until SIGTERM or SIGINT. SIGHUP reloads. */
+export async function serve(config: Config): Promise<void> {
+  // Before any thread starts, so that they inherit it.
+  const isIoFlusher = native?.setIoFlusher() ?? false;
+  const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
+  const starting = startDaemon(config);
+  process.on('SIGHUP', () => starting.then(reloadAndLog, () => {}));
+  const daemon = await starting;
+  if (!isIoFlusher) {
+    daemon.log.info({}, 'not protected from memory-reclaim deadlock: that takes the addon and CAP_SYS_RESOURCE');
+  }
+  daemon.log.info({ signal: await stopSignal }, 'stopping');
+  await daemon.stop().catch((error) => {
+    throw new UserError(
+      `The daemon stopped, but could not make every write durable: ${messageOf(error)}`,
+      'Writes that a client had flushed are unaffected. Mend the device, then start it again.',
+    );
+  });
+  daemon.log.info({}, 'stopped');
+}

@@ -1,0 +1,86 @@
+import { existsSync, readdirSync, realpathSync } from 'node:fs';
+import { UserError } from '../base/errors.js';
+import type { Config } from '../config/schema.js';
+import { deviceNumber, readAttribute, statOrNothing, sysfsFolder } from './sysfs.js';
+
+function entriesOf(folder: string): string[] {
+  return existsSync(folder) ? readdirSync(folder) : [];
+}
+
+/** The path itself and, if it is a loop device over a whole file or device, what lies beneath. */
+function layersOf(path: string): string[] {
+  const stats = statOrNothing(path);
+  if (!stats) return [];
+  const loop = stats.isBlockDevice() ? `${sysfsFolder(deviceNumber(stats))}/loop` : undefined;
+  const whole = loop && readAttribute(`${loop}/offset`) === '0' && readAttribute(`${loop}/sizelimit`) === '0';
+  const backing = whole && readAttribute(`${loop}/backing_file`);
+  return backing ? [path, ...layersOf(backing)] : [path];
+}
+
+/** The same for every name of one file or block device. */
+function storageIdOf(path: string): string {
+  const stats = statOrNothing(path);
+  if (!stats) return path;
+  return stats.isBlockDevice() ? deviceNumber(stats) : `${stats.dev}/${stats.ino}`;
+}
+
+/** The numbers of a block device, its partitions, and whatever is stacked on them. */
+function devicesFrom(folder: string): string[] {
+  const partitions = entriesOf(folder).filter((name) => existsSync(`${folder}/${name}/partition`));
+  const holders = entriesOf(`${folder}/holders`).map((name) => `holders/${name}`);
+  const above = [...partitions, ...holders].flatMap((name) => devicesFrom(`${folder}/${name}`));
+  return [readAttribute(`${folder}/dev`) ?? '', ...above];
+}
+
+/** Compares names, because to stat another loop device's file could wait on this very daemon. */
+function loopFoldersOn(path: string): string[] {
+  const realPath = realpathSync(path);
+  return entriesOf('/sys/block')
+    .map((name) => `/sys/block/${name}`)
+    .filter((folder) => readAttribute(`${folder}/loop/backing_file`) === realPath);
+}
+
+function mountPointOf(path: string): string | undefined {
+  const numbers = layersOf(path).flatMap((layer) => {
+    const stats = statOrNothing(layer);
+    const own = stats?.isBlockDevice() ? [sysfsFolder(deviceNumber(stats))] : [];
+    return [...own, ...loopFoldersOn(layer)].flatMap(devicesFrom);
+  });
+  for (const line of readAttribute('/proc/self/mountinfo')?.split('\n') ?? []) {
+    const [, , number, , mountPoint] = line.split(' ');
+    // Btrfs reports a made-up number, so the source counts too.
+    const source = line.split(' - ')[1]?.split(' ')[1] ?? '';
+    if (numbers.includes(number) || (source.startsWith('/dev/') && numbers.includes(storageIdOf(source)))) {
+      return mountPoint.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
+    }
+  }
+  return undefined;
+}
+
+/** Refuses a cache or volume that is mounted, or that is another one under a second name. Opens nothing. */
+export function checkDevicesAreFree(config: Config): void {
+  const owners = new Map<string, string>([[storageIdOf(config.file), 'the configuration file']]);
+  const devices = [
+    { role: 'the cache', path: config.cache.path },
+    ...config.volumes.map(({ name, path }) => ({ role: `volume "${name}"`, path })),
+  ];
+  for (const { role, path } of devices) {
+    for (const id of new Set([path, ...layersOf(path)].map(storageIdOf))) {
+      const owner = owners.get(id);
+      if (owner) {
+        throw new UserError(
+          `${config.file}: ${role}, at ${path}, is the same storage as ${owner}.`,
+          'Give the cache and each volume a file or device of its own.',
+        );
+      }
+      owners.set(id, role);
+    }
+    const mountPoint = mountPointOf(path);
+    if (mountPoint) {
+      throw new UserError(
+        `${config.file}: ${role}, at ${path}, is mounted on ${mountPoint}.`,
+        'Check the path. If it is right, stop what uses the filesystem and unmount it.',
+      );
+    }
+  }
+}

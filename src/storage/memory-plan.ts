@@ -1,0 +1,44 @@
+import { freemem, totalmem } from 'node:os';
+import { UserError } from '../base/errors.js';
+import { formatSize, MIB } from '../base/units.js';
+import { engineMemoryBytes } from '../cache/engine.js';
+import type { Config } from '../config/schema.js';
+import type { Geometry } from '../mapping/store.js';
+import { POLICY_BYTES_PER_BLOCK } from '../policies/registry.js';
+
+/** Node, SQLite, the worker threads and the buffers of requests in flight. */
+const RUNTIME_BYTES = 160 * MIB;
+const LARGEST_DEFAULT_RAM_TIER_BYTES = 256 * MIB;
+
+export interface MemoryPlan {
+  readonly ramTierBytes: number;
+  /** All that the daemon needs with a full cache, the RAM tier included. */
+  readonly neededBytes: number;
+  /** The machine's memory, or the cgroup's limit if that is less. */
+  readonly limitBytes: number;
+  readonly freeBytes: number;
+}
+
+function memoryLimitBytes(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
+}
+
+/** The default RAM tier is small, because the database makes better use of the same memory. */
+export function planMemory(config: Config, geometry: Geometry, limitBytes = memoryLimitBytes()): MemoryPlan {
+  const cacheBytes = geometry.slots * geometry.blockBytes;
+  const defaultBytes = Math.min(LARGEST_DEFAULT_RAM_TIER_BYTES, limitBytes / 16, cacheBytes / 8);
+  const ramTierBytes = config.memory.sizeBytes ?? Math.ceil(defaultBytes / MIB) * MIB;
+  const policyBytes = geometry.slots * POLICY_BYTES_PER_BLOCK[config.cache.policy];
+  const neededBytes = RUNTIME_BYTES + engineMemoryBytes(geometry, ramTierBytes) + policyBytes;
+  return { ramTierBytes, neededBytes, limitBytes, freeBytes: Math.min(freemem(), limitBytes) };
+}
+
+export function checkMemory({ neededBytes, ramTierBytes, limitBytes }: MemoryPlan): void {
+  if (neededBytes <= limitBytes) return;
+  const limiter = limitBytes < totalmem() ? 'its cgroup allows' : 'this machine has';
+  throw new UserError(
+    `This cache needs ${formatSize(neededBytes)} of memory, ${formatSize(ramTierBytes)} of it for the RAM tier, ` +
+      `and ${limiter} ${formatSize(limitBytes)}.`,
+    'Give it more memory, lower memory.size, or format a cache with a smaller cache.size or a larger cache.block_size.',
+  );
+}

@@ -1,0 +1,55 @@
+import { crc32 } from 'node:zlib';
+import { KIB, MIB, SECTOR_BYTES } from '../base/units.js';
+import type { BlockDevice } from '../devices/block-device.js';
+
+export const SAMPLE_BYTES = 4 * KIB;
+export const ZERO_SECTOR_CHECKSUM = crc32(new Uint8Array(SECTOR_BYTES));
+
+/** What a block of a volume may hold if only we have written to it. */
+export interface Sample {
+  readonly offsetBytes: number;
+  /** Each sector's possible checksums: several while a write may or may not have landed. Null allows any. */
+  readonly sectors: readonly (readonly number[] | null)[];
+}
+
+/**
+ * Where mounting leaves a mark (ext4 and XFS at 0, Btrfs at 64 KiB, a first partition or logical volume at 1 MiB),
+ * then the middle and the end. They are few because each costs a seek at every start.
+ */
+function sampleOffsets(sizeBytes: number): number[] {
+  const blocks = Math.floor(sizeBytes / SAMPLE_BYTES);
+  const offsets = [0, 64 * KIB, MIB, Math.floor(blocks / 2) * SAMPLE_BYTES, (blocks - 1) * SAMPLE_BYTES];
+  return [...new Set(offsets)].filter((at) => at >= 0 && at + SAMPLE_BYTES <= sizeBytes).sort((a, b) => a - b);
+}
+
+async function readChecksums(device: BlockDevice, offsetBytes: number): Promise<number[]> {
+  const block = new Uint8Array(SAMPLE_BYTES);
+  await device.read(offsetBytes, block);
+  return Array.from({ length: SAMPLE_BYTES / SECTOR_BYTES }, (_, sector) =>
+    crc32(block.subarray(sector * SECTOR_BYTES, (sector + 1) * SECTOR_BYTES)),
+  );
+}
+
+/** Flushes first, so that a power cut cannot take back what was seen. */
+export async function takeSamples(device: BlockDevice): Promise<Sample[]> {
+  await device.flush();
+  return Promise.all(
+    sampleOffsets(device.sizeBytes).map(async (offsetBytes) => ({
+      offsetBytes,
+      sectors: (await readChecksums(device, offsetBytes)).map((checksum) => [checksum]),
+    })),
+  );
+}
+
+/** The first sample that the device does not match. */
+export async function findMismatch(device: BlockDevice, samples: readonly Sample[]): Promise<Sample | undefined> {
+  const found = await Promise.all(samples.map((sample) => readChecksums(device, sample.offsetBytes)));
+  return samples.find(({ sectors }, index) =>
+    sectors.some((allowed, sector) => allowed !== null && !allowed.includes(found[index][sector])),
+  );
+}
+
+/** Whether any empty disk would match. */
+export function matchAnyEmptyDisk(samples: readonly Sample[]): boolean {
+  return samples.every(({ sectors }) => sectors.every((allowed) => allowed?.includes(ZERO_SECTOR_CHECKSUM) ?? true));
+}

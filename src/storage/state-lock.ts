@@ -1,0 +1,42 @@
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import Database from 'better-sqlite3';
+import { codeOf, messageOf, UserError } from '../base/errors.js';
+
+/** Long enough for a `status` to finish, or for a killed daemon's last I/O. */
+const PATIENCE_MS = 3000;
+
+export class StateInUse extends UserError {
+  constructor(stateDir: string) {
+    super(
+      `The cache is in use: another Thermocline process holds ${stateDir}.`,
+      'Stop that daemon, or wait for that command to end. `thermocline status` shows which it is.',
+    );
+  }
+}
+
+/** SQLite's file lock ends with its process, however that dies, and needs no addon. */
+function tryLock(stateDir: string): Database.Database | undefined {
+  let lock: Database.Database | undefined;
+  try {
+    lock = new Database(join(stateDir, 'lock'), { timeout: 0 });
+    lock.pragma('journal_mode = MEMORY');
+    return lock.exec('BEGIN EXCLUSIVE');
+  } catch (error) {
+    lock?.close();
+    if (codeOf(error) === 'SQLITE_BUSY') return undefined;
+    throw new UserError(
+      `Cannot lock the state folder ${stateDir}: ${messageOf(error)}.`,
+      'Check that its disk is mounted and writable, and run this as root or as the user who runs the daemon.',
+    );
+  }
+}
+
+/** Returns the function that unlocks. */
+export async function lockState(stateDir: string): Promise<() => void> {
+  for (const deadlineMs = performance.now() + PATIENCE_MS; performance.now() < deadlineMs; await sleep(50)) {
+    const lock = tryLock(stateDir);
+    if (lock) return () => lock.close();
+  }
+  throw new StateInUse(stateDir);
+}
