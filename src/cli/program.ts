@@ -3,6 +3,7 @@ import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
 import { acceptCommand } from './accept.js';
+import { demoCommand } from './demo.js';
 import { discardCommand } from './discard.js';
 import { drainCommand } from './drain.js';
 import { initCommand } from './init.js';
@@ -12,12 +13,15 @@ import { scrubCommand } from './scrub.js';
 import { serveCommand } from './serve.js';
 import { statusCommand } from './status.js';
 import { printable } from './terminal.js';
+import { topCommand } from './top.js';
 
 /** In the order that `--help` lists them. */
 const COMMANDS: (() => Command)[] = [
+  demoCommand,
   initCommand,
   serveCommand,
   statusCommand,
+  topCommand,
   drainCommand,
   reloadCommand,
   scrubCommand,

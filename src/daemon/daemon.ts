@@ -7,6 +7,7 @@ import { NbdServer } from '../nbd/server.js';
 import { undoOnFailure } from '../storage/cleanup.js';
 import { type OpenCache, openCache } from '../storage/open-cache.js';
 import { liveStatus } from './live-status.js';
+import { createMetrics, serveMetrics } from './monitoring.js';
 import { OPERATIONS, type Operation, type ProgressUpdate } from './operations.js';
 import { planReload } from './reload.js';
 import type { Daemon, DaemonOptions, ReloadReport } from './types.js';
@@ -46,6 +47,7 @@ function warnOfSlowPaths({ ioPath, volumes }: OpenCache, log: Logger): void {
 async function plugIn(daemon: Daemon): Promise<void> {
   daemon.control.route('GET', '/v1/status', () => daemon.status());
   daemon.control.route('POST', '/v1/reload', () => daemon.reload());
+  await serveMetrics(daemon);
 }
 
 /** The Unix socket comes last: once it is there, everything works. */
@@ -78,6 +80,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       engine: cache.engine,
       volumes: cache.volumes.open.map(({ id, config, device }) => ({ ...config, id, sizeBytes: device.sizeBytes })),
       control: cleanup.closing(new ControlServer(log)),
+      metrics: createMetrics(config, cache),
       status: () => liveStatus(config, cache, 'serving'),
       async reload(): Promise<ReloadReport> {
         const plan = planReload(config, loadConfig(config.file));

@@ -3,6 +3,7 @@ import type { Engine } from '../cache/types.js';
 import type { Config, VolumeConfig } from '../config/schema.js';
 import type { ControlServer } from '../control/server.js';
 import type { BlockDevice } from '../devices/block-device.js';
+import type { Metrics } from '../metrics/metrics.js';
 import type { StatusReport } from './status-report.js';
 
 export interface DaemonVolume extends VolumeConfig {
@@ -26,6 +27,7 @@ export interface Daemon {
   readonly engine: Engine;
   readonly volumes: readonly DaemonVolume[];
   readonly control: ControlServer;
+  readonly metrics: Metrics;
   status(): StatusReport;
   /** Reads the configuration file again and applies what may change live. */
   reload(): Promise<ReloadReport>;
