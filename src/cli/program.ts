@@ -3,7 +3,9 @@ import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
 import { acceptCommand } from './accept.js';
+import { attachCommand } from './attach.js';
 import { demoCommand } from './demo.js';
+import { detachCommand } from './detach.js';
 import { discardCommand } from './discard.js';
 import { drainCommand } from './drain.js';
 import { initCommand } from './init.js';
@@ -20,6 +22,8 @@ const COMMANDS: (() => Command)[] = [
   demoCommand,
   initCommand,
   serveCommand,
+  attachCommand,
+  detachCommand,
   statusCommand,
   topCommand,
   drainCommand,

@@ -1,0 +1,78 @@
+import { open } from 'node:fs/promises';
+import { UserError } from '../base/errors.js';
+import { isListening } from '../nbd/unix-socket.js';
+import { findAttachment } from './attach.js';
+import type { Driver } from './driver.js';
+import { fuseDriver } from './fuse-driver.js';
+import { kernelDriver } from './kernel-driver.js';
+import { changeAttachment, type Target } from './target.js';
+import { runTool, waitFor } from './tools.js';
+import { isClaimed, mountsOf, nodesOf, usersOf } from './usage.js';
+
+/** Long enough for udev to finish probing, or for a stopped database's last process to exit. */
+const SETTLE_MS = 2000;
+const THEN_AGAIN = 'and run `thermocline detach` again.';
+
+export interface Detached {
+  readonly device: string;
+  /** False if the daemon was gone, so that what the kernel had not yet written is lost, as in a power cut. */
+  readonly flushed: boolean;
+}
+
+async function checkUnused(device: string): Promise<void> {
+  const mounts = mountsOf(device);
+  const covered = mounts.find((mount) => mount.covered);
+  if (covered)
+    throw new UserError(`Something else is mounted on or in ${covered.mountPoint}.`, `Unmount it, ${THEN_AGAIN}`);
+  const paths = [...nodesOf(device), ...mounts.map(({ mountPoint }) => mountPoint)];
+  if (await waitFor(() => usersOf(paths).length === 0, SETTLE_MS)) return;
+  const users = usersOf(paths);
+  const named = `${users.slice(0, 5).join(', ')}${users.length > 5 ? ` and ${users.length - 5} more` : ''}`;
+  throw new UserError(`${mounts[0]?.mountPoint ?? device} is in use by ${named}.`, `Stop them, ${THEN_AGAIN}`);
+}
+
+async function unmountAll(device: string): Promise<void> {
+  // One at a time, because shared mounts disappear together.
+  for (let [mount] = mountsOf(device); mount; [mount] = mountsOf(device)) {
+    await runTool('umount', ['--no-canonicalize', mount.mountPoint], `Stop what uses it, ${THEN_AGAIN}`);
+  }
+  if (await waitFor(() => !isClaimed(device), SETTLE_MS)) return;
+  throw new UserError(`${device} is held by LVM, RAID, swap or a container's mount.`, `Release it, ${THEN_AGAIN}`);
+}
+
+async function flush(device: string): Promise<boolean> {
+  try {
+    const handle = await open(device, 'r');
+    await handle.sync().finally(() => handle.close());
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** The kernel's driver holds I/O for a daemon that is down, so an unmount would hang: cut such a device off first. */
+async function cutOffIfDead(target: Target, driver: Driver, device: string): Promise<boolean> {
+  const alive =
+    (await isListening(target.socketPath)) &&
+    (await driver.reconnect(target, device).then(
+      () => true,
+      () => false,
+    ));
+  if (!alive && driver === kernelDriver) await driver.disconnect(target);
+  return !alive;
+}
+
+/** Unmounts and removes the volume's device, with the daemon running or dead. Undefined if there was none. */
+export function detach(target: Target): Promise<Detached | undefined> {
+  return changeAttachment(target, async () => {
+    const found = findAttachment(target);
+    if (!found) return void (await fuseDriver.disconnect(target));
+    const { driver, device } = found;
+    await checkUnused(device);
+    const dead = await cutOffIfDead(target, driver, device);
+    await unmountAll(device);
+    const flushed = !dead && (await flush(device));
+    await driver.disconnect(target);
+    return { device, flushed };
+  });
+}
