@@ -31,6 +31,11 @@ function call(command: number, action: string, attributes: Buffer[]): void {
   }
 }
 
+/** The daemon's description changes with the disk's content, to which an old mount's view must never be written. */
+function backendOf(target: Target, { description = '' }: ExportInfo): string {
+  return `${labelOf(target)}/${description}`;
+}
+
 function indexOf(device: string): Buffer {
   return attribute(Field.INDEX, Number(device.slice('/dev/nbd'.length)));
 }
@@ -71,17 +76,17 @@ export async function kernelDriverProblem(): Promise<string | undefined> {
 export const kernelDriver: Driver = {
   find(target: Target): string | undefined {
     const label = labelOf(target);
-    return findDevice('backend', (value) => value === label);
+    return findDevice('backend', (value) => value.startsWith(`${label}/`));
   },
 
   async connect(target: Target): Promise<string> {
-    await withConnection(target, (sockets, { sizeBytes, flags }) =>
+    await withConnection(target, (sockets, info) =>
       call(Call.CONNECT, 'set up an nbd device', [
         sockets,
-        attribute(Field.BACKEND, labelOf(target)),
-        attribute(Field.SIZE, BigInt(sizeBytes)),
+        attribute(Field.BACKEND, backendOf(target, info)),
+        attribute(Field.SIZE, BigInt(info.sizeBytes)),
         attribute(Field.BLOCK_SIZE, BigInt(SECTOR_BYTES)),
-        attribute(Field.SERVER_FLAGS, BigInt(flags)),
+        attribute(Field.SERVER_FLAGS, BigInt(info.flags)),
         attribute(Field.DEAD_TIMEOUT, RESTART_SECONDS),
       ]),
     );
@@ -100,17 +105,19 @@ export const kernelDriver: Driver = {
     return device;
   },
 
-  /** The kernel checks the label, and ignores the new connection if the old one is alive. */
+  /** The kernel ignores the new connection if the old one is alive. */
   reconnect(target: Target, device: string): Promise<void> {
-    return withConnection(target, (sockets, { sizeBytes }) => {
+    return withConnection(target, (sockets, info) => {
+      const { sizeBytes } = info;
+      const backend = backendOf(target, info);
       const attachedBytes = Number(readAttribute(`/sys/block/${basename(device)}/size`)) * SECTOR_BYTES;
-      if (sizeBytes < attachedBytes) {
+      if (sizeBytes < attachedBytes || readAttribute(`/sys/block/${basename(device)}/backend`) !== backend) {
         throw new UserError(
-          `Volume "${target.volume}" is smaller than ${device}, so it is not the disk that was attached.`,
+          `Volume "${target.volume}" has been replaced or changed since it was attached as ${device}.`,
           `Run \`thermocline detach ${target.volume}\`.`,
         );
       }
-      const which = [indexOf(device), attribute(Field.BACKEND, labelOf(target))];
+      const which = [indexOf(device), attribute(Field.BACKEND, backend)];
       call(Call.RECONFIGURE, `reconnect ${device}`, [...which, sockets]);
       if (sizeBytes === attachedBytes) return;
       call(Call.RECONFIGURE, `grow ${device}`, [...which, attribute(Field.SIZE, BigInt(sizeBytes))]);

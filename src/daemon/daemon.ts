@@ -1,4 +1,6 @@
 import { type Logger, pino } from 'pino';
+import { reconnectDevices } from '../attach/reconnect.js';
+import { targetOf } from '../attach/target.js';
 import type { Progress } from '../cache/types.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
@@ -55,10 +57,13 @@ async function serveNbd(daemon: Daemon): Promise<void> {
   const { engine, volumes, log } = daemon;
   const { socket, listen, tls } = daemon.config.nbd;
   const exports = volumes.map(({ id, name, readOnly }) => ({ name, readOnly, device: engine.volume(id) }));
-  const server = new NbdServer({ exports, log });
+  const targets = volumes.map(({ name }) => targetOf(daemon.config, name));
+  const reconnect = (): Promise<void> => reconnectDevices(targets, log);
+  const server = new NbdServer({ exports, log, onDropped: reconnect });
   daemon.onStop(() => server.close());
   if (listen) await server.listenTcp({ ...listen, tls });
   await server.listenUnix(socket);
+  await reconnect();
 }
 
 /** Resolves once clients can connect. If it rejects, it has released everything. */

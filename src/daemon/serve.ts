@@ -2,6 +2,7 @@ import { messageOf, UserError } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
 import { native } from '../devices/native.js';
 import { startDaemon } from './daemon.js';
+import { notifyReady } from './systemd.js';
 import type { Daemon } from './types.js';
 
 async function reloadAndLog(daemon: Daemon): Promise<void> {
@@ -21,6 +22,7 @@ export async function serve(config: Config): Promise<void> {
   if (!isIoFlusher) {
     daemon.log.info({}, 'not protected from memory-reclaim deadlock: that takes the addon and CAP_SYS_RESOURCE');
   }
+  await notifyReady(daemon.log);
   daemon.log.info({ signal: await stopSignal }, 'stopping');
   await daemon.stop().catch((error) => {
     throw new UserError(

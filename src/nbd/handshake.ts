@@ -113,6 +113,8 @@ export class Handshake {
     const blockSizes = [SECTOR_BYTES, PREFERRED_BLOCK_BYTES, LARGEST_PAYLOAD_BYTES].map((bytes) => uint(32, bytes));
     await this.reply(OptionReply.INFO, uint(16, Info.EXPORT), sizeAndFlags(found));
     await this.reply(OptionReply.INFO, uint(16, Info.NAME), Buffer.from(found.name));
+    if (found.description)
+      await this.reply(OptionReply.INFO, uint(16, Info.DESCRIPTION), Buffer.from(found.description));
     await this.reply(OptionReply.INFO, uint(16, Info.BLOCK_SIZE), ...blockSizes);
     await this.reply(OptionReply.ACK);
     return this.option === Option.GO ? found : undefined;

@@ -5,6 +5,8 @@ export interface NbdExport {
   readonly name: string;
   readonly device: BlockDevice;
   readonly readOnly: boolean;
+  /** Told to clients. An attached device is reconnected only to an export with the description that it first had. */
+  readonly description?: string;
 }
 
 export interface NbdLimits {

@@ -35,6 +35,7 @@ export interface ExportInfo {
   readonly flags: number;
   readonly smallestBlockBytes: number;
   readonly largestPayloadBytes: number;
+  readonly description?: string;
 }
 
 const USUAL_BLOCK_LIMITS = { smallestBlockBytes: 1, largestPayloadBytes: LARGEST_PAYLOAD_BYTES };
@@ -56,7 +57,9 @@ function parseBlockLimits(data: Buffer): typeof USUAL_BLOCK_LIMITS {
 
 /** Returns undefined if the server is too old to know GO. */
 async function go(wire: Wire, name: Buffer): Promise<ExportInfo | undefined> {
-  await wire.write(OPTION_MAGIC, uint(32, Option.GO), counted(counted(name), uint(16, 1), uint(16, Info.BLOCK_SIZE)));
+  const wanted = [Info.BLOCK_SIZE, Info.DESCRIPTION].map((info) => uint(16, info));
+  await wire.write(OPTION_MAGIC, uint(32, Option.GO), counted(counted(name), uint(16, wanted.length), ...wanted));
+  let description: string | undefined;
   let sizeAndFlags: ReturnType<typeof parseSizeAndFlags> | undefined;
   let blockLimits = USUAL_BLOCK_LIMITS;
   for (;;) {
@@ -70,10 +73,11 @@ async function go(wire: Wire, name: Buffer): Promise<ExportInfo | undefined> {
     if (type >= FIRST_ERROR_REPLY) {
       throw new ProtocolError(`${REFUSALS[type] ?? 'the server refused'}${data.length > 0 ? ` (${data})` : ''}`);
     }
-    if (type === OptionReply.ACK && sizeAndFlags) return { ...sizeAndFlags, ...blockLimits };
+    if (type === OptionReply.ACK && sizeAndFlags) return { ...sizeAndFlags, ...blockLimits, description };
     if (type !== OptionReply.INFO || data.length < 2) throw new ProtocolError('the server did not describe the export');
     const info = data.readUInt16BE();
     if (info === Info.EXPORT && data.length === 12) sizeAndFlags = parseSizeAndFlags(data.subarray(2));
+    if (info === Info.DESCRIPTION) description = data.toString('utf8', 2);
     if (info === Info.BLOCK_SIZE && data.length === 14) blockLimits = parseBlockLimits(data.subarray(2));
   }
 }

@@ -25,7 +25,7 @@ export const PADDING_BYTES = 124;
 
 export const HandshakeFlag = { FIXED_NEWSTYLE: 1, NO_ZEROES: 2 } as const;
 export const Option = { EXPORT_NAME: 1, ABORT: 2, LIST: 3, STARTTLS: 5, INFO: 6, GO: 7 } as const;
-export const Info = { EXPORT: 0, NAME: 1, BLOCK_SIZE: 3 } as const;
+export const Info = { EXPORT: 0, NAME: 1, DESCRIPTION: 2, BLOCK_SIZE: 3 } as const;
 export const Command = { READ: 0, WRITE: 1, DISC: 2, FLUSH: 3, TRIM: 4, WRITE_ZEROES: 6 } as const;
 export const CommandFlag = { FUA: 1, NO_HOLE: 2 } as const;
 
