@@ -1,8 +1,7 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, rmdirSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { packagePath } from '../../src/base/package-path.js';
 import { eventually, releaseAfterTest, runTool } from './run.js';
 
 /** For `needs(context, ...MOUNT_NEEDS)`. */
@@ -47,29 +46,25 @@ async function loopOver(path: string, undo: Undo[]) {
   return device;
 }
 
-/** Mounts the export `name` of the NBD server at `socketPath`. `release` also works after that server has died. */
-export function mountVolume(socketPath: string, name: string, folder: string, options: MountOptions = {}) {
-  return mountWith(
-    async (undo) => {
-      const work = mkdtempSync(join(tmpdir(), 'thermocline-fuse-'));
-      const [fuseFolder, ready] = [join(work, 'fuse'), join(work, 'ready')];
-      mkdirSync(fuseFolder);
-      const uri = `nbd+unix:///${name}?socket=${socketPath}`;
-      const fuse = spawn('nbdfuse', ['--pidfile', ready, join(fuseFolder, name), uri], { stdio: 'ignore' });
-      const exited = once(fuse, 'exit');
-      undo.push(async () => {
-        await runTool('umount', ['--lazy', fuseFolder]).catch(() => {});
-        fuse.kill('SIGKILL');
-        await exited;
-        rmSync(work, { recursive: true });
-      });
-      await eventually('nbdfuse', () => existsSync(ready) || fuse.exitCode !== null);
-      if (fuse.exitCode !== null) throw new Error(`nbdfuse could not open ${uri}`);
-      return loopOver(join(fuseFolder, name), undo);
-    },
-    folder,
-    options,
-  );
+/** In a process of its own: `connect` marks its caller as an I/O flusher, which a test's databases would inherit. */
+async function callFuseDriver(method: 'connect' | 'disconnect', target: object) {
+  const script = `const [file, method, target] = process.argv.slice(1);
+    import(file).then(({ fuseDriver }) => fuseDriver[method](JSON.parse(target))).then(console.log);`;
+  const args = [packagePath('dist/attach/fuse-driver.js'), method, JSON.stringify(target)];
+  return (await runTool(process.execPath, ['-e', script, ...args])).trim();
+}
+
+/**
+ * Mounts the export `volume` of the NBD server at `socketPath`. `release` also works after that server has died.
+ * Always through nbdfuse, because the kernel's driver would hold all I/O until the server is back.
+ */
+export function mountVolume(socketPath: string, volume: string, folder: string, options: MountOptions = {}) {
+  const connect = (undo: Undo[]) => {
+    const target = { stateDir: mkdtempSync(join(tmpdir(), 'thermocline-mount-')), socketPath, volume };
+    undo.push(() => callFuseDriver('disconnect', target).finally(() => rmdirSync(target.stateDir)));
+    return callFuseDriver('connect', target);
+  };
+  return mountWith(connect, folder, options);
 }
 
 /** Mounts a bare image file, with no daemon between. */
