@@ -25,6 +25,10 @@ async function readStopped(config: Config): Promise<StatusReport> {
   });
 }
 
+export async function readStatus(config: Config): Promise<StatusReport> {
+  return (await askDaemon(config)) ?? (await readStopped(config));
+}
+
 export function statusCommand(): Command {
   return new Command('status')
     .summary('show what is cached, what is dirty and what needs attention')
@@ -32,8 +36,7 @@ export function statusCommand(): Command {
     .addOption(configOption())
     .option('--json', 'print JSON')
     .action(async (options: ConfigOptions & { json?: boolean }) => {
-      const config = await readConfig(options);
-      const report = (await askDaemon(config)) ?? (await readStopped(config));
+      const report = await readStatus(await readConfig(options));
       if (options.json) printJson(report);
       else print(formatStatus(report));
     });

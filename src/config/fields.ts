@@ -21,7 +21,7 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape) {
   const keys = Object.keys(shape);
   return z.strictObject(shape, {
     error: (issue) => {
-      if (issue.code !== 'unrecognized_keys') return `Write it as one [section], with the keys ${keys.join(', ')}.`;
+      if (issue.code !== 'unrecognized_keys') return `Write one [section], with the keys ${keys.join(', ')}.`;
       const meant = closest(issue.keys[0], keys);
       return meant ? `Did you mean "${meant}"?` : `The keys that belong here are ${keys.join(', ')}.`;
     },
@@ -49,13 +49,14 @@ export const flag = field('Write true or false, without quotes.', (value) =>
   typeof value === 'boolean' ? value : undefined,
 );
 
-export function resolvePath(folder: string, text: string): string {
-  return resolve(folder, text.replace(/^~(?=\/)/, homedir()));
+/** Undefined for a URI. */
+export function resolvePath(folder: string, text: string): string | undefined {
+  return text.includes('://') ? undefined : resolve(folder, text.replace(/^~(?=\/)/, homedir()));
 }
 
 /** Made absolute, starting at the configuration file's folder. */
 export function filePath(folder: string) {
-  return textField('Write a path in quotes.', (text) => resolvePath(folder, text));
+  return textField('Write a local path in quotes.', (text) => resolvePath(folder, text));
 }
 
 /** In bytes. */

@@ -21,7 +21,7 @@ function problemOf(issue: z.core.$ZodIssue, document: unknown): string {
   if (issue.code === 'unrecognized_keys') return `${keyOf([...issue.path, issue.keys[0]])} is not a known key.`;
   const value = issue.path.reduce((parent, part) => (parent as Record<PropertyKey, unknown>)?.[part], document);
   const key = keyOf(issue.path);
-  if (value === undefined) return `${key} is ${issue.code === 'invalid_type' ? 'missing' : 'not set'}.`;
+  if (value === undefined) return `${key} is missing.`;
   if (typeof value === 'object') return `${key} is not valid.`;
   return `${key} = ${JSON.stringify(value).slice(0, LONGEST_VALUE_SHOWN)} is not valid.`;
 }
@@ -32,10 +32,12 @@ function parseToml(text: string, file: string): unknown {
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
     const reason = error.message.split('\n')[0].replace('Invalid TOML document: ', '');
-    const line = text.split('\n')[error.line - 1]?.trim().slice(0, LONGEST_VALUE_SHOWN);
+    const line = text.split('\n')[error.line - 1] ?? '';
     throw new UserError(
-      `${file}, line ${error.line}: ${reason}: ${line}`,
-      'Write each key once, as key = "value", with straight quotes around text and sizes. Comments start with #.',
+      `${file}, line ${error.line}: ${reason}: ${line.trim().slice(0, LONGEST_VALUE_SHOWN)}`,
+      /[^\S \t]|\p{Cf}/u.test(line)
+        ? 'This line has a no-break or invisible space, as pasted text can. Retype it.'
+        : 'Write each key once, as key = "value", with straight quotes around text and sizes. Comments start with #.',
     );
   }
 }
@@ -48,7 +50,11 @@ export function parseConfig(text: string, file: string): Config {
   // A mistyped key also leaves the right one missing, and the typo is the better thing to report.
   const { issues } = result.error;
   const issue = issues.find(({ code }) => code === 'unrecognized_keys') ?? issues[0];
-  throw new UserError(`${file}: ${problemOf(issue, document)}`, issue.message);
+  const misplaced = issue.code === 'unrecognized_keys' && issue.keys[0] === 'state_dir';
+  const remedy = misplaced
+    ? 'It belongs at the top of the file, before the first [section].'
+    : issue.message.replace('[section]', `[${keyOf(issue.path)}] section`);
+  throw new UserError(`${file}: ${problemOf(issue, document)}`, remedy);
 }
 
 export function loadConfig(path: string): Config {

@@ -69,10 +69,9 @@ function volumeSection(folder: string) {
     name: textField('Write up to 64 letters, digits, "_", "." or "-" in quotes, such as "data".', (name) =>
       /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_.-]{0,63}$/u.test(name) ? name : undefined,
     ),
-    path: textField('Write the path of a block device or file, or an NBD URI, in quotes.', (path) => {
-      if (isNbdUri(path)) return path;
-      return path.includes('://') ? undefined : resolvePath(folder, path);
-    }),
+    path: textField('Write the path of a block device or file, or an NBD URI, in quotes.', (path) =>
+      isNbdUri(path) ? path : resolvePath(folder, path),
+    ),
     read_only: flag.default(false),
     profile: profile.optional(),
   }).transform(({ read_only, ...volume }) => ({ ...volume, readOnly: read_only }));

@@ -53,10 +53,15 @@ async function plugIn(daemon: Daemon): Promise<void> {
 }
 
 /** The Unix socket comes last: once it is there, everything works. */
-async function serveNbd(daemon: Daemon): Promise<void> {
+async function serveNbd(daemon: Daemon, cache: OpenCache): Promise<void> {
   const { engine, volumes, log } = daemon;
   const { socket, listen, tls } = daemon.config.nbd;
-  const exports = volumes.map(({ id, name, readOnly }) => ({ name, readOnly, device: engine.volume(id) }));
+  const exports = volumes.map(({ id, name, readOnly }) => ({
+    name,
+    readOnly,
+    device: engine.volume(id),
+    description: cache.volumes.records.find(name)?.lineage,
+  }));
   const targets = volumes.map(({ name }) => targetOf(daemon.config, name));
   const reconnect = (): Promise<void> => reconnectDevices(targets, log);
   const server = new NbdServer({ exports, log, onDropped: reconnect });
@@ -103,7 +108,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     routeOperations(daemon.control, cache);
     await plugIn(daemon);
     await daemon.control.listen(config.stateDir);
-    await serveNbd(daemon);
+    await serveNbd(daemon, cache);
     const { mode, policy, cached_blocks, dirty_blocks, io_path } = daemon.status();
     const volumes = daemon.volumes.map(({ name }) => name);
     log.info({ socket: config.nbd.socket, volumes, mode, policy, cached_blocks, dirty_blocks, io_path }, 'serving');

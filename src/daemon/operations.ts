@@ -83,6 +83,7 @@ const discard = operation({
     if (which === 'all') requireStopped(serving, 'discard writes that clients can still read');
     else if (!serving) await cache.engine.scrub(progress);
     const dirtyBytes = dirtyBytesOf(cache.engine, id);
+    if (!serving && dirtyBytes > 0) await cache.volumes.records.renewLineage(volume);
     const blocks = await cache.engine.discard(id, which);
     return { discarded_bytes: which === 'all' ? dirtyBytes : blocks * cache.engine.status().blockBytes };
   },

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { UserError } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
+import { type Mount, mountTable } from './mount-table.js';
 import { deviceNumber, readAttribute, statOrNothing, sysfsFolder } from './sysfs.js';
 
 function entriesOf(folder: string): string[] {
@@ -46,15 +47,9 @@ function mountPointOf(path: string): string | undefined {
     const own = stats?.isBlockDevice() ? [sysfsFolder(deviceNumber(stats))] : [];
     return [...own, ...loopFoldersOn(layer)].flatMap(devicesFrom);
   });
-  for (const line of readAttribute('/proc/self/mountinfo')?.split('\n') ?? []) {
-    const [, , number, , mountPoint] = line.split(' ');
-    // Btrfs reports a made-up number, so the source counts too.
-    const source = line.split(' - ')[1]?.split(' ')[1] ?? '';
-    if (numbers.includes(number) || (source.startsWith('/dev/') && numbers.includes(storageIdOf(source)))) {
-      return mountPoint.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
-    }
-  }
-  return undefined;
+  const isOurs = ({ number, source }: Mount): boolean =>
+    numbers.includes(number) || (source.startsWith('/dev/') && numbers.includes(storageIdOf(source)));
+  return mountTable().find(isOurs)?.mountPoint;
 }
 
 /** Refuses a cache or volume that is mounted, or that is another one under a second name. Opens nothing. */

@@ -32,7 +32,7 @@ export class VolumeUnavailable extends UserError {
 
 async function connect(volume: VolumeConfig): Promise<{ device: BlockDevice; ioPath: IoPath }> {
   if (isNbdUri(volume.path)) {
-    const device = await connectNbdDevice(volume.path).catch((error) => {
+    const device = await connectNbdDevice(volume.path, { readOnly: volume.readOnly }).catch((error) => {
       throw new VolumeUnavailable(volume, messageOf(error));
     });
     return { device, ioPath: { io: 'nbd', direct: true } };

@@ -3,12 +3,17 @@ import type { VolumeConfig } from '../config/schema.js';
 import type { BlockDevice } from '../devices/block-device.js';
 import { fileMarksOf, hardwareIdOf } from './host-identity.js';
 import { findMismatch, matchAnyEmptyDisk, type Sample } from './samples.js';
-import type { VolumeRecord } from './volume-records.js';
+import { newLineage, type VolumeRecord } from './volume-records.js';
 
 /** The record of a volume that is in use. */
-export async function describeVolume(id: number, volume: VolumeConfig, sizeBytes: number): Promise<VolumeRecord> {
+export async function describeVolume(
+  id: number,
+  volume: VolumeConfig,
+  sizeBytes: number,
+  lineage = newLineage(),
+): Promise<VolumeRecord> {
   const inode = (await fileMarksOf(volume.path))?.inode;
-  return { id, name: volume.name, sizeBytes, hardwareId: hardwareIdOf(volume.path), inode };
+  return { id, name: volume.name, lineage, sizeBytes, hardwareId: hardwareIdOf(volume.path), inode };
 }
 
 function differ(before: string | undefined, now: string | undefined): boolean {

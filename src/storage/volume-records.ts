@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { MAX_VOLUMES } from '../base/block-key.js';
 import { UserError } from '../base/errors.js';
 import { encodeRecord, type Metadata, readRecord, writeRecord } from './records.js';
@@ -9,11 +10,17 @@ const VOLUMES_KEY = 'volumes';
 export interface VolumeRecord {
   readonly id: number;
   readonly name: string;
+  /** Made anew whenever the content changes other than through a client, so that a mounted client can tell. */
+  readonly lineage: string;
   readonly sizeBytes: number;
   readonly hardwareId?: string;
   readonly inode?: string;
   /** A file's time of change. Held only from a clean stop to the next start. */
   readonly modifiedNs?: string;
+}
+
+export function newLineage(): string {
+  return randomBytes(8).toString('hex');
 }
 
 function samplesKey(volumeId: number): string {
@@ -60,6 +67,11 @@ export class VolumeRecords {
   put(record: VolumeRecord): Promise<void> {
     const others = this.records.filter(({ id }) => id !== record.id);
     return this.save([...others, record].sort((a, b) => a.id - b.id));
+  }
+
+  async renewLineage(name: string): Promise<void> {
+    const record = this.find(name);
+    if (record) await this.put({ ...record, lineage: newLineage() });
   }
 
   /** Only once none of its blocks is in the mapping: the id will be used again. */

@@ -117,12 +117,14 @@ export class VolumeSet {
   /** Takes a volume as it is now. Its record changes last, so an interruption leaves the change to be found again. */
   async adopt(engine: Engine, volume: OpenVolume): Promise<void> {
     const { id, name, change, device } = volume;
+    if (change) await this.records.renewLineage(name);
     const dropped = change ? await engine.discard(id, 'clean') : 0;
     if (dropped > 0)
       this.log.warn({ volume: name, change, dropped }, 'the volume has changed; dropped its clean blocks');
     if (change || volume.needsSamples) await readingVolume(volume.config, () => device.resample());
-    if (!this.records.find(name)) this.log.info({ volume: name }, 'added a volume');
-    await this.records.put(await describeVolume(id, volume.config, device.sizeBytes));
+    const lineage = this.records.find(name)?.lineage;
+    if (!lineage) this.log.info({ volume: name }, 'added a volume');
+    await this.records.put(await describeVolume(id, volume.config, device.sizeBytes, lineage));
     volume.change = undefined;
     this.adopted.add(volume);
   }

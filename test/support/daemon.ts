@@ -7,6 +7,7 @@ import { parse, stringify } from 'smol-toml';
 import { onTestFinished } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
 import { MIB } from '../../src/base/units.js';
+import { eventually } from './run.js';
 import { scratchFolder } from './tools.js';
 
 const CLI = packagePath('dist/cli.js');
@@ -122,7 +123,7 @@ export class TestDaemon {
       ended = true;
       return code;
     });
-    await until(() => ended || existsSync(this.socket), 'the socket');
+    await eventually('the socket', () => ended || existsSync(this.socket));
     if (ended) throw new Error(`serve exited with ${child.exitCode}: ${this.log}`);
     return this;
   }
