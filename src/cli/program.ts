@@ -13,9 +13,11 @@ import { lostCommand } from './lost.js';
 import { reloadCommand } from './reload.js';
 import { scrubCommand } from './scrub.js';
 import { serveCommand } from './serve.js';
+import { simulateCommand } from './simulate.js';
 import { statusCommand } from './status.js';
 import { printable } from './terminal.js';
 import { topCommand } from './top.js';
+import { traceCommand } from './trace.js';
 
 /** In the order that `--help` lists them. */
 const COMMANDS: (() => Command)[] = [
@@ -32,6 +34,8 @@ const COMMANDS: (() => Command)[] = [
   lostCommand,
   discardCommand,
   acceptCommand,
+  traceCommand,
+  simulateCommand,
 ];
 
 function createProgram(): Command {

@@ -53,10 +53,9 @@ function foldVolumes(devices: TraceVolume[]): Pick<SpooledTrace, 'volumes' | 'sh
   return { volumes: [...devices.slice(0, MAX_VOLUMES - 1), last], sharedStartsBytes };
 }
 
-/** Spools a trace (see `readTrace`) for as long as `use` runs. */
-export async function withSpooledTrace<T>(
-  path: string,
-  options: TraceOptions & { readonly onProgress?: (requests: number) => void },
+/** Spools the requests that `produce` hands to `add`, for as long as `use` runs. */
+export async function withSpool<T>(
+  produce: (add: (batch: readonly TraceRequest[]) => void) => TraceSummary | Promise<TraceSummary>,
   use: (trace: SpooledTrace) => T | Promise<T>,
 ): Promise<T> {
   const file = join(tmpdir(), `thermocline-${randomUUID()}`);
@@ -65,7 +64,7 @@ export async function withSpooledTrace<T>(
     unlinkSync(file);
     const totals = { requests: 0, durationMs: 0, hasHints: false };
     let rows = new Float64Array(0);
-    const summary = await readTrace(path, options, (batch) => {
+    const summary = await produce((batch) => {
       if (rows.length < batch.length * ROW_DOUBLES) rows = new Float64Array(2 * batch.length * ROW_DOUBLES);
       for (let row = 0; row < batch.length; row++) {
         writeRow(rows, row, batch[row].volume, batch[row]);
@@ -73,13 +72,30 @@ export async function withSpooledTrace<T>(
       }
       inTemporaryFolder(() => writeFileSync(descriptor, rows.subarray(0, batch.length * ROW_DOUBLES)));
       totals.requests += batch.length;
-      totals.durationMs = batch[batch.length - 1].issuedMs;
-      options.onProgress?.(totals.requests);
+      totals.durationMs = batch.at(-1)?.issuedMs ?? totals.durationMs;
     });
     return await use({ ...summary, ...totals, ...foldVolumes(summary.volumes), descriptor });
   } finally {
     closeSync(descriptor);
   }
+}
+
+/** Spools a trace file, or standard input (`-`), for as long as `use` runs. */
+export function withSpooledTrace<T>(
+  path: string,
+  options: TraceOptions & { readonly onProgress?: (requests: number) => void },
+  use: (trace: SpooledTrace) => T | Promise<T>,
+): Promise<T> {
+  let requests = 0;
+  return withSpool(
+    (add) =>
+      readTrace(path, options, (batch) => {
+        add(batch);
+        requests += batch.length;
+        options.onProgress?.(requests);
+      }),
+    use,
+  );
 }
 
 function folded(request: TraceRequest, startsBytes: readonly number[]): TraceRequest {

@@ -1,0 +1,59 @@
+import type { Settings } from '../cache/types.js';
+import type { DeviceProfile } from '../devices/profile.js';
+
+/** The offline yardstick, which knows the future. */
+export const BELADY = 'belady';
+/** Every request goes to the volumes. */
+export const NO_CACHE = 'none';
+
+/** One run of a trace. Plain data, so that it can be sent to a worker. */
+export interface Job {
+  /** A name from `SSD_POLICIES`, `BELADY` or `NO_CACHE`. */
+  readonly policy: string;
+  /** The SSD's size, as `[cache] size`. */
+  readonly cacheBytes: number;
+  /** The RAM tier, on top of `cacheBytes`. The daemon's default unless given. */
+  readonly memoryBytes?: number;
+  readonly memoryPolicy?: string;
+  readonly blockBytes?: number;
+  /** Over the daemon's defaults, except that the mode is write-back unless given. */
+  readonly settings?: Partial<Settings>;
+  /** The bare policy in place of the engine. */
+  readonly policyOnly?: boolean;
+  /** Issue each request as soon as the last has finished, whatever times the trace has. */
+  readonly ignoreTimes?: boolean;
+  /** Hint priorities by object name, in place of those in the trace. */
+  readonly priorities?: Readonly<Record<string, number>>;
+  /** Each volume is one such disk. */
+  readonly volumeProfile?: DeviceProfile;
+  readonly cacheProfile?: DeviceProfile;
+}
+
+/** Counts are of the trace's requests. A read misses if any of it waits for a volume. */
+export interface Usage {
+  reads: number;
+  readMisses: number;
+  writes: number;
+  /** Service time on the volumes, read-ahead, cleaning and the final drain included. */
+  hddSeconds: number;
+}
+
+export interface Result extends Usage {
+  hddReads: number;
+  hddReadBytes: number;
+  hddReadSeconds: number;
+  hddWrites: number;
+  hddWrittenBytes: number;
+  ssdWrittenBytes: number;
+  /** Time in which the SSD was busy. */
+  ssdSeconds: number;
+  /** Of the bare policy only: blocks that were read, and those of them that missed. */
+  blocks?: { reads: number; misses: number };
+  /** In the order of the trace's volumes. */
+  readonly volumes: Usage[];
+  /** By object id; 0 gathers what belongs to none. */
+  readonly objects: Map<number, Usage>;
+}
+
+/** Told, now and then, how many more of the trace's requests are done. */
+export type RunProgress = (moreRequests: number) => void;

@@ -1,0 +1,63 @@
+import { blockKey } from '../base/block-key.js';
+import { type Hint, NO_HINT } from '../base/hint.js';
+import { KIB } from '../base/units.js';
+import type { TraceRequest } from '../trace/request.js';
+import { packHint, unpackHint } from '../trace/request-rows.js';
+import type { SpooledTrace } from '../trace/spool.js';
+
+const PLACE_BYTES = 32 * KIB;
+/** A prime, so that places a power of two apart do not collide. */
+const REMEMBERED_PLACES = 2_097_143;
+
+/**
+ * Stands in for the daemon's hint table. A trace has hints only on its requests, but the engine also asks about
+ * blocks that it cleans or fetches ahead, so the last hint seen at each place is kept, in a table of fixed size.
+ */
+export class TraceHints {
+  private readonly priorities = new Map<number, number>();
+  private readonly places: Float64Array;
+  private readonly packedHints: Float64Array;
+  private current: TraceRequest | undefined;
+  private currentHint = NO_HINT;
+
+  constructor(trace: SpooledTrace, priorities: Readonly<Record<string, number>> = {}) {
+    for (const [objectId, name] of trace.objects) {
+      if (Object.hasOwn(priorities, name)) this.priorities.set(objectId, priorities[name]);
+    }
+    this.places = new Float64Array(trace.hasHints ? REMEMBERED_PLACES : 0);
+    this.packedHints = new Float64Array(this.places.length);
+  }
+
+  /** Notes the request that is about to be issued, and returns the hint that applies to it. */
+  issue(request: TraceRequest): Hint {
+    if (this.places.length === 0 || request.operation === 'flush') return NO_HINT;
+    const priority = this.priorities.get(request.hint.objectId);
+    this.current = request;
+    this.currentHint = priority === undefined ? request.hint : { ...request.hint, priority };
+    if (request.operation === 'trim') return this.currentHint;
+    const packed = packHint(this.currentHint);
+    const first = placeOf(request.volume, request.offsetBytes);
+    const last = placeOf(request.volume, request.offsetBytes + request.lengthBytes - 1);
+    for (let place = first; place <= Math.min(last, first + REMEMBERED_PLACES); place++) {
+      this.places[place % REMEMBERED_PLACES] = place;
+      this.packedHints[place % REMEMBERED_PLACES] = packed;
+    }
+    return this.currentHint;
+  }
+
+  /** The hint of the current request if the range overlaps it, or else the last one seen where the range starts. */
+  within(volume: number, offsetBytes: number, lengthBytes: number): Hint {
+    const { current } = this;
+    if (!current) return NO_HINT;
+    const intoBytes = offsetBytes - current.offsetBytes;
+    if (volume === current.volume && intoBytes > -lengthBytes && intoBytes < current.lengthBytes)
+      return this.currentHint;
+    const place = placeOf(volume, offsetBytes);
+    const slot = place % REMEMBERED_PLACES;
+    return this.places[slot] === place ? unpackHint(this.packedHints[slot]) : NO_HINT;
+  }
+}
+
+function placeOf(volume: number, offsetBytes: number): number {
+  return blockKey(volume, Math.floor(offsetBytes / PLACE_BYTES));
+}
