@@ -3,6 +3,7 @@ import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
 import { acceptCommand } from './accept.js';
+import { agentCommand } from './agent.js';
 import { attachCommand } from './attach.js';
 import { demoCommand } from './demo.js';
 import { detachCommand } from './detach.js';
@@ -10,6 +11,8 @@ import { discardCommand } from './discard.js';
 import { drainCommand } from './drain.js';
 import { initCommand } from './init.js';
 import { lostCommand } from './lost.js';
+import { objectsCommand } from './objects.js';
+import { pinCommand } from './pin.js';
 import { reloadCommand } from './reload.js';
 import { scrubCommand } from './scrub.js';
 import { serveCommand } from './serve.js';
@@ -18,6 +21,8 @@ import { statusCommand } from './status.js';
 import { printable } from './terminal.js';
 import { topCommand } from './top.js';
 import { traceCommand } from './trace.js';
+import { unpinCommand } from './unpin.js';
+import { warmCommand } from './warm.js';
 
 /** In the order that `--help` lists them. */
 const COMMANDS: (() => Command)[] = [
@@ -28,6 +33,11 @@ const COMMANDS: (() => Command)[] = [
   detachCommand,
   statusCommand,
   topCommand,
+  agentCommand,
+  objectsCommand,
+  pinCommand,
+  unpinCommand,
+  warmCommand,
   drainCommand,
   reloadCommand,
   scrubCommand,

@@ -1,3 +1,4 @@
+import type { z } from 'zod';
 import { KINDS, type Kind, LOWEST_PRIORITY, WRITE_TYPES } from '../base/hint.js';
 import { DEFAULT_MAX_EXTENTS } from '../hints/hint-table.js';
 import { isNumberedPriority, PRIORITY_NAMES, type Priority } from '../hints/priorities.js';
@@ -27,6 +28,29 @@ export const hintsSection = section({
     Object.fromEntries(KINDS.map((kind) => [kind, priority])) as Record<Kind, typeof priority>,
   ).prefault({}),
 }).transform(({ max_extents, priorities }) => ({ maxExtents: max_extents, priorities }));
+
+interface VolumeUsers {
+  readonly volume: readonly { readonly name: string }[];
+  readonly rule: readonly { readonly volume?: string }[];
+  readonly database: readonly { readonly volumes: object }[];
+}
+
+/** A rule or a database that names a volume must name one that is there. */
+export function checkVolumeNames({ volume, rule, database }: VolumeUsers, context: z.RefinementCtx): void {
+  const names = volume.map(({ name }) => name);
+  const check = (name: string | undefined, path: PropertyKey[]): void => {
+    if (name === undefined || names.includes(name)) return;
+    context.addIssue({
+      code: 'custom',
+      path,
+      message: `No volume is named "${name}". There are: ${names.join(', ')}.`,
+    });
+  };
+  for (const [index, one] of rule.entries()) check(one.volume, ['rule', index, 'volume']);
+  for (const [index, one] of database.entries()) {
+    for (const name of Object.keys(one.volumes)) check(name, ['database', index, 'volumes']);
+  }
+}
 
 /** `[[rule]]`. */
 export const ruleSections = sections(

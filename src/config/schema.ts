@@ -19,7 +19,7 @@ import {
   size,
   textField,
 } from './fields.js';
-import { hintsSection, ruleSections } from './hints-section.js';
+import { checkVolumeNames, hintsSection, ruleSections } from './hints-section.js';
 import { nbdSection } from './nbd-section.js';
 
 export const SMALLEST_CACHE_BYTES = 4 * MIB;
@@ -104,7 +104,9 @@ export function configSchema(file: string) {
     database: databaseSections(folder).default([]),
     metrics: section({ listen: listenAddress }).optional(),
     log: section({ level: choice(['debug', 'info', 'warn', 'error']).default('info') }).prefault({}),
-  }).transform(({ state_dir, volume, ...others }) => ({ file, stateDir: state_dir, volumes: volume, ...others }));
+  })
+    .superRefine(checkVolumeNames)
+    .transform(({ state_dir, volume, ...others }) => ({ file, stateDir: state_dir, volumes: volume, ...others }));
 }
 
 export type Config = z.output<ReturnType<typeof configSchema>>;

@@ -1,4 +1,4 @@
-import { type Logger, pino } from 'pino';
+import type { Logger } from 'pino';
 import { reconnectDevices } from '../attach/reconnect.js';
 import { targetOf } from '../attach/target.js';
 import type { Progress } from '../cache/types.js';
@@ -8,23 +8,15 @@ import { ControlServer } from '../control/server.js';
 import { NbdServer } from '../nbd/server.js';
 import { undoOnFailure } from '../storage/cleanup.js';
 import { type OpenCache, openCache } from '../storage/open-cache.js';
+import { createHintTable, serveHints } from './hints.js';
 import { liveStatus } from './live-status.js';
+import { createLog } from './log.js';
 import { createMetrics, serveMetrics } from './monitoring.js';
 import { OPERATIONS, type Operation, type ProgressUpdate } from './operations.js';
 import { planReload } from './reload.js';
 import type { Daemon, DaemonOptions, ReloadReport } from './types.js';
 
 const PROGRESS_EVERY_MS = 200;
-
-/** JSON lines on standard output. */
-export function createLog(config: Config): Logger {
-  return pino({
-    level: config.log.level,
-    base: undefined,
-    timestamp: pino.stdTimeFunctions.isoTime,
-    formatters: { level: (level) => ({ level }) },
-  });
-}
 
 function routeOperations(control: ControlServer, cache: OpenCache): void {
   for (const [name, operation] of Object.entries<Operation<unknown, unknown>>(OPERATIONS)) {
@@ -49,6 +41,7 @@ function warnOfSlowPaths({ ioPath, volumes }: OpenCache, log: Logger): void {
 async function plugIn(daemon: Daemon): Promise<void> {
   daemon.control.route('GET', '/v1/status', () => daemon.status());
   daemon.control.route('POST', '/v1/reload', () => daemon.reload());
+  await serveHints(daemon);
   await serveMetrics(daemon);
 }
 
@@ -78,7 +71,10 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     let stopping: Promise<void> | undefined;
     const reloadListeners: ((config: Config) => unknown)[] = [];
     const log = options.log ?? createLog(config);
-    const cache = cleanup.closing(await openCache(config, { log, wrapVolume: options.wrapVolume }));
+    const hints = createHintTable(config);
+    const cache = cleanup.closing(
+      await openCache(config, { log, hints: hints.lookup, wrapVolume: options.wrapVolume }),
+    );
     await cache.start();
     warnOfSlowPaths(cache, log);
 
@@ -88,6 +84,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       },
       log,
       engine: cache.engine,
+      hints,
       volumes: cache.volumes.open.map(({ id, config, device }) => ({ ...config, id, sizeBytes: device.sizeBytes })),
       control: cleanup.closing(new ControlServer(log)),
       metrics: createMetrics(config, cache),

@@ -3,6 +3,7 @@ import type { Engine } from '../cache/types.js';
 import type { Config, VolumeConfig } from '../config/schema.js';
 import type { ControlServer } from '../control/server.js';
 import type { BlockDevice } from '../devices/block-device.js';
+import type { HintTable } from '../hints/hint-table.js';
 import type { Metrics } from '../metrics/metrics.js';
 import type { StatusReport } from './status-report.js';
 
@@ -25,6 +26,7 @@ export interface Daemon {
   readonly config: Config;
   readonly log: Logger;
   readonly engine: Engine;
+  readonly hints: HintTable;
   readonly volumes: readonly DaemonVolume[];
   readonly control: ControlServer;
   readonly metrics: Metrics;

@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import type { Clock } from '../base/clock.js';
 import { UserError } from '../base/errors.js';
-import { type Hint, type HintLookup, NO_HINT, PINNED } from '../base/hint.js';
+import { type HintLookup, NO_HINT, PINNED } from '../base/hint.js';
 import { ExtentMap } from './extent-map.js';
 import { ObjectRegistry, type Placement } from './objects.js';
 import { priorityCode } from './priorities.js';
 import { AGENT_SOURCE_PREFIX, type HintReceipt, type HintUpdate, type RangeHint } from './protocol.js';
 import { compileRules, namesOf, type RuleSettings } from './rules.js';
-import { SlicedQueue, type Steps } from './sliced-queue.js';
+import { SlicedQueue, type Steps } from './slices.js';
 
 export const DEFAULT_MAX_EXTENTS = 2_000_000;
 /** A hint's names take about as much memory as this many of its extents, and count as such toward the bound. */
@@ -47,37 +47,34 @@ function byPrecedence(a: Source, b: Source): number {
  */
 export class HintTable {
   readonly objects = new ObjectRegistry();
-  /** Called when a range gains or loses its pin. */
-  onPinsChanged: () => void = () => {};
+  /** Set when a range gains or loses its pin. Whoever tells the engine resets it. */
+  pinsChanged = false;
+  maxExtents: number;
+  private readonly volumes: HintVolume[] = [];
   private sources: Source[] = [];
   /** By volume id: what the rules say of the ranges that no hint covers. */
   private readonly backgrounds: (Placement | undefined)[] = [];
   private readonly queue: SlicedQueue;
   private judge: ReturnType<typeof compileRules>;
   private pins: ReadonlySet<string> = new Set();
-  private maxExtents: number;
   private extents = 0;
   private hints = 0;
 
   constructor(
     private readonly clock: Clock,
-    private readonly volumes: readonly HintVolume[],
     settings: HintSettings,
   ) {
     this.queue = new SlicedQueue(clock);
     this.judge = compileRules(settings);
     this.maxExtents = settings.maxExtents;
-    for (const { id, name, sizeBytes } of volumes) {
-      const placement = {
-        description: { volume: name },
-        volumeId: id,
-        bounds: [0, sizeBytes],
-        sizeBytes,
-        hint: NO_HINT,
-      };
-      this.backgrounds[id] = placement;
-      this.resolve(placement);
-    }
+  }
+
+  addVolume(volume: HintVolume): void {
+    const whole = { offset_bytes: 0, length_bytes: volume.sizeBytes };
+    this.volumes.push(volume);
+    const background = this.placementOf({ id: '', volume: volume.name, ranges: [whole] });
+    this.backgrounds[volume.id] = background;
+    this.resolve(background);
   }
 
   readonly lookup: HintLookup = (volumeId, offsetBytes) => {
@@ -88,8 +85,9 @@ export class HintTable {
     return this.backgrounds[volumeId]?.hint ?? NO_HINT;
   };
 
-  get extentCount(): number {
-    return this.extents;
+  /** What counts toward `maxExtents`. */
+  get load(): number {
+    return this.extents + this.hints * EXTENTS_PER_HINT;
   }
 
   /** An update with a bad hint in it changes nothing. */
@@ -153,7 +151,7 @@ export class HintTable {
       bounds.push(offset_bytes, offset_bytes + length_bytes);
       sizeBytes += length_bytes;
     }
-    return { description, volumeId: volume.id, bounds, sizeBytes, hint: NO_HINT };
+    return { description, volumeId: volume.id, bounds, sizeBytes, hint: NO_HINT, names: [] };
   }
 
   private addSource(name: string): Source {
@@ -185,7 +183,7 @@ export class HintTable {
     const { bounds, volumeId } = placement;
     const old = source.placements.get(id);
     const added = bounds.length / 2 + (old ? -old.bounds.length / 2 : EXTENTS_PER_HINT);
-    const fits = added <= 0 || this.extents + this.hints * EXTENTS_PER_HINT + added <= this.maxExtents;
+    const fits = added <= 0 || this.load + added <= this.maxExtents;
     if (fits) {
       this.resolve(placement);
       source.maps[volumeId] ??= new ExtentMap();
@@ -200,7 +198,7 @@ export class HintTable {
     this.extents += bounds.length / 2;
     this.hints++;
     // Whatever is cached in these ranges has only now come under the pin.
-    if (placement.hint.priority === PINNED) this.onPinsChanged();
+    if (placement.hint.priority === PINNED) this.pinsChanged = true;
     return true;
   }
 
@@ -217,7 +215,7 @@ export class HintTable {
     this.extents -= bounds.length / 2;
     this.hints--;
     this.objects.leave(placement, this.clock.nowMs());
-    if (placement.hint.priority === PINNED) this.onPinsChanged();
+    if (placement.hint.priority === PINNED) this.pinsChanged = true;
   }
 
   private *dropExpired(): Steps {
@@ -245,22 +243,20 @@ export class HintTable {
   }
 
   private resolveAll(): Steps {
-    return this.each((placement) => {
-      const wasPinned = placement.hint.priority === PINNED;
-      this.resolve(placement);
-      if (wasPinned !== (placement.hint.priority === PINNED)) this.onPinsChanged();
-    });
+    return this.each((placement) => this.resolve(placement));
   }
 
   private resolve(placement: Placement): void {
     const { object, kind, priority, writeType } = this.judge(placement.description);
-    const pinned = namesOf({ ...placement.description, object }).some((name) => this.pins.has(name));
+    placement.names = namesOf({ ...placement.description, object });
+    const code = placement.names.some((name) => this.pins.has(name)) ? PINNED : priorityCode(priority);
+    if ((code === PINNED) !== (placement.hint.priority === PINNED)) this.pinsChanged = true;
     this.objects.leave(placement, this.clock.nowMs());
     placement.hint = {
       objectId: object === undefined ? 0 : this.objects.join(object, kind, placement),
       kind,
-      priority: pinned ? PINNED : priorityCode(priority),
+      priority: code,
       writeType,
-    } satisfies Hint;
+    };
   }
 }

@@ -16,6 +16,8 @@ export interface Placement {
   readonly bounds: readonly number[];
   readonly sizeBytes: number;
   hint: Hint;
+  /** The names by which a pin reaches it. */
+  names: readonly string[];
 }
 
 /** A table, an index or a group of files. */

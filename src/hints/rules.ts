@@ -30,7 +30,7 @@ export interface Verdict {
 
 /** The names by which a pin or a rule reaches a hint: its own, its table's and its partitioned table's. */
 export function namesOf({ object, table, partition_of }: Omit<Description, 'volume'>): string[] {
-  return [object, table, partition_of].filter((name) => name !== undefined);
+  return [...new Set([object, table, partition_of])].filter((name) => name !== undefined);
 }
 
 function testOf({ volume, path, table }: Rule): (hint: Description) => boolean {

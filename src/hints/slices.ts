@@ -28,3 +28,13 @@ export class SlicedQueue {
     }
   }
 }
+
+/** For a loop that awaits anyway: await the result in each round, and I/O gets a turn after every slice. */
+export function pacer(clock: Clock): () => Promise<void> {
+  let endMs = clock.nowMs() + SLICE_MS;
+  return async () => {
+    if (clock.nowMs() < endMs) return;
+    await sleep(clock, 0);
+    endMs = clock.nowMs() + SLICE_MS;
+  };
+}

@@ -1,0 +1,63 @@
+import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { UserError } from '../base/errors.js';
+import { type FileExtent, type Native, native, nativeProblem } from '../devices/native.js';
+import { unlessGone } from './layout.js';
+
+// From linux/fiemap.h.
+const EXTENT_UNKNOWN = 0x2;
+const EXTENT_NOT_ALIGNED = 0x100;
+
+export type Extent = Omit<FileExtent, 'flags'>;
+
+export interface FileExtents {
+  readonly extents: readonly Extent[];
+  /** False while delayed allocation has yet to place some of the file. */
+  readonly settled: boolean;
+}
+
+export function requireAddon(): Native {
+  if (native) return native;
+  throw new UserError(`The agent cannot map files: ${nativeProblem}.`, 'The daemon works without it, but unhinted.');
+}
+
+/** No file stays open: that would keep the volume from being unmounted. */
+function withFile<T>(path: string, use: (descriptor: number) => T): T | undefined {
+  return unlessGone(() => {
+    const descriptor = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+    try {
+      return use(descriptor);
+    } finally {
+      closeSync(descriptor);
+    }
+  });
+}
+
+/** Zeroes stand for what is not there. */
+export function readBytes(path: string, offsetBytes: number, lengthBytes: number): Buffer {
+  const bytes = Buffer.alloc(lengthBytes);
+  withFile(path, (descriptor) => readSync(descriptor, bytes, 0, lengthBytes, offsetBytes));
+  return bytes;
+}
+
+/** The lines of a pid file, or the like. */
+export function readShortLines(path: string): string[] {
+  return readBytes(path, 0, 4096).toString().replace(/\0.*/s, '').split(/\r?\n/);
+}
+
+/** The file is not synced first: that would send temporary data to the disk that might never have gone there. */
+export function extentsOf(path: string): FileExtents | undefined {
+  const found = withFile(path, (descriptor) => requireAddon().fileExtents(descriptor));
+  if (!found) return undefined;
+  const extents: Extent[] = [];
+  for (const { flags, ...extent } of found) {
+    if (flags & (EXTENT_UNKNOWN | EXTENT_NOT_ALIGNED)) continue;
+    const last = extents.at(-1);
+    const joinsLast =
+      last !== undefined &&
+      last.logicalBytes + last.lengthBytes === extent.logicalBytes &&
+      last.physicalBytes + last.lengthBytes === extent.physicalBytes;
+    if (joinsLast) extents[extents.length - 1] = { ...last, lengthBytes: last.lengthBytes + extent.lengthBytes };
+    else extents.push(extent);
+  }
+  return { extents, settled: found.every(({ flags }) => (flags & EXTENT_UNKNOWN) === 0) };
+}

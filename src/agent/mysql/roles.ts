@@ -1,0 +1,45 @@
+import { qualifiedName } from '../../hints/names.js';
+import { type Role, recoveryRole, TEMPORARY } from '../layout.js';
+import { decodeFileName } from './file-names.js';
+
+export const UNDO: Role = { object: 'undo', kind: 'undo' };
+const CATALOGUE: Role = { object: 'catalogue', kind: 'catalogue' };
+
+export const SYSTEM_TABLESPACE = /^ibdata\d+$/;
+export const UNDO_FILE = /^undo_?\d+$|\.ibu$/;
+
+/** Files that belong to the whole server, by name. */
+const SERVER_FILES: readonly [RegExp, Role][] = [
+  [/^(?:ib_logfile\d+|#ib_redo\d+(?:_tmp)?|aria_log\.\d+)$/, recoveryRole('redo')],
+  [/^#ib_\d+_\d+\.b?dblwr$/, recoveryRole('doublewrite')],
+  [UNDO_FILE, UNDO],
+  [/^(?:ibtmp\d+|temp_\d+\.ibt)$/, TEMPORARY],
+  [/\.\d{6,}$/, recoveryRole('binlog')],
+  [/^mysql\.ibd$/, CATALOGUE],
+];
+
+const SYSTEM_DATABASES = ['mysql', 'sys', 'performance_schema'];
+/** InnoDB, MyISAM, Aria, CSV and ARCHIVE. */
+const TABLE_FILE = /^(.+?)(?:#p#(.+?)(?:#sp#.+)?)?\.(?:ibd|MYD|MAD|CSV|ARZ|(MYI|MAI))$/i;
+const FULL_TEXT_FILE = /^fts_[0-9a-f]{16}_/i;
+
+export function serverFileRole(name: string): Role | undefined {
+  return SERVER_FILES.find(([pattern]) => pattern.test(name))?.[1];
+}
+
+/** `folder` is undefined for a file in the data directory itself, as a general tablespace is. */
+export function tableFileRole(folder: string | undefined, name: string): Role {
+  const match = TABLE_FILE.exec(name);
+  if (!match || SYSTEM_DATABASES.includes(folder ?? '')) return CATALOGUE;
+  const [, file, partition, indexFile] = match;
+  if (folder === undefined) return { object: qualifiedName(decodeFileName(file)), kind: 'table' };
+  const database = decodeFileName(folder);
+  // ALTER and OPTIMIZE build the new table under a name of their own. It is there to stay, so it is not temporary.
+  if (file.startsWith('#sql')) return { object: qualifiedName(database, '#sql'), kind: 'table' };
+  if (FULL_TEXT_FILE.test(file)) return { object: qualifiedName(database, '#fulltext'), kind: 'index' };
+  const whole = qualifiedName(database, decodeFileName(file));
+  const table = partition ? `${whole}.${qualifiedName(decodeFileName(partition))}` : whole;
+  const partition_of = partition ? whole : undefined;
+  if (indexFile) return { object: `${table}.indexes`, kind: 'index', table, partition_of };
+  return { object: table, kind: 'table', partition_of };
+}

@@ -1,0 +1,64 @@
+import { dirname, isAbsolute, resolve } from 'node:path';
+import mysql, { type RowDataPacket } from 'mysql2/promise';
+import { codeOf } from '../../base/errors.js';
+import type { DatabaseConfig } from '../../config/database-section.js';
+import { CONNECT_TIMEOUT_MS, passwordOf, QUERY_TIMEOUT_MS } from '../connection.js';
+
+const FOLDER_VARIABLES = [
+  'innodb_data_home_dir',
+  'innodb_log_group_home_dir',
+  'innodb_undo_directory',
+  'innodb_doublewrite_dir',
+  'innodb_temp_tablespaces_dir',
+  'aria_log_dir_path',
+];
+const BASENAME_VARIABLES = ['log_bin_basename', 'relay_log_basename'];
+const VARIABLES = [...FOLDER_VARIABLES, ...BASENAME_VARIABLES, 'tmpdir', 'innodb_tmpdir', 'pid_file'];
+
+/** Where a server keeps files outside its data directory. */
+export interface ServerPaths {
+  readonly logFolders: readonly string[];
+  readonly temporaryFolders: readonly string[];
+  /** MySQL 8 records these in its dictionary alone; MariaDB leaves a link file, and lists none here. */
+  readonly tablespaceFiles: readonly string[];
+  readonly pidFile?: string;
+}
+
+export async function readServerPaths(config: DatabaseConfig): Promise<ServerPaths> {
+  const connection = await mysql.createConnection({
+    ...(config.socket === undefined ? { host: '127.0.0.1', port: config.port } : { socketPath: config.socket }),
+    user: config.user,
+    password: passwordOf(config),
+    connectTimeout: CONNECT_TIMEOUT_MS,
+    flags: ['-LOCAL_FILES'],
+  });
+  // The query that was under way fails too, and that is the failure reported.
+  connection.on('error', () => {});
+  const rowsOf = async (sql: string, values?: unknown[]): Promise<RowDataPacket[]> =>
+    (await connection.query<RowDataPacket[]>({ sql, values, rowsAsArray: true, timeout: QUERY_TIMEOUT_MS }))[0];
+  try {
+    await rowsOf('SET SESSION TRANSACTION READ ONLY');
+    const rows = await rowsOf('SHOW GLOBAL VARIABLES WHERE Variable_name IN (?)', [VARIABLES]);
+    const files = await rowsOf("SELECT FILE_NAME FROM information_schema.FILES WHERE ENGINE = 'InnoDB'").catch(
+      (error) => {
+        // Without the PROCESS privilege only the tablespaces outside the data directory are missed.
+        if (codeOf(error) === 'ER_SPECIFIC_ACCESS_DENIED_ERROR') return [];
+        throw error;
+      },
+    );
+    await connection.end();
+    const pathsIn = (names: readonly string[]): string[] =>
+      rows
+        .filter((row) => names.includes(row[0]) && row[1])
+        .flatMap((row) => (row[0] === 'tmpdir' ? row[1].split(':') : row[1]))
+        .map((path) => resolve(config.dataDir, path));
+    return {
+      logFolders: [...pathsIn(FOLDER_VARIABLES), ...pathsIn(BASENAME_VARIABLES).map(dirname)],
+      temporaryFolders: pathsIn(['tmpdir', 'innodb_tmpdir']),
+      tablespaceFiles: files.map((row) => row[0] ?? '').filter(isAbsolute),
+      pidFile: pathsIn(['pid_file'])[0],
+    };
+  } finally {
+    connection.destroy();
+  }
+}

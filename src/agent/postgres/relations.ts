@@ -1,0 +1,62 @@
+import type pg from 'pg';
+import { qualifiedName } from '../../hints/names.js';
+import type { Role } from '../layout.js';
+
+/** Object ids below this belong to PostgreSQL itself. */
+export const FIRST_USER_OID = 16_384;
+
+// `heap` is the table or TOAST table that a relation is or indexes; `owner` is the user's table behind that.
+// pg_relation_filenode knows the mapped catalogues, and like the rest of this it locks no user's table.
+const RELATIONS = `
+  SELECT CASE relation.reltablespace WHEN 0 THEN current.dattablespace ELSE relation.reltablespace END AS tablespace,
+    pg_relation_filenode(relation.oid) AS node, relation.relname AS name, relation.relkind = 'i' AS is_index,
+    heap.relkind = 't' AS is_toast, owner.oid < ${FIRST_USER_OID} AS is_system,
+    owner_schema.nspname AS schema, owner.relname AS table, root_schema.nspname AS root_schema, root.relname AS root
+  FROM pg_class relation
+    JOIN pg_database current ON current.datname = current_database()
+    LEFT JOIN pg_index ON indexrelid = relation.oid
+    JOIN pg_class heap ON heap.oid = coalesce(indrelid, relation.oid)
+    LEFT JOIN pg_class toasted ON toasted.reltoastrelid = heap.oid
+    JOIN pg_class owner ON owner.oid = coalesce(toasted.oid, heap.oid)
+    JOIN pg_namespace owner_schema ON owner_schema.oid = owner.relnamespace
+    LEFT JOIN pg_class root ON root.oid = CASE WHEN owner.relispartition THEN pg_partition_root(owner.oid)::oid END
+    LEFT JOIN pg_namespace root_schema ON root_schema.oid = root.relnamespace
+  WHERE relation.relkind IN ('r', 'i', 't', 'm', 'S') AND relation.relpersistence <> 't' AND NOT relation.relisshared`;
+
+interface Row {
+  readonly tablespace: number;
+  readonly node: number;
+  readonly name: string;
+  readonly is_index: boolean;
+  readonly is_toast: boolean;
+  readonly is_system: boolean;
+  readonly schema: string;
+  readonly table: string;
+  readonly root_schema: string;
+  readonly root: string | null;
+}
+
+export function catalogueRole(database: string): Role {
+  return { object: qualifiedName(database, 'pg_catalog'), kind: 'catalogue' };
+}
+
+/** A file node is unique only within its tablespace. */
+export function relationKey(tablespace: number | string, node: number | string): string {
+  return `${tablespace}/${node}`;
+}
+
+function roleOf(database: string, row: Row): Role {
+  if (row.is_system) return catalogueRole(database);
+  const table = qualifiedName(database, row.schema, row.table);
+  const partition_of = row.root === null ? undefined : qualifiedName(database, row.root_schema, row.root);
+  if (row.is_toast) return { object: `${table}.toast`, kind: 'toast', table, partition_of };
+  if (row.is_index)
+    return { object: qualifiedName(database, row.schema, row.name), kind: 'index', table, partition_of };
+  return { object: table, kind: 'table', partition_of };
+}
+
+/** By `relationKey`. */
+export async function readRelations(client: pg.Client, database: string): Promise<Map<string, Role>> {
+  const { rows } = await client.query<Row>(RELATIONS);
+  return new Map(rows.map((row) => [relationKey(row.tablespace, row.node), roleOf(database, row)]));
+}

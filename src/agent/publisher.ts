@@ -1,0 +1,77 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { HintClient } from '../hints/client.js';
+import type { RangeHint } from '../hints/protocol.js';
+
+/** Keeps the daemon's hints equal to the agent's, by sending what changed, or all of them if the daemon lost them. */
+export class Publisher {
+  private readonly hintsByPath = new Map<string, readonly RangeHint[]>();
+  /** By id; undefined is a removal. */
+  private readonly changes = new Map<string, RangeHint | undefined>();
+  private readonly refused = new Map<string, RangeHint>();
+  /** Undefined while it is not known what the daemon has. */
+  private epoch: string | undefined;
+
+  constructor(
+    private readonly client: Pick<HintClient, 'update'>,
+    private readonly source: string,
+    private readonly leaseMs: number,
+  ) {}
+
+  get hasChanges(): boolean {
+    return this.changes.size > 0;
+  }
+
+  /** How many hints did not fit in the daemon's table. */
+  get refusedHints(): number {
+    return this.refused.size;
+  }
+
+  /** A file's hints have the same ids, in the same order, each time. */
+  set(path: string, hints: readonly RangeHint[]): void {
+    const old = this.hintsByPath.get(path) ?? [];
+    for (const { id } of old.slice(hints.length)) this.change(id, undefined);
+    for (const [index, hint] of hints.entries()) if (!isDeepStrictEqual(hint, old[index])) this.change(hint.id, hint);
+    if (hints.length > 0) this.hintsByPath.set(path, hints);
+    else this.hintsByPath.delete(path);
+  }
+
+  retryRefused(): void {
+    for (const [id, hint] of this.refused) this.change(id, hint);
+  }
+
+  /** Also renews the lease. Returns whether everything had to be sent. */
+  async publish(): Promise<boolean> {
+    const changes = [...this.changes];
+    const known = this.epoch;
+    this.changes.clear();
+    this.epoch = undefined;
+    if (known !== undefined) {
+      const remove = changes.filter(([, hint]) => !hint).map(([id]) => id);
+      const put = changes.flatMap(([, hint]) => hint ?? []);
+      if ((await this.send(put, { remove })) === known) {
+        this.epoch = known;
+        return false;
+      }
+    }
+    this.refused.clear();
+    this.epoch = await this.send([...this.hintsByPath.values()].flat(), { clear: true });
+    return true;
+  }
+
+  private change(id: string, hint: RangeHint | undefined): void {
+    this.changes.set(id, hint);
+    this.refused.delete(id);
+  }
+
+  private async send(put: RangeHint[], removals: { remove: string[] } | { clear: true }): Promise<string> {
+    const { epoch, refused } = await this.client.update({
+      source: this.source,
+      lease_ms: this.leaseMs,
+      put,
+      ...removals,
+    });
+    const refusedIds = new Set(refused);
+    for (const hint of put) if (refusedIds.has(hint.id)) this.refused.set(hint.id, hint);
+    return epoch;
+  }
+}

@@ -1,0 +1,17 @@
+import { Command } from 'commander';
+import { type ConfigOptions, configOption } from './config-option.js';
+import { describePins, hintClient } from './hint-client.js';
+import { print, printJson } from './terminal.js';
+
+export function unpinCommand(): Command {
+  return new Command('unpin')
+    .description('let pinned tables be evicted again')
+    .argument('<table...>', 'a name that `thermocline pin` lists')
+    .addOption(configOption())
+    .option('--json', 'print JSON')
+    .action(async (tables: string[], options: ConfigOptions & { json?: boolean }) => {
+      const report = await (await hintClient(options)).unpin(tables);
+      if (options.json) printJson(report);
+      else print(describePins(report));
+    });
+}

@@ -1,0 +1,18 @@
+import { Command } from 'commander';
+import { type ConfigOptions, configOption } from './config-option.js';
+import { describeTables, hintClient } from './hint-client.js';
+import { print, printJson, withProgress } from './terminal.js';
+
+export function warmCommand(): Command {
+  return new Command('warm')
+    .description('read tables into the cache, with their indexes, yielding to the database')
+    .argument('<table...>', 'a table or index, such as orders or shop.public.orders')
+    .addOption(configOption())
+    .option('--json', 'print JSON')
+    .action(async (tables: string[], options: ConfigOptions & { json?: boolean }) => {
+      const client = await hintClient(options);
+      const report = await withProgress('Warming', (progress) => client.warm(tables, progress));
+      if (options.json) printJson(report);
+      else print(describeTables(report));
+    });
+}

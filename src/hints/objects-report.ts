@@ -1,0 +1,57 @@
+import { systemClock } from '../base/clock.js';
+import type { HintTable } from './hint-table.js';
+import { patternMatcher } from './names.js';
+import { type HintedObject, requestsOf } from './objects.js';
+import { priorityOfCode } from './priorities.js';
+import type { OBJECT_ORDERS, ObjectQuery, ObjectReport, ObjectsReport } from './protocol.js';
+import { pacer } from './slices.js';
+import type { Tables } from './tables.js';
+
+type Order = (a: HintedObject, b: HintedObject) => number;
+
+const bySize: Order = (a, b) => b.sizeBytes - a.sizeBytes;
+const byRequests: Order = (a, b) => requestsOf(b.usage) - requestsOf(a.usage) || bySize(a, b);
+
+export const ORDERS: Record<(typeof OBJECT_ORDERS)[number], Order> = {
+  hdd: (a, b) => b.usage.hdd_seconds - a.usage.hdd_seconds || byRequests(a, b),
+  requests: byRequests,
+  size: bySize,
+  name: (a, b) => (a.name < b.name ? -1 : 1),
+};
+
+async function objectsMatching(hints: HintTable, pattern: string | undefined): Promise<HintedObject[]> {
+  if (pattern === undefined) return hints.objects.list();
+  const matches = patternMatcher(pattern);
+  const found = new Set<HintedObject>();
+  await hints.visit(({ hint, names }) => {
+    const object = hints.objects.get(hint.objectId);
+    if (object && names.some(matches)) found.add(object);
+  });
+  return [...found];
+}
+
+export async function reportObjects(
+  hints: HintTable,
+  tables: Tables,
+  { table, sort = 'hdd', limit, cached }: ObjectQuery,
+  signal: AbortSignal,
+): Promise<ObjectsReport> {
+  const all = (await objectsMatching(hints, table)).sort(ORDERS[sort]);
+  const objects: ObjectReport[] = [];
+  const pause = pacer(systemClock);
+  for (const { name, kind, sizeBytes, usage, placements } of all.slice(0, limit)) {
+    const [first] = placements;
+    if (!first) continue;
+    objects.push({
+      name,
+      kind,
+      table: first.description.table ?? null,
+      priority: priorityOfCode(first.hint.priority),
+      size_bytes: sizeBytes,
+      ...usage,
+      cached_bytes: cached ? await tables.cachedBytes([...placements], signal) : null,
+    });
+    await pause();
+  }
+  return { objects, total_objects: all.length, kinds: hints.objects.kinds };
+}

@@ -1,0 +1,133 @@
+import { systemClock } from '../base/clock.js';
+import { UserError } from '../base/errors.js';
+import { formatSize, MIB } from '../base/units.js';
+import type { ByteRange, Engine, Progress } from '../cache/types.js';
+import { closest } from '../config/suggest.js';
+import type { HintTable } from './hint-table.js';
+import { lastPartOf, nameMatcher, namesMeant } from './names.js';
+import type { Placement } from './objects.js';
+import type { TableReport } from './protocol.js';
+import { pacer } from './slices.js';
+
+/** Warming reports progress, and can be stopped, after each step. */
+const WARM_STEP_BYTES = 8 * MIB;
+const MOST_NAMES_SUGGESTED_FROM = 1000;
+const MOST_NAMES_SHOWN = 5;
+
+export function sizeOf(placements: readonly Placement[]): number {
+  return placements.reduce((sum, { sizeBytes }) => sum + sizeBytes, 0);
+}
+
+function rangesOf({ bounds }: Placement): ByteRange[] {
+  return Array.from({ length: bounds.length / 2 }, (_, index) => ({
+    offsetBytes: bounds[2 * index],
+    lengthBytes: bounds[2 * index + 1] - bounds[2 * index],
+  }));
+}
+
+/** The one name among `names` that `typed` means, if any. */
+export function onlyNameMeant(typed: string, names: readonly string[]): string | undefined {
+  const meant = namesMeant(typed, names);
+  if (meant.length <= 1) return meant[0];
+  const shown = meant.slice(0, MOST_NAMES_SHOWN).join(', ');
+  throw new UserError(
+    `${meant.length} objects are named ${typed}.`,
+    `Give a fuller name: ${shown}${meant.length > MOST_NAMES_SHOWN ? ', …' : ''}`,
+  );
+}
+
+/** Finds, measures and loads tables by name. A table comes with its indexes, TOAST and partitions. */
+export class Tables {
+  constructor(
+    private readonly hints: HintTable,
+    private readonly engine: Engine,
+  ) {}
+
+  /** The full name of what a person typed. */
+  async resolve(typed: string): Promise<string> {
+    const isMeant = nameMatcher(typed);
+    const candidates = new Set<string>();
+    const others = new Set<string>();
+    await this.hints.visit(({ names }) => {
+      for (const name of names) {
+        if (name === typed || isMeant(name)) candidates.add(name);
+        else if (others.size < MOST_NAMES_SUGGESTED_FROM) others.add(name);
+      }
+    });
+    const name = onlyNameMeant(typed, [...candidates]);
+    if (name !== undefined) return name;
+    if (others.size === 0) {
+      throw new UserError('The daemon knows no tables yet.', 'Start `thermocline agent`, which tells it of them.');
+    }
+    const near = closest(lastPartOf(typed), [...others].map(lastPartOf));
+    throw new UserError(
+      `No table or index with data on a volume is named ${typed}.`,
+      `${near ? `Did you mean "${near}"? ` : ''}\`thermocline objects\` lists those that there are.`,
+    );
+  }
+
+  /** By full name. */
+  async placementsOf(names: readonly string[]): Promise<Map<string, Placement[]>> {
+    const found = new Map(names.map((name) => [name, [] as Placement[]]));
+    await this.hints.visit((placement) => {
+      for (const name of placement.names) found.get(name)?.push(placement);
+    });
+    return found;
+  }
+
+  async cachedBytes(placements: readonly Placement[], signal: AbortSignal): Promise<number> {
+    let cachedBytes = 0;
+    const pause = pacer(systemClock);
+    for (const placement of placements) {
+      for (const range of rangesOf(placement)) {
+        signal.throwIfAborted();
+        cachedBytes += await this.engine.cachedBytes(placement.volumeId, range);
+        await pause();
+      }
+    }
+    return cachedBytes;
+  }
+
+  async report(names: readonly string[], signal: AbortSignal): Promise<TableReport[]> {
+    const reports: TableReport[] = [];
+    for (const [name, placements] of await this.placementsOf(names)) {
+      reports.push({ name, size_bytes: sizeOf(placements), cached_bytes: await this.cachedBytes(placements, signal) });
+    }
+    return reports;
+  }
+
+  async warm(typed: readonly string[], progress: Progress, signal: AbortSignal): Promise<TableReport[]> {
+    const names = await Promise.all(typed.map((name) => this.resolve(name)));
+    const placements = [...new Set([...(await this.placementsOf(names)).values()].flat())];
+    const totalBytes = sizeOf(placements);
+    this.checkRoomToWarm(totalBytes);
+    let doneBytes = 0;
+    for (const placement of placements) {
+      for (const { offsetBytes, lengthBytes } of rangesOf(placement)) {
+        for (let skippedBytes = 0; skippedBytes < lengthBytes; skippedBytes += WARM_STEP_BYTES) {
+          signal.throwIfAborted();
+          const stepBytes = Math.min(WARM_STEP_BYTES, lengthBytes - skippedBytes);
+          await this.engine.warm(placement.volumeId, {
+            offsetBytes: offsetBytes + skippedBytes,
+            lengthBytes: stepBytes,
+          });
+          doneBytes += stepBytes;
+          progress(doneBytes, totalBytes);
+        }
+      }
+    }
+    return this.report(names, signal);
+  }
+
+  private checkRoomToWarm(sizeBytes: number): void {
+    const { capacityBlocks, blockBytes, settings } = this.engine.status();
+    if (settings.mode === 'pass-through') {
+      throw new UserError('Nothing is cached in pass-through mode.', 'Set another cache.mode, and reload.');
+    }
+    if (sizeBytes <= capacityBlocks * blockBytes) return;
+    throw new UserError(
+      `That is ${formatSize(sizeBytes)}, and the cache holds ${formatSize(capacityBlocks * blockBytes)}.`,
+      'Warm fewer tables, or only their indexes.',
+    );
+  }
+}

@@ -1,0 +1,17 @@
+export { UserError } from './base/errors.js';
+export type { Kind, WriteType } from './base/hint.js';
+export { DaemonNotRunning } from './control/client.js';
+export { HintClient } from './hints/client.js';
+export type { Priority } from './hints/priorities.js';
+export type {
+  HintRange,
+  HintReceipt,
+  HintUpdate,
+  ObjectQuery,
+  ObjectReport,
+  ObjectsReport,
+  PinsReport,
+  RangeHint,
+  TableReport,
+  Usage,
+} from './hints/protocol.js';
