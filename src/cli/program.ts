@@ -8,6 +8,7 @@ import { attachCommand } from './attach.js';
 import { demoCommand } from './demo.js';
 import { detachCommand } from './detach.js';
 import { discardCommand } from './discard.js';
+import { doctorCommand } from './doctor.js';
 import { drainCommand } from './drain.js';
 import { initCommand } from './init.js';
 import { lostCommand } from './lost.js';
@@ -28,6 +29,7 @@ import { warmCommand } from './warm.js';
 const COMMANDS: (() => Command)[] = [
   demoCommand,
   initCommand,
+  doctorCommand,
   serveCommand,
   attachCommand,
   detachCommand,
