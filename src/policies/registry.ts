@@ -1,9 +1,29 @@
+import { Arc } from './arc.js';
+import { Cac } from './cac.js';
+import { Cc } from './cc.js';
+import { Clic } from './clic.js';
+import { DpClic } from './dp-clic.js';
 import { Gd2l } from './gd2l.js';
 import { Lru } from './lru.js';
+import { Lru2 } from './lru2.js';
 import type { PolicyContext, RamPolicy, SsdPolicy } from './policy.js';
+import { PriorityGroups } from './priority.js';
+import { S3Fifo } from './s3fifo.js';
+import { Tac } from './tac.js';
+import { Tq } from './tq.js';
 
 export const SSD_POLICIES: Readonly<Record<string, (context: PolicyContext) => SsdPolicy>> = {
   lru: (context) => new Lru(context.entries),
+  cac: (context) => new Cac(context),
+  cc: (context) => new Cc(context),
+  tac: (context) => new Tac(context),
+  lru2: (context) => new Lru2(context),
+  arc: (context) => new Arc(context),
+  s3fifo: (context) => new S3Fifo(context),
+  priority: (context) => new PriorityGroups(context),
+  clic: (context) => new Clic(context),
+  'dp-clic': (context) => new DpClic(context),
+  tq: (context) => new Tq(context),
 };
 
 export const RAM_POLICIES: Readonly<Record<string, (frames: number) => RamPolicy>> = {
@@ -17,4 +37,14 @@ export const DEFAULT_RAM_POLICY = 'gd2l';
 /** An upper bound on each SSD policy's memory per entry, ghosts included. */
 export const POLICY_BYTES_PER_BLOCK: Readonly<Record<string, number>> = {
   lru: 9,
+  cac: 88,
+  cc: 88,
+  tac: 39,
+  lru2: 56,
+  arc: 33,
+  s3fifo: 34,
+  priority: 9,
+  clic: 96,
+  'dp-clic': 96,
+  tq: 81,
 };

@@ -1,0 +1,36 @@
+import { MAX_VOLUMES, volumeIdOf } from '../base/block-key.js';
+import { Cc } from './cc.js';
+import type { Access } from './policy.js';
+
+/** Objects beyond this many share their groups. */
+const OBJECT_GROUPS = 1024;
+/** One for each doubling of a block's read count. */
+const RATE_GROUPS = 8;
+/** A group's miss rates cover about this many of its latest reads. */
+const READS_REMEMBERED = 4096;
+
+/** Liu's CAC: CC, allowing for GD2L giving up a block sooner once it is on the SSD, so that it is read more often. */
+export class Cac extends Cc {
+  /** For each group, its blocks off the SSD and then those on it. */
+  private readonly reads = new Float32Array((MAX_VOLUMES + OBJECT_GROUPS) * RATE_GROUPS * 2);
+  private readonly ramMisses = new Float32Array(this.reads.length);
+
+  /** Equation 6.10, or 1 until both miss rates are known. */
+  protected override expansion(access: Access, logicalReads: number, onSsd: boolean, inRam: boolean): number {
+    const { objectId } = access.hint;
+    const owner = objectId === 0 ? volumeIdOf(access.key) : MAX_VOLUMES + (objectId % OBJECT_GROUPS);
+    const rate = Math.min(RATE_GROUPS - 1, 32 - Math.clz32(logicalReads));
+    const home = (owner * RATE_GROUPS + rate) * 2;
+    const ssd = home + 1;
+    if (access.cause === 'read') this.countRead(onSsd ? ssd : home, inRam);
+    if (this.ramMisses[home] < 1 || this.ramMisses[ssd] < 1) return 1;
+    return this.ramMisses[ssd] / this.reads[ssd] / (this.ramMisses[home] / this.reads[home]);
+  }
+
+  private countRead(cell: number, inRam: boolean): void {
+    if (!inRam) this.ramMisses[cell]++;
+    if (++this.reads[cell] < READS_REMEMBERED) return;
+    this.reads[cell] /= 2;
+    this.ramMisses[cell] /= 2;
+  }
+}
