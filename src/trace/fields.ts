@@ -10,6 +10,7 @@ const HASH = 35;
 const ZERO = 48;
 const NO_BREAK_SPACE = 160;
 const BYTE_ORDER_MARK = 0xfeff;
+const SPREADSHEET_ERROR = /^#(N\/A|[A-Z/0]+[!?])$/;
 const DECIMAL = /^(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?$/i;
 
 function isBlank(code: number): boolean {
@@ -50,7 +51,7 @@ export class Fields {
   }
 
   isComment(): boolean {
-    return this.text.charCodeAt(this.starts[0]) === HASH;
+    return this.text.charCodeAt(this.starts[0]) === HASH && !SPREADSHEET_ERROR.test(this.word(0));
   }
 
   expect(least: number, most = least): void {
@@ -60,9 +61,11 @@ export class Fields {
 
   integer(index: number, meaning: string): number {
     const value = this.digits(index);
-    if (value < 0)
-      throw new BadRecord(`the ${meaning} ${quoted(this.word(index))} is not a whole number in plain digits`);
-    return value;
+    if (value >= 0) return value;
+    const word = this.word(index);
+    // As data frames write them. "1.000" may mean a thousand, and is refused.
+    if (/^\d+\.0$/.test(word)) return Number(word);
+    throw new BadRecord(`the ${meaning} ${quoted(word)} is not a whole number in plain digits`);
   }
 
   decimal(index: number, meaning: string): number {

@@ -23,7 +23,7 @@ export interface TextFormat {
   readonly unitBytes?: number;
   /** Whether this line marks the format. It need not be valid: the parser says what is wrong with it. */
   recognises(fields: Fields): boolean;
-  /** Whether a line ahead of the first request is a title or a note. By default, all that start with no digit are. */
+  /** Whether a line ahead of the first request is a title or a note. `isTitle` unless given. */
   isPreamble?(fields: Fields): boolean;
   parser(context: ParserContext): Parser;
 }
@@ -38,10 +38,11 @@ export const READ_OR_WRITE = new Map<string, Operation>([
   ['write', 'write'],
 ]);
 
-export function isReadOrWrite(word: string): boolean {
-  return READ_OR_WRITE.has(word.toLowerCase());
+export function countNumbers(fields: Fields): number {
+  return Array.from({ length: fields.count }).filter((_, index) => fields.startsWithDigit(index)).length;
 }
 
-export function areNumbers(fields: Fields, count: number): boolean {
-  return fields.count === count && Array.from({ length: count }).every((_, index) => fields.startsWithDigit(index));
+/** A line that is mostly numbers is a request, however damaged. */
+export function isTitle(fields: Fields): boolean {
+  return !fields.startsWithDigit(0) && 2 * countNumbers(fields) <= fields.count;
 }

@@ -12,7 +12,7 @@ import { recorded } from './formats/recorded.js';
 import { spc } from './formats/spc.js';
 import { TRACE_FORMATS, type TraceFormat, type TraceRequest } from './request.js';
 import type { Source } from './source.js';
-import type { TextFormat } from './text-format.js';
+import { isTitle, type TextFormat } from './text-format.js';
 
 export type TextFormatName = Exclude<TraceFormat, 'vscsi'>;
 
@@ -99,7 +99,7 @@ export async function* readText(
     if (out.requests > 0 || preamble.size === MOST_PREAMBLE_LINES) {
       return preamble.size > 0 && !fields.startsWithDigit(0) && preamble.has(fields.span(0, fields.count - 1));
     }
-    if (format.isPreamble ? !format.isPreamble(fields) : /^[-+.]?\d/.test(fields.word(0))) return false;
+    if (!(format.isPreamble ?? isTitle)(fields)) return false;
     preamble.add(fields.span(0, fields.count - 1));
     return true;
   };

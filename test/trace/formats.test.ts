@@ -125,7 +125,9 @@ describe.each(SAMPLES)('%s (sample %#)', (format, content, lines) => {
 });
 
 test('a CSV trace from a spreadsheet reads like the original', async () => {
-  const { lines } = await read('ASU;LBA;Size;Opcode;Timestamp\n"0";"20";"8192";"READ";"0,5"\n;;;;\n3;1;512;W;0,75;\n');
+  const { lines } = await read(
+    'ASU;LBA;Size;Opcode;Timestamp\n"0";"20";"8192";"READ";"0,5"\n;;;;\n3;1.0;512;W;0,75;\n',
+  );
   expect(lines).toEqual(['0 read 10240 8192 0', '3 write 512 512 250']);
 });
 
@@ -156,6 +158,9 @@ test.each([
   ['1 1 0 0\n2 1 0\n', /line 2 .* as arc: it has too few fields/],
   ['-1 1 0 0\n2 1 0 0\n', /line 1 .* the page "-1" is not a whole number/],
   ['fio version 2 iolog\na raed 0 512\n', /line 2 .* the action "raed"/],
+  ['NaN 1 0 0\n2 1 0 0\n', /line 1 .* the page "NaN"/],
+  ['#VALUE!,web,0,Read,0,512,1\n2,web,0,Read,0,512,1\n', /line 1 .* the time "#VALUE!"/],
+  ['0,1.000,512,R,0\n', /line 1 .* the sector "1.000"/],
   ['fio version 4 iolog\n', /line 1 .* only versions 2 and 3/],
   ['1,web,0,Read,1.5E+10,512,1\n', /line 1 .* the offset "1.5E\+10"/],
   ['8,0 0 1 0.5 1 Q R 8\n', /line 1 .* the sector count/],

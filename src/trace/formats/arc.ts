@@ -1,13 +1,13 @@
 import { KIB } from '../../base/units.js';
 import { BLANKS } from '../fields.js';
-import { areNumbers, type TextFormat } from '../text-format.js';
+import { countNumbers, type TextFormat } from '../text-format.js';
 
 /** The traces of Megiddo and Modha's ARC paper. They hold reads only, and an address is one cache page. */
 export const arc: TextFormat = {
   layout: 'PAGE PAGES IGNORED NUMBER',
   delimiters: [BLANKS],
   unitBytes: 4 * KIB,
-  recognises: (fields) => areNumbers(fields, 4),
+  recognises: (fields) => fields.count === 4 && countNumbers(fields) === 4,
   parser: ({ out, unitBytes }) => ({
     line(fields): void {
       fields.expect(4);

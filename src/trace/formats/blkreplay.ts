@@ -1,6 +1,6 @@
 import { SECTOR_BYTES } from '../../base/units.js';
 import type { Operation } from '../../cache/types.js';
-import type { TextFormat } from '../text-format.js';
+import { isTitle, type TextFormat } from '../text-format.js';
 
 const OPERATIONS = new Map<string, Operation>([
   ['r', 'read'],
@@ -16,7 +16,7 @@ export const blkreplay: TextFormat = {
   recognises: (fields) =>
     /^start\s*;\s*sector$/i.test(fields.span(0, 1)) ||
     (/^\d+[.,]\d+$/.test(fields.word(0)) && OPERATIONS.has(fields.word(3).toLowerCase())),
-  isPreamble: (fields) => fields.count === 1 || !fields.startsWithDigit(0),
+  isPreamble: (fields) => fields.count === 1 || isTitle(fields),
   parser: ({ out, unitBytes }) => ({
     line(fields): void {
       fields.expect(4, Number.POSITIVE_INFINITY);

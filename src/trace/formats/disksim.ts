@@ -1,6 +1,6 @@
 import { SECTOR_BYTES } from '../../base/units.js';
 import { BadRecord, BLANKS, quoted } from '../fields.js';
-import { areNumbers, type TextFormat } from '../text-format.js';
+import { countNumbers, type TextFormat } from '../text-format.js';
 
 /** DiskSim writes milliseconds with a fraction; MQSim and its kin write whole nanoseconds. */
 const FRACTIONAL_TIME = /^[ \t]*\d+[.,]\d+[ \t]+\d/m;
@@ -9,7 +9,7 @@ export const disksim: TextFormat = {
   layout: 'TIME DEVICE SECTOR SECTORS FLAGS (1 to read, 0 to write)',
   delimiters: [BLANKS],
   unitBytes: SECTOR_BYTES,
-  recognises: (fields) => areNumbers(fields, 5),
+  recognises: (fields) => fields.count === 5 && countNumbers(fields) === 5,
   parser({ out, unitBytes, head }) {
     const ticksPerMs = FRACTIONAL_TIME.test(head) ? 1 : 1e6;
     return {

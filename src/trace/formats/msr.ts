@@ -1,4 +1,4 @@
-import { CSV_DELIMITERS, isReadOrWrite, READ_OR_WRITE, type TextFormat } from '../text-format.js';
+import { CSV_DELIMITERS, READ_OR_WRITE, type TextFormat } from '../text-format.js';
 
 const TICKS_PER_MS = 10_000;
 
@@ -7,7 +7,6 @@ export const msr: TextFormat = {
   layout: 'TICKS,HOST,DISK,Read|Write,OFFSET,BYTES,TICKS_TAKEN',
   delimiters: CSV_DELIMITERS,
   recognises: (fields) => fields.count >= 6 && !fields.startsWithDigit(1) && /^(read|write)$/i.test(fields.word(3)),
-  isPreamble: (fields) => !fields.startsWithDigit(0) && !isReadOrWrite(fields.word(3)),
   parser: ({ out }) => ({
     line(fields): void {
       fields.expect(7, Number.POSITIVE_INFINITY);
