@@ -1,0 +1,213 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { formatSize, MIB } from '../src/base/units.js';
+import type { Cleanup } from '../src/storage/cleanup.js';
+import { MARIADB_NEEDS, startMariadb } from '../test/support/mariadb.js';
+import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
+import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
+import { runTool } from '../test/support/run.js';
+import { type Benchmark, inTurns, mapValues, type Row, type Session, US, within } from './harness/benchmark.js';
+import { type Child, startChild } from './harness/child.js';
+import { type BenchDaemon, startDaemon } from './harness/daemon.js';
+import { sparseImage } from './harness/images.js';
+import { EXPORT, startModelledHdd, startQemuNbd } from './harness/peers.js';
+
+const VOLUME_BYTES = 4096 * MIB;
+const RAM_TIER_BYTES = 4 * MIB;
+const CLIENTS = 8;
+/** sysbench's Pareto skew: a fifth of the rows get four fifths of the accesses, and so on within that fifth. */
+const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
+
+const [BARE, LRU, DEFAULT, SSD] = ['bare HDD', `${US}, lru`, `${US}, default + agent`, 'SSD only'];
+
+/** A running server, and its benchmark tool. */
+interface Database {
+  /** Returns the size of the tables and their indexes. */
+  load(): Promise<number>;
+  /** Returns transactions per second. */
+  run(seconds: number): Promise<number>;
+  /** How the agent connects: keys of `[[database]]`. */
+  readonly agentKeys: object;
+  stop(): Promise<void>;
+  kill(): Promise<void>;
+}
+
+/** `capped`: with the memory limit under which it is measured. */
+type StartDatabase = (session: Session, dataFolder: string, capped: boolean) => Promise<Database>;
+
+const PGBENCH_SCRIPT = `
+\\set aid 1 + int((100000 * :scale - 1) * pow(random(0, 999999999) / 1000000000.0, ${PARETO_POWER}))
+\\set bid random(1, :scale)
+\\set tid random(1, 10 * :scale)
+\\set delta random(-5000, 5000)
+BEGIN;
+UPDATE pgbench_accounts SET abalance = abalance + :delta WHERE aid = :aid;
+SELECT abalance FROM pgbench_accounts WHERE aid = :aid;
+UPDATE pgbench_tellers SET tbalance = tbalance + :delta WHERE tid = :tid;
+UPDATE pgbench_branches SET bbalance = bbalance + :delta WHERE bid = :bid;
+INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :aid, :delta, now());
+END;
+`;
+
+const postgres: StartDatabase = async (session, dataFolder, capped) => {
+  const scale = `--scale=${session.quick ? 4 : 40}`;
+  const settings = { shared_buffers: '16MB', max_wal_size: '256MB', fsync: capped ? 'on' : 'off' };
+  const server = await startPostgres(dataFolder, { settings, memoryBytes: capped ? 80 * MIB : undefined });
+  const script = join(session.folder, 'skewed.sql');
+  writeFileSync(script, PGBENCH_SCRIPT);
+  return {
+    ...server,
+    agentKeys: { user: server.connection.user, socket: server.connection.host },
+    async load(): Promise<number> {
+      await server.tool('pgbench', ['--initialize', '--quiet', scale]);
+      return Number((await server.query("SELECT pg_database_size('postgres') AS bytes"))[0].bytes);
+    },
+    async run(seconds: number): Promise<number> {
+      const flags = ['--no-vacuum', '--protocol=prepared', '--random-seed=rand', `--client=${CLIENTS}`];
+      const output = await server.tool('pgbench', [...flags, scale, `--file=${script}`, `--time=${seconds}`]);
+      return Number(/^tps = ([\d.]+)/m.exec(output)[1]);
+    },
+  };
+};
+
+const mariadb: StartDatabase = async (session, dataFolder, capped) => {
+  const settings = {
+    innodb_buffer_pool_size: '32M',
+    innodb_log_file_size: '64M',
+    innodb_flush_method: 'O_DIRECT',
+    innodb_buffer_pool_load_at_startup: 0,
+  };
+  const server = await startMariadb(dataFolder, { settings, memoryBytes: capped ? 256 * MIB : undefined });
+  const test = ['oltp_read_write', '--tables=4', `--table-size=${session.quick ? 60_000 : 600_000}`];
+  return {
+    ...server,
+    agentKeys: { user: server.connection.user, socket: server.connection.socketPath },
+    async load(): Promise<number> {
+      await server.sysbench([...test, '--threads=2', 'prepare']);
+      const sql =
+        "SELECT sum(allocated_size) AS bytes FROM information_schema.innodb_sys_tablespaces WHERE name LIKE 'sbtest/%'";
+      return Number((await server.query(sql))[0].bytes);
+    },
+    async run(seconds: number): Promise<number> {
+      const flags = ['--rand-type=pareto', `--threads=${CLIENTS}`, `--time=${seconds}`];
+      return Number(/transactions:\s+\d+\s+\(([\d.]+)/.exec(await server.sysbench([...test, ...flags, 'run']))[1]);
+    },
+  };
+};
+
+/** What a database is mounted from. */
+interface Storage {
+  readonly socket: string;
+  readonly daemon?: BenchDaemon;
+  readonly withAgent?: boolean;
+  setDelays?(on: boolean): void;
+}
+
+type StartStorage = (session: Session, image: string) => Promise<Storage>;
+
+function storagesFor(cacheBytes: number): Record<string, StartStorage> {
+  async function cached(session: Session, image: string, cache?: Record<string, string>): Promise<Storage> {
+    const hdd = await startModelledHdd(session, image);
+    // With a profile the policy knows the disk's true costs, although the cache warms without delays.
+    const options = {
+      cacheBytes,
+      ramBytes: RAM_TIER_BYTES,
+      volumes: { [EXPORT]: hdd.uri },
+      volume: { profile: 'hdd' },
+    };
+    const daemon = await startDaemon(session, { ...options, cache });
+    return { ...hdd, socket: daemon.socket, daemon };
+  }
+  return {
+    [BARE]: startModelledHdd,
+    [LRU]: (session, image) => cached(session, image, { policy: 'lru' }),
+    [DEFAULT]: async (session, image) => ({ ...(await cached(session, image)), withAgent: true }),
+    [SSD]: (session, image) => startQemuNbd(session, image, 'native'),
+  };
+}
+
+function loadTemplate(outer: Session, startDatabase: StartDatabase, image: string): Promise<number> {
+  return within(outer, async (session) => {
+    const { cleanup } = session;
+    const mount = await mountImage(image, join(session.folder, 'template'), { format: 'ext4' });
+    cleanup.add(mount.release);
+    const database = await startDatabase(session, join(mount.folder, 'db'), false);
+    cleanup.add(database.stop);
+    return database.load();
+  });
+}
+
+function startAgent(cleanup: Cleanup, daemon: BenchDaemon, mountPoint: string, keys: object): Promise<Child> {
+  daemon.configure({ database: [{ data_dir: join(mountPoint, 'db'), volumes: { [EXPORT]: mountPoint }, ...keys }] });
+  return startChild(cleanup, daemon.command('agent'));
+}
+
+/** Transactions per second on a fresh copy of the template. */
+function measure(
+  outer: Session,
+  startDatabase: StartDatabase,
+  startStorage: StartStorage,
+  template: string,
+): Promise<number> {
+  return within(outer, async (session) => {
+    const { cleanup } = session;
+    const image = join(session.folder, 'data.img');
+    await runTool('cp', ['--sparse=auto', template, image]);
+    await runTool('sync', [image]);
+    const storage = await startStorage(session, image);
+    const mount = await mountVolume(storage.socket, EXPORT, join(session.folder, 'mount'));
+    cleanup.add(mount.release);
+    const database = await startDatabase(session, join(mount.folder, 'db'), true);
+    cleanup.add(database.kill);
+    const agent = storage.withAgent
+      ? await startAgent(cleanup, storage.daemon, mount.folder, database.agentKeys)
+      : undefined;
+
+    const seconds = Math.ceil(session.seconds);
+    // At the HDD's speed a cache would take many minutes to fill. The others have only the database's memory to warm.
+    await database.run(storage.daemon ? seconds : Math.ceil(seconds / 5));
+    storage.setDelays?.(true);
+    cleanup.add(() => storage.setDelays?.(false));
+    await database.run(Math.ceil(seconds / 3));
+    const perSecond = await database.run(seconds);
+    agent?.expectRunning();
+    if (storage.daemon) {
+      const { cached_blocks, dirty_blocks, capacity_blocks } = await storage.daemon.status();
+      session.progress(`${cached_blocks} of ${capacity_blocks} blocks cached, ${dirty_blocks} dirty`);
+    }
+    return perSecond;
+  });
+}
+
+function databaseBenchmark(name: string, title: string, needs: string[], startDatabase: StartDatabase): Benchmark {
+  return {
+    name,
+    summary: `${title} on a modelled HDD: bare, behind lru, behind the default with the agent, and on the SSD alone`,
+    needs: [...needs, ...MOUNT_NEEDS, 'qemu-nbd'],
+    rounds: 1,
+    seconds: 15,
+    async run(session: Session): Promise<Row[]> {
+      session.progress('loading the data');
+      const template = await sparseImage(join(session.folder, 'template.img'), VOLUME_BYTES);
+      const dataBytes = await loadTemplate(session, startDatabase, template);
+      const storages = storagesFor(Math.round(dataBytes / 4 / MIB) * MIB - RAM_TIER_BYTES);
+      const contenders = mapValues(storages, (storage) => () => measure(session, startDatabase, storage, template));
+      return [
+        {
+          measure: `${title}, ${formatSize(dataBytes)} on a modelled HDD, a quarter cached`,
+          unit: 'transactions/s',
+          samples: await inTurns(session, name, contenders),
+          comparisons: [
+            { of: DEFAULT, to: BARE, atLeast: 5 },
+            { of: DEFAULT, to: LRU, atLeast: 1.5 },
+            { of: DEFAULT, to: SSD },
+          ],
+          charted: true,
+        },
+      ];
+    },
+  };
+}
+
+export const pgbench = databaseBenchmark('pgbench', 'PostgreSQL pgbench', POSTGRES_NEEDS, postgres);
+export const sysbench = databaseBenchmark('sysbench', 'MariaDB sysbench', MARIADB_NEEDS, mariadb);

@@ -1,0 +1,41 @@
+import { median, type Row, US } from './benchmark.js';
+import { formatFigure } from './report.js';
+
+const WIDTH = 760;
+const MARGIN = 16;
+const BARS_AT = 220;
+const LONGEST_BAR = 450;
+const LINE = 24;
+
+function text(x: number, y: number, content: string, attributes = ''): string {
+  return `<text x="${x}" y="${y}" ${attributes}>${content.replaceAll('&', '&amp;').replaceAll('<', '&lt;')}</text>`;
+}
+
+/** A panel of bars for each row, from zero and each on its own scale. The white ground suits dark pages too. */
+export function chartOf(rows: Row[]): string {
+  const shapes: string[] = [];
+  let y = 0;
+  for (const { measure, unit, samples } of rows) {
+    y += 1.5 * LINE;
+    shapes.push(text(MARGIN, y - 6, `${measure} (${unit})`, 'font-weight="bold"'));
+    const largest = Math.max(...Object.values(samples).map(median));
+    for (const [name, values] of Object.entries(samples)) {
+      y += LINE;
+      const length = Math.max(1, Math.round((LONGEST_BAR * median(values)) / largest));
+      const colour = name.startsWith(US) ? '#1769aa' : '#9aa5b1';
+      shapes.push(
+        text(BARS_AT - 8, y - 6, name, 'text-anchor="end"'),
+        `<rect x="${BARS_AT}" y="${y - 19}" width="${length}" height="18" fill="${colour}"/>`,
+        text(BARS_AT + length + 6, y - 6, formatFigure(median(values))),
+      );
+    }
+  }
+  const size = `width="${WIDTH}" height="${y + MARGIN}"`;
+  return [
+    `<svg xmlns="http://www.w3.org/2000/svg" ${size} viewBox="0 0 ${WIDTH} ${y + MARGIN}" font-family="sans-serif" font-size="13" fill="#1f2933">`,
+    '<title>Benchmark medians: longer bars are better</title>',
+    `<rect ${size} fill="#fff"/>`,
+    ...shapes,
+    '</svg>\n',
+  ].join('\n');
+}

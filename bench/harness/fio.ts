@@ -1,0 +1,42 @@
+import { runTool } from '../../test/support/run.js';
+
+/** fio's own options, without their dashes. */
+export type Job = Record<string, string | number>;
+
+export interface FioResult {
+  /** Reads and writes; flushes are not counted. */
+  readonly requests: number;
+  readonly perSecond: number;
+  readonly readP99Ms: number;
+}
+
+export const RANDOM_READS: Job = { rw: 'randread', bs: '8k', iodepth: 32 };
+export const RANDOM_WRITES: Job = { ...RANDOM_READS, rw: 'randwrite' };
+
+let seed = 0;
+
+export function nbdUri(socket: string, name = ''): string {
+  return `nbd+unix:///${name}?socket=${socket}`;
+}
+
+export function fioCommand(uri: string, job: Job): string[] {
+  // A fresh seed for each run, or a cache would see the same requests again.
+  const all = { name: 'bench', ioengine: 'nbd', uri, randseed: ++seed, thread: 1, group_reporting: 1, ...job };
+  return ['fio', '--output-format=json', ...Object.entries(all).map(([name, value]) => `--${name}=${value}`)];
+}
+
+/** The job, kept up for a time. */
+export function lasting(seconds: number, job: Job): Job {
+  return { ...job, time_based: 1, norandommap: 1, runtime: `${Math.round(seconds * 1000)}ms` };
+}
+
+export async function fio(uri: string, job: Job): Promise<FioResult> {
+  const [tool, ...args] = fioCommand(uri, job);
+  const output = await runTool(tool, args);
+  const [{ read, write }] = JSON.parse(output.slice(output.indexOf('{'))).jobs;
+  return {
+    requests: read.total_ios + write.total_ios,
+    perSecond: read.iops + write.iops,
+    readP99Ms: read.clat_ns.percentile?.['99.000000'] / 1e6,
+  };
+}

@@ -1,0 +1,32 @@
+// Serves IMAGE on SOCKET as the export NAME. SIGUSR2 puts the modelled HDD before it, and SIGHUP takes it away.
+import { systemClock } from '../../src/base/clock.js';
+import { silentLog } from '../../src/base/log.js';
+import type { BlockDevice } from '../../src/devices/block-device.js';
+import { DEFAULT_HDD } from '../../src/devices/disk-model.js';
+import { ModelledDisk } from '../../src/devices/modelled-disk.js';
+import { openDevice } from '../../src/devices/open-device.js';
+import { NbdServer } from '../../src/nbd/server.js';
+
+const [image, socket, name] = process.argv.slice(2);
+const backing = await openDevice(image);
+// A real drive reorders its queue, which helps the bare disk most.
+const modelled = new ModelledDisk({ model: { ...DEFAULT_HDD, scheduler: 'sptf' }, clock: systemClock, backing });
+let current: BlockDevice = backing;
+process.on('SIGUSR2', () => {
+  current = modelled;
+});
+process.on('SIGHUP', () => {
+  current = backing;
+});
+
+const device: BlockDevice = {
+  sizeBytes: backing.sizeBytes,
+  read: (offsetBytes, into) => current.read(offsetBytes, into),
+  write: (offsetBytes, data) => current.write(offsetBytes, data),
+  writeZeroes: (offsetBytes, lengthBytes) => current.writeZeroes(offsetBytes, lengthBytes),
+  trim: async () => {},
+  // The model has no drive cache, and real syncs would disturb the SSD that it shares with the contenders.
+  flush: async () => {},
+  close: () => backing.close(),
+};
+await new NbdServer({ exports: [{ name, device, readOnly: false }], log: silentLog }).listenUnix(socket);

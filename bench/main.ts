@@ -1,0 +1,136 @@
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { cpus, loadavg, release, tmpdir, totalmem } from 'node:os';
+import { join, resolve } from 'node:path';
+import { Argument, Command, InvalidArgumentError } from 'commander';
+import { messageOf } from '../src/base/errors.js';
+import { formatDuration } from '../src/base/units.js';
+import { native } from '../src/devices/native.js';
+import { withCleanup } from '../src/storage/cleanup.js';
+import { needs } from '../test/support/tools.js';
+import { pgbench, sysbench } from './databases.js';
+import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
+import { chartOf } from './harness/chart.js';
+import { rowAsJson, rowAsText } from './harness/report.js';
+import { ramHits, ssdHits, writes } from './hits.js';
+import { innerLoops } from './inner-loops.js';
+import { busyHdd, checkpoint } from './interference.js';
+import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
+import { soak } from './soak.js';
+
+const BENCHMARKS: Benchmark[] = [
+  pgbench,
+  sysbench,
+  ssdHits,
+  ramHits,
+  writes,
+  busyHdd,
+  checkpoint,
+  fullCache,
+  hugeCache,
+  hugeVolume,
+  idle,
+  innerLoops,
+  soak,
+];
+
+interface Options {
+  readonly quick?: boolean;
+  readonly rounds?: number;
+  readonly seconds?: number;
+  readonly folder: string;
+  readonly out: string;
+}
+
+let interrupted = false;
+
+function positive(text: string): number {
+  if (Number(text) > 0 && Number.isFinite(Number(text))) return Number(text);
+  throw new InvalidArgumentError('Give a number above 0.');
+}
+
+/** Leaves no server, mount or file behind, even if it is interrupted. */
+function runCleanly(benchmark: Benchmark, settings: Omit<Session, 'cleanup' | 'progress'>): Promise<Row[]> {
+  return withCleanup((cleanup) => {
+    const interrupt = (): void => {
+      interrupted = true;
+      void cleanup.run().finally(() => process.exit(130));
+    };
+    for (const signal of ['SIGINT', 'SIGTERM']) {
+      process.once(signal, interrupt);
+      cleanup.add(() => process.off(signal, interrupt));
+    }
+    const progress = (message: string): void => console.error(`[${benchmark.name}] ${message}`);
+    return within({ ...settings, cleanup, progress }, benchmark.run);
+  });
+}
+
+function whySkipped(benchmark: Benchmark): string | undefined {
+  let reason: string | undefined;
+  const skip = (text: string): void => {
+    reason = text;
+  };
+  needs({ skip }, ...benchmark.needs);
+  return reason;
+}
+
+async function runOne(benchmark: Benchmark, options: Options): Promise<{ rows: Row[]; record: object }> {
+  const { name } = benchmark;
+  const skipped = whySkipped(benchmark);
+  if (skipped) {
+    console.log(`${name}: skipped, as it ${skipped}\n`);
+    return { rows: [], record: { name, skipped } };
+  }
+  const quick = options.quick ?? false;
+  const settings = {
+    quick,
+    rounds: Math.ceil(options.rounds ?? (quick ? 1 : benchmark.rounds)),
+    seconds:
+      options.seconds ?? (quick ? Math.min(benchmark.seconds, Math.ceil(benchmark.seconds / 60)) : benchmark.seconds),
+  };
+  const [startMs, [load]] = [performance.now(), loadavg()];
+  try {
+    const rows = await runCleanly(benchmark, { ...settings, folder: resolve(options.folder) });
+    console.log(`\n${name}, in ${formatDuration(performance.now() - startMs)}\n\n${rows.map(rowAsText).join('\n')}`);
+    return { rows, record: { name, ...settings, load_before: load, rows: rows.map(rowAsJson) } };
+  } catch (error) {
+    console.log(`${name}: FAILED: ${messageOf(error)}\n`);
+    process.exitCode = 1;
+    return { rows: [], record: { name, failed: messageOf(error) } };
+  }
+}
+
+async function runAll(names: string[], options: Options): Promise<void> {
+  const chosen = BENCHMARKS.filter(({ name, long }) => (names.length > 0 ? names.includes(name) : !long));
+  const machine = { cpu: cpus()[0]?.model, cores: cpus().length, memory_bytes: totalmem(), kernel: release() };
+  const heading = { version: 1, date: new Date(), machine, node: process.version, addon: native !== undefined };
+  const [resultsPath, chartPath] = ['results.json', 'chart.svg'].map((name) => join(options.out, name));
+  mkdirSync(options.out, { recursive: true });
+  rmSync(chartPath, { force: true });
+  const benchmarks: object[] = [];
+  const charted: Row[] = [];
+  for (const benchmark of chosen) {
+    const { rows, record } = await runOne(benchmark, options);
+    if (interrupted) return;
+    benchmarks.push(record);
+    charted.push(...rows.filter((row) => row.charted));
+    writeFileSync(resultsPath, `${JSON.stringify({ ...heading, benchmarks }, null, 2)}\n`);
+    if (charted.length > 0) writeFileSync(chartPath, chartOf(charted));
+  }
+  console.log(`Wrote ${resultsPath}${charted.length > 0 ? ` and ${chartPath}` : ''}.`);
+}
+
+const list = BENCHMARKS.map(
+  ({ name, summary, long }) => `  ${name.padEnd(13)}${summary}${long ? ' (only if named)' : ''}`,
+);
+
+await new Command('npm run bench --')
+  .description('Runs Thermocline and its peers in turns, and prints medians and ratios.')
+  .addArgument(new Argument('[names...]', 'the benchmarks to run').choices(BENCHMARKS.map(({ name }) => name)))
+  .option('--quick', 'small sizes and one short round: a check, not a measurement')
+  .option('--rounds <count>', 'how often each contender runs', positive)
+  .option('--seconds <seconds>', 'how long each measurement lasts', positive)
+  .option('--folder <path>', 'scratch space, on the SSD to measure', tmpdir())
+  .option('--out <path>', 'the folder for results.json and chart.svg', 'bench/results')
+  .addHelpText('after', `\nBenchmarks:\n${list.join('\n')}`)
+  .action(runAll)
+  .parseAsync();

@@ -1,0 +1,162 @@
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { formatSize, GIB, MIB, TIB } from '../src/base/units.js';
+import { connectNbdDevice } from '../src/devices/nbd-device.js';
+import { runTool } from '../test/support/run.js';
+import {
+  type Benchmark,
+  inTurns,
+  mapValues,
+  type Row,
+  type Session,
+  samplesOf,
+  US,
+  within,
+} from './harness/benchmark.js';
+import { allocatedBytes, cpuSeconds, residentBytes } from './harness/child.js';
+import { startDaemon } from './harness/daemon.js';
+import { fio, lasting, RANDOM_READS } from './harness/fio.js';
+import { BLOCK_BYTES, type FullCache, generateFullCache } from './harness/full-cache.js';
+import { sparseImage } from './harness/images.js';
+import { EXPORT } from './harness/peers.js';
+
+/** A crash at the worst time: just before a checkpoint would have emptied the journal. */
+const JOURNAL_SHARE = 0.9;
+/** The largest file that ext4 holds is a little under 16 TiB. */
+const HUGE_VOLUME_BYTES = 16 * TIB - MIB;
+const MIXED = { ...RANDOM_READS, rw: 'randrw', norandommap: 1 };
+
+interface Restart {
+  readonly seconds: number;
+  readonly hitsPerSecond: number;
+  readonly blocks: number;
+  readonly residentBytes: number;
+  readonly allocatedBytes: number;
+}
+
+/** Starts a daemon that was killed, with its mapping out of the page cache as after a reboot, and kills it again. */
+async function restart(session: Session, { daemon, cachedBytes, mappingPath }: FullCache): Promise<Restart> {
+  await runTool('dd', [`of=${mappingPath}`, 'oflag=nocache', 'conv=notrunc,fdatasync', 'count=0']);
+  const startMs = performance.now();
+  await daemon.start();
+  const client = await connectNbdDevice(daemon.uri);
+  await client.read(0, new Uint8Array(BLOCK_BYTES));
+  const seconds = (performance.now() - startMs) / 1000;
+  await client.close();
+  const hits = await daemon.measureHits('read_hits', lasting(session.seconds, { ...RANDOM_READS, size: cachedBytes }));
+  const { pid } = daemon.child;
+  const blocks = (await daemon.status()).cached_blocks;
+  const memory = { residentBytes: residentBytes(pid), allocatedBytes: allocatedBytes(pid) };
+  await daemon.child.kill();
+  return { seconds, hitsPerSecond: hits.perSecond, blocks, ...memory };
+}
+
+async function restartInTurns(session: Session, sizes: number[]): Promise<Record<string, Restart[]>> {
+  const caches: Record<string, FullCache> = {};
+  for (const cacheBytes of sizes) {
+    session.progress(`generating a full cache of ${formatSize(cacheBytes)}`);
+    const cache = await generateFullCache(session, { cacheBytes, journalShare: JOURNAL_SHARE });
+    await (await cache.daemon.start()).child.kill();
+    caches[formatSize(cacheBytes)] = cache;
+  }
+  const contenders = mapValues(caches, (cache) => () => restart(session, cache));
+  return inTurns(session, 'restart', contenders);
+}
+
+function restartRow(results: Record<string, Restart[]>, comparisons: Row['comparisons']): Row {
+  const samples = samplesOf(results, (result) => result.seconds);
+  return { measure: 'From a crash to the first read, with a full cache', unit: 's', samples, comparisons };
+}
+
+export const fullCache: Benchmark = {
+  name: 'full-cache',
+  summary: 'recovery time and memory per block, with a full 64 GiB cache',
+  needs: ['fio'],
+  rounds: 3,
+  seconds: 3,
+  async run(session: Session): Promise<Row[]> {
+    const results = await restartInTurns(session, [64 * MIB, (session.quick ? 8 : 64) * GIB]);
+    const [[, small], [name, large]] = Object.entries(results);
+    const perBlock = (field: 'residentBytes' | 'allocatedBytes'): number[] =>
+      large.map((run, round) => (run[field] - small[round][field]) / (run.blocks - small[round].blocks));
+    const samples = {
+      resident: perBlock('residentBytes'),
+      'allocated, ghosts included': perBlock('allocatedBytes'),
+      'resident, with the runtime': large.map((run) => run.residentBytes / run.blocks),
+    };
+    const comparisons = Object.keys(samples).map((of) => ({ of, atMost: 56 }));
+    return [
+      restartRow(results, [{ of: name, atMost: 5 }]),
+      { measure: `Memory for each cached 4 KiB block, at ${name}`, unit: 'bytes', samples, comparisons },
+    ];
+  },
+};
+
+export const hugeCache: Benchmark = {
+  name: 'huge-cache',
+  summary: 'recovery time and hit speed at 640 GiB against 64 GiB; takes about 12 GiB of memory',
+  needs: ['fio'],
+  rounds: 3,
+  seconds: 3,
+  long: true,
+  async run(session: Session): Promise<Row[]> {
+    const baseBytes = (session.quick ? 2 : 64) * GIB;
+    const results = await restartInTurns(session, [baseBytes, 10 * baseBytes]);
+    const [to, of] = Object.keys(results);
+    return [
+      restartRow(results, [{ of, to, atMost: 12 }]),
+      {
+        measure: 'Hits all over a full cache in a sparse file, 8 KiB, depth 32',
+        unit: 'requests/s',
+        samples: samplesOf(results, (result) => result.hitsPerSecond),
+        comparisons: [{ of, to, atLeast: 0.8 }],
+      },
+    ];
+  },
+};
+
+export const hugeVolume: Benchmark = {
+  name: 'huge-volume',
+  summary: 'memory with a 16 TiB volume against a 16 GiB one',
+  needs: ['fio'],
+  rounds: 3,
+  seconds: 3,
+  async run(session: Session): Promise<Row[]> {
+    const residentMib = (volumeBytes: number) => (): Promise<number> =>
+      within(session, async (turn) => {
+        const volumes = { [EXPORT]: await sparseImage(join(turn.folder, 'data.img'), volumeBytes) };
+        const daemon = await startDaemon(turn, { cacheBytes: 64 * MIB, ramBytes: 8 * MIB, volumes });
+        await fio(daemon.uri, {
+          ...MIXED,
+          random_generator: 'tausworthe64',
+          number_ios: Math.ceil(session.seconds * 10_000),
+        });
+        return residentBytes(daemon.child.pid) / MIB;
+      });
+    const contenders = { '16 GiB': residentMib(16 * GIB), '16 TiB': residentMib(HUGE_VOLUME_BYTES) };
+    const samples = await inTurns(session, 'volume', contenders);
+    const comparisons = [{ of: '16 TiB', to: '16 GiB', atMost: 1.1 }];
+    return [{ measure: 'Resident memory after random I/O over a whole volume', unit: 'MiB', samples, comparisons }];
+  },
+};
+
+export const idle: Benchmark = {
+  name: 'idle',
+  summary: 'processor time of a daemon with a full cache and no requests',
+  needs: ['fio'],
+  rounds: 3,
+  seconds: 10,
+  async run(session: Session): Promise<Row[]> {
+    const { daemon } = await generateFullCache(session, { cacheBytes: 4 * GIB, journalShare: 0 });
+    const { pid } = (await daemon.start()).child;
+    await fio(daemon.uri, lasting(1, MIXED));
+    await daemon.drain(EXPORT);
+    async function percentOfCore(): Promise<number> {
+      const before = cpuSeconds(pid);
+      await sleep(session.seconds * 1000);
+      return (100 * (cpuSeconds(pid) - before)) / session.seconds;
+    }
+    const samples = await inTurns(session, 'idle', { [US]: percentOfCore });
+    return [{ measure: 'An idle daemon', unit: '% of a core', samples, comparisons: [{ of: US, atMost: 1 }] }];
+  },
+};
