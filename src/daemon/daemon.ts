@@ -9,6 +9,7 @@ import { NbdServer } from '../nbd/server.js';
 import { undoOnFailure } from '../storage/cleanup.js';
 import { type OpenCache, openCache } from '../storage/open-cache.js';
 import { createHintTable, serveHints } from './hints.js';
+import { routeTraceTap } from '../trace/tap.js';
 import { liveStatus } from './live-status.js';
 import { createLog } from './log.js';
 import { createMetrics, serveMetrics } from './monitoring.js';
@@ -42,6 +43,7 @@ async function plugIn(daemon: Daemon): Promise<void> {
   daemon.control.route('GET', '/v1/status', () => daemon.status());
   daemon.control.route('POST', '/v1/reload', () => daemon.reload());
   await serveHints(daemon);
+  routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);
   await serveMetrics(daemon);
 }
 

@@ -56,7 +56,7 @@ export function planOf(trace: SpooledTrace, job: Job): Plan {
   const geometry = uncached ? NO_GEOMETRY : job.policyOnly ? bareGeometry(trace, job) : engineGeometry(job);
   const policy = Object.hasOwn(SSD_POLICIES, job.policy) ? job.policy : DEFAULT_SSD_POLICY;
   const sizeBytes = uncached || job.policyOnly ? 0 : job.memoryBytes;
-  const memory = planMemory({ cache: { policy }, memory: { sizeBytes } } as Parameters<typeof planMemory>[0], geometry);
+  const memory = planMemory({ cache: { policy }, memory: { sizeBytes } }, geometry);
   if (memory.neededBytes > memory.limitBytes) {
     throw new UserError(
       `Simulating a cache of ${formatSize(job.cacheBytes)} needs ${formatSize(memory.neededBytes)} of memory, ` +
