@@ -1,0 +1,194 @@
+import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
+import { sleep } from '../base/clock.js';
+import { UserError } from '../base/errors.js';
+import { KIB, MIB } from '../base/units.js';
+import { ioBuffers } from '../devices/buffer-pool.js';
+import { DIRTY, MAPPED } from '../mapping/columns.js';
+import { LOST, UNLOGGED, type Version } from './block-table.js';
+import type { Core } from './core.js';
+import type { Fetcher } from './fetcher.js';
+import { forEachSectorRun, NO_GAPS } from './sectors.js';
+import type { ByteRange, Progress, ScrubReport } from './types.js';
+import type { Volume } from './volume.js';
+
+/** Long walks stop after this many entries or keys, to let requests through. */
+const STEP = 8192;
+const SCRUB_STEP_BYTES = 256 * KIB;
+const WARM_STEP_BYTES = MIB;
+
+/** The operator's walks over the cache. All of them run beside clients. */
+export class Maintenance {
+  constructor(
+    private readonly core: Core,
+    private readonly fetcher: Fetcher,
+  ) {}
+
+  async scrub(progress?: Progress): Promise<ScrubReport> {
+    const { core } = this;
+    const { table, blockBytes } = core;
+    const report = { checkedBlocks: 0, droppedBlocks: 0, lostBlocks: 0 };
+    const totalBytes = table.total.cached * blockBytes;
+    const buffer = ioBuffers.take(SCRUB_STEP_BYTES);
+    try {
+      for (let entry = 0; entry < table.columns.entries; ) {
+        const versions: Version[] = [];
+        const endEntry = Math.min(entry + STEP, table.columns.entries);
+        for (; entry < endEntry && versions.length * blockBytes < buffer.length; entry++) {
+          if (table.is(entry, MAPPED)) versions.push(table.versionOf(entry, versions.length * blockBytes));
+        }
+        const startMs = core.clock.nowMs();
+        const undelivered = await core.ssd.load(versions, buffer);
+        const badBlocks = undelivered.filter((version) => table.isCurrent(version)).length;
+        const lostBlocks = core.condemn(undelivered).length;
+        core.noteReadable(versions.filter((version) => !undelivered.includes(version)));
+        report.checkedBlocks += versions.length;
+        report.droppedBlocks += badBlocks - lostBlocks;
+        report.lostBlocks += lostBlocks;
+        progress?.(Math.min(report.checkedBlocks * blockBytes, totalBytes), totalBytes);
+        await this.yieldAfter(startMs, Math.max(...core.volumes.map((volume) => volume.lastRequestMs)));
+      }
+    } finally {
+      ioBuffers.give(buffer);
+    }
+    return report;
+  }
+
+  async warm(volume: Volume, range: ByteRange): Promise<void> {
+    const stepBlocks = WARM_STEP_BYTES / this.core.blockBytes;
+    const [firstKey, endKey] = this.keysOf(volume, range);
+    for (let key = firstKey; key < endKey; key += stepBlocks) {
+      const startMs = this.core.clock.nowMs();
+      await this.fetcher.warm(volume, key, Math.min(key + stepBlocks, endKey));
+      await this.yieldAfter(startMs, volume.home.lastClientIoMs);
+    }
+  }
+
+  async cachedBytes(volume: Volume, range: ByteRange): Promise<number> {
+    const { table, blockBytes } = this.core;
+    const [firstKey, endKey] = this.keysOf(volume, range);
+    let blocks = 0;
+    if (endKey - firstKey > table.columns.entries) {
+      await this.forEachEntry(MAPPED, (_, key) => {
+        if (key >= firstKey && key < endKey) blocks++;
+      });
+    } else {
+      for (let key = firstKey; key < endKey; key++) {
+        if (table.find(key) >= 0) blocks++;
+        if (key % STEP === STEP - 1) await this.pause(0);
+      }
+    }
+    return Math.min(blocks * blockBytes, range.lengthBytes);
+  }
+
+  refreshPins(): Promise<void> {
+    const { core } = this;
+    return this.forEachEntry(MAPPED, (entry, key) => {
+      const volume = core.table.volumeOf(entry);
+      if (volume) core.residency.repin(entry, core.accessTo(volume, 'recovery', key, 1));
+    });
+  }
+
+  async ranges(volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]> {
+    const { table, blockBytes } = this.core;
+    const parts: ByteRange[] = [];
+    await this.forEachEntry(which === 'lost' ? LOST : DIRTY, (entry, key) => {
+      if (volumeIdOf(key) !== volumeId) return;
+      const add = (startBytes: number, endBytes: number): void => {
+        parts.push({ offsetBytes: blockOf(key) * blockBytes + startBytes, lengthBytes: endBytes - startBytes });
+      };
+      const gaps = table.columns.gapsOf(entry);
+      if (gaps === NO_GAPS) add(0, blockBytes);
+      else forEachSectorRun(gaps, false, blockBytes, add);
+    });
+    const merged: { offsetBytes: number; lengthBytes: number }[] = [];
+    for (const part of parts.sort((one, other) => one.offsetBytes - other.offsetBytes)) {
+      const last = merged[merged.length - 1];
+      if (last && last.offsetBytes + last.lengthBytes === part.offsetBytes) last.lengthBytes += part.lengthBytes;
+      else merged.push({ ...part });
+    }
+    return merged;
+  }
+
+  async discard(volumeId: number, which: 'clean' | 'lost' | 'all'): Promise<number> {
+    const { table, residency, ram, ssd } = this.core;
+    const volume = this.core.volumes.find((candidate) => candidate.id === volumeId);
+    const firstKey = blockKey(volumeId, 0);
+    let blocks = 0;
+    const forget = async (): Promise<void> => {
+      await this.forEachEntry(which === 'lost' ? LOST : MAPPED, (entry, key) => {
+        if (volumeIdOf(key) !== volumeId || (which === 'clean' && table.is(entry, DIRTY))) return;
+        residency.drop(entry);
+        blocks++;
+      });
+      ram.forget(firstKey, firstKey + BLOCKS_PER_VOLUME);
+    };
+    const hold = volume?.lock(firstKey, BLOCKS_PER_VOLUME);
+    try {
+      await hold?.turn;
+      await (volume ? volume.cleaning.run(forget) : forget());
+    } finally {
+      if (hold) volume?.unlock(hold);
+    }
+    await ssd.journal.sealed();
+    return blocks;
+  }
+
+  /** Gives lost blocks another try at the next cleaning. */
+  retryLost(volume: Volume): Promise<void> {
+    const { table } = this.core;
+    return this.forEachEntry(LOST, (entry, key) => {
+      if (key >= volume.firstKey && key < volume.endKey) table.change(entry, 0, LOST);
+    });
+  }
+
+  async matchesVolume(volume: Volume, samples: number): Promise<boolean> {
+    const { table, blockBytes, ssd } = this.core;
+    const { cached, dirty } = table.tallies[volume.id];
+    const stride = Math.ceil((cached - dirty) / samples);
+    const chosen: Version[] = [];
+    for (let entry = 0, seen = 0; entry < table.columns.entries && seen < cached - dirty; entry++) {
+      if ((table.states[entry] & (MAPPED | DIRTY | UNLOGGED)) !== MAPPED || table.volumeOf(entry) !== volume) continue;
+      if (seen++ % stride === 0) chosen.push(table.versionOf(entry, 0));
+    }
+    const block = ioBuffers.take(blockBytes);
+    try {
+      for (const { key, gaps, checksum } of chosen.sort((one, other) => one.key - other.key)) {
+        if (gaps !== NO_GAPS || key >= volume.wholeEndKey) continue;
+        await volume.home.read(volume.offsetOf(key), block);
+        if (ssd.device.checksumOf(block) !== checksum) return false;
+      }
+      return true;
+    } finally {
+      ioBuffers.give(block);
+    }
+  }
+
+  private keysOf(volume: Volume, { offsetBytes, lengthBytes }: ByteRange): [number, number] {
+    const endKey = volume.keyAt(offsetBytes + lengthBytes + this.core.blockBytes - 1);
+    return [volume.keyAt(Math.max(offsetBytes, 0)), Math.min(endKey, volume.endKey)];
+  }
+
+  private async forEachEntry(bits: number, visit: (entry: number, key: number) => void): Promise<void> {
+    const { states, keys } = this.core.table;
+    for (let entry = 0, work = 0; entry < states.length; entry++) {
+      if (states[entry] & bits) {
+        visit(entry, keys[entry]);
+        work += 1;
+      }
+      work += 1 / 64;
+      if (work < STEP) continue;
+      work = 0;
+      await this.pause(0);
+    }
+  }
+
+  /** Takes at most half of a device that clients are using. */
+  private yieldAfter(startMs: number, lastClientMs: number): Promise<void> {
+    return this.pause(lastClientMs >= startMs ? this.core.clock.nowMs() - startMs : 0);
+  }
+
+  private async pause(durationMs: number): Promise<void> {
+    await sleep(this.core.clock, durationMs);
+    if (this.core.isClosing) throw new UserError('The daemon is stopping.', 'Run the command again afterwards.');
+  }
+}

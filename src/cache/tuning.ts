@@ -1,0 +1,39 @@
+import { KIB, MIB } from '../base/units.js';
+
+/** How often unflushed work is made durable and the cleaner looks for something to do. */
+export const TICK_MS = 1000;
+
+/** Large requests are served in pieces of at most this size. */
+export const PIECE_BYTES = MIB;
+export const PIECES_AT_ONCE = 4;
+/** Admissions are skipped while this much is already on its way to the SSD. */
+export const ADMISSION_BACKLOG_BYTES = 16 * MIB;
+
+/** The share of slots kept free of the policy, so that a write finds one without waiting for an eviction's sync. */
+export const RESERVE_SHARE = 1 / 64;
+export const SMALL_CACHE_RESERVE_BYTES = 4 * MIB;
+
+/** A stream is sequential once it has run this far, in at least this many requests. */
+export const SEQUENTIAL_BYTES = 512 * KIB;
+export const SEQUENTIAL_REQUESTS = 4;
+export const STREAMS_PER_VOLUME = 16;
+export const MAX_FETCH_BYTES = 2 * MIB;
+
+/** Dirty blocks are counted, chosen and cleaned by windows of this size. */
+export const WINDOW_BYTES = 4 * MIB;
+/** A sweep starts when this share of the cache is dirty data that the policy has given up. */
+export const SWEEP_AT_LEAVING_SHARE = 0.08;
+/** A sweep takes the densest windows, until it has this share of the blocks that it is for. */
+export const SWEEP_COVERAGE = 0.9;
+/** As shares of the dirty limit: where cleaning starts, and where writers begin to wait for it. */
+export const SWEEP_AT_LIMIT_SHARE = 0.75;
+export const THROTTLE_AT_LIMIT_SHARE = 0.9;
+/** A batch is sized to keep a volume busy about this long, which bounds a client's wait behind it. */
+export const BATCH_TARGET_MS = 120;
+export const BATCH_BYTES = 8 * MIB;
+/** A volume without requests for this long is cleaned completely. */
+export const IDLE_MS = 60_000;
+
+export function reserveSlots(slots: number, blockBytes: number): number {
+  return Math.ceil(Math.max(slots * RESERVE_SHARE, Math.min(slots / 8, SMALL_CACHE_RESERVE_BYTES / blockBytes)));
+}
