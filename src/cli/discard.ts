@@ -14,13 +14,13 @@ export function discardCommand(): Command {
     )
     .argument('<volume>', 'the volume whose writes to give up')
     .addOption(configOption())
-    .option('--all', 'give up all its dirty data, readable or not; the daemon must be stopped')
+    .option('--all', 'drop all its cached blocks, with all its dirty data; the daemon must be stopped')
     .option('--force', 'do it; this cannot be undone')
     .action(async (volume: string, options: ConfigOptions & { all?: boolean; force?: boolean }) => {
       const config = await readConfig(options);
       if (!options.force) {
         const ranges = await perform(config, 'ranges', { volume, which: options.all ? 'dirty' : 'lost' });
-        if (ranges.length === 0) return print('There is nothing to give up.');
+        if (ranges.length === 0) return print('This would give up no writes. Nothing was changed.');
         const size = formatSize(ranges.reduce((sum, range) => sum + range.length_bytes, 0));
         throw new UserError(
           `This would give up ${size} of writes to "${volume}" for good. Nothing was changed.`,
@@ -28,7 +28,8 @@ export function discardCommand(): Command {
         );
       }
       const { discarded_bytes } = await perform(config, 'discard', { volume, which: options.all ? 'all' : 'lost' });
-      if (discarded_bytes === 0) return print('There was nothing to give up.');
+      if (discarded_bytes === 0)
+        return print(options.all ? `Emptied the cache of "${volume}". Nothing was dirty.` : 'Nothing was lost.');
       print(`Gave up ${formatSize(discarded_bytes)} of writes to "${volume}". Check its filesystem and database.`);
     });
 }

@@ -2,7 +2,6 @@ import { freemem, totalmem } from 'node:os';
 import { UserError } from '../base/errors.js';
 import { formatSize, MIB } from '../base/units.js';
 import { engineMemoryBytes } from '../cache/engine.js';
-import type { Config } from '../config/schema.js';
 import type { Geometry } from '../mapping/store.js';
 import { POLICY_BYTES_PER_BLOCK } from '../policies/registry.js';
 
@@ -19,12 +18,18 @@ export interface MemoryPlan {
   readonly freeBytes: number;
 }
 
+/** The part of a configuration that bears on memory. */
+interface MemoryChoices {
+  readonly cache: { readonly policy: string };
+  readonly memory: { readonly sizeBytes?: number };
+}
+
 function memoryLimitBytes(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
 }
 
 /** The default RAM tier is small, because the database makes better use of the same memory. */
-export function planMemory(config: Config, geometry: Geometry, limitBytes = memoryLimitBytes()): MemoryPlan {
+export function planMemory(config: MemoryChoices, geometry: Geometry, limitBytes = memoryLimitBytes()): MemoryPlan {
   const cacheBytes = geometry.slots * geometry.blockBytes;
   const defaultBytes = Math.min(LARGEST_DEFAULT_RAM_TIER_BYTES, limitBytes / 16, cacheBytes / 8);
   const ramTierBytes = config.memory.sizeBytes ?? Math.ceil(defaultBytes / MIB) * MIB;

@@ -1,4 +1,4 @@
-import { UserError } from '../base/errors.js';
+import { IoError, UserError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { formatSize } from '../base/units.js';
 import type { Alarm, Engine, VolumeParts } from '../cache/types.js';
@@ -67,8 +67,13 @@ export class VolumeSet {
   /** Completes the identity checks with those that need the recovered engine. */
   async compareCleanBlocks(engine: Engine): Promise<void> {
     for (const volume of this.open) {
-      if (volume.change || (await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED))) continue;
-      volume.change = 'blocks in the cache differ from their copies on it';
+      if (volume.change) continue;
+      // A bad sector says nothing of identity, and the engine raises the alarm for it.
+      const matches = await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED).catch((error) => {
+        if (error instanceof IoError) return true;
+        throw error;
+      });
+      if (!matches) volume.change = 'blocks in the cache differ from their copies on it';
     }
   }
 

@@ -111,7 +111,7 @@ test('a failing volume keeps its blocks dirty and fails a drain, while another c
   const daemon = await withDirtyData({ config: { volume } });
   writeFileSync(trigger, '');
   await write(daemon.uri('other'), 8);
-  await refused(daemon, ['drain'], /"data"/);
+  await refused(daemon, ['drain'], /data.*still has 16 KiB dirty.*EIO/);
   expect(bytesAt(other)).toEqual([8, 8, 8, 8]);
   expect(await liveStatus(daemon)).toMatchObject({
     dirty_blocks: 4,
