@@ -22,6 +22,8 @@ export interface Balance {
 }
 
 const ROUNDING = 1 + 1e-9;
+/** The paper finds that five or six are enough. */
+const MOST_ROUNDS = 50;
 
 class Layout {
   readonly loads: number[];
@@ -106,7 +108,7 @@ export function balanceDisks(disks: readonly Disk[], objects: readonly StoredObj
   let best = layout;
   // An object leaves each disk at most once, which ends the search.
   const tried = new Set<string>();
-  for (let triedBefore = -1; tried.size > triedBefore; ) {
+  for (let round = 0, triedBefore = -1; tried.size > triedBefore && round < MOST_ROUNDS; round++) {
     triedBefore = tried.size;
     layout = shed(layout, smallestFirst, tried);
     if (layout.compare(best) < 0) best = layout;

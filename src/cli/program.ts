@@ -3,8 +3,10 @@ import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
 import { acceptCommand } from './accept.js';
+import { adviseCommand } from './advise.js';
 import { agentCommand } from './agent.js';
 import { attachCommand } from './attach.js';
+import { calibrateCommand } from './calibrate.js';
 import { demoCommand } from './demo.js';
 import { detachCommand } from './detach.js';
 import { discardCommand } from './discard.js';
@@ -48,6 +50,8 @@ const COMMANDS: (() => Command)[] = [
   acceptCommand,
   traceCommand,
   simulateCommand,
+  adviseCommand,
+  calibrateCommand,
 ];
 
 function createProgram(): Command {

@@ -1,0 +1,151 @@
+import { UserError } from '../base/errors.js';
+import { DO_NOT_CACHE, PINNED } from '../base/hint.js';
+import { GIB, MIB } from '../base/units.js';
+import { SMALLEST_CACHE_BYTES } from '../config/schema.js';
+import type { DeviceProfile } from '../devices/profile.js';
+import { PRESET_PROFILES } from '../devices/profile-presets.js';
+import type { SpooledTrace } from '../trace/spool.js';
+import { adviseBalance } from './balance.js';
+import { assumptionsOf, warningsOf } from './caveats.js';
+import type { Point } from './frontier.js';
+import { heatMaps } from './heat-map.js';
+import { adviseSeparations } from './interference.js';
+import type { Question } from './question.js';
+import type { Action, Advice, FrontierPoint, HeatMap, ObjectReport, VolumeReport } from './report.js';
+import { withSample } from './sample.js';
+import { type Findings, findAdvice } from './search.js';
+import { type Part, type Survey, surveyTrace } from './survey.js';
+import { type Outcome, type Rules, ramTierBytes, TestBed } from './test-bed.js';
+import { tomlOf } from './toml.js';
+import { describePeers, describeWhole, volumeStreams } from './workload.js';
+
+/** About twenty runs are made on the sample. */
+const SAMPLE_REQUESTS = 50_000;
+/** The memory of a simulation follows its cache's size, and the sizes tried follow what the trace touches. */
+const SAMPLE_BYTES = 2 * GIB;
+const CHECK_BYTES = 16 * GIB;
+/** Below these a sample stops behaving like the whole. */
+const LEAST_SAMPLE_EXTENTS = 24;
+const LEAST_SAMPLE_BYTES = 16 * MIB;
+const LEAST_SAMPLE_CACHE_BYTES = 2 * MIB;
+
+/** One part in how many each kind of run takes. */
+function sampleFactors(
+  { trace, touchedBytes, extents }: Survey,
+  budgetBytes: number,
+): { sample: number; check: number } {
+  const most = Math.min(
+    extents.list().length / LEAST_SAMPLE_EXTENTS,
+    touchedBytes / LEAST_SAMPLE_BYTES,
+    budgetBytes / LEAST_SAMPLE_CACHE_BYTES,
+  );
+  const factor = (wanted: number): number => Math.max(1, Math.min(Math.ceil(wanted), Math.floor(most)));
+  return {
+    sample: factor(Math.max(trace.requests / SAMPLE_REQUESTS, touchedBytes / SAMPLE_BYTES)),
+    check: factor(touchedBytes / CHECK_BYTES),
+  };
+}
+
+function volumeReports(survey: Survey, uncached: Outcome, chosen: Outcome): VolumeReport[] {
+  return describePeers(survey, volumeStreams(survey)).map((described, volume) => ({
+    ...described,
+    size_bytes: survey.trace.volumes[volume].sizeBytes,
+    uncached_hdd_seconds: uncached.volumes[volume].hddSeconds,
+    hdd_seconds: chosen.volumes[volume].hddSeconds,
+  }));
+}
+
+function actionFor(name: string, recordedPriority: number, rules: Rules | undefined): Action {
+  if (rules?.pin.includes(name)) return 'pin';
+  if (rules?.bypass.includes(name) || recordedPriority === DO_NOT_CACHE) return 'bypass';
+  return recordedPriority === PINNED ? 'pin' : 'cache';
+}
+
+function objectReports(survey: Survey, uncached: Outcome, chosen: Outcome): ObjectReport[] {
+  const named = survey.parts.filter((part): part is Part & { name: string } => part.name !== undefined);
+  return describePeers(survey, named)
+    .map((described, index) => ({
+      ...described,
+      volume: survey.trace.volumes[named[index].volume].name,
+      kind: named[index].kind,
+      action: actionFor(described.name, named[index].priority, chosen.setup.rules),
+      uncached_hdd_seconds: uncached.objects.get(described.name)?.hddSeconds ?? 0,
+      hdd_seconds: chosen.objects.get(described.name)?.hddSeconds ?? 0,
+    }))
+    .sort((a, b) => b.uncached_hdd_seconds - a.uncached_hdd_seconds);
+}
+
+/** Answers a question about a trace. `onProgress` gets the name of a stage and the share of it that is done. */
+export async function advise(
+  trace: SpooledTrace,
+  question: Question,
+  onProgress: (stage: string, share: number) => void = () => {},
+): Promise<{ advice: Advice; heatMaps: HeatMap[] }> {
+  const { mode } = question.settings;
+  const hdd = question.volumeProfile ?? (PRESET_PROFILES.get('hdd') as DeviceProfile);
+  const ssd = question.cacheProfile ?? (PRESET_PROFILES.get('ssd') as DeviceProfile);
+  onProgress('Describing the workload', 0);
+  const survey = surveyTrace(trace, hdd, mode === 'write-back');
+  if (survey.whole.requests === 0) {
+    throw new UserError('The trace holds no reads or writes.', 'Record it while the database is at work.');
+  }
+  const factors = sampleFactors(survey, question.budgetBytes);
+  const bedFor = (part: SpooledTrace, factor: number): TestBed =>
+    new TestBed(question, part, factor, survey.whole.reads);
+  const whole = bedFor(trace, 1);
+  const uncached = await whole.runUncached();
+  const findings: Findings = await withSample(survey, factors.check, (checkTrace) =>
+    withSample(survey, factors.sample, (sampleTrace) => {
+      const check = bedFor(checkTrace, factors.check);
+      const sample = factors.sample === factors.check ? check : bedFor(sampleTrace, factors.sample);
+      const leastBytes = Math.max(SMALLEST_CACHE_BYTES, factors.sample * LEAST_SAMPLE_CACHE_BYTES);
+      return findAdvice({
+        question,
+        survey,
+        ssd,
+        sample,
+        check,
+        uncached: uncached.cost,
+        leastBytes,
+        onProgress,
+      });
+    }),
+  );
+
+  const { chosen } = findings;
+  const { pricePerGibMonth } = question;
+  const pointOf = ({ cacheBytes, cost }: Point): FrontierPoint => ({
+    cache_bytes: cacheBytes,
+    cost_per_month: pricePerGibMonth === undefined ? null : (cacheBytes / GIB) * pricePerGibMonth,
+    ...cost,
+  });
+  const advice: Advice = {
+    workload: { duration_seconds: trace.durationMs > 0 ? trace.durationMs / 1000 : null, ...describeWhole(survey) },
+    volumes: volumeReports(survey, uncached, chosen),
+    objects: objectReports(survey, uncached, chosen),
+    uncached: uncached.cost,
+    frontier: findings.frontier.map(pointOf),
+    knee_bytes: findings.kneeBytes,
+    recommended: {
+      reason: findings.reason,
+      mode,
+      policy: chosen.setup.policy,
+      memory_bytes: ramTierBytes(question, chosen.setup),
+      ...pointOf({ cacheBytes: chosen.setup.cacheBytes, cost: chosen.cost }),
+    },
+    sla: findings.sla,
+    policies: findings.policies.map(({ setup, cost }) => ({
+      policy: setup.policy,
+      mode: setup.mode,
+      cache_bytes: setup.cacheBytes,
+      ...cost,
+    })),
+    placement: findings.placement,
+    balance: adviseBalance(survey, chosen),
+    separations: adviseSeparations(survey, chosen, hdd),
+    toml: tomlOf(question, chosen.setup, survey.parts),
+    warnings: warningsOf(survey),
+    assumptions: assumptionsOf(survey, { hdd, ssd }, factors),
+  };
+  return { advice, heatMaps: heatMaps(survey) };
+}

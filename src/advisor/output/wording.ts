@@ -1,0 +1,36 @@
+import { formatDuration } from '../../base/units.js';
+
+export function percent(share: number | null): string {
+  return share === null ? '-' : `${Math.round(100 * share)}%`;
+}
+
+/** Whole from 100 up, and to two or three digits below. */
+export function figure(value: number | null): string {
+  if (value === null) return '-';
+  const digits = value >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: value >= 10 ? 3 : 2 };
+  return value.toLocaleString('en-US', digits);
+}
+
+export function money(amount: number): string {
+  return amount >= 0.1 ? amount.toFixed(2) : figure(amount);
+}
+
+export function duration(seconds: number | null): string {
+  return seconds === null ? '-' : formatDuration(1000 * seconds);
+}
+
+/** How `after` compares with `before`: "40% less". */
+export function change(before: number, after: number): string {
+  const share = before === 0 ? 0 : after / before - 1;
+  if (Math.abs(share) < 0.005) return 'about the same';
+  return `${percent(Math.abs(share))} ${share < 0 ? 'less' : 'more'}`;
+}
+
+/** A name from a trace, kept to one line. */
+export function shown(name: string): string {
+  return name.replace(/\p{Cc}/gu, '?');
+}
+
+export function listOf(names: readonly string[]): string {
+  return new Intl.ListFormat('en-GB').format(names.map(shown));
+}

@@ -1,0 +1,73 @@
+import { dirname } from 'node:path';
+import { parse } from 'smol-toml';
+import { UserError } from '../base/errors.js';
+import { readTextFile } from '../base/text-file.js';
+import { formatSize, GIB, MIB } from '../base/units.js';
+import { DEFAULT_SETTINGS, type Settings } from '../cache/types.js';
+import { type Config, SMALLEST_CACHE_BYTES } from '../config/schema.js';
+import type { DeviceProfile } from '../devices/profile.js';
+import { readProfile } from '../devices/profile-file.js';
+import { DEFAULT_SSD_POLICY } from '../policies/registry.js';
+import type { Budget, Choices, ServiceLevel } from './choices.js';
+
+/** What the user asks, and what is settled already. */
+export interface Question {
+  /** In whole MiB; infinite without a budget. */
+  readonly budgetBytes: number;
+  readonly sla?: ServiceLevel;
+  /** Of the SSD. */
+  readonly pricePerGibMonth?: number;
+  readonly policy: string;
+  readonly settings: Settings;
+  readonly blockBytes?: number;
+  /** The daemon's default for each cache size, unless given. */
+  readonly memoryBytes?: number;
+  readonly memoryPolicy?: string;
+  /** Without one, the engine measures the default modelled disk as it runs. */
+  readonly volumeProfile?: DeviceProfile;
+  readonly cacheProfile?: DeviceProfile;
+  /** The user's own sections, as written, whose other keys the advised TOML keeps. */
+  readonly sections?: { readonly cache?: object; readonly memory?: object };
+}
+
+function budgetBytesOf(budget: Budget | undefined, pricePerGibMonth: number | undefined): number {
+  if (budget === undefined) return Infinity;
+  if ('money' in budget && !pricePerGibMonth) {
+    throw new UserError(
+      `--budget ${budget.money} is an amount of money, and the SSD has no price.`,
+      'Add --price, the cost of a GiB for a month, or give the budget as a size, such as 500GiB.',
+    );
+  }
+  const bytes = 'bytes' in budget ? budget.bytes : (budget.money / (pricePerGibMonth as number)) * GIB;
+  if (bytes < SMALLEST_CACHE_BYTES) {
+    const problem = `The budget allows ${formatSize(bytes)} of SSD, and the smallest cache is ${formatSize(SMALLEST_CACHE_BYTES)}.`;
+    throw new UserError(problem, 'Raise --budget.');
+  }
+  return Math.floor(bytes / MIB) * MIB;
+}
+
+/** The command line's choices, over the configuration's, over the defaults. */
+export async function questionOf(choices: Choices, config?: Config): Promise<Question> {
+  const profileOf = async (chosen?: string, configured?: string): Promise<DeviceProfile | undefined> => {
+    if (chosen !== undefined) return readProfile(chosen);
+    return config && configured !== undefined ? readProfile(configured, dirname(config.file)) : undefined;
+  };
+  const cacheProfile = await profileOf(choices.cacheProfile, config?.cache.profile);
+  const pricePerGibMonth = choices.price ?? cacheProfile?.price_per_gib_month;
+  const settings = config?.cache.settings ?? { ...DEFAULT_SETTINGS, mode: 'write-back' };
+  // A daemon may pass everything through just to be traced. The advice is for when it caches.
+  const mode = choices.mode ?? (settings.mode === 'pass-through' ? 'write-back' : settings.mode);
+  return {
+    budgetBytes: budgetBytesOf(choices.budget, pricePerGibMonth),
+    sla: choices.sla,
+    pricePerGibMonth,
+    policy: config?.cache.policy ?? DEFAULT_SSD_POLICY,
+    settings: { ...settings, mode },
+    blockBytes: config?.cache.blockBytes,
+    memoryBytes: choices.memorySize ?? config?.memory.sizeBytes,
+    memoryPolicy: config?.memory.policy,
+    volumeProfile: await profileOf(choices.volumeProfile, config?.volumes.find(({ profile }) => profile)?.profile),
+    cacheProfile,
+    sections: config && parse(readTextFile(config.file)),
+  };
+}

@@ -1,0 +1,98 @@
+import type { Kind } from '../base/hint.js';
+import { type DeviceProfile, requestMs } from '../devices/profile.js';
+import { cheapestPlacement } from './dot.js';
+import { fastestPlacement } from './mosaic.js';
+import type { Choice, Placement, PlacementProblem } from './placement.js';
+import type { Part, Survey } from './survey.js';
+
+const MOST_PLACED_OBJECTS = 16;
+/** Each stands for one of Mosaic's table scans. */
+const PERIODS = 4;
+/** How much of an object may be on the SSD, hottest blocks first: none is a bypass and all is a pin. */
+const RESIDENT_SHARES = [0, 0.05, 0.15, 0.3, 0.5, 0.75, 1];
+/** Logs and temporary files keep their priorities: those buy short commits, which the model does not see. */
+const PLACED_KINDS: readonly Kind[] = ['table', 'index', 'toast', 'catalogue', 'undo', 'unknown'];
+
+/** What the optimisers make of a trace's objects. */
+export interface Layout {
+  readonly pin: readonly string[];
+  readonly bypass: readonly string[];
+  readonly pinnedBytes: number;
+  readonly residentBytes: number;
+  /** The model's. */
+  readonly timeMs: number;
+}
+
+function periodShares({ stream }: Part): number[] {
+  const shares = new Array<number>(PERIODS).fill(0);
+  stream.slots.forEach((requests, slot) => {
+    shares[Math.floor((slot / stream.slots.length) * PERIODS)] += requests / Math.max(1, stream.requests);
+  });
+  return shares;
+}
+
+/** The choices for parts that are placed as one. Device 0 is the SSD, and the volumes follow. */
+function choicesFor(survey: Survey, members: readonly Part[], ssd: DeviceProfile): Choice[] {
+  const { blocks } = survey;
+  const entries = members.flatMap((part) => part.entries);
+  const hottestFirst = Float32Array.from(entries, (entry) => blocks.savedMs[entry])
+    .sort()
+    .reverse();
+  const diskMs = members.reduce((sum, { stream }) => sum + stream.diskMs, 0);
+  const timings = members.map(periodShares);
+  return RESIDENT_SHARES.map((share) => {
+    const resident = hottestFirst.subarray(0, Math.ceil(share * hottestFirst.length));
+    const savedShare = Math.min(1, (blocks.weight * resident.reduce((sum, ms) => sum + ms, 0)) / (diskMs || 1));
+    const busyMs = Array.from({ length: PERIODS }, () => new Array<number>(1 + survey.volumes.length).fill(0));
+    members.forEach(({ stream, volume }, member) => {
+      const ssdMs = stream.requests * requestMs(ssd, 'random_read', stream.meanRequestBytes);
+      timings[member].forEach((periodShare, period) => {
+        busyMs[period][0] += periodShare * savedShare * ssdMs;
+        busyMs[period][1 + volume] += periodShare * (1 - savedShare) * stream.diskMs;
+      });
+    });
+    return { cost: blocks.bytesOf(resident.length), busyMs };
+  });
+}
+
+/** The busiest objects, and all else as one more, competing for bytes of SSD. */
+export class TablePlacement {
+  private readonly placed: readonly Part[];
+  private readonly problem: PlacementProblem;
+
+  constructor(survey: Survey, ssd: DeviceProfile) {
+    this.placed = survey.parts
+      .filter(({ name, kind, entries }) => name !== undefined && PLACED_KINDS.includes(kind) && entries.length > 0)
+      .sort((a, b) => b.stream.diskMs - a.stream.diskMs)
+      .slice(0, MOST_PLACED_OBJECTS);
+    const rest = survey.parts.filter((part) => !this.placed.includes(part));
+    const groups = this.placed.length === 0 ? [] : [...this.placed.map((part) => [part]), rest];
+    this.problem = groups.map((members) => choicesFor(survey, members, ssd));
+  }
+
+  /** By Mosaic. */
+  async fastest(cacheBytes: number): Promise<Layout | undefined> {
+    return this.layoutOf(await fastestPlacement(this.problem, cacheBytes));
+  }
+
+  /** By DOT. */
+  smallest(maxTimeMs: number, maxBytes: number): Layout | undefined {
+    return this.layoutOf(cheapestPlacement(this.problem, { maxTimeMs, maxCost: maxBytes }));
+  }
+
+  private layoutOf(placement: Placement | undefined): Layout | undefined {
+    if (!placement) return undefined;
+    const having = (share: number): Part[] =>
+      this.placed.filter((_, object) => RESIDENT_SHARES[placement.choices[object]] === share);
+    const names = (parts: Part[]): string[] => parts.map(({ name }) => name as string);
+    const [pinned, bypassed] = [having(1), having(0)];
+    if (pinned.length + bypassed.length === 0) return undefined;
+    return {
+      pin: names(pinned),
+      bypass: names(bypassed),
+      pinnedBytes: pinned.reduce((sum, part) => sum + part.touchedBytes, 0),
+      residentBytes: placement.cost,
+      timeMs: placement.timeMs,
+    };
+  }
+}

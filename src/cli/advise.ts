@@ -1,0 +1,94 @@
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { basename, join } from 'node:path';
+import { Command } from 'commander';
+import { type Choices, parseBudget, parsePrice, parseServiceLevel } from '../advisor/choices.js';
+import type { Question } from '../advisor/question.js';
+import { UserError } from '../base/errors.js';
+import { choiceArgument, durationArgument, sizeOrZeroArgument } from './arguments.js';
+import { type ConfigOptions, configOption, readConfig } from './config-option.js';
+import { checkOutputFile } from './output-file.js';
+import { note } from './status-line.js';
+import { print, printJson } from './terminal.js';
+import { recordUntilInterrupted } from './trace.js';
+import { formatOption, type TraceInputOptions, unitOption, withTraceInput } from './trace-input.js';
+
+interface AdviseOptions extends ConfigOptions, TraceInputOptions, Choices {
+  readonly record?: number;
+  readonly json?: boolean;
+  readonly html?: string;
+}
+
+const EXAMPLES = `
+Examples:
+  thermocline advise monday.trace
+  thermocline advise monday.trace --price 0.08 --budget 40 --html advice.html
+  thermocline advise monday.trace --sla 2ms --volume-profile sdb.profile.json
+  thermocline advise -c thermocline.toml --record 30min`;
+
+async function answer(path: string, title: string, question: Question, options: AdviseOptions): Promise<void> {
+  const { advise } = await import('../advisor/advise.js');
+  const { advice, heatMaps } = await withTraceInput(path, options, (trace, show) =>
+    advise(trace, question, (stage, share) => show(`${stage}: ${Math.floor(100 * share)}%`)),
+  );
+  if (options.json) printJson(advice);
+  else print((await import('./advice-text.js')).adviceText(advice));
+  if (options.html === undefined) return;
+  writeFileSync(options.html, (await import('../advisor/output/page.js')).pageOf(advice, heatMaps, title));
+  note(`Wrote ${options.html}.`);
+}
+
+async function run(path: string | undefined, options: AdviseOptions, command: Command): Promise<void> {
+  if (options.record === undefined ? path === undefined : path === '-') {
+    throw new UserError('There is no trace to advise on.', 'Name a trace file, or record one with --record 30min.');
+  }
+  if (options.html !== undefined) checkOutputFile(options.html, /^<!doctype html/i);
+  // A trace may come from another host, so this one's configuration counts only when it is asked for.
+  const usesConfig = options.record !== undefined || command.getOptionValueSource('config') !== 'default';
+  const config = usesConfig ? await readConfig(options) : undefined;
+  const question = await (await import('../advisor/question.js')).questionOf(options, config);
+  const title = path === undefined ? 'the running daemon' : path === '-' ? 'standard input' : basename(path);
+  const folder = path === undefined ? mkdtempSync(join(tmpdir(), 'thermocline-')) : undefined;
+  try {
+    const file = path ?? join(folder as string, 'recording.trace');
+    if (config && options.record !== undefined) await recordUntilInterrupted(config.stateDir, file, options.record);
+    await answer(file, title, question, options);
+  } finally {
+    if (folder) rmSync(folder, { recursive: true, force: true });
+  }
+}
+
+export function adviseCommand(): Command {
+  return new Command('advise')
+    .summary('say how much SSD to buy, and what belongs on it')
+    .description(
+      'Describes a workload, and works out in the simulator how much SSD it should have, which tables to pin or ' +
+        'bypass, and how to balance its volumes. It changes nothing.',
+    )
+    .argument('[trace]', 'any trace that simulate reads, or - for standard input; with --record, where to keep it')
+    .option('--budget <size|amount>', 'the most SSD to use, or with --price the most to spend a month', parseBudget)
+    .option(
+      '--sla <level>',
+      'find the cheapest set-up with this mean I/O time (2ms), speed-up (3x) or share of the best speed (50%)',
+      parseServiceLevel,
+    )
+    .option('--price <amount>', "what a GiB of SSD costs a month (default: the cache profile's)", parsePrice)
+    .option('--record <time>', 'first record the running daemon for this long, such as 30min', durationArgument)
+    .option('--json', 'print JSON')
+    .option('--html <file>', 'also write a self-contained page with charts')
+    .optionsGroup('What to assume (with -c or --record, the configuration gives the defaults):')
+    .addOption(configOption())
+    .option(
+      '--mode <mode>',
+      'write-back (the default), write-through or write-around',
+      choiceArgument(['write-back', 'write-through', 'write-around']),
+    )
+    .option('--memory-size <size>', "the RAM tier (default: the daemon's for each size)", sizeOrZeroArgument)
+    .option('--volume-profile <profile>', 'a preset or a file from calibrate, for each volume (default: hdd)')
+    .option('--cache-profile <profile>', 'the same for the SSD (default: ssd)')
+    .optionsGroup('Reading the trace:')
+    .addOption(unitOption())
+    .addOption(formatOption())
+    .addHelpText('after', EXAMPLES)
+    .action(run);
+}
