@@ -1,0 +1,108 @@
+import { sleep } from '../../src/base/clock.js';
+import { IoError, UserError } from '../../src/base/errors.js';
+import { KIB } from '../../src/base/units.js';
+import { drawSettings } from './scenario.js';
+import { fillWithStamps, SECTOR, stampsIn } from './stamps.js';
+
+/** Sends one life's requests, and holds every answer against the reference. */
+export class Clients {
+  constructor(world, life, engine) {
+    Object.assign(this, { world, life, engine, random: world.random, scenario: world.scenario });
+  }
+
+  async runUntilCrash() {
+    const { random, life } = this;
+    for (let sent = 0; !life.isOver; sent++) {
+      const volume = random.pick(this.world.volumes);
+      if (random.chance(this.scenario.flushChance)) await this.flush(volume);
+      else if (random.chance(0.04)) await this.#doSomethingRare(volume);
+      else if (random.chance(0.5)) await this.read(volume, ...this.#drawRange(volume));
+      else await this.#change(volume, random.chance(0.9) ? 'write' : random.pick(['zero', 'trim']));
+      await sleep(life.clock, random.chance(0.01) ? 1100 : random.next() * 0.2);
+      if (sent > 300) life.end();
+    }
+  }
+
+  async read(volume, firstSector, sectors) {
+    const issued = volume.reference.tick();
+    const into = new Uint8Array(sectors * SECTOR);
+    if (!(await this.#attempt('read', volume, (device) => device.read(firstSector * SECTOR, into)))) return;
+    stampsIn(into).forEach((stamp, index) => {
+      volume.reference.checkRead(firstSector + index, stamp, issued);
+    });
+  }
+
+  async readAllWritten(volume) {
+    const starts = new Set(volume.reference.touchedSectors().map((sector) => sector - (sector % 32)));
+    for (const start of starts) await this.read(volume, start, Math.min(32, volume.sizeBytes / SECTOR - start));
+  }
+
+  async flush(volume) {
+    const issued = volume.reference.tick();
+    const { failedFlushes } = this.world.ssd;
+    if (!(await this.#attempt('flush', volume, (device) => device.flush()))) return;
+    volume.reference.flushed(issued);
+    volume.ssdFailuresFlushedPast = Math.max(volume.ssdFailuresFlushedPast, failedFlushes);
+  }
+
+  async #change(volume, kind) {
+    const [firstSector, sectors] = this.#drawRange(volume);
+    const { stamps, end } = volume.reference.beginWrite(kind, firstSector, sectors);
+    const data = new Uint8Array(sectors * SECTOR);
+    fillWithStamps(data, (index) => stamps[index]);
+    const send = (device) => {
+      if (kind === 'write') return device.write(firstSector * SECTOR, data);
+      return device[kind === 'zero' ? 'writeZeroes' : 'trim'](firstSector * SECTOR, data.length);
+    };
+    end(await this.#attempt(kind, volume, send));
+    data.fill(0xee);
+  }
+
+  async #doSomethingRare(volume) {
+    const { engine, random, world } = this;
+    const range = { offsetBytes: 0, lengthBytes: volume.hotBytes };
+    const operatorTasks = [
+      () => engine.drain(random.chance(0.5) ? volume.id : undefined),
+      () => engine.scrub(),
+      () => engine.warm(volume.id, range),
+      () => engine.refreshPins(),
+      () => engine.discard(volume.id, 'clean'),
+      async () => engine.configure(drawSettings(random, this.scenario)),
+    ];
+    if (this.scenario.faults.has('bit-flips')) world.ssd.flipBit();
+    if (volume.sizeBytes > 2048 * KIB && random.chance(0.05)) {
+      for (let step = 0; step < 7; step++) await this.read(volume, 8192 - 1200 + step * 256, 256);
+    } else {
+      await this.#attempt('operator task', volume, random.pick(operatorTasks));
+    }
+  }
+
+  /** Near the start, the end, or the border between two of the cleaner's windows. */
+  #drawRange(volume) {
+    const { random } = this;
+    const total = volume.sizeBytes / SECTOR;
+    const hot = volume.hotBytes / SECTOR;
+    const blockSectors = this.scenario.geometry.blockBytes / SECTOR;
+    const base = total > 8192 ? random.pick([0, 0, 0, 8192 - hot / 2, total - hot]) : total - hot;
+    let first = base + Math.floor(random.next() ** 2 * hot);
+    let sectors = 1 + random.below(random.pick([2, 12, 12, 60]));
+    if (random.chance(0.6)) {
+      first -= first % blockSectors;
+      sectors = blockSectors * random.pick([1, 1, 2, 4]);
+    }
+    return [first, Math.min(sectors, total - first)];
+  }
+
+  /** Whether it succeeded while the daemon lived. An error that no fault explains ends the run. */
+  async #attempt(what, volume, send) {
+    if (this.life.isOver) return false;
+    try {
+      await send(this.engine.volume(volume.id));
+      return !this.life.isOver;
+    } catch (error) {
+      const isReported = error instanceof IoError || error instanceof UserError;
+      if (isReported && (this.life.isOver || this.world.explainsErrors(volume))) return false;
+      throw new Error(`a ${what} failed for no good reason: ${error.stack}`);
+    }
+  }
+}

@@ -1,0 +1,40 @@
+import { IoError } from '../../src/base/errors.js';
+
+/** One run of the daemon, from its start to its crash. Nothing that it does afterwards has any effect. */
+export class Life {
+  isOver = false;
+  ended;
+  #end;
+
+  constructor(clock, random, eventsToLive) {
+    this.clock = clock;
+    this.random = random;
+    this.eventsToLive = eventsToLive;
+    this.ended = new Promise((resolve) => {
+      this.#end = resolve;
+    });
+  }
+
+  end() {
+    this.isOver = true;
+    this.#end();
+  }
+
+  /** Runs `effect` at some moment between now and the operation's completion. Either may be the crash point. */
+  async operate(typicalMs, effect) {
+    await this.#event(typicalMs);
+    const result = effect();
+    await this.#event(typicalMs);
+    return result;
+  }
+
+  async #event(typicalMs) {
+    const delayMs = this.random.next() * typicalMs * (this.random.chance(0.05) ? 30 : 1);
+    if (!this.isOver) await new Promise((resolve) => this.clock.after(delayMs, resolve));
+    if (--this.eventsToLive <= 0) this.end();
+    if (this.isOver) throw DEAD;
+  }
+}
+
+const DEAD = new IoError('EIO', 'the process is dead');
+export const INJECTED = new IoError('EIO', 'an injected fault');

@@ -1,0 +1,101 @@
+const NEVER = Number.POSITIVE_INFINITY;
+const TAG_BITS = 12;
+/** Stands for a trimmed sector, which may read as anything that it once held. */
+const ANYTHING = -1;
+
+/** What each sector of one volume may read as, by the promises alone. It knows nothing of caches. */
+export class Reference {
+  #now = 0;
+  #writes = 0;
+  #sectors = new Map();
+  /** Writes acknowledged before this moment are durable. */
+  #flushedBefore = 0;
+
+  constructor(salt) {
+    this.salt = salt;
+  }
+
+  initialStamp(sector) {
+    return this.#stamp(1, sector);
+  }
+
+  tick() {
+    return ++this.#now;
+  }
+
+  touchedSectors() {
+    return [...this.#sectors.keys()];
+  }
+
+  /** Returns the stamps to write, and a function to call with whether the request succeeded. */
+  beginWrite(kind, firstSector, sectors) {
+    const times = { issued: this.tick(), ended: NEVER, isAcknowledged: false };
+    const id = 2 + this.#writes++;
+    const stamps = Array.from({ length: sectors }, (_, index) => {
+      const sector = firstSector + index;
+      const stamp = { write: this.#stamp(id, sector), zero: 0, trim: ANYTHING }[kind];
+      this.#versionsOf(sector).push({ stamp, times });
+      return stamp;
+    });
+    return { stamps, end: (isAcknowledged) => Object.assign(times, { ended: this.tick(), isAcknowledged }) };
+  }
+
+  flushed(issued) {
+    this.#flushedBefore = Math.max(this.#flushedBefore, issued);
+  }
+
+  /** Throws unless a read issued at that moment may return the stamp. */
+  checkRead(sector, stamp, issued) {
+    if (!this.#sectors.has(sector) && stamp === this.initialStamp(sector)) return;
+    const allowed = this.#survivors(sector, issued);
+    const matching = allowed.filter((version) => this.#matches(version, sector, stamp));
+    if (matching.length === 0) {
+      const names = allowed.map((version) => (version.stamp === ANYTHING ? 'any' : version.stamp >> TAG_BITS));
+      const found = this.#isOwn(sector, stamp) ? `write ${stamp >> TAG_BITS}` : 'foreign data';
+      throw new Error(`sector ${sector} holds ${found}, not one of ${names.join(', ')}`);
+    }
+    // Once seen, what a crash left must stay.
+    if (!matching.every((version) => version.times.isFromCrash)) return;
+    const later = this.#versionsOf(sector).filter((version) => !version.times.isFromCrash);
+    this.#sectors.set(sector, [{ stamp, times: matching[0].times }, ...later]);
+  }
+
+  /** Narrows each sector to the versions that may have survived. */
+  crash(keepsAcknowledged) {
+    const before = keepsAcknowledged ? this.tick() : this.#flushedBefore;
+    const times = { issued: this.tick(), ended: this.tick(), isAcknowledged: true, isFromCrash: true };
+    for (const sector of this.#sectors.keys()) {
+      const survivors = this.#survivors(sector, before).map(({ stamp }) => ({ stamp, times }));
+      this.#sectors.set(sector, survivors);
+    }
+  }
+
+  #survivors(sector, before) {
+    const versions = this.#versionsOf(sector);
+    let overtakenAt = 0;
+    for (const { times } of versions) {
+      if (times.isAcknowledged && times.ended < before) overtakenAt = Math.max(overtakenAt, times.issued);
+    }
+    return versions.filter(({ times }) => times.ended >= overtakenAt);
+  }
+
+  #versionsOf(sector) {
+    if (!this.#sectors.has(sector)) {
+      const times = { issued: 0, ended: 0, isAcknowledged: true, isFromCrash: true };
+      this.#sectors.set(sector, [{ stamp: this.initialStamp(sector), times }]);
+    }
+    return this.#sectors.get(sector);
+  }
+
+  #matches(version, sector, stamp) {
+    return version.stamp === ANYTHING ? stamp === 0 || this.#isOwn(sector, stamp) : version.stamp === stamp;
+  }
+
+  #isOwn(sector, stamp) {
+    return stamp === this.#stamp(stamp >> TAG_BITS, sector);
+  }
+
+  #stamp(id, sector) {
+    return (id << TAG_BITS) | ((sector * 7 + this.salt) % 4093);
+  }
+}

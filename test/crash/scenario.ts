@@ -1,0 +1,57 @@
+import { KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../src/base/hint.js';
+import { KIB, MIB } from '../../src/base/units.js';
+import { MODES } from '../../src/cache/types.js';
+import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
+
+const FAULTS = ['ssd-io', 'ssd-flush', 'bit-flips', 'volume-io', 'volume-flush', 'store-append', 'store-sync'];
+
+/** Everything about a run that is fixed by its seed. Caches are tiny, so that every request meets pressure. */
+export function drawScenario(random) {
+  const blockBytes = random.pick([4 * KIB, 4 * KIB, 4 * KIB, 16 * KIB]);
+  const slots = random.pick([12, 24, 48, 96]);
+  const fixedMode = random.pick([undefined, undefined, 'write-back', 'write-back', 'write-back', ...MODES]);
+  const faults = new Set(random.chance(0.5) ? [] : [random.pick(FAULTS)]);
+  if (faults.size > 0 && random.chance(0.2)) faults.add(random.pick(FAULTS));
+  return {
+    geometry: { blockBytes, slots, dataOffsetBytes: 0 },
+    fixedMode,
+    faults,
+    hasHints: random.chance(0.4),
+    memoryBytes: random.pick([0, 2, 16, 64]) * blockBytes,
+    clients: random.pick([1, 3, 8]),
+    flushChance: random.pick([0.01, 0.1, 0.25]),
+    volumes: Array.from({ length: random.pick([1, 1, 2]) }, (_, index) => {
+      const hotBytes = random.pick([4, slots / 2, slots, slots * 2]) * blockBytes;
+      return {
+        id: index * 5,
+        hotBytes,
+        sizeBytes: random.pick([hotBytes, 9 * MIB]) + random.pick([0, 1536]),
+        typicalMs: random.pick([0.1, 4]),
+      };
+    }),
+  };
+}
+
+export function drawSettings(random, scenario) {
+  return {
+    mode: scenario.fixedMode ?? random.pick(['write-back', ...MODES]),
+    dirtyLimit: random.pick([0.1, 0.6, 0.6, 1]),
+    maxDirtyAgeMs: random.pick([80, 80, 60_000]),
+    pinLimit: random.pick([0.1, 0.5, 1]),
+  };
+}
+
+/** A restart may bring another policy. Hints, where there are any, are noise. */
+export function drawPolicies(random, scenario) {
+  const randomHint = () => ({
+    objectId: random.below(5),
+    kind: random.pick(KINDS),
+    priority: random.below(PINNED + 1),
+    writeType: random.pick(WRITE_TYPES),
+  });
+  return {
+    createSsdPolicy: random.pick(Object.values(SSD_POLICIES)),
+    createRamPolicy: random.pick(Object.values(RAM_POLICIES)),
+    hints: scenario.hasHints ? randomHint : () => NO_HINT,
+  };
+}

@@ -1,0 +1,159 @@
+import { silentLog } from '../../src/base/log.js';
+import { Random } from '../../src/base/random.js';
+import { VirtualClock } from '../../src/base/virtual-clock.js';
+import { openEngine } from '../../src/cache/engine.js';
+import { Clients } from './clients.js';
+import { FaultyDisk } from './faulty-disk.js';
+import { FaultyStore } from './faulty-store.js';
+import { Life } from './life.js';
+import { Reference } from './reference.js';
+import { drawPolicies, drawScenario, drawSettings } from './scenario.js';
+
+export const CRASHES_PER_SEED = 10;
+const HANG_MS = 3_600_000;
+
+/** One seed's disks, mapping and reference, across the lives of a daemon. */
+class World {
+  clock = new VirtualClock();
+  /** Whether the SSD has been through something that can cost dirty blocks. */
+  #mayHaveLostBlocks = false;
+  /** Unflushed writes outlive a kill, but are durable only once a recovery has finished. */
+  #wasOnlyKilled = false;
+
+  constructor(seed) {
+    const random = new Random(seed);
+    this.random = random;
+    this.scenario = drawScenario(random);
+    const { geometry, volumes } = this.scenario;
+    this.ssd = new FaultyDisk(geometry.slots * geometry.blockBytes, 0.2, random, () => 0);
+    this.store = new FaultyStore(geometry, random);
+    this.volumes = volumes.map((volume) => {
+      const reference = new Reference(volume.id * 100);
+      const disk = new FaultyDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
+        reference.initialStamp(sector),
+      );
+      return { ...volume, reference, disk, ssdFailuresFlushedPast: 0 };
+    });
+  }
+
+  async run() {
+    for (let crash = 0; crash < CRASHES_PER_SEED; crash++) {
+      this.#setFaults(this.random.chance(0.7));
+      await this.#live(this.random.below(this.random.pick([30, 300, 300, 900])), async (clients) => {
+        if (this.random.chance(0.4)) for (const volume of this.volumes) await clients.readAllWritten(volume);
+        await Promise.all(Array.from({ length: this.scenario.clients }, () => clients.runUntilCrash()));
+      });
+      this.#crash(this.random.chance(0.65));
+    }
+    await this.#drainAndCompare();
+  }
+
+  /** A fault of the SSD is no excuse unless it can have held the only copy of something. */
+  explainsErrors(volume) {
+    const { faults, fixedMode } = this.scenario;
+    if ([...faults].some((fault) => /^(volume|store)/.test(fault))) return true;
+    if (fixedMode !== undefined && fixedMode !== 'write-back') return false;
+    if (faults.has('ssd-io') || faults.has('bit-flips')) return true;
+    return this.#mayHaveLostBlocks || this.ssd.failedFlushes > volume.ssdFailuresFlushedPast;
+  }
+
+  #setFaults(areActive) {
+    const chance = (fault, rate) => (areActive && this.scenario.faults.has(fault) ? rate : 0);
+    this.ssd.faults = { read: chance('ssd-io', 0.1), write: chance('ssd-io', 0.01), flush: chance('ssd-flush', 0.1) };
+    this.store.faults = { append: chance('store-append', 0.1), sync: chance('store-sync', 0.05) };
+    const io = chance('volume-io', 0.1);
+    for (const { disk } of this.volumes) disk.faults = { read: io, write: io, flush: chance('volume-flush', 0.15) };
+  }
+
+  async #live(events, work) {
+    const { random, scenario, clock } = this;
+    const life = new Life(clock, random, events);
+    const opening = openEngine({
+      clock,
+      log: silentLog,
+      geometry: scenario.geometry,
+      cacheDevice: this.ssd.deviceFor(life),
+      store: this.store.storeFor(life),
+      volumes: this.volumes.map(({ id, disk }) => ({ id, name: `volume${id}`, device: disk.deviceFor(life) })),
+      settings: drawSettings(random, scenario),
+      memoryBytes: scenario.memoryBytes,
+      ...drawPolicies(random, scenario),
+    });
+    const engine = await opening.catch((error) => {
+      if (!life.isOver) throw error;
+    });
+    if (!engine) return;
+    for (const { reference, disk } of this.volumes) {
+      if (this.#wasOnlyKilled && !life.isOver && disk.failedFlushes === 0) reference.crash(true);
+    }
+    const neverDirty = scenario.fixedMode !== undefined && scenario.fixedMode !== 'write-back';
+    if (neverDirty && engine.status().dirtyBlocks > 0) throw new Error('clean blocks came back dirty');
+    engine.start();
+    await work(new Clients(this, life, engine), engine);
+    life.end();
+    // The dead engine's I/O all fails. Closing it gives its buffers back, and shows that nothing hangs.
+    await engine.close().catch(() => {});
+  }
+
+  #crash(wantsPowerCut) {
+    const { scenario, ssd, store, volumes } = this;
+    const disks = [ssd, ...volumes.map((volume) => volume.disk)];
+    for (const { misuse } of disks) if (misuse) throw new Error(misuse);
+    // What a failed sync has dropped stays readable until the power goes, and no later process can tell.
+    const cutsPower = wantsPowerCut || disks.some((disk) => disk.failedFlushes > 0);
+    this.#mayHaveLostBlocks ||= volumes.some((volume) => ssd.failedFlushes > volume.ssdFailuresFlushedPast);
+    // A slot that rots before the journal durably vouches for it cannot be told from a torn write.
+    const hasRot = scenario.faults.has('bit-flips');
+    if (cutsPower && !hasRot) store.cutPower();
+    for (const disk of disks) {
+      if (cutsPower) disk.cutPower();
+      else disk.kill();
+      disk.failedFlushes = 0;
+    }
+    this.#wasOnlyKilled = !cutsPower && !hasRot;
+    for (const volume of volumes) {
+      if (!this.#wasOnlyKilled) volume.reference.crash(false);
+      volume.ssdFailuresFlushedPast = 0;
+      if (cutsPower && scenario.fixedMode === 'write-through') this.#checkBareVolume(volume);
+    }
+  }
+
+  async #drainAndCompare() {
+    this.#setFaults(false);
+    const drained = [];
+    await this.#live(Number.POSITIVE_INFINITY, async (clients, engine) => {
+      for (const volume of this.volumes) {
+        await clients.readAllWritten(volume);
+        await engine.drain(volume.id).then(
+          () => drained.push(volume),
+          (error) => {
+            if (!this.explainsErrors(volume) || !/cannot read back/.test(error.message)) throw error;
+          },
+        );
+      }
+    });
+    for (const volume of drained) {
+      volume.disk.cutPower();
+      this.#checkBareVolume(volume);
+    }
+  }
+
+  #checkBareVolume({ reference, disk }) {
+    for (const sector of reference.touchedSectors())
+      reference.checkRead(sector, disk.stampAt(sector), reference.tick());
+  }
+}
+
+/** Throws, naming the seed, if a promise is broken. */
+export async function simulateCrashes(seed) {
+  const world = new World(seed);
+  const hang = new Promise((_, reject) => world.clock.after(HANG_MS, () => reject(new Error('a request hangs'))));
+  try {
+    await world.clock.run(Promise.race([world.run(), hang]));
+  } catch (error) {
+    const scenario = JSON.stringify({ ...world.scenario, faults: [...world.scenario.faults] });
+    throw new Error(`${error.message}\n${scenario}\nReplay: CRASH_SEEDS=${seed} npx vitest run test/crash`, {
+      cause: error,
+    });
+  }
+}
