@@ -1,6 +1,6 @@
 import { sleep } from '../../src/base/clock.js';
 import { IoError, UserError } from '../../src/base/errors.js';
-import { KIB } from '../../src/base/units.js';
+import { MIB } from '../../src/base/units.js';
 import { drawSettings } from './scenario.js';
 import { fillWithStamps, SECTOR, stampsIn } from './stamps.js';
 
@@ -70,7 +70,7 @@ export class Clients {
       async () => engine.configure(drawSettings(random, this.scenario)),
     ];
     if (this.scenario.faults.has('bit-flips')) world.ssd.flipBit();
-    if (volume.sizeBytes > 2048 * KIB && random.chance(0.05)) {
+    if (volume.sizeBytes > 8 * MIB && random.chance(0.05)) {
       for (let step = 0; step < 7; step++) await this.read(volume, 8192 - 1200 + step * 256, 256);
     } else {
       await this.#attempt('operator task', volume, random.pick(operatorTasks));

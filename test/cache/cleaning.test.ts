@@ -1,0 +1,116 @@
+import { expect, test } from 'vitest';
+import { Random } from '../../src/base/random.js';
+import { KIB, MIB } from '../../src/base/units.js';
+import { DEFAULT_HDD, positioningMs } from '../../src/devices/disk-model.js';
+import { filled, PAGE, withEngine } from './rig.js';
+
+/** Keeps `clients` requests in flight until the returned function is awaited. */
+function load(clients, request) {
+  let isRunning = true;
+  const loops = Array.from({ length: clients }, async () => {
+    while (isRunning) await request();
+  });
+  return () => {
+    isRunning = false;
+    return Promise.all(loops);
+  };
+}
+
+test('dirty blocks go home sorted and merged', () =>
+  withEngine({}, async (rig) => {
+    for (const page of [900, 2, 5000, 1, 901, 0]) await rig.write(page * PAGE, 1);
+    await rig.engine.drain();
+    const writes = rig.disk.all('write').map((write) => [write.offsetBytes / PAGE, write.lengthBytes / PAGE]);
+    expect(writes).toEqual([
+      [0, 3],
+      [900, 2],
+      [5000, 1],
+    ]);
+    expect(rig.status()).toMatchObject({ dirtyBlocks: 0, cachedBlocks: 12 });
+  }));
+
+test('under the dirty limit, dense windows are cleaned before sparse ones', () =>
+  withEngine({ settings: { dirtyLimit: 0.2 } }, async (rig) => {
+    for (let window = 0; window < 20; window++) await rig.write(window * 8 * MIB, 1);
+    for (let page = 0; page < 260; page++) await rig.write(512 * MIB + ((page * 7) % 512) * PAGE, 1);
+    await rig.wait(3000);
+    expect(rig.disk.all('write').length).toBeGreaterThan(0);
+    expect(rig.disk.all('write').filter((write) => write.offsetBytes < 512 * MIB)).toEqual([]);
+  }));
+
+test('the maximum dirty age holds while the volume is never idle', () =>
+  withEngine({ settings: { maxDirtyAgeMs: 4000 } }, async (rig) => {
+    const random = new Random(1);
+    const stopReads = load(4, () => rig.read(random.below(100_000) * PAGE));
+    let oldestMs = 0;
+    for (let step = 1; step <= 200; step++) {
+      await rig.write(0, step);
+      await rig.write(random.below(100_000) * PAGE + PAGE, 1);
+      await rig.wait(100);
+      oldestMs = Math.max(oldestMs, rig.status().oldestDirtyAgeMs);
+      if (step > 40) expect((await rig.atHome(0))[0]).toBeGreaterThan(step - 40);
+    }
+    await stopReads();
+    expect(oldestMs).toBeGreaterThan(1000);
+    expect(oldestMs).toBeLessThan(4000);
+  }));
+
+test('a full cache slows random writers smoothly, and less than the bare disk would', () =>
+  withEngine({}, async (rig) => {
+    const random = new Random(1);
+    const latenciesMs = [];
+    let mostDirty = 0;
+    const stop = load(1, async () => {
+      const startMs = rig.clock.nowMs();
+      await rig.write(random.below(131_072) * PAGE, 1);
+      if (startMs > 5000) latenciesMs.push(rig.clock.nowMs() - startMs);
+      mostDirty = Math.max(mostDirty, rig.status().dirtyBlocks);
+    });
+    await rig.wait(35_000);
+    await stop();
+    const bareMs = positioningMs(DEFAULT_HDD, 300 * MIB, true);
+    expect(30_000 / latenciesMs.length).toBeLessThan(bareMs);
+    expect(Math.max(...latenciesMs)).toBeLessThan(5 * bareMs);
+    expect(mostDirty).toBeLessThanOrEqual(0.6 * 4096);
+  }));
+
+test('drain ends while clients keep writing', () =>
+  withEngine({}, async (rig) => {
+    const random = new Random(1);
+    const stop = load(8, () => rig.write(random.below(2000) * PAGE + 512, 1));
+    await rig.wait(100);
+    const progress = [];
+    await rig.engine.drain(0, (doneBytes, totalBytes) => progress.push(doneBytes / totalBytes));
+    expect(rig.status().dirtyBlocks).toBe(0);
+    expect([progress[0], progress.at(-1)]).toEqual([0, 1]);
+    await stop();
+  }));
+
+test('reads get their turns during a drain', () =>
+  withEngine({}, async (rig) => {
+    const random = new Random(1);
+    for (let page = 0; page < 700; page++) await rig.write(random.below(131_072) * PAGE, 1);
+    let slowestMs = 0;
+    const stop = load(1, async () => {
+      const startMs = rig.clock.nowMs();
+      await rig.read(random.below(131_072) * PAGE);
+      slowestMs = Math.max(slowestMs, rig.clock.nowMs() - startMs);
+    });
+    await rig.engine.drain();
+    await stop();
+    expect(rig.disk.usage.writeMs).toBeGreaterThan(2000);
+    expect(slowestMs).toBeLessThan(250);
+  }));
+
+test('leaving write-back cleans everything, and an idle volume is cleaned too', () =>
+  withEngine({}, async (rig) => {
+    await rig.write(0, 1);
+    await rig.wait(30_000);
+    expect(rig.status().dirtyBlocks).toBe(2);
+    await rig.wait(40_000);
+    expect(await rig.atHome(0)).toEqual(filled(1));
+    await rig.write(0, 2, 64 * KIB);
+    rig.engine.configure({ ...rig.settings, mode: 'write-through' });
+    await rig.wait(100);
+    expect(rig.status().dirtyBlocks).toBe(0);
+  }));

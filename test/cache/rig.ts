@@ -1,0 +1,87 @@
+import { sleep } from '../../src/base/clock.js';
+import { IoError } from '../../src/base/errors.js';
+import { silentLog } from '../../src/base/log.js';
+import { KIB, MIB } from '../../src/base/units.js';
+import { VirtualClock } from '../../src/base/virtual-clock.js';
+import { openEngine } from '../../src/cache/engine.js';
+import { DEFAULT_SETTINGS } from '../../src/cache/types.js';
+import { DEFAULT_HDD, DEFAULT_SSD } from '../../src/devices/disk-model.js';
+import { MemoryDevice } from '../../src/devices/memory-device.js';
+import { ModelledDisk } from '../../src/devices/modelled-disk.js';
+import { MemoryStore } from '../../src/mapping/memory-store.js';
+import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
+
+export const PAGE = 8 * KIB;
+
+/** A modelled disk that lists its operations, and fails those named in `failing`. */
+function watchedDisk(sizeBytes, model, clock) {
+  const content = new MemoryDevice(sizeBytes);
+  const disk = new ModelledDisk({ model, clock, backing: content });
+  const watched = { sizeBytes, content, usage: disk.usage, operations: [], failing: new Set() };
+  for (const name of ['read', 'write', 'writeZeroes', 'flush']) {
+    watched[name] = async (offsetBytes, payload) => {
+      watched.operations.push({ name, offsetBytes, lengthBytes: payload?.length ?? payload });
+      if (watched.failing.has(name)) throw new IoError('EIO', `${name} is broken`);
+      await disk[name](offsetBytes, payload);
+    };
+  }
+  watched.all = (name) => watched.operations.filter((operation) => operation.name === name);
+  return watched;
+}
+
+/** Runs a test against the engine on modelled disks and a virtual clock. */
+export function withEngine(options, body) {
+  const { cacheBytes = 16 * MIB, blockBytes = 4 * KIB, volumeBytes = 1024 * MIB, models = [DEFAULT_HDD] } = options;
+  const clock = new VirtualClock();
+  const geometry = { blockBytes, slots: cacheBytes / blockBytes, dataOffsetBytes: 0 };
+  const store = new MemoryStore(geometry);
+  const ssd = watchedDisk(cacheBytes, DEFAULT_SSD, clock);
+  const disks = models.map((model) => watchedDisk(volumeBytes, model, clock));
+  const settings = { ...DEFAULT_SETTINGS, mode: 'write-back', ...options.settings };
+  const rig = {
+    clock,
+    ssd,
+    store,
+    disks,
+    settings,
+    disk: disks[0],
+    /** Abandons the running engine, as a kill would. */
+    async restart(ids = disks.map((_, id) => id)) {
+      rig.engine = await openEngine({
+        clock,
+        log: silentLog,
+        geometry,
+        cacheDevice: ssd,
+        store,
+        volumes: ids.map((id) => ({ id, name: `volume${id}`, device: disks[id] })),
+        settings,
+        memoryBytes: options.memoryBytes ?? 0,
+        createSsdPolicy: options.createSsdPolicy ?? SSD_POLICIES.lru,
+        createRamPolicy: RAM_POLICIES.gd2l,
+        hints: options.hints,
+      });
+      rig.engine.start();
+    },
+    async read(offsetBytes, lengthBytes = PAGE, id = 0) {
+      const into = Buffer.alloc(lengthBytes);
+      await rig.engine.volume(id).read(offsetBytes, into);
+      return into;
+    },
+    write: (offsetBytes, value, lengthBytes = PAGE, id = 0) =>
+      rig.engine.volume(id).write(offsetBytes, Buffer.alloc(lengthBytes, value)),
+    flush: (id = 0) => rig.engine.volume(id).flush(),
+    wait: (durationMs) => sleep(clock, durationMs),
+    status: (id = 0) => rig.engine.status().volumes[id],
+    alarms: () => rig.engine.status().alarms.map((alarm) => alarm.kind),
+    async atHome(offsetBytes, lengthBytes = PAGE, id = 0) {
+      const into = Buffer.alloc(lengthBytes);
+      await disks[id].content.read(offsetBytes, into);
+      return into;
+    },
+  };
+  return clock.run(rig.restart().then(() => body(rig)));
+}
+
+export function filled(value, lengthBytes = PAGE) {
+  return Buffer.alloc(lengthBytes, value);
+}
