@@ -1,0 +1,67 @@
+import { expect, test } from 'vitest';
+import { Publisher } from '../../src/agent/publisher.js';
+import { systemClock } from '../../src/base/clock.js';
+import { MIB } from '../../src/base/units.js';
+import { HintTable } from '../../src/hints/hint-table.js';
+
+function newTable(maxExtents = 1000) {
+  const table = new HintTable(systemClock, { rules: [], priorities: {}, maxExtents });
+  table.addVolume({ id: 0, name: 'data', sizeBytes: 64 * MIB });
+  return table;
+}
+
+function setUp(maxExtents?) {
+  const daemon = { table: newTable(maxExtents), sent: [] };
+  const update = (request) => {
+    daemon.sent.push(...request.put.map(({ id }) => id));
+    return daemon.table.update(request);
+  };
+  return { daemon, publisher: new Publisher({ update }, 'agent:x', 1000) };
+}
+
+const hint = (id, mib) => ({
+  id,
+  object: id,
+  volume: 'data',
+  ranges: [{ offset_bytes: mib * MIB, length_bytes: MIB }],
+});
+const names = ({ table }) =>
+  table.objects
+    .list()
+    .map(({ name }) => name)
+    .sort();
+
+test('it sends what changed, and everything to a daemon that has restarted or missed an update', async () => {
+  const { daemon, publisher } = setUp();
+  await daemon.table.update({ source: 'agent:x', put: [hint('from the last agent', 9)] });
+  publisher.set('a', [hint('a0', 0), hint('a1', 1), hint('a2', 2)]);
+  await publisher.publish();
+  publisher.set('a', [hint('a0', 0), hint('a1', 3)]);
+  await publisher.publish();
+  expect(daemon.sent).toEqual(['a0', 'a1', 'a2', 'a1']);
+  expect(names(daemon)).toEqual(['a0', 'a1']);
+
+  const restarted = newTable();
+  daemon.table = restarted;
+  await publisher.publish();
+  expect(names(daemon)).toEqual(['a0', 'a1']);
+
+  daemon.table = { update: () => Promise.reject(new Error('busy')) };
+  publisher.set('a', []);
+  await expect(publisher.publish()).rejects.toThrow('busy');
+  daemon.table = restarted;
+  await publisher.publish();
+  expect(names(daemon)).toEqual([]);
+});
+
+test('refused hints are sent again', async () => {
+  const { daemon, publisher } = setUp(11);
+  publisher.set('a', [hint('a', 0)]);
+  publisher.set('b', [hint('b', 1)]);
+  await publisher.publish();
+  expect(publisher.refusedHints).toBe(1);
+  publisher.set('a', []);
+  publisher.retryRefused();
+  await publisher.publish();
+  expect([names(daemon), publisher.refusedHints]).toEqual([['b'], 0]);
+});
