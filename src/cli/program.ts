@@ -27,32 +27,23 @@ import { traceCommand } from './trace.js';
 import { unpinCommand } from './unpin.js';
 import { warmCommand } from './warm.js';
 
-/** In the order that `--help` lists them. */
-const COMMANDS: (() => Command)[] = [
-  demoCommand,
-  initCommand,
-  doctorCommand,
-  serveCommand,
-  attachCommand,
-  detachCommand,
-  statusCommand,
-  topCommand,
-  agentCommand,
-  objectsCommand,
-  pinCommand,
-  unpinCommand,
-  warmCommand,
-  drainCommand,
-  reloadCommand,
-  scrubCommand,
-  lostCommand,
-  discardCommand,
-  acceptCommand,
-  traceCommand,
-  simulateCommand,
-  adviseCommand,
-  calibrateCommand,
-];
+/** Under the headings, and in the order, that `--help` shows. */
+const COMMANDS: Record<string, (() => Command)[]> = {
+  'Set up and run:': [
+    demoCommand,
+    initCommand,
+    doctorCommand,
+    serveCommand,
+    attachCommand,
+    detachCommand,
+    reloadCommand,
+    drainCommand,
+  ],
+  'Watch:': [statusCommand, topCommand, objectsCommand],
+  'Guide the cache:': [agentCommand, pinCommand, unpinCommand, warmCommand],
+  'Check and recover:': [scrubCommand, lostCommand, discardCommand, acceptCommand],
+  'Plan:': [traceCommand, simulateCommand, adviseCommand, calibrateCommand],
+};
 
 function createProgram(): Command {
   const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
@@ -60,7 +51,9 @@ function createProgram(): Command {
     .description(description)
     .version(version)
     .showHelpAfterError('Add --help to see what this command takes.');
-  for (const create of COMMANDS) program.addCommand(create().copyInheritedSettings(program));
+  for (const [heading, commands] of Object.entries(COMMANDS)) {
+    for (const create of commands) program.addCommand(create().copyInheritedSettings(program).helpGroup(heading));
+  }
   return program;
 }
 

@@ -7,7 +7,12 @@ import { readTextFile } from '../base/text-file.js';
 import { type Config, configSchema, type VolumeConfig } from './schema.js';
 import { closest } from './suggest.js';
 
-const LONGEST_VALUE_SHOWN = 80;
+const LONGEST_LINE_SHOWN = 120;
+
+/** Messages reach the daemon's log, where a password must not. */
+function mayHoldSecret(line: string): boolean {
+  return /passw|secret|:\/\/.*@/i.test(line);
+}
 
 /** `volume[2].path` is the path of the second volume. */
 function keyOf(path: readonly PropertyKey[]): string {
@@ -22,8 +27,8 @@ function problemOf(issue: z.core.$ZodIssue, document: unknown): string {
   const value = issue.path.reduce((parent, part) => (parent as Record<PropertyKey, unknown>)?.[part], document);
   const key = keyOf(issue.path);
   if (value === undefined) return `${key} is missing.`;
-  if (typeof value === 'object') return `${key} is not valid.`;
-  return `${key} = ${JSON.stringify(value).slice(0, LONGEST_VALUE_SHOWN)} is not valid.`;
+  const line = `${key} = ${JSON.stringify(value)}`;
+  return `${typeof value === 'object' || mayHoldSecret(line) ? key : line.slice(0, LONGEST_LINE_SHOWN)} is not valid.`;
 }
 
 function parseToml(text: string, file: string): unknown {
@@ -34,7 +39,7 @@ function parseToml(text: string, file: string): unknown {
     const reason = error.message.split('\n')[0].replace('Invalid TOML document: ', '');
     const line = text.split('\n')[error.line - 1] ?? '';
     throw new UserError(
-      `${file}, line ${error.line}: ${reason}: ${line.trim().slice(0, LONGEST_VALUE_SHOWN)}`,
+      `${file}, line ${error.line}: ${reason}${mayHoldSecret(line) ? '.' : `: ${line.trim().slice(0, LONGEST_LINE_SHOWN)}`}`,
       /[^\S \t]|\p{Cf}/u.test(line)
         ? 'This line has a no-break or invisible space, as pasted text can. Retype it.'
         : 'Write each key once, as key = "value", with straight quotes around text and sizes. Comments start with #.',

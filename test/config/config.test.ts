@@ -88,6 +88,10 @@ describe('a mistake names the file, the key and the remedy', () => {
   });
 });
 
+test.each(['password = hunter2', 'size = "mysql://me:hunter2@db"'])('a message never repeats %s', (line) => {
+  expect(() => read(line)).toThrow(expect.objectContaining({ message: expect.not.stringContaining('hunter2') }));
+});
+
 describe('the file as editors save it', () => {
   const source = `# café\n${text('size = "1G"').replace('hdd.img', 'données.img')}`;
   const save = (bytes) => {
