@@ -11,6 +11,8 @@ import { pgbench, sysbench } from './databases.js';
 import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
 import { chartOf } from './harness/chart.js';
 import { rowAsJson, rowAsText } from './harness/report.js';
+import { hintTable } from './hint-table.js';
+import { mariadbHints, postgresHints } from './hints.js';
 import { ramHits, ssdHits, writes } from './hits.js';
 import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
@@ -20,6 +22,9 @@ import { soak } from './soak.js';
 const BENCHMARKS: Benchmark[] = [
   pgbench,
   sysbench,
+  postgresHints,
+  mariadbHints,
+  hintTable,
   ssdHits,
   ramHits,
   writes,

@@ -79,6 +79,23 @@ test.for(Object.keys(SETUPS))(
   },
 );
 
+test('a volume that `attach` mounted is told from another of the same size', async (context) => {
+  needs(context, ...MOUNT_NEEDS);
+  const daemon = new TestDaemon({ volumes: { other: 16 * MIB, data: 16 * MIB } });
+  const [files, folder] = [daemon.path('files'), daemon.path('mount')];
+  mkdirSync(join(files, 'pg_wal'), { recursive: true });
+  for (const path of ['PG_VERSION', 'pg_wal/1']) writeFileSync(join(files, path), `15 in ${path}`);
+  await runTool('mkfs.ext4', ['-q', '-d', files, daemon.volumePath()]);
+  await daemon.run('init');
+  await daemon.start();
+  mkdirSync(folder);
+  await daemon.run('attach', 'data', '--mount', folder);
+  releaseAfterTest(() => eventually('the detach', () => daemon.run('detach', 'data').then(() => true)));
+  startAgent(daemon, { data_dir: folder });
+  await objectsWhen(daemon, (found) => expect(found.wal).toBeDefined());
+  expect(await objectAt(daemon, readFileSync(daemon.volumePath()).indexOf('15 in pg_wal'))).toBe('wal');
+});
+
 test('the agent says what is wrong with its set-up', async () => {
   const daemon = new TestDaemon();
   expect((await daemon.attempt('agent')).stderr).toContain('Add a [[database]] section');

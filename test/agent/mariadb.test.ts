@@ -45,7 +45,12 @@ test('the agent follows MariaDB on XFS through OPTIMIZE, DROP and sorts', { time
   const [dataDir, tmpdir] = [join(folder, 'db'), join(folder, 'tmp')];
   makeFolderFor('mysql', tmpdir);
   const server = await startMariadb(dataDir, { settings: { innodb_buffer_pool_size: '6M', tmpdir } });
-  const agent = startAgent(daemon, { data_dir: dataDir, user: 'root', socket: server.connection.socketPath });
+  const agent = startAgent(daemon, {
+    data_dir: dataDir,
+    user: 'root',
+    socket: server.connection.socketPath,
+    volumes: { data: folder },
+  });
   await server.sysbench([...OLTP, 'prepare']);
   await server.query(`CREATE TABLE \`${ODD}\` SELECT * FROM sbtest1 LIMIT 5000; CREATE TABLE doomed SELECT 1`);
   await expectAttributed(daemon, server);

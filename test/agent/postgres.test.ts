@@ -72,7 +72,12 @@ test('the agent follows PostgreSQL through rewrites, drops, sorts and restarts',
   const { folder } = await mountVolume(daemon.socket, 'data', daemon.path('mount'), { format: 'ext4' });
   const dataDir = join(folder, 'db');
   writeFileSync(daemon.path('password'), 'not the password\r\n');
-  const agent = startAgent(daemon, { data_dir: dataDir, user: 'watcher', password_file: 'password' });
+  const agent = startAgent(daemon, {
+    data_dir: dataDir,
+    user: 'watcher',
+    password_file: 'password',
+    volumes: { data: folder },
+  });
   await eventually('the agent to wait for the data directory', () => agent.log.includes('Cannot read'));
 
   let server = await startPostgres(dataDir, { settings: SETTINGS });

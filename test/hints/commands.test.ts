@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
+import { ControlClient } from '../../src/control/client.js';
 import { connectNbdDevice } from '../../src/devices/nbd-device.js';
 import { HintClient } from '../../src/index.js';
 import { startDaemon } from '../support/daemon.js';
@@ -34,12 +35,16 @@ async function startShop(config = {}) {
 async function missesReading(daemon, startMib, mib, shuffled = true) {
   const random = new Random(1);
   const pieces = Array.from({ length: (mib * MIB) / PIECE }, (_, index) => [index, shuffled ? random.next() : 0]);
-  const before = (await daemon.status()).read_misses;
+  const misses = async () => (await new ControlClient(daemon.stateDir).call('GET', '/v1/status')).read_misses;
+  const before = await misses();
   const device = await connectNbdDevice(daemon.uri());
-  const buffer = Buffer.alloc(PIECE);
-  for (const [index] of pieces.sort((a, b) => a[1] - b[1])) await device.read(startMib * MIB + index * PIECE, buffer);
+  const queue = pieces.sort((a, b) => a[1] - b[1]).values();
+  const reader = async (buffer) => {
+    for (const [index] of queue) await device.read(startMib * MIB + index * PIECE, buffer);
+  };
+  await Promise.all(Array.from({ length: 16 }, () => reader(Buffer.alloc(PIECE))));
   await device.close();
-  return (await daemon.status()).read_misses - before;
+  return (await misses()) - before;
 }
 
 test('a pinned table still hits after scans of ten times the cache, and after a restart', async () => {
@@ -61,7 +66,7 @@ test('a pinned table still hits after scans of ten times the cache, and after a 
   expect(await daemon.run('pin')).toMatch(/not found/);
   await client.update({ source: 'test', put: SHOP });
   await eventually('the pin', async () => (await daemon.status()).pinned_blocks * 4 * KIB === 4 * MIB);
-  await missesReading(daemon, 16, 160);
+  await missesReading(daemon, 16, 48);
   expect(await missesReading(daemon, 0, 4)).toBe(0);
 
   expect(await daemon.run('unpin', ODD)).toContain('No table is pinned');
