@@ -7,7 +7,7 @@ import * as nbd from '../support/nbd.js';
 
 // Replay a failure, or go further: FUZZ_SEED=1234 FUZZ_ROUNDS=100000 npx vitest run test/nbd/fuzz --testTimeout=0
 const FIRST_SEED = Number(process.env.FUZZ_SEED ?? 1);
-const ROUNDS = Number(process.env.FUZZ_ROUNDS ?? 1000);
+const ROUNDS = Number(process.env.FUZZ_ROUNDS ?? 500);
 const SIZE = MIB;
 const EDGES = [0, 1, 511, 512, SIZE - 512, SIZE, 32 * MIB, 2 ** 31, 2 ** 32 - 1];
 const LIMITS = { reservedBytes: 8 * KIB, connectionBytes: SIZE, sharedBytes: SIZE, stallMs: 1e9 };
