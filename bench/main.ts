@@ -7,6 +7,7 @@ import { formatDuration } from '../src/base/units.js';
 import { native } from '../src/devices/native.js';
 import { withCleanup } from '../src/storage/cleanup.js';
 import { needs } from '../test/support/tools.js';
+import { advice, adviceSpeed } from './advice.js';
 import { pgbench, sysbench } from './databases.js';
 import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
 import { chartOf } from './harness/chart.js';
@@ -35,6 +36,8 @@ const BENCHMARKS: Benchmark[] = [
   hugeVolume,
   idle,
   innerLoops,
+  advice,
+  adviceSpeed,
   soak,
 ];
 

@@ -20,7 +20,7 @@ import { tomlOf } from './toml.js';
 import { describePeers, describeWhole, volumeStreams } from './workload.js';
 
 /** About twenty runs are made on the sample. */
-const SAMPLE_REQUESTS = 50_000;
+const SAMPLE_REQUESTS = 32_000;
 /** The memory of a simulation follows its cache's size, and the sizes tried follow what the trace touches. */
 const SAMPLE_BYTES = 2 * GIB;
 const CHECK_BYTES = 16 * GIB;

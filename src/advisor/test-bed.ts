@@ -9,6 +9,9 @@ import type { SpooledTrace } from '../trace/spool.js';
 import type { Question } from './question.js';
 import type { Cost } from './report.js';
 
+/** Less work than this is done before new workers would have warmed up. */
+const MOST_REQUESTS_ON_THIS_THREAD = 100_000;
+
 /** Object names, and the share of the cache that their pins may take. */
 export interface Rules {
   readonly pin: readonly string[];
@@ -33,8 +36,7 @@ export interface Outcome {
 
 export function ramTierBytes(question: Question, { cacheBytes, policy }: Setup): number {
   const choices = { cache: { policy }, memory: { sizeBytes: question.memoryBytes } };
-  return planMemory(choices as Parameters<typeof planMemory>[0], geometryFor(cacheBytes, question.blockBytes))
-    .ramTierBytes;
+  return planMemory(choices, geometryFor(cacheBytes, question.blockBytes)).ramTierBytes;
 }
 
 function sumOf(usages: readonly Usage[], factor: number): Usage {
@@ -64,7 +66,7 @@ export class TestBed {
     const untried = new Map(setups.map((setup) => [keyOf(setup), setup]));
     for (const key of this.outcomes.keys()) untried.delete(key);
     const jobs = [...untried.values()].map((setup) => this.jobOf(setup));
-    const results = await simulateAll(this.trace, jobs, (done, total) => onProgress(done / total));
+    const results = await this.simulate(jobs, onProgress);
     [...untried].forEach(([key, setup], index) => {
       this.outcomes.set(key, this.outcomeOf(setup, results[index]));
     });
@@ -74,6 +76,18 @@ export class TestBed {
   async runUncached(): Promise<Outcome> {
     const setup: Setup = { policy: NO_CACHE, cacheBytes: 0, mode: 'pass-through' };
     return this.outcomeOf(setup, await simulate(this.trace, { ...setup, volumeProfile: this.question.volumeProfile }));
+  }
+
+  private async simulate(jobs: readonly Job[], onProgress: (share: number) => void): Promise<Result[]> {
+    if (jobs.length * this.trace.requests > MOST_REQUESTS_ON_THIS_THREAD) {
+      return simulateAll(this.trace, jobs, (done, total) => onProgress(done / total));
+    }
+    const results: Result[] = [];
+    for (const job of jobs) {
+      onProgress(results.length / jobs.length);
+      results.push(await simulate(this.trace, job));
+    }
+    return results;
   }
 
   private jobOf(setup: Setup): Job {

@@ -3,7 +3,6 @@ import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { Command } from 'commander';
 import { type Choices, parseBudget, parsePrice, parseServiceLevel } from '../advisor/choices.js';
-import type { Question } from '../advisor/question.js';
 import { UserError } from '../base/errors.js';
 import { choiceArgument, durationArgument, sizeOrZeroArgument } from './arguments.js';
 import { type ConfigOptions, configOption, readConfig } from './config-option.js';
@@ -26,16 +25,22 @@ Examples:
   thermocline advise monday.trace --sla 2ms --volume-profile sdb.profile.json
   thermocline advise -c thermocline.toml --record 30min`;
 
-async function answer(path: string, title: string, question: Question, options: AdviseOptions): Promise<void> {
-  const { advise } = await import('../advisor/advise.js');
-  const { advice, heatMaps } = await withTraceInput(path, options, (trace, show) =>
-    advise(trace, question, (stage, share) => show(`${stage}: ${Math.floor(100 * share)}%`)),
-  );
-  if (options.json) printJson(advice);
-  else print((await import('./advice-text.js')).adviceText(advice));
-  if (options.html === undefined) return;
-  writeFileSync(options.html, (await import('../advisor/output/page.js')).pageOf(advice, heatMaps, title));
-  note(`Wrote ${options.html}.`);
+/** A recording that the user has not named is removed as soon as it is read, so that an interruption leaves nothing. */
+async function withRecording<T>(
+  stateDir: string,
+  durationMs: number,
+  path: string | undefined,
+  use: (path: string, release: () => void) => Promise<T>,
+): Promise<T> {
+  const folder = mkdtempSync(join(tmpdir(), 'thermocline-'));
+  const release = (): void => rmSync(folder, { recursive: true, force: true });
+  try {
+    const file = path ?? join(folder, 'recording.trace');
+    await recordUntilInterrupted(stateDir, file, durationMs);
+    return await use(file, release);
+  } finally {
+    release();
+  }
 }
 
 async function run(path: string | undefined, options: AdviseOptions, command: Command): Promise<void> {
@@ -47,15 +52,23 @@ async function run(path: string | undefined, options: AdviseOptions, command: Co
   const usesConfig = options.record !== undefined || command.getOptionValueSource('config') !== 'default';
   const config = usesConfig ? await readConfig(options) : undefined;
   const question = await (await import('../advisor/question.js')).questionOf(options, config);
+  const { advise } = await import('../advisor/advise.js');
+  const adviseOn = (file: string, onRead?: () => void): ReturnType<typeof advise> =>
+    withTraceInput(file, options, (trace, show) => {
+      onRead?.();
+      return advise(trace, question, (stage, share) => show(`${stage}: ${Math.floor(100 * share)}%`));
+    });
+  const { advice, heatMaps } =
+    config && options.record !== undefined
+      ? await withRecording(config.stateDir, options.record, path, adviseOn)
+      : await adviseOn(path as string);
+
+  if (options.json) printJson(advice);
+  else print((await import('./advice-text.js')).adviceText(advice));
+  if (options.html === undefined) return;
   const title = path === undefined ? 'the running daemon' : path === '-' ? 'standard input' : basename(path);
-  const folder = path === undefined ? mkdtempSync(join(tmpdir(), 'thermocline-')) : undefined;
-  try {
-    const file = path ?? join(folder as string, 'recording.trace');
-    if (config && options.record !== undefined) await recordUntilInterrupted(config.stateDir, file, options.record);
-    await answer(file, title, question, options);
-  } finally {
-    if (folder) rmSync(folder, { recursive: true, force: true });
-  }
+  writeFileSync(options.html, (await import('../advisor/output/page.js')).pageOf(advice, heatMaps, title));
+  note(`Wrote ${options.html}.`);
 }
 
 export function adviseCommand(): Command {

@@ -1,6 +1,6 @@
 import { formatSize } from '../../base/units.js';
 import type { Advice, SlaReport } from '../report.js';
-import { change, duration, figure, listOf, money, percent } from './wording.js';
+import { busyTime, change, figure, listOf, money, percent } from './wording.js';
 
 function headline({ recommended, uncached, frontier }: Advice): string {
   const { cost_per_month, cache_bytes, reason } = recommended;
@@ -12,8 +12,8 @@ function headline({ recommended, uncached, frontier }: Advice): string {
   const hits =
     recommended.read_hit_ratio === null ? '' : `, and ${percent(recommended.read_hit_ratio)} of reads hit the cache`;
   return (
-    `Use ${size}, in ${recommended.mode} mode. The disks are then busy for ${duration(recommended.hdd_seconds)} ` +
-    `instead of ${duration(uncached.hdd_seconds)} (${change(uncached.hdd_seconds, recommended.hdd_seconds)})${hits}.`
+    `Use ${size}, in ${recommended.mode} mode. The disks are then busy for ${busyTime(recommended.hdd_seconds)} ` +
+    `instead of ${busyTime(uncached.hdd_seconds)} (${change(uncached.hdd_seconds, recommended.hdd_seconds)})${hits}.`
   );
 }
 
@@ -23,7 +23,7 @@ function whyThisSize({ recommended, frontier }: Advice): string | undefined {
   const here = frontier.find(({ cache_bytes }) => cache_bytes === recommended.cache_bytes) ?? recommended;
   const best = frontier.find(({ hdd_seconds }) => hdd_seconds <= 1.01 * frontier[frontier.length - 1].hdd_seconds);
   if (!best || best.cache_bytes <= here.cache_bytes) return 'More SSD than that buys nothing.';
-  return `That is the knee, past which more SSD buys less: with ${formatSize(best.cache_bytes)}, as much as this trace can use, the disks would be busy for ${duration(best.hdd_seconds)}.`;
+  return `That is the knee, past which more SSD buys less: with ${formatSize(best.cache_bytes)}, as much as this trace can use, the disks would be busy for ${busyTime(best.hdd_seconds)}.`;
 }
 
 function serviceLevel(sla: SlaReport, { workload, recommended, uncached }: Advice): string {

@@ -1,7 +1,7 @@
 import { formatSize, GIB, MIB, TIB } from '../../base/units.js';
 import type { Advice, HeatMap } from '../report.js';
 import { html, type Markup } from './markup.js';
-import { duration, figure, shown } from './wording.js';
+import { busyTime, duration, figure, shown } from './wording.js';
 
 const WIDTH = 880;
 const LEFT = 84;
@@ -42,13 +42,13 @@ export function frontierChart({ frontier, uncached, recommended, knee_bytes }: A
     'frontier',
     'HDD time by size of SSD',
     bottom + 48,
-    html`${times.map((seconds) => html`<path class="grid" d="M${LEFT} ${y(seconds)}H${RIGHT}"/>${text(LEFT - 8, y(seconds) + 4, 'end', `${figure(seconds)} s`)}`)}
+    html`${times.map((seconds) => html`<path class="grid" d="M${LEFT} ${y(seconds)}H${RIGHT}"/>${text(LEFT - 8, y(seconds) + 4, 'end', busyTime(seconds))}`)}
 ${sizes.map((bytes) => text(x(bytes), bottom + 20, 'middle', figure(bytes / unitBytes)))}
 ${text((LEFT + RIGHT) / 2, bottom + 42, 'middle', `SSD, in ${unit}`)}${text(LEFT - 8, 10, 'end', 'HDD time')}
 <polyline class="line" points="${points.map((point) => html`${x(point.cache_bytes)},${y(point.hdd_seconds)} `)}"/>
 ${points.map(
   ({ cache_bytes, hdd_seconds }) =>
-    html`<circle class="point" r="4" cx="${x(cache_bytes)}" cy="${y(hdd_seconds)}"><title>${formatSize(cache_bytes)}: ${figure(hdd_seconds)} s</title></circle>`,
+    html`<circle class="point" r="4" cx="${x(cache_bytes)}" cy="${y(hdd_seconds)}"><title>${formatSize(cache_bytes)}: ${busyTime(hdd_seconds)}</title></circle>`,
 )}
 ${knee && text(x(knee.cache_bytes), y(knee.hdd_seconds) + 20, 'middle', 'knee')}
 <circle class="advised" r="7" cx="${advisedX}" cy="${advisedY}"/>
@@ -64,7 +64,7 @@ export function policyChart({ policies, recommended }: Advice): Markup {
     const top = row * rowHeight;
     const look = policy === recommended.policy && mode === recommended.mode ? 'advised' : 'point';
     return html`${text(left - 8, top + 18, 'end', mode === recommended.mode ? policy : `${policy}, ${mode}`)}
-<rect class="${look}" x="${left}" y="${top + 4}" width="${width}" height="20"/>${text(left + width + 6, top + 18, 'start', `${figure(hdd_seconds)} s`)}`;
+<rect class="${look}" x="${left}" y="${top + 4}" width="${width}" height="20"/>${text(left + width + 6, top + 18, 'start', busyTime(hdd_seconds))}`;
   });
   return chart('policies', 'HDD time by policy', policies.length * rowHeight, html`${bars}`);
 }

@@ -1,6 +1,6 @@
 import { formatSize } from '../../base/units.js';
 import type { Advice, Cost, NamedStreamReport } from '../report.js';
-import { change, duration, figure, listOf, money, percent, shown } from './wording.js';
+import { busyTime, change, duration, figure, listOf, money, percent, shown } from './wording.js';
 
 export interface Table {
   /** The first is the heading. */
@@ -23,8 +23,8 @@ const COST_HEADINGS = ['HDD time', 'I/O time', 'Read hits', 'SSD writes'];
 
 function costCells(cost: Cost): string[] {
   return [
-    `${figure(cost.hdd_seconds)} s`,
-    `${figure(cost.io_seconds)} s`,
+    busyTime(cost.hdd_seconds),
+    busyTime(cost.io_seconds),
     percent(cost.read_hit_ratio),
     formatSize(cost.ssd_written_bytes),
   ];
@@ -32,17 +32,15 @@ function costCells(cost: Cost): string[] {
 
 function frontierSection({ frontier, uncached, knee_bytes, recommended }: Advice): Section {
   const priced = (cell: string): string[] => (recommended.cost_per_month === null ? [] : [cell]);
-  const rows = frontier.map((point) => {
-    const marks = [
-      point.cache_bytes === knee_bytes && 'knee',
-      point.cache_bytes === recommended.cache_bytes && 'advised',
-    ];
-    return [
-      formatSize(point.cache_bytes),
-      marks.filter(Boolean).join(', '),
-      ...priced(money(point.cost_per_month ?? 0)),
-      ...costCells(point),
-    ];
+  // With rules or another policy the advice lies below the frontier, and has a row of its own.
+  const onFrontier = frontier.find(
+    (point) => point.cache_bytes === recommended.cache_bytes && point.hdd_seconds === recommended.hdd_seconds,
+  );
+  const points = onFrontier ? frontier : [...frontier, recommended].sort((a, b) => a.cache_bytes - b.cache_bytes);
+  const rows = points.map((point) => {
+    const isKnee = point !== recommended && point.cache_bytes === knee_bytes;
+    const marks = [isKnee && 'knee', point === (onFrontier ?? recommended) && 'advised'].filter(Boolean).join(', ');
+    return [formatSize(point.cache_bytes), marks, ...priced(money(point.cost_per_month ?? 0)), ...costCells(point)];
   });
   return {
     id: 'frontier',
@@ -132,8 +130,8 @@ function objectSection({ objects, placement }: Advice, mostRows: number): Sectio
       object.kind,
       object.action,
       formatSize(object.touched_bytes),
-      `${figure(object.uncached_hdd_seconds)} s`,
-      `${figure(object.hdd_seconds)} s`,
+      busyTime(object.uncached_hdd_seconds),
+      busyTime(object.hdd_seconds),
     ]);
   const paragraphs =
     rows.length < objects.length
@@ -153,14 +151,14 @@ function objectSection({ objects, placement }: Advice, mostRows: number): Sectio
 function volumeSection({ balance, separations }: Advice, mostRows: number): Section[] {
   const paragraphs = separations.map(
     ({ name, from, volume, saved_hdd_seconds }) =>
-      `On ${shown(volume)}, the sequential I/O of ${shown(name)} is broken up by ${listOf(from)}. Separate disks would save about ${duration(saved_hdd_seconds)} of disk time.`,
+      `On ${shown(volume)}, the sequential I/O of ${shown(name)} is broken up by ${listOf(from)}. Separate disks would save about ${busyTime(saved_hdd_seconds)} of disk time.`,
   );
   const tables: Table[] = [];
   if (balance && balance.moves.length > 0) {
     const { moves } = balance;
     paragraphs.unshift(
       `Moving ${formatSize(balance.moved_bytes)} would ${balance.balanced ? 'balance the volumes' : 'bring the volumes nearer to balance'}: ` +
-        `the busiest would work for ${duration(balance.busiest_hdd_seconds)} instead of ${duration(balance.busiest_hdd_seconds_before)}.` +
+        `the busiest would work for ${busyTime(balance.busiest_hdd_seconds)} instead of ${busyTime(balance.busiest_hdd_seconds_before)}.` +
         (moves.length > mostRows ? ` These are ${mostRows} of ${moves.length} moves; --json and --html have all.` : ''),
     );
     const rows = moves

@@ -15,6 +15,11 @@ export function money(amount: number): string {
   return amount >= 0.1 ? amount.toFixed(2) : figure(amount);
 }
 
+/** Disk times are all in seconds, so that they compare at a glance. */
+export function busyTime(seconds: number): string {
+  return `${figure(seconds)} s`;
+}
+
 export function duration(seconds: number | null): string {
   return seconds === null ? '-' : formatDuration(1000 * seconds);
 }

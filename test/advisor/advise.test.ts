@@ -1,0 +1,188 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { parse, stringify } from 'smol-toml';
+import { describe, expect, it } from 'vitest';
+import { advise } from '../../src/advisor/advise.js';
+import { answerOf } from '../../src/advisor/output/answer.js';
+import { questionOf } from '../../src/advisor/question.js';
+import { withSample } from '../../src/advisor/sample.js';
+import { surveyTrace } from '../../src/advisor/survey.js';
+import { TestBed } from '../../src/advisor/test-bed.js';
+import { MIB } from '../../src/base/units.js';
+import { loadConfig } from '../../src/config/load.js';
+import { PRESET_PROFILES } from '../../src/devices/profile-presets.js';
+import { compileRules } from '../../src/hints/rules.js';
+import { simulate } from '../../src/simulator/simulate.js';
+import { withSpooledTrace } from '../../src/trace/spool.js';
+import { openInChromium } from '../support/chromium.js';
+import { startDaemon, TestDaemon, thermocline } from '../support/daemon.js';
+import { runTool } from '../support/run.js';
+import { needs, scratchFolder } from '../support/tools.js';
+import { recordedTrace, traceFile } from './traces.js';
+
+const SKEWED = [
+  { name: 'hot', startMib: 0, sizeMib: 6, weight: 8, writeShare: 0.2 },
+  { name: 'cold', startMib: 1000, sizeMib: 64, weight: 2 },
+];
+/** Under LRU, reads of the archive that never come back push the two small tables out. */
+const POLLUTED = [
+  { name: 'shop.public.orders', startMib: 0, sizeMib: 3, weight: 3 },
+  { name: 'shop.public.orders_pkey', kind: 'index', startMib: 100, sizeMib: 1, weight: 1 },
+  { name: 'shop.public."<img src=x onerror=alert(1)>&amp;"', startMib: 1000, sizeMib: 2000, weight: 4 },
+  { name: 'wal', kind: 'wal', priority: 7, startMib: 3500, sizeMib: 1, weight: 1, writeShare: 1, pattern: 'scan' },
+];
+
+async function adviceOn(text, choices = {}, changes = {}) {
+  const question = { ...(await questionOf(choices)), ...changes };
+  return withSpooledTrace(traceFile(text), {}, async (trace) => (await advise(trace, question)).advice);
+}
+
+describe('advise', () => {
+  it('finds the hot set, and recommends what the simulator bears out, in TOML that serve accepts', async () => {
+    const path = traceFile(recordedTrace(SKEWED, 6000, { named: false }));
+    const advice = JSON.parse((await thermocline(['advise', path, '--json', '--price', '1024'])).stdout);
+    const { recommended, frontier } = advice;
+    expect(recommended.reason).toBe('knee');
+    expect(recommended.cache_bytes / MIB).toBeGreaterThanOrEqual(5);
+    expect(recommended.cache_bytes / MIB).toBeLessThanOrEqual(12);
+    expect(frontier.length).toBeGreaterThan(3);
+    for (const point of frontier) expect(point.cost_per_month).toBe(point.cache_bytes / MIB);
+    const job = { policy: recommended.policy, cacheBytes: recommended.cache_bytes };
+    const simulated = await withSpooledTrace(path, {}, (trace) => simulate(trace, job));
+    expect(recommended.hdd_seconds).toBe(simulated.hddSeconds);
+
+    const { cache, memory } = parse(advice.toml);
+    const daemon = await startDaemon({ config: { cache: { ...cache, path: 'ssd.img' }, memory } });
+    expect(await daemon.status()).toMatchObject({ mode: 'write-back', policy: recommended.policy });
+  });
+
+  it('estimates from a sample what a full run gives, within 10%', async () => {
+    const table = { name: 't', startMib: 0, sizeMib: 100, weight: 1, writeShare: 0.2, pattern: (r) => r.next() ** 2 };
+    const question = await questionOf({});
+    const setups = [{ cacheBytes: 24 * MIB, policy: question.policy, mode: 'write-back' }];
+    const [full, sampled] = await withSpooledTrace(traceFile(recordedTrace([table], 20_000)), {}, async (trace) => {
+      const survey = surveyTrace(trace, PRESET_PROFILES.get('hdd'), true);
+      const run = (factor) =>
+        withSample(survey, factor, (part) =>
+          new TestBed(question, part, factor, survey.whole.reads).run(setups, () => {}),
+        );
+      return [...(await run(1)), ...(await run(4))];
+    });
+    expect(Math.abs(sampled.cost.hdd_seconds / full.cost.hdd_seconds - 1)).toBeLessThan(0.1);
+  });
+
+  it('meets a service level with less SSD than the knee, or says that nothing does', async () => {
+    const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 12, weight: 1 }], 8000, { named: false });
+    const met = await adviceOn(text, { sla: { speedUp: 2 } });
+    expect(met.recommended).toMatchObject({ reason: 'sla' });
+    expect(met.recommended.io_seconds).toBeLessThanOrEqual(met.uncached.io_seconds / 2);
+    for (const point of met.frontier.filter(({ cache_bytes }) => cache_bytes < 0.9 * met.recommended.cache_bytes)) {
+      expect(point.io_seconds).toBeGreaterThan(met.sla.max_io_seconds);
+    }
+    expect(met.recommended.cache_bytes).toBeLessThan(met.knee_bytes);
+
+    const unmet = await adviceOn(text, { sla: { speedUp: 3 }, budget: { money: 4 }, price: 1024 });
+    expect(unmet).toMatchObject({ sla: { met: false }, recommended: { reason: 'budget', cache_bytes: 4 * MIB } });
+    expect(answerOf(unmet)[0]).toMatch(/^No set-up within the budget meets the service level/);
+  });
+
+  it('gives rules that the daemon applies to the right tables, and a page that shows their names as text', async (context) => {
+    needs(context, 'chromium');
+    const daemon = new TestDaemon({ config: { cache: { policy: 'lru', dirty_limit: '40%' }, memory: { size: '0' } } });
+    const page = daemon.path('advice.html');
+    const trace = traceFile(recordedTrace(POLLUTED, 6000));
+    const advice = JSON.parse(await daemon.run('advise', trace, '--budget', '5MiB', '--json', '--html', page));
+    expect(advice.placement).toMatchObject({ adopted: true });
+    expect(advice.placement.hdd_seconds).toBeLessThan(0.9 * advice.placement.hdd_seconds_without);
+
+    const { cache, memory, rule, ...others } = parse(readFileSync(daemon.configPath, 'utf8'));
+    writeFileSync(daemon.configPath, `${stringify(others)}\n${advice.toml}`);
+    await daemon.run('init');
+    await daemon.start();
+    const config = loadConfig(daemon.configPath);
+    expect(config.cache.settings.dirtyLimit).toBe(0.4);
+    const verdictOf = compileRules({ rules: config.rule, priorities: {} });
+    const advised = Object.fromEntries(advice.objects.map(({ name, action }) => [name, action]));
+    for (const { name, kind = 'table' } of POLLUTED) {
+      const { priority } = verdictOf({ volume: 'data', object: name, kind, table: name.replace('_pkey', '') });
+      expect(['pin', 'bypass'].includes(priority) ? priority : 'cache', name).toBe(advised[name]);
+    }
+    expect(advised.wal).toBe('cache');
+    expect(advised['shop.public.orders']).not.toBe('bypass');
+    expect(advised[POLLUTED[2].name]).not.toBe('pin');
+
+    const browser = await openInChromium(page);
+    const seen = await browser.evaluate(() => ({
+      answer: document.querySelector('#answer p').textContent,
+      names: [...document.querySelectorAll('#objects td:first-child')].map((cell) => cell.textContent),
+      toml: document.querySelector('pre').textContent,
+      foreign: document.querySelectorAll('img, script, link, iframe').length,
+      points: document.querySelectorAll('.frontier circle.point').length,
+      bars: [...document.querySelectorAll('.policies rect')].filter((bar) => bar.getBBox().width > 10).length,
+      heatWidth: Math.max(...[...document.querySelectorAll('.heat path')].map((path) => path.getBBox().width)),
+      overflows: document.documentElement.scrollWidth > innerWidth,
+    }));
+    expect(seen).toMatchObject({ foreign: 0, overflows: false, toml: advice.toml.trimEnd() });
+    expect(seen.answer).toMatch(/^Use 5 MiB of SSD/);
+    expect(seen.names.toSorted()).toEqual(POLLUTED.map(({ name }) => name).sort());
+    expect([seen.points, seen.bars]).toEqual([advice.frontier.length + 1, advice.policies.length]);
+    expect(seen.heatWidth).toBeGreaterThan(700);
+    expect(browser.requestedUrls()).toEqual([`file://${page}`]);
+    expect(browser.complaints()).toEqual([]);
+  });
+
+  it('balances what misses the cache, and separates a log from the random reads beside it', async () => {
+    const tables = [
+      { name: 'cached', startMib: 0, sizeMib: 0.25, weight: 8, volume: 1 },
+      { name: 'large', startMib: 0, sizeMib: 2000, weight: 4 },
+      { name: 'small', startMib: 2000, sizeMib: 1000, weight: 3 },
+      { name: 'wal', kind: 'wal', startMib: 3500, sizeMib: 100, weight: 2, writeShare: 1, pattern: 'scan' },
+    ];
+    const { balance, separations } = await adviceOn(recordedTrace(tables, 3000), {
+      mode: 'write-through',
+      budget: { bytes: 4 * MIB },
+    });
+    expect(balance.moves.length).toBeGreaterThan(0);
+    for (const move of balance.moves) expect(move).toMatchObject({ from: 'disk0', to: 'disk1' });
+    expect(balance.busiest_hdd_seconds).toBeLessThan(0.65 * balance.busiest_hdd_seconds_before);
+    expect(separations).toMatchObject([{ name: 'wal', volume: 'disk0', from: ['large', 'small'] }]);
+  });
+
+  it('says in plain words when a cache would not help, reading standard input', async () => {
+    const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 4000, weight: 1 }], 1000, { named: false });
+    const advising = runTool('sh', ['-c', 'exec "$0" dist/cli.js advise - < "$1"', process.execPath, traceFile(text)]);
+    expect(await advising).toMatch(
+      /^An SSD cache would do little for this workload[\s\S]*may be too short[\s\S]*Query plans/,
+    );
+  });
+
+  it('records the running daemon', async (context) => {
+    needs(context, 'fio');
+    const daemon = await startDaemon();
+    const advising = daemon.attempt('advise', '--record', '1s', '--json');
+    let ended = false;
+    void advising.then(() => (ended = true));
+    const load = ['--name=load', '--ioengine=nbd', `--uri=${daemon.uri()}`, '--rw=randread', '--bs=8k', '--size=2m'];
+    while (!ended) await runTool('fio', [...load, '--rate_iops=200']);
+    const { volumes, recommended } = JSON.parse((await advising).stdout);
+    expect(volumes).toMatchObject([{ name: 'data', size_bytes: 64 * MIB, mean_request_bytes: 8192, writes: 0 }]);
+    expect(recommended.memory_bytes).toBe(2 * MIB);
+  });
+
+  it('refuses mistakes before any work, and overwrites nothing', async () => {
+    const trace = traceFile(recordedTrace(SKEWED, 10));
+    for (const [args, message] of [
+      [[], 'no trace to advise on'],
+      [[trace, '--budget', '40'], 'the SSD has no price'],
+      [[trace, '--budget', '1MiB'], 'the smallest cache is 4 MiB'],
+      [[trace, '--html', trace], 'holds something else'],
+      [[trace, '--html', join(scratchFolder(), 'no', 'page.html')], 'Cannot write'],
+    ]) {
+      expect(await thermocline(['advise', ...args])).toMatchObject({
+        code: 1,
+        stderr: expect.stringContaining(message),
+      });
+    }
+    expect(readFileSync(trace, 'utf8')).toBe(recordedTrace(SKEWED, 10));
+  });
+});
