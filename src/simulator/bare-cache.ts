@@ -78,8 +78,10 @@ export class BareCache {
         continue;
       }
       const start = key;
-      do policy.miss?.(key++, access, false);
-      while (key < first + blocks && index.find(key) < 0);
+      do {
+        policy.miss?.(key, access, false);
+        key++;
+      } while (key < first + blocks && index.find(key) < 0);
       const missing = key - start === blocks ? access : { ...access, key: start, blocks: key - start };
       missed += missing.blocks;
       if (isRead) this.home(start, missing.blocks, false);

@@ -48,7 +48,7 @@ export class Collector {
     if (lengthBytes === 0 && operation !== 'flush') return;
     const endBytes = offsetBytes + lengthBytes;
     if (endBytes > LARGEST_VOLUME_BYTES) throw new BadRecord(`it reaches past ${formatSize(LARGEST_VOLUME_BYTES)}`);
-    if (lengthBytes > LARGEST_TRANSFER_BYTES && (operation === 'read' || operation === 'write')) {
+    if (lengthBytes > LARGEST_TRANSFER_BYTES && operation !== 'trim') {
       throw new BadRecord(`it moves more than ${formatSize(LARGEST_TRANSFER_BYTES)} at once`);
     }
     const known = this.catalogue.volumes[volume];
