@@ -5,7 +5,7 @@ import type { Cleanup } from '../src/storage/cleanup.js';
 import { MARIADB_NEEDS, startMariadb } from '../test/support/mariadb.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
-import { runTool } from '../test/support/run.js';
+import { eventually, runTool } from '../test/support/run.js';
 import { type Benchmark, inTurns, mapValues, type Row, type Session, US, within } from './harness/benchmark.js';
 import { type Child, startChild } from './harness/child.js';
 import { type BenchDaemon, startDaemon } from './harness/daemon.js';
@@ -15,6 +15,8 @@ import { EXPORT, startModelledHdd, startQemuNbd } from './harness/peers.js';
 const VOLUME_BYTES = 4096 * MIB;
 const RAM_TIER_BYTES = 4 * MIB;
 const CLIENTS = 8;
+const WARM_SHARE = 0.85;
+const MOST_WARMING_SPELLS = 5;
 /** sysbench's Pareto skew: a fifth of the rows get four fifths of the accesses, and so on within that fifth. */
 const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
 
@@ -137,9 +139,25 @@ function loadTemplate(outer: Session, startDatabase: StartDatabase, image: strin
   });
 }
 
-function startAgent(cleanup: Cleanup, daemon: BenchDaemon, mountPoint: string, keys: object): Promise<Child> {
+async function startAgent(cleanup: Cleanup, daemon: BenchDaemon, mountPoint: string, keys: object): Promise<Child> {
   daemon.configure({ database: [{ data_dir: join(mountPoint, 'db'), volumes: { [EXPORT]: mountPoint }, ...keys }] });
-  return startChild(cleanup, daemon.command('agent'));
+  const agent = await startChild(cleanup, daemon.command('agent'));
+  await eventually("the agent's hints", async () => (await daemon.objects()).some(({ kind }) => kind === 'table'));
+  return agent;
+}
+
+/** Runs without the HDD's delays, with which a cache would take many minutes to fill. */
+async function warm(session: Session, database: Database, daemon: BenchDaemon | undefined): Promise<void> {
+  const spellSeconds = Math.ceil(session.seconds / 3);
+  await database.run(spellSeconds);
+  if (!daemon) return;
+  let filled = 0;
+  for (let spell = 0; spell < MOST_WARMING_SPELLS && filled < WARM_SHARE; spell++) {
+    await database.run(2 * spellSeconds);
+    const { cached_blocks, capacity_blocks } = await daemon.status();
+    filled = cached_blocks / capacity_blocks;
+  }
+  session.progress(`the cache is ${Math.round(100 * filled)}% full`);
 }
 
 /** Transactions per second on a fresh copy of the template. */
@@ -164,17 +182,12 @@ function measure(
       : undefined;
 
     const seconds = Math.ceil(session.seconds);
-    // At the HDD's speed a cache would take many minutes to fill. The others have only the database's memory to warm.
-    await database.run(storage.daemon ? seconds : Math.ceil(seconds / 5));
+    await warm(session, database, storage.daemon);
     storage.setDelays?.(true);
     cleanup.add(() => storage.setDelays?.(false));
     await database.run(Math.ceil(seconds / 3));
     const perSecond = await database.run(seconds);
     agent?.expectRunning();
-    if (storage.daemon) {
-      const { cached_blocks, dirty_blocks, capacity_blocks } = await storage.daemon.status();
-      session.progress(`${cached_blocks} of ${capacity_blocks} blocks cached, ${dirty_blocks} dirty`);
-    }
     return perSecond;
   });
 }

@@ -82,6 +82,11 @@ export class BenchDaemon {
     return new ControlClient(this.stateDir).call('GET', '/v1/status');
   }
 
+  /** The objects that hints have named. */
+  async objects(): Promise<{ kind: string }[]> {
+    return (await new ControlClient(this.stateDir).call<{ objects: [] }>('POST', '/v1/objects', {})).objects;
+  }
+
   async drain(volume: string): Promise<void> {
     await new ControlClient(this.stateDir).call('POST', '/v1/drain', { volume });
   }

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
+import { reserveSlots } from '../../src/cache/tuning.js';
 import { Columns, MAPPED, segmentCount, storedEntryBytes } from '../../src/mapping/columns.js';
 import { MappingDatabase } from '../../src/mapping/database.js';
 import { RecordWriter } from '../../src/mapping/records.js';
@@ -19,8 +20,6 @@ const STRIDE = 1_000_003;
 /** The keeper starts a checkpoint when the journal is this share of the mapping's size. */
 const CHECKPOINT_SHARE = 1 / 8;
 const RECORDS_PER_BATCH = 256;
-/** The rest stays free, as the engine's reserve would. */
-const FULL_SHARE = 0.98;
 
 export interface FullCacheOptions {
   readonly cacheBytes: number;
@@ -55,7 +54,7 @@ export async function generateFullCache(session: Session, options: FullCacheOpti
   const database = MappingDatabase.open(path);
   try {
     const { slots, dataOffsetBytes } = database.geometry;
-    const runs = Math.floor((slots * FULL_SHARE) / RUN_BLOCKS);
+    const runs = Math.floor((slots - reserveSlots(slots, BLOCK_BYTES)) / RUN_BLOCKS);
     const columns = scatteredBlocks(slots, runs, solidBytes / BLOCK_BYTES / RUN_BLOCKS);
     for (let index = 0; index < segmentCount(slots); index++)
       database.writeSegment(index, columns.encodeSegment(index));
