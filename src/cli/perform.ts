@@ -2,11 +2,12 @@ import type { Log } from '../base/log.js';
 import type { Progress } from '../cache/types.js';
 import type { Config } from '../config/schema.js';
 import type { InputOf, OperationName, ProgressUpdate, ResultOf } from '../daemon/operations.js';
-import { printable, withProgress } from './terminal.js';
+import { withProgress } from './progress.js';
+import { note } from './status-line.js';
 
 function warn(fields: object, message: string): void {
   const details = Object.entries(fields).map(([name, value]) => `${name}: ${value}`);
-  process.stderr.write(`${printable(`warning: ${message}${details.length > 0 ? ` (${details.join(', ')})` : ''}`)}\n`);
+  note(`warning: ${message}${details.length > 0 ? ` (${details.join(', ')})` : ''}`);
 }
 
 const terminalLog: Log = { info: () => {}, warn, error: warn };

@@ -1,6 +1,7 @@
 import { formatDuration, formatSize } from '../base/units.js';
 import type { Alarm } from '../cache/types.js';
 import type { Figures, IoReport, StatusReport } from '../daemon/status-report.js';
+import { formatCount } from './status-line.js';
 import { formatTable } from './terminal.js';
 
 const NEXT_STEP: Record<Alarm['kind'], string> = {
@@ -74,7 +75,7 @@ function summaryRows(report: StatusReport, size: (blocks: number) => string): st
   const tiers = `RAM ${percent(report.ram_hits, reads)}, SSD ${percent(report.ssd_hits, reads)}`;
   return [
     ...rows,
-    ['Reads', reads === 0 ? 'none yet' : `${hitRatio(report)} hits of ${reads.toLocaleString('en')} (${tiers})`],
+    ['Reads', reads === 0 ? 'none yet' : `${hitRatio(report)} hits of ${formatCount(reads)} (${tiers})`],
     ['RAM', `${size(report.ram_blocks)} of ${size(report.ram_capacity_blocks)}`],
     ['SSD', `${formatSize(report.ssd_written_bytes)} written since the start (${ioPath(report)})`],
   ];

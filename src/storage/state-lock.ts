@@ -6,15 +6,6 @@ import { codeOf, messageOf, UserError } from '../base/errors.js';
 /** Long enough for a `status` to finish, or for a killed daemon's last I/O. */
 const PATIENCE_MS = 3000;
 
-export class StateInUse extends UserError {
-  constructor(stateDir: string) {
-    super(
-      `The cache is in use: another Thermocline process holds ${stateDir}.`,
-      'Stop that daemon, or wait for that command to end. `thermocline status` shows which it is.',
-    );
-  }
-}
-
 /** SQLite's file lock ends with its process, however that dies, and needs no addon. */
 function tryLock(stateDir: string): Database.Database | undefined {
   let lock: Database.Database | undefined;
@@ -38,5 +29,8 @@ export async function lockState(stateDir: string): Promise<() => void> {
     const lock = tryLock(stateDir);
     if (lock) return () => lock.close();
   }
-  throw new StateInUse(stateDir);
+  throw new UserError(
+    `The cache is in use: another Thermocline process holds ${stateDir}.`,
+    'If a daemon is serving, stop it first. If it is starting, or a command such as `drain` is running, wait for it.',
+  );
 }

@@ -1,13 +1,16 @@
-import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { closeSync, existsSync, openSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { packagePath } from '../../src/base/package-path.js';
 import { GIB, MIB } from '../../src/base/units.js';
 import { loadConfig } from '../../src/config/load.js';
 import { geometryFor } from '../../src/storage/geometry.js';
 import { checkMemory, planMemory } from '../../src/storage/memory-plan.js';
 import { TestDaemon, thermocline } from '../support/daemon.js';
 import { sparseFile } from '../support/devices.js';
-import { eventually, runTool } from '../support/run.js';
+import { eventually, releaseAfterTest, runTool } from '../support/run.js';
 import { needs, scratchFolder } from '../support/tools.js';
 import {
   bytesAt,
@@ -134,6 +137,21 @@ test('status says so when the addon is not in use', async () => {
   const daemon = await (await formatted()).start({ env: { THERMOCLINE_NO_ADDON: '1' } });
   expect(await daemon.run('status')).toContain('worker threads');
   expect(await daemon.stop()).toBe(0);
+});
+
+test('a log that cannot be written stops nothing', async (context) => {
+  needs(context, 'qemu-io', '/dev/full');
+  const daemon = await formatted();
+  const full = openSync('/dev/full', 'w');
+  const command = [packagePath('dist/cli.js'), 'serve', '-c', daemon.configPath];
+  const child = spawn(process.execPath, command, { stdio: ['ignore', full, 'ignore'] });
+  const exited = once(child, 'exit');
+  closeSync(full);
+  releaseAfterTest(() => child.kill('SIGKILL'));
+  await eventually('the socket', () => existsSync(daemon.socket) || child.exitCode !== null);
+  await write(daemon.uri(), 7);
+  child.kill();
+  expect(await exited).toEqual([0, null]);
 });
 
 test('a daemon that would not fit in memory refuses, and the default RAM tier follows the limit', async () => {

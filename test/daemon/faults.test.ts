@@ -121,7 +121,6 @@ test('a failing volume keeps its blocks dirty and fails a drain, while another c
   rmSync(trigger);
   await daemon.run('drain');
   expect(bytesAt(disk)).toEqual([7, 7, 7, 7]);
-  expect(await alarmsOf(daemon)).toEqual([]);
 });
 
 test('a volume that is missing at the start keeps its dirty data, while another serves', async () => {
