@@ -1,7 +1,8 @@
 import { Command } from 'commander';
 import { type ConfigOptions, configOption } from './config-option.js';
 import { describeTables, hintClient } from './hint-client.js';
-import { print, printJson, withProgress } from './terminal.js';
+import { withProgress } from './progress.js';
+import { print, printJson } from './terminal.js';
 
 export function warmCommand(): Command {
   return new Command('warm')

@@ -2,7 +2,9 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
+import { withPostgres } from '../../src/agent/postgres/connect.js';
 import { explain } from '../../src/agent/postgres/explain.js';
+import { Plans } from '../../src/agent/postgres/plans.js';
 import { MIB } from '../../src/base/units.js';
 import { startDaemon } from '../support/daemon.js';
 import { MOUNT_NEEDS, mountVolume } from '../support/mount.js';
@@ -130,7 +132,7 @@ test('the agent follows PostgreSQL through rewrites, drops, sorts and restarts',
   expect(agent.log).not.toMatch(/not the password|correct horse/);
 });
 
-test('a statement is planned, and never run', async (context) => {
+test('a statement is planned, never run, and not as a superuser', async (context) => {
   needs(context, ...POSTGRES_NEEDS);
   const server = await startPostgres(join(scratchFolder(), 'db'), { settings: { fsync: 'off' } });
   await server.query('CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); CREATE SEQUENCE s');
@@ -144,4 +146,15 @@ test('a statement is planned, and never run', async (context) => {
   const effects = `SELECT (SELECT count(*) FROM t)::int AS rows, is_called,
     (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory')::int AS locks FROM s`;
   expect(await server.query(effects)).toEqual([{ rows: 1, is_called: false, locks: 0 }]);
+
+  // Without pg_stat_statements, the statements are those of the sessions.
+  await server.query('CREATE ROLE watcher LOGIN IN ROLE pg_read_all_stats, pg_read_all_data');
+  const plans = new Plans();
+  await expect(plans.refresh(client, 'postgres')).rejects.toThrow('superuser');
+  await client.query('SELECT count(*) FROM t');
+  await withPostgres({ dataDir: server.dataFolder, user: 'watcher' }, 'postgres', async (watcher) => {
+    await plans.refresh(watcher, 'postgres');
+    await expect(watcher.query('CREATE TEMPORARY TABLE x ()')).rejects.toThrow('read-only');
+  });
+  expect(plans.priorityOf('postgres.public.t')).toBe(6);
 });

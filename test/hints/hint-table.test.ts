@@ -1,8 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { systemClock } from '../../src/base/clock.js';
 import { DO_NOT_CACHE, NO_HINT, PINNED, WRITE_BUFFER } from '../../src/base/hint.js';
+import { packagePath } from '../../src/base/package-path.js';
 import { KIB, TIB } from '../../src/base/units.js';
-import { parseConfig } from '../../src/config/load.js';
+import { loadConfig, parseConfig } from '../../src/config/load.js';
 import { DEFAULT_MAX_EXTENTS, HintTable } from '../../src/hints/hint-table.js';
 
 const BLOCK = 4 * KIB;
@@ -185,6 +186,11 @@ describe('rules', () => {
     ['[[database]]\ndata_dir = "d"\n[[database]]\ndata_dir = "./d"', 'same data_dir'],
   ])('a mistake gets its remedy: %j', ([toml, remedy]) => {
     expect(() => settingsOf(toml)).toThrow(remedy);
+  });
+
+  test('the example in config/ is valid', () => {
+    const { database, rule } = loadConfig(packagePath('config/agent.toml'));
+    expect([database.map(({ name }) => name), rule[0].priority]).toEqual([[undefined, 'wiki'], 'pin']);
   });
 
   test.for(['password = "hunter2"', 'password = hunter2', 'password = "hunter2'])('%s is not echoed', (line) => {
