@@ -25,7 +25,8 @@ export class Cleaner {
   private isRunning = false;
   private writesPerBatch = FEWEST_WRITES;
   private retryMs = FIRST_RETRY_MS;
-  private endPause: (() => void) | undefined;
+  /** A drain and the background sweep that it displaces may both be pausing. */
+  private readonly pauseEnders = new Set<() => void>();
 
   constructor(
     private readonly core: Core,
@@ -47,7 +48,7 @@ export class Cleaner {
 
   /** Cuts a pause short. */
   hurry(): void {
-    if (this.failure === undefined || this.core.isClosing) this.endPause?.();
+    if (this.failure === undefined || this.core.isClosing) for (const end of this.pauseEnders) end();
   }
 
   /** Cleans these blocks or throws. They must not be rewritten meanwhile. */
@@ -183,11 +184,13 @@ export class Cleaner {
 
   private pause(durationMs: number): Promise<void> {
     return new Promise((resolve) => {
-      const cancel = this.core.clock.after(this.core.isClosing ? 0 : durationMs, resolve);
-      this.endPause = (): void => {
+      const end = (): void => {
         cancel();
+        this.pauseEnders.delete(end);
         resolve();
       };
+      const cancel = this.core.clock.after(this.core.isClosing ? 0 : durationMs, end);
+      this.pauseEnders.add(end);
     });
   }
 }

@@ -26,7 +26,7 @@ export class Fetcher {
     if (first >= end) return;
     let stored: Promise<void> | undefined;
     const transit = this.start(volume, first, end, (fetched) => {
-      const access = this.core.accessTo(volume, 'prefetch', first, end - first);
+      const access = this.core.accessTo(volume, 'warm', first, end - first);
       stored = this.admitter.insist(
         volume,
         access,
@@ -128,5 +128,8 @@ export class Fetcher {
     ]) {
       if (key < endKey) admitter.offer(volume, core.accessTo(volume, 'prefetch', key, endKey - key), isFresh, source);
     }
+    // What the SSD turned down may still be wanted in a moment, by a short range scan.
+    for (let key = pieceEnd; key < transitEnd; key++)
+      if (!volume.transits.isAdmitting(key)) keepInRam(key, key + 1, true);
   }
 }

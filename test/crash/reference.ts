@@ -11,8 +11,9 @@ export class Reference {
   /** Writes acknowledged before this moment are durable. */
   #flushedBefore = 0;
 
-  constructor(salt) {
+  constructor(salt, trimsAreStable) {
     this.salt = salt;
+    this.trimsAreStable = trimsAreStable;
   }
 
   initialStamp(sector) {
@@ -54,7 +55,10 @@ export class Reference {
       const found = this.#isOwn(sector, stamp) ? `write ${stamp >> TAG_BITS}` : 'foreign data';
       throw new Error(`sector ${sector} holds ${found}, not one of ${names.join(', ')}`);
     }
-    // Once seen, what a crash left must stay.
+    // Once seen, what a trim or a crash left must stay.
+    const [{ times }] = allowed;
+    if (this.trimsAreStable && allowed.length === 1 && times.isAcknowledged && times.ended < issued)
+      allowed[0].stamp = stamp;
     if (!matching.every((version) => version.times.isFromCrash)) return;
     const later = this.#versionsOf(sector).filter((version) => !version.times.isFromCrash);
     this.#sectors.set(sector, [{ stamp, times: matching[0].times }, ...later]);

@@ -28,7 +28,7 @@ class World {
     this.ssd = new FaultyDisk(geometry.slots * geometry.blockBytes, 0.2, random, () => 0);
     this.store = new FaultyStore(geometry, random);
     this.volumes = volumes.map((volume) => {
-      const reference = new Reference(volume.id * 100);
+      const reference = new Reference(volume.id * 100, !this.scenario.faults.has('volume-flush'));
       const disk = new FaultyDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
         reference.initialStamp(sector),
       );
