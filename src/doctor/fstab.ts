@@ -2,18 +2,13 @@ import { execFile } from 'node:child_process';
 import { existsSync, realpathSync } from 'node:fs';
 import { promisify } from 'node:util';
 
-const TAGS = ['uuid', 'label', 'partuuid', 'partlabel'];
+const TAGS = ['UUID', 'LABEL', 'PARTUUID', 'PARTLABEL'];
 
-type Row = Record<string, string | null>;
-
-/** A util-linux listing. Empty if the tool is missing or has nothing to list. */
-async function listing(tool: string, args: string[]): Promise<Row[]> {
-  try {
-    const { stdout } = await promisify(execFile)(tool, ['--json', '--list', ...args]);
-    return Object.values<Row[]>(JSON.parse(stdout))[0];
-  } catch {
-    return [];
-  }
+/** A util-linux tool's lines. None if it is missing or has nothing to list. */
+async function linesFrom(tool: string, ...args: string[]): Promise<string[]> {
+  const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
+  const result = await promisify(execFile)(tool, args, { env }).catch(() => undefined);
+  return result?.stdout.split('\n').filter(Boolean) ?? [];
 }
 
 function canonical(source: string): string {
@@ -21,16 +16,21 @@ function canonical(source: string): string {
   return name.startsWith('/') && existsSync(name) ? realpathSync(name) : name.toLowerCase();
 }
 
+/** Every way that fstab could name a device or its partitions. By tag, an attached volume has the same names. */
+async function namesOf(path: string): Promise<string[]> {
+  const paths = new Set([path, ...(await linesFrom('lsblk', '--noheadings', '--list', '--output=path', '--', path))]);
+  const tags = await linesFrom('blkid', '--cache-file=/dev/null', '--output=export', '--', ...paths);
+  const wanted = tags.filter((line) => TAGS.includes(line.split('=')[0]));
+  return [...paths, ...wanted.map((line) => line.replace(/\\(.)/g, '$1'))].map(canonical);
+}
+
 /** Where /etc/fstab would mount a device or one of its partitions at boot. */
 export async function bootMountPoints(path: string): Promise<string[]> {
-  const devices = await listing('lsblk', ['--output', ['path', ...TAGS].join(), '--', path]);
-  const namesOf = (device: Row): (string | null)[] => [
-    device.path,
-    ...TAGS.map((tag) => device[tag] && `${tag}=${device[tag]}`),
-  ];
-  const names = new Set([path, ...devices.flatMap(namesOf)].flatMap((name) => (name ? [canonical(name)] : [])));
-  const entries = await listing('findmnt', ['--fstab', '--output', 'source,target,options']);
+  const names = await namesOf(path);
+  const json = await linesFrom('findmnt', '--fstab', '--json', '--list', '--output=source,target,options');
+  const entries: { source: string; target: string; options: string | null }[] =
+    json.length > 0 ? JSON.parse(json.join('')).filesystems : [];
   return entries
-    .filter(({ source, options }) => names.has(canonical(source ?? '')) && !options?.split(',').includes('noauto'))
-    .map(({ target }) => target ?? '');
+    .filter(({ source, options }) => names.includes(canonical(source)) && !options?.split(',').includes('noauto'))
+    .map(({ target }) => target);
 }

@@ -1,0 +1,116 @@
+# PostgreSQL on a network volume, cached on the node's SSD. Read docs/containers.md first: this has not been run on a
+# cluster. It needs Kubernetes 1.29 or later, your own image and storage classes, and a Secret named "postgres".
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: thermocline
+data:
+  thermocline.toml: |
+    state_dir = "/ssd/state"
+
+    [cache]
+    path = "/ssd/cache.img"
+    size = "90GiB"
+    # "write-back" ties dirty data to this node. Remove --init below before you choose it.
+    mode = "write-through"
+
+    [[volume]]
+    name = "data"
+    path = "/volumes/data"
+
+    [nbd]
+    socket = "/ssd/state/nbd.sock"
+
+    [metrics]
+    listen = "0.0.0.0:9478"
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: postgres
+spec:
+  clusterIP: None
+  selector: { app: postgres }
+  ports:
+    - { name: postgres, port: 5432 }
+    - { name: metrics, port: 9478 }
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: postgres
+spec:
+  serviceName: postgres
+  replicas: 1
+  selector:
+    matchLabels: { app: postgres }
+  template:
+    metadata:
+      labels: { app: postgres }
+    spec:
+      # For PostgreSQL's shutdown and then the drain.
+      terminationGracePeriodSeconds: 1800
+      initContainers:
+        # A sidecar: it starts before the database and stops after it. It has no liveness probe on purpose.
+        - name: thermocline
+          restartPolicy: Always
+          image: registry.example.com/thermocline:0.1.0
+          command: [thermocline-sidecar, --init, data, /cached/data]
+          securityContext: { privileged: true }
+          startupProbe:
+            exec: { command: [mountpoint, -q, /cached/data] }
+            periodSeconds: 2
+            failureThreshold: 300
+          ports:
+            - { name: metrics, containerPort: 9478 }
+          # Equal requests and limits in both containers make the pod one of the last to be killed for memory.
+          resources:
+            limits: { cpu: "2", memory: 3Gi }
+          volumeDevices:
+            - { name: data, devicePath: /volumes/data }
+          volumeMounts:
+            - { name: config, mountPath: /etc/thermocline }
+            - { name: ssd, mountPath: /ssd }
+            - { name: dev, mountPath: /dev }
+            - { name: cached, mountPath: /cached, mountPropagation: Bidirectional }
+      containers:
+        - name: postgres
+          image: postgres:17
+          # Without the test, a restart while the volume is unmounted would create an empty database.
+          command: [sh, -c, "mountpoint -q /cached/data && exec docker-entrypoint.sh postgres"]
+          env:
+            - { name: PGDATA, value: /cached/data/pgdata }
+            - name: POSTGRES_PASSWORD
+              valueFrom:
+                secretKeyRef: { name: postgres, key: password }
+          ports:
+            - { name: postgres, containerPort: 5432 }
+          readinessProbe:
+            exec: { command: [pg_isready, -U, postgres] }
+          resources:
+            limits: { cpu: "2", memory: 4Gi }
+          volumeMounts:
+            - { name: cached, mountPath: /cached, mountPropagation: HostToContainer }
+      volumes:
+        - name: config
+          configMap: { name: thermocline }
+        # New loop devices appear only in the node's /dev.
+        - name: dev
+          hostPath: { path: /dev }
+        # Not an emptyDir, whose content is deleted with the pod. Give each pod on a node its own path.
+        - name: cached
+          hostPath: { path: /mnt/thermocline/postgres, type: DirectoryOrCreate }
+  volumeClaimTemplates:
+    - metadata: { name: data }
+      spec:
+        storageClassName: network-hdd
+        accessModes: [ReadWriteOncePod]
+        volumeMode: Block
+        resources:
+          requests: { storage: 1Ti }
+    - metadata: { name: ssd }
+      spec:
+        storageClassName: local-ssd
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: { storage: 100Gi }

@@ -1,0 +1,82 @@
+import { rmSync } from 'node:fs';
+import { expect } from 'vitest';
+import { MIB } from '../../src/base/units.js';
+import { startDaemon } from '../support/daemon.js';
+import { mountImage, mountVolume } from '../support/mount.js';
+import { eventually, runTool } from '../support/run.js';
+
+const CACHE_BYTES = 16 * MIB;
+const VOLUME_BYTES = 512 * MIB;
+const KILLS = 2;
+const LEDGER_CLIENTS = 2;
+
+/** Commits the numbers that `next` gives, each in its own transaction, until the server fails. */
+async function keepLedger(database, server, next: () => number, committed: number[]) {
+  const client = await database.connect(server);
+  try {
+    for (;;) {
+      const id = next();
+      await client.query(`INSERT INTO ledger VALUES (${id})`);
+      committed.push(id);
+    }
+  } catch {
+    await client.end().catch(() => {});
+  }
+}
+
+/**
+ * Runs a database on ext4 on a cached volume, and kills the daemon under it. The mount then fails, so all that the
+ * kernel had not flushed is lost too. At the end the cache is drained and deleted, and the bare file must do.
+ */
+export async function killUnderLoad(database) {
+  const daemon = await startDaemon({ config: { cache: { size: CACHE_BYTES } }, volumes: { data: VOLUME_BYTES } });
+  const [mountPoint, dataFolder] = [daemon.path('mnt'), daemon.path('mnt/db')];
+  const committed: number[] = [];
+  let lastId = 0;
+
+  async function expectIntact(server) {
+    const found = new Set((await server.query('SELECT id FROM ledger')).map(({ id }) => id));
+    expect(committed.filter((id) => !found.has(id))).toEqual([]);
+    await database.check(server);
+  }
+
+  let mount = await mountVolume(daemon.socket, 'data', mountPoint, { format: 'ext4' });
+  let server = await database.start(dataFolder);
+  await server.query('CREATE TABLE ledger (id int PRIMARY KEY)');
+  expect(await database.fill(server)).toBeGreaterThan(3 * CACHE_BYTES);
+
+  for (let kill = 0; kill < KILLS; kill++) {
+    const [before, committedBefore] = [await daemon.status(), committed.length];
+    const load = Promise.all([
+      database.load(server),
+      ...Array.from({ length: LEDGER_CLIENTS }, () => keepLedger(database, server, () => ++lastId, committed)),
+    ]);
+    await eventually('the load to turn the cache over', async () => {
+      const now = await daemon.status();
+      const turnedOver = now.ssd_written_bytes - before.ssd_written_bytes > CACHE_BYTES;
+      return turnedOver && now.read_misses > before.read_misses && committed.length > committedBefore + 100;
+    });
+    await daemon.kill();
+    await server.kill();
+    await load;
+    await mount.release();
+    expect((await daemon.status()).dirty_blocks).toBeGreaterThan(0);
+
+    await daemon.start();
+    mount = await mountVolume(daemon.socket, 'data', mountPoint);
+    server = await database.start(dataFolder);
+    await expectIntact(server);
+  }
+
+  await server.stop();
+  await mount.release();
+  await daemon.run('drain');
+  expect(await daemon.status()).toMatchObject({ dirty_blocks: 0, checksum_errors: 0, alarms: [] });
+  await daemon.kill();
+  for (const path of [daemon.path('ssd.img'), daemon.stateDir]) rmSync(path, { recursive: true });
+
+  await runTool('e2fsck', ['-fn', daemon.volumePath()]);
+  await mountImage(daemon.volumePath(), mountPoint);
+  await database.checkFiles(dataFolder);
+  await expectIntact(await database.start(dataFolder));
+}

@@ -1,0 +1,63 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
+import { packagePath } from '../../src/base/package-path.js';
+import { parseConfig } from '../../src/config/load.js';
+import { TestDaemon } from '../support/daemon.js';
+import { MOUNT_NEEDS } from '../support/mount.js';
+import { eventually, runTool } from '../support/run.js';
+import { needs } from '../support/tools.js';
+
+/** In a process group of its own, which stands for the container. */
+function startSidecar(files: TestDaemon, ...flags: string[]) {
+  mkdirSync(files.path('bin'), { recursive: true });
+  writeFileSync(files.path('bin/thermocline'), '#!/bin/sh\nexec "$NODE" "$CLI" "$@"\n', { mode: 0o755 });
+  const child = spawn(packagePath('deploy/container/thermocline-sidecar'), [...flags, 'data', files.path('mnt')], {
+    env: {
+      PATH: `${files.path('bin')}:${process.env.PATH}:/usr/sbin`,
+      THERMOCLINE_CONFIG: files.configPath,
+      NODE: process.execPath,
+      CLI: packagePath('dist/cli.js'),
+    },
+    detached: true,
+    stdio: 'ignore',
+  });
+  const exited = once(child, 'exit').then(([code]) => code);
+  const kill = () => (child.exitCode ?? child.signalCode ?? process.kill(-child.pid, 'SIGKILL')) && exited;
+  onTestFinished(async () => {
+    await kill();
+    await files.attempt('detach', 'data');
+  });
+  return { exited, kill, stop: () => child.kill() && exited };
+}
+
+test('the sidecar formats, mounts, recovers from a kill, and leaves a whole volume', async (context) => {
+  needs(context, ...MOUNT_NEEDS, 'bash', 'debugfs');
+  const files = new TestDaemon();
+  expect(await startSidecar(files).exited).toBe(1);
+
+  const first = startSidecar(files, '--init');
+  await eventually('the mount', () => existsSync(files.path('mnt/lost+found')));
+  writeFileSync(files.path('mnt/file'), 'first', { flush: true });
+  await first.kill();
+
+  const second = startSidecar(files, '--init');
+  await eventually('the new mount', () => {
+    writeFileSync(files.path('mnt/file'), 'after', { flag: 'r+', flush: true });
+    return true;
+  });
+  expect(await second.stop()).toBe(0);
+  expect(existsSync(files.path('mnt/file'))).toBe(false);
+  expect(await runTool('debugfs', ['-R', 'cat /file', files.volumePath()])).toBe('after');
+});
+
+test("the Kubernetes example's configuration is valid, and keeps no dirty data on the node", () => {
+  const manifest = readFileSync(packagePath('deploy/kubernetes/postgres.yaml'), 'utf8');
+  const config = parseConfig(
+    /thermocline\.toml: \|\n(.*?)\n---/s.exec(manifest)[1],
+    '/etc/thermocline/thermocline.toml',
+  );
+  expect(config.cache.settings.mode).toBe('write-through');
+  expect(manifest).toContain(`devicePath: ${config.volumes[0].path} `);
+});
