@@ -65,7 +65,7 @@ export class Cc implements SsdPolicy {
   }
 
   admit(access: Access, full: boolean): boolean {
-    if (!full || access.cause === 'prefetch') return true;
+    if (!full) return true;
     for (let block = 0; block < access.blocks; block++) {
       const row = this.outqueue.find(access.key + block);
       if (row >= 0 && this.ranks[row] > this.heap.lowestPriority()) return true;

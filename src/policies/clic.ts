@@ -57,7 +57,7 @@ export class Clic implements SsdPolicy {
   }
 
   admit(access: Access, full: boolean): boolean {
-    if (!full || access.cause === 'prefetch') return true;
+    if (!full) return true;
     const victim = this.sampleVictim();
     return victim < 0 || this.priority(hintSetOf(access), 0) > this.priorityOf(victim);
   }

@@ -14,8 +14,10 @@ export interface IoCosts {
 export type Cause =
   | 'read'
   | 'write'
-  /** Read around a miss, or to warm the cache: no client has asked for it yet. */
+  /** Read around a miss: no client has asked for it yet. */
   | 'prefetch'
+  /** Read to warm the cache. It is inserted without a call to `admit`. */
+  | 'warm'
   /** Leaving the RAM tier. */
   | 'demotion'
   /** Found in the cache at start, or no longer pinned. */
@@ -75,7 +77,10 @@ export interface SsdPolicy {
   evict(): number;
   /** The entry was trimmed, invalidated or pinned. */
   remove(entry: number): void;
-  /** After a read misses: a wider range to fetch in the same seek. It is offered with the cause 'prefetch'. */
+  /**
+   * After a read misses: a wider range to fetch in the same seek. It is offered with the cause 'prefetch', and
+   * what the policy refuses of the part after the miss waits in RAM.
+   */
   fetchAround?(access: Access): BlockRange | undefined;
 }
 

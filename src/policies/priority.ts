@@ -30,7 +30,7 @@ export class PriorityGroups implements SsdPolicy {
   }
 
   admit(access: Access, full: boolean): boolean {
-    if (access.cause === 'write' || access.cause === 'prefetch') return true;
+    if (access.cause === 'write') return true;
     // Temporary data is cached however it is read (rule 3).
     if (isScan(access) && access.hint.priority !== HIGHEST_PRIORITY) return false;
     const victims = this.victimGroup();

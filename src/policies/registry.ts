@@ -4,6 +4,7 @@ import { Cc } from './cc.js';
 import { Clic } from './clic.js';
 import { DpClic } from './dp-clic.js';
 import { Gd2l } from './gd2l.js';
+import { Hybrid } from './hybrid.js';
 import { Lru } from './lru.js';
 import { Lru2 } from './lru2.js';
 import type { PolicyContext, RamPolicy, SsdPolicy } from './policy.js';
@@ -13,6 +14,7 @@ import { Tac } from './tac.js';
 import { Tq } from './tq.js';
 
 export const SSD_POLICIES: Readonly<Record<string, (context: PolicyContext) => SsdPolicy>> = {
+  hybrid: (context) => new Hybrid(context),
   lru: (context) => new Lru(context.entries),
   cac: (context) => new Cac(context),
   cc: (context) => new Cc(context),
@@ -31,11 +33,12 @@ export const RAM_POLICIES: Readonly<Record<string, (frames: number) => RamPolicy
   lru: (frames) => new Lru(frames),
 };
 
-export const DEFAULT_SSD_POLICY = 'lru';
+export const DEFAULT_SSD_POLICY = 'hybrid';
 export const DEFAULT_RAM_POLICY = 'gd2l';
 
-/** An upper bound on each SSD policy's memory per entry, ghosts included. */
+/** An upper bound on each SSD policy's memory per entry, ghosts included. Fixed tables add under 1 MiB. */
 export const POLICY_BYTES_PER_BLOCK: Readonly<Record<string, number>> = {
+  hybrid: 26,
   lru: 9,
   cac: 88,
   cc: 88,

@@ -38,7 +38,7 @@ export class Tac implements SsdPolicy {
   }
 
   admit(access: Access, full: boolean): boolean {
-    if (!full || access.cause === 'prefetch') return true;
+    if (!full) return true;
     this.refreshColdest();
     return this.regions.levelOf(access.key) > this.heap.lowestPriority() + SMOOTHING;
   }

@@ -54,7 +54,7 @@ export class Tq implements SsdPolicy {
   }
 
   admit(access: Access, full: boolean): boolean {
-    return !full || access.cause === 'prefetch' || isEvictionWrite(access);
+    return !full || isEvictionWrite(access);
   }
 
   insert(entry: number, access: Access): void {

@@ -1,0 +1,138 @@
+import { Random } from '../base/random.js';
+import { Appraiser } from './hybrid/appraiser.js';
+import { PREFETCHED } from './hybrid/history.js';
+import { ShortRuns } from './hybrid/short-runs.js';
+import { Victims } from './hybrid/victims.js';
+import type { Access, BlockRange, PolicyContext, SsdPolicy } from './policy.js';
+import { isScan } from './shared/scan.js';
+
+/** Estimates are noisy and an SSD wears, so a block must be worth this much more than the one that it displaces. */
+const READ_MARGIN = 1.5;
+const PREFETCH_MARGIN = 2;
+/** In seeks per byte, on top of the transfer: the price of a write to a full SSD, and of space that nothing needs. */
+const WEAR_PRICE = 0.03 / 4096;
+const SPARE_SPACE_PRICE = 0.002 / 4096;
+/** Once eviction has begun, the cache has room to spare only below this share; above it, a sweep has just ended. */
+const ROOMY_SHARE = 0.75;
+
+/**
+ * The default policy. It keeps the blocks that save their volume the most time, by an estimate that it learns as it
+ * runs from each block's own history, the temperature of its extent and its hints. docs/policies.md has the outline.
+ */
+export class Hybrid implements SsdPolicy {
+  private readonly appraiser: Appraiser;
+  private readonly victims: Victims;
+  private readonly shortRuns = new ShortRuns();
+  private readonly random = new Random(4);
+  /** A request pays one seek however long it is, so one block, picked at random, stands for it. */
+  private studiedKey = -1;
+  private isFull = false;
+
+  constructor(private readonly context: PolicyContext) {
+    this.appraiser = new Appraiser(context);
+    this.victims = new Victims(context, this.appraiser);
+  }
+
+  observe(access: Access): void {
+    this.studiedKey = access.key + this.random.below(access.blocks);
+  }
+
+  hit(entry: number, access: Access, inRam: boolean): void {
+    const key = this.context.keys[entry];
+    if (key === this.studiedKey) {
+      const isPrefetched = (this.appraiser.histories[entry] & PREFETCHED) !== 0;
+      this.appraiser.study(key, entry, access, (isPrefetched && this.followsMiss(access)) || inRam);
+    }
+    if (!isScan(access)) this.appraiser.used(entry, access);
+  }
+
+  miss(key: number, access: Access, inRam: boolean): void {
+    if (key === this.studiedKey) this.appraiser.study(key, -1, access, this.followsMiss(access) || inRam);
+    if (!isScan(access)) this.appraiser.missed(key, access);
+  }
+
+  admit(access: Access, full: boolean): boolean {
+    this.isFull = full;
+    // A refused write would make a commit wait for the volume.
+    if (access.cause === 'write') return true;
+    if (access.sequential) return false;
+    if (access.cause === 'prefetch') return this.hasRoom() || this.meanWorthMs(access) >= this.prefetchBarMs();
+    if (!full) return true;
+    this.victims.skipSearch();
+    return this.appraiser.offeredWorthMs(access.key, access) >= this.victims.goingWorthMs * READ_MARGIN;
+  }
+
+  insert(entry: number, access: Access): void {
+    this.appraiser.arrived(entry, access);
+    if (access.cause === 'write') this.victims.screen(entry);
+  }
+
+  evict(): number {
+    const victim = this.victims.next();
+    if (victim >= 0) this.appraiser.left(victim, true);
+    return victim;
+  }
+
+  remove(entry: number): void {
+    this.appraiser.left(entry, false);
+  }
+
+  /** As much of the miss's extent as promises to pay, and the next pages if reads tend to run on. */
+  fetchAround(access: Access): BlockRange | undefined {
+    const { blockBytes } = this.context;
+    const { homeReadMs, homeMsPerByte } = access.costs;
+    const missEnd = access.key + access.blocks;
+    const ahead = this.shortRuns.blocksAhead(access, (homeMsPerByte / homeReadMs + SPARE_SPACE_PRICE) * blockBytes);
+    const prefetch: Access = { ...access, cause: 'prefetch' };
+    const { extentBlocks } = this.appraiser;
+    const key = access.key - this.reach(prefetch, access.key, -1, access.key % extentBlocks);
+    const after = this.reach(prefetch, missEnd - 1, 1, extentBlocks - 1 - ((missEnd - 1) % extentBlocks));
+    const blocks = missEnd + Math.max(ahead, after) - key;
+    return blocks > access.blocks ? { key, blocks } : undefined;
+  }
+
+  /** How many of the `limit` blocks on one side of `edgeKey` it pays best to fetch. */
+  private reach(prefetch: Access, edgeKey: number, direction: number, limit: number): number {
+    const { appraiser, context } = this;
+    const { homeReadMs, homeMsPerByte } = prefetch.costs;
+    const hasRoom = this.hasRoom();
+    const barMs = hasRoom ? 0 : this.prefetchBarMs();
+    if (limit === 0 || appraiser.worthMs(edgeKey, PREFETCHED) < barMs / 2) return 0;
+    const transferMs = context.blockBytes * homeMsPerByte;
+    const storingMs = context.blockBytes * (hasRoom ? SPARE_SPACE_PRICE : WEAR_PRICE) * homeReadMs;
+    let best = 0;
+    for (let distance = 1, gainMs = 0, bestGainMs = 0; distance <= limit; distance++) {
+      const key = edgeKey + direction * distance;
+      gainMs -= transferMs;
+      if (context.find(key) >= 0) continue;
+      const worthMs = appraiser.offeredWorthMs(key, prefetch);
+      // However hot a block is, fetching it early saves one miss at most.
+      gainMs += (worthMs - barMs) / (1 + (2 * worthMs) / homeReadMs) - storingMs;
+      if (gainMs <= bestGainMs) continue;
+      best = distance;
+      bestGainMs = gainMs;
+    }
+    return best;
+  }
+
+  private followsMiss(access: Access): boolean {
+    return access.cause === 'read' && !access.sequential && this.shortRuns.follow(access);
+  }
+
+  private hasRoom(): boolean {
+    const { capacity } = this.context;
+    return !this.isFull && (this.victims.goingWorthMs === 0 || this.appraiser.sampler.size < capacity * ROOMY_SHARE);
+  }
+
+  /** Victims are often stray writes; what a stream of prefetches displaces is worth more than they are. */
+  private prefetchBarMs(): number {
+    return this.appraiser.modestWorthMs * PREFETCH_MARGIN;
+  }
+
+  private meanWorthMs(access: Access): number {
+    let totalMs = 0;
+    for (let block = 0; block < access.blocks; block++)
+      totalMs += this.appraiser.offeredWorthMs(access.key + block, access);
+    return totalMs / access.blocks;
+  }
+}

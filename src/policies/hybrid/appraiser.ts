@@ -1,0 +1,156 @@
+import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
+import { Random } from '../../base/random.js';
+import type { Access, PolicyContext } from '../policy.js';
+import { EntrySampler } from '../shared/entry-sampler.js';
+import { Ghosts } from './ghosts.js';
+import { afterUse, isWrite, PREFETCHED, placed, priorityOf, UNSEEN, useOf, withPriority } from './history.js';
+import { SavingModel } from './saving-model.js';
+import { Surroundings } from './surroundings.js';
+
+const GHOSTS_PER_BLOCK = 1.4;
+const MIN_GHOSTS = 4096;
+/** Time runs by misses, so that a busy hot set ages nothing else. A hit or a scan counts for this much of one. */
+const HIT_TIME = 1 / 8;
+/** A cache larger than this learns from a sample of its requests, though never from less than the least share. */
+const FULLY_STUDIED_BLOCKS = 2 ** 17;
+const LEAST_STUDIED_SHARE = 1 / 8;
+/** A rewrite saves a write in a sorted sweep, which costs this much of a seek. */
+const SEEKS_PER_REWRITE = 0.1;
+/** By hinted priority, from none to the lowest. What is learnt about an object multiplies these. */
+const PRIORITY_WEIGHTS = [1, 4, 1.4, 1.2, 1, 0.8, 0.25];
+const MODEST_QUANTILE = 0.15;
+const QUANTILE_STEP = 0.02;
+const NOMINAL_SEEK_MS = 10;
+
+/** Remembers how blocks have been used, cached or not, and says what each is worth having. */
+export class Appraiser {
+  /** By entry; zero for one that the policy does not hold. */
+  readonly histories: Int32Array;
+  readonly sampler: EntrySampler;
+  readonly extentBlocks: number;
+  /** The worth that a small share of the cached blocks falls below. */
+  modestWorthMs = 1;
+  private readonly ghosts: Ghosts;
+  private readonly surroundings: Surroundings;
+  private readonly model: SavingModel;
+  private readonly seekMs = new Float64Array(MAX_VOLUMES).fill(NOMINAL_SEEK_MS);
+  private readonly random = new Random(3);
+  private readonly studiedShare: number;
+  private turnovers = 0;
+  private drawsDue = 0;
+
+  constructor(private readonly context: PolicyContext) {
+    this.histories = new Int32Array(context.entries);
+    this.sampler = new EntrySampler(context);
+    this.ghosts = new Ghosts(Math.max(MIN_GHOSTS, context.capacity * GHOSTS_PER_BLOCK));
+    this.surroundings = new Surroundings(context);
+    this.model = new SavingModel(this.surroundings);
+    this.extentBlocks = this.surroundings.extents.runBlocks;
+    this.studiedShare = Math.min(1, Math.max(LEAST_STUDIED_SHARE, FULLY_STUDIED_BLOCKS / context.capacity));
+  }
+
+  /** Milliseconds of the volume's time that a block saves per turnover. */
+  worthMs(key: number, history: number): number {
+    return this.model.worth(key, history) * this.seekMs[volumeIdOf(key)] * PRIORITY_WEIGHTS[priorityOf(history)];
+  }
+
+  entryWorthMs(entry: number): number {
+    return this.worthMs(this.context.keys[entry], this.histories[entry]);
+  }
+
+  /** What a block that is not cached would be worth if this access brought it in. */
+  offeredWorthMs(key: number, access: Access): number {
+    return this.worthMs(key, this.onArrival(this.ghosts.historyOf(key), access));
+  }
+
+  /**
+   * Learns from a request, at one of its blocks, before that block's history changes.
+   * `isFree`: the request would not have gone to the volume even without the SSD.
+   */
+  study(key: number, entry: number, access: Access, isFree: boolean): void {
+    this.seekMs[volumeIdOf(key)] = access.costs.homeReadMs;
+    this.passTime(entry >= 0 || access.sequential ? HIT_TIME : 1);
+    if (!isFree && this.random.chance(this.studiedShare)) this.learnFromUse(key, entry, access);
+    if (!access.sequential) this.surroundings.note(key, access);
+  }
+
+  used(entry: number, access: Access): void {
+    this.histories[entry] = afterUse(this.histories[entry], access, this.surroundings.tick);
+  }
+
+  missed(key: number, access: Access): void {
+    const { tick } = this.surroundings;
+    this.ghosts.put(key, afterUse(this.ghosts.take(key), access, tick), tick);
+  }
+
+  arrived(entry: number, access: Access): void {
+    this.sampler.added(entry);
+    // Recovery brings in the whole cache at once, so it must not look anything up while nothing is known.
+    const known = this.turnovers === 0 ? 0 : this.ghosts.take(this.context.keys[entry]);
+    this.histories[entry] = this.onArrival(known, access);
+  }
+
+  left(entry: number, remember: boolean): void {
+    const history = this.histories[entry] & ~PREFETCHED;
+    if (remember && useOf(history) !== UNSEEN)
+      this.ghosts.put(this.context.keys[entry], history, this.surroundings.tick);
+    this.histories[entry] = 0;
+    this.sampler.removed();
+  }
+
+  private onArrival(history: number, access: Access): number {
+    const { tick } = this.surroundings;
+    if (access.cause === 'prefetch') return withPriority(history | PREFETCHED, access);
+    if (access.cause === 'recovery' || access.cause === 'warm') return withPriority(placed(tick), access);
+    return history === 0 ? afterUse(0, access, tick) : history;
+  }
+
+  private learnFromUse(key: number, entry: number, access: Access): void {
+    const history = entry >= 0 ? this.histories[entry] : this.ghosts.historyOf(key);
+    const isRead = access.cause === 'read';
+    if (!isRead && !isWrite(useOf(history))) return;
+    if (history === 0 && this.surroundings.extents.find(key) < 0) return;
+    const { homeReadMs, homeMsPerByte } = access.costs;
+    const transfer = (access.blocks * this.context.blockBytes * homeMsPerByte) / homeReadMs;
+    const seeks = access.sequential ? 0 : isRead ? 1 : SEEKS_PER_REWRITE;
+    const blocks = entry >= 0 ? this.sampler.size : history === 0 ? this.extentPlaces() : this.ghosts.places;
+    this.model.learnUsed(key, history, blocks / this.context.capacity, seeks + transfer);
+  }
+
+  private passTime(misses: number): void {
+    this.turnovers += misses / this.context.capacity;
+    this.drawsDue += misses * this.studiedShare;
+    if (this.drawsDue < 1) return;
+    this.drawsDue--;
+    this.surroundings.setTime(this.turnovers);
+    this.drawCached();
+    this.drawGhost();
+    this.drawUnseen();
+  }
+
+  private drawCached(): void {
+    const entry = this.sampler.draw();
+    if (entry < 0) return;
+    const { keys, capacity } = this.context;
+    this.model.learnIdle(keys[entry], this.histories[entry], this.sampler.size / capacity);
+    const isBelow = this.entryWorthMs(entry) < this.modestWorthMs ? 1 : 0;
+    this.modestWorthMs *= 1 + QUANTILE_STEP * (MODEST_QUANTILE - isBelow);
+  }
+
+  private drawGhost(): void {
+    const key = this.ghosts.draw(this.random);
+    if (key >= 0) this.model.learnIdle(key, this.ghosts.historyOf(key), this.ghosts.places / this.context.capacity);
+  }
+
+  private drawUnseen(): void {
+    const { extents } = this.surroundings;
+    if (extents.size === 0) return;
+    const key = extents.firstKey(this.random.below(extents.size)) + this.random.below(extents.runBlocks);
+    if (this.context.find(key) >= 0 || this.ghosts.historyOf(key) !== 0) return;
+    this.model.learnIdle(key, 0, this.extentPlaces() / this.context.capacity);
+  }
+
+  private extentPlaces(): number {
+    return this.surroundings.extents.size * this.extentBlocks;
+  }
+}

@@ -1,0 +1,108 @@
+import { LOWEST_PRIORITY } from '../../base/hint.js';
+import type { Access } from '../policy.js';
+
+/*
+ * All that is remembered of a block, in 31 bits. From the lowest:
+ *
+ *   16  the tick of its last use     4  what that use was     3  its reads, fading     3  the gap before that use
+ *    1  written before that use      1  fetched around a miss, and not used since     3  its hinted priority
+ *
+ * Zero is a block of which nothing is known. Ticks wrap after 256 turnovers of the cache, which few blocks sit out.
+ */
+const TICK_MASK = 0xffff;
+const USE_SHIFT = 16;
+const READS_SHIFT = 20;
+const GAP_SHIFT = 23;
+const WRITTEN_SHIFT = 26;
+const PRIORITY_SHIFT = 28;
+export const PREFETCHED = 1 << 27;
+
+/** A turnover is as many misses as the cache has blocks. */
+export const TICKS_PER_TURNOVER = 256;
+/** Reads closer together than this are one burst, and count once. */
+const BURST_TICKS = 2;
+const READS_HALF_LIFE_TICKS = 8 * TICKS_PER_TURNOVER;
+export const MAX_READS = 7;
+export const GAPS = 8;
+
+/** Reads and writes each come in this many sizes: 1, 2, up to 4, up to 16, and more blocks. */
+const SIZES = 5;
+export const UNSEEN = 0;
+const FIRST_READ = 1;
+const FIRST_WRITE = FIRST_READ + SIZES;
+/** Cached at start, or by the operator's wish. */
+const PLACED = FIRST_WRITE + SIZES;
+export const USES = PLACED + 1;
+
+/** The fields that tell how a block's chance of being read changes with its age. */
+export const PROFILES = 1 << (WRITTEN_SHIFT + 1 - USE_SHIFT);
+
+export function profileOf(history: number): number {
+  return (history >> USE_SHIFT) & (PROFILES - 1);
+}
+
+export function useOf(history: number): number {
+  return (history >> USE_SHIFT) & 15;
+}
+
+export function readsOf(history: number): number {
+  return (history >> READS_SHIFT) & MAX_READS;
+}
+
+export function gapOf(history: number): number {
+  return (history >> GAP_SHIFT) & (GAPS - 1);
+}
+
+/** 1 or 0. */
+export function writtenBefore(history: number): number {
+  return (history >> WRITTEN_SHIFT) & 1;
+}
+
+export function priorityOf(history: number): number {
+  return history >> PRIORITY_SHIFT;
+}
+
+export function ageOf(history: number, tick: number): number {
+  return (tick - history) & TICK_MASK;
+}
+
+export function isWrite(use: number): boolean {
+  return use >= FIRST_WRITE && use < PLACED;
+}
+
+/** Coarser than the use: unseen, read, bulk read, write, bulk write or placed. */
+export const FAMILIES = 6;
+export const FAMILY_OF_USE = Uint8Array.of(0, 1, 1, 1, 1, 2, 3, 3, 3, 3, 4, 5);
+
+export function withPriority(history: number, { hint }: Access): number {
+  const priority = hint.priority <= LOWEST_PRIORITY ? hint.priority : 0;
+  return (history & ((1 << PRIORITY_SHIFT) - 1)) | (priority << PRIORITY_SHIFT);
+}
+
+export function placed(tick: number): number {
+  return (tick & TICK_MASK) | (PLACED << USE_SHIFT);
+}
+
+function sizeOf({ blocks, sequential }: Access): number {
+  if (sequential || blocks > 16) return 4;
+  return blocks > 4 ? 3 : Math.min(blocks - 1, 2);
+}
+
+/** The history after a client's read or write. */
+export function afterUse(history: number, access: Access, tick: number): number {
+  const writes = access.cause === 'write';
+  const lastUse = useOf(history);
+  const age = ageOf(history, tick);
+  const isBurst = lastUse !== UNSEEN && age < BURST_TICKS && writes === isWrite(lastUse);
+  let reads = readsOf(history);
+  let gap = gapOf(history);
+  if (lastUse !== UNSEEN && !isBurst) {
+    reads = Math.round(reads * Math.exp((-Math.LN2 * age) / READS_HALF_LIFE_TICKS));
+    gap = Math.min(GAPS - 1, 1 + ((32 - Math.clz32(age)) >> 1));
+  }
+  if (!writes && !isBurst) reads = Math.min(MAX_READS, reads + 1);
+  const use = (writes ? FIRST_WRITE : FIRST_READ) + sizeOf(access);
+  const written = isWrite(lastUse) ? 1 : writtenBefore(history);
+  const fields = (use << USE_SHIFT) | (reads << READS_SHIFT) | (gap << GAP_SHIFT) | (written << WRITTEN_SHIFT);
+  return withPriority((tick & TICK_MASK) | fields, access);
+}

@@ -1,0 +1,90 @@
+import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
+import { KINDS } from '../../base/hint.js';
+import { KIB, MIB } from '../../base/units.js';
+import type { Access, PolicyContext } from '../policy.js';
+import { Temperatures } from '../shared/temperatures.js';
+import { TICKS_PER_TURNOVER } from './history.js';
+
+const EXTENT_BYTES = 256 * KIB;
+const REGION_BYTES = 4 * MIB;
+const BLOCKS_PER_TRACKED_EXTENT = 8;
+const BLOCKS_PER_TRACKED_REGION = 64;
+const MIN_TRACKED = 4096;
+const HALF_LIFE_TURNOVERS = 4;
+
+/** Warmth comes in steps of half a doubling. */
+export const WARMTHS = 32;
+/** Objects beyond this many share what is learnt about them. */
+export const OWNERS = MAX_VOLUMES + 1024;
+
+function clampWarmth(doublings: number): number {
+  return Math.min(Math.max(doublings * 2, 0), WARMTHS - 1) | 0;
+}
+
+/** What a block's neighbours say about it: how much its extent and its region are read, and whose they are. */
+export class Surroundings {
+  readonly extents: Temperatures;
+  private readonly regions: Temperatures;
+  private readonly lastReadTicks: Int32Array;
+  private readonly kinds: Uint8Array;
+  private readonly owners: Uint16Array;
+  private epoch = 0;
+  /** The level of a run read once per half-life. While the cache is young, fewer reads mean the same rate. */
+  private unitLevel = 0;
+  tick = 0;
+
+  /** Set by `look`. */
+  extentWarmth = 0;
+  regionWarmth = 0;
+  idleTicks = 0;
+  kind = 0;
+  owner = 0;
+
+  constructor({ capacity, blockBytes }: PolicyContext) {
+    const extents = Math.max(MIN_TRACKED, Math.ceil(capacity / BLOCKS_PER_TRACKED_EXTENT));
+    const regions = Math.max(MIN_TRACKED, Math.ceil(capacity / BLOCKS_PER_TRACKED_REGION));
+    this.extents = new Temperatures(extents, Math.ceil(EXTENT_BYTES / blockBytes));
+    this.regions = new Temperatures(regions, Math.ceil(REGION_BYTES / blockBytes));
+    this.lastReadTicks = new Int32Array(extents);
+    this.kinds = new Uint8Array(extents);
+    this.owners = new Uint16Array(extents);
+    this.setTime(0);
+  }
+
+  setTime(turnovers: number): void {
+    this.tick = (turnovers * TICKS_PER_TURNOVER) | 0;
+    this.epoch = turnovers / HALF_LIFE_TURNOVERS;
+    if (this.epoch > 16) this.unitLevel = this.epoch;
+    else this.unitLevel = this.epoch + Math.log2(1 - Math.exp(-Math.LN2 * (this.epoch + 0.01)));
+  }
+
+  /** Counts a request, at one of its blocks. A write makes an extent known, but barely warms it. */
+  note(key: number, { cause, hint }: Access): void {
+    const isRead = cause === 'read';
+    const heat = isRead ? 1 : 1 / 64;
+    const isNew = !isRead && this.extents.find(key) < 0;
+    const extent = this.extents.warm(key, heat, this.epoch);
+    this.regions.warm(key, heat, this.epoch);
+    if (isRead) this.lastReadTicks[extent] = this.tick;
+    else if (isNew) this.lastReadTicks[extent] = this.tick - 2 ** 16;
+    this.kinds[extent] = KINDS.indexOf(hint.kind);
+    this.owners[extent] =
+      hint.objectId === 0 ? volumeIdOf(key) : MAX_VOLUMES + (hint.objectId % (OWNERS - MAX_VOLUMES));
+  }
+
+  /** Describes one block's surroundings in this object's fields, which saves making an object for each. */
+  look(key: number): void {
+    const extent = this.extents.find(key);
+    this.regionWarmth = clampWarmth(this.regions.levelOf(key) - this.unitLevel - 1);
+    if (extent < 0) {
+      this.extentWarmth = this.kind = 0;
+      this.idleTicks = 2 ** 16;
+      this.owner = volumeIdOf(key);
+      return;
+    }
+    this.extentWarmth = clampWarmth(this.extents.levels[extent] - this.unitLevel + 3);
+    this.idleTicks = (this.tick - this.lastReadTicks[extent]) & 0x3fffffff;
+    this.kind = this.kinds[extent];
+    this.owner = this.owners[extent];
+  }
+}
