@@ -37,7 +37,7 @@ async function serve(run: Run, clock: VirtualClock): Promise<void> {
   });
   engine.start();
   const timed = trace.durationMs > 0 && !job.ignoreTimes;
-  await new Client(run, engine).play(timed ? new Pacer(clock, 2 * settings.maxDirtyAgeMs) : undefined);
+  await new Client(run, engine).play(timed ? new Pacer(clock, () => engine.status().dirtyBlocks > 0) : undefined);
   await engine.drain();
   await engine.close();
   run.ledger.result.ssdWrittenBytes = cacheDevice.usage.writtenBytes;

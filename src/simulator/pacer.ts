@@ -2,6 +2,8 @@ import { type Clock, sleep } from '../base/clock.js';
 import type { TraceRequest } from '../trace/request.js';
 
 const MOST_IN_FLIGHT = 32;
+const PAUSE_STEP_MS = 5000;
+const MOST_PAUSE_STEPS = 720;
 
 interface InFlight {
   readonly tracedCompletionMs: number;
@@ -18,10 +20,10 @@ export class Pacer {
   private lastIssuedMs = 0;
   private dueMs: number;
 
-  /** An idle spell is cut to `longestIdleMs`, after which the engine has nothing left to do. */
+  /** `isBusy`: whether the engine has any use for idle time. */
   constructor(
     private readonly clock: Clock,
-    private readonly longestIdleMs: number,
+    private readonly isBusy: () => boolean,
   ) {
     this.dueMs = clock.nowMs();
   }
@@ -31,9 +33,9 @@ export class Pacer {
     while (inFlight.length >= MOST_IN_FLIGHT || (inFlight[0] && inFlight[0].tracedCompletionMs <= request.issuedMs)) {
       await inFlight.shift()?.done;
     }
-    this.dueMs += Math.min(request.issuedMs - this.lastIssuedMs, this.longestIdleMs);
+    this.dueMs += request.issuedMs - this.lastIssuedMs;
     this.lastIssuedMs = request.issuedMs;
-    if (this.dueMs > clock.nowMs()) await sleep(clock, this.dueMs - clock.nowMs());
+    if (this.dueMs > clock.nowMs()) await this.pause();
     const done = start();
     // A failure surfaces when its turn to be awaited comes.
     done.catch(() => {});
@@ -50,5 +52,17 @@ export class Pacer {
 
   async settle(): Promise<void> {
     for (const { done } of this.inFlight.splice(0)) await done;
+  }
+
+  /** The engine's timers make idle time cost too, so what is left of a pause is skipped once it has no use. */
+  private async pause(): Promise<void> {
+    const { clock } = this;
+    for (let step = 0; step < MOST_PAUSE_STEPS; step++) {
+      const leftMs = this.dueMs - clock.nowMs();
+      if (leftMs <= PAUSE_STEP_MS) return sleep(clock, leftMs);
+      await sleep(clock, PAUSE_STEP_MS);
+      if (!this.isBusy()) break;
+    }
+    this.dueMs = clock.nowMs();
   }
 }

@@ -4,7 +4,7 @@ import { createGunzip } from 'node:zlib';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { KIB } from '../base/units.js';
 
-export const STANDARD_INPUT = '-';
+const STANDARD_INPUT = '-';
 
 /** How much of a trace's start decides its format. */
 const HEAD_BYTES = 64 * KIB;

@@ -28,7 +28,7 @@ export const TEXT_FORMATS: Record<TextFormatName, TextFormat> = {
   arc,
 };
 
-export const LONGEST_LINE = 8192;
+const LONGEST_LINE = 8192;
 const MOST_PREAMBLE_LINES = 1000;
 const COMMENT = /^\s*#/;
 

@@ -3,7 +3,7 @@ import { promisify } from 'node:util';
 import { gzip } from 'node:zlib';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 
-export const STANDARD_OUTPUT = '-';
+const STANDARD_OUTPUT = '-';
 
 export interface TraceFile {
   write(text: string): Promise<void>;

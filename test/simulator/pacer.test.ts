@@ -6,7 +6,7 @@ import { Pacer } from '../../src/simulator/pacer.js';
 /** When each `[issuedMs, completedMs]` starts if every request takes 10 ms. */
 async function startTimes(times) {
   const clock = new VirtualClock();
-  const pacer = new Pacer(clock, 1000);
+  const pacer = new Pacer(clock, () => clock.nowMs() < 12_000);
   const starts = [];
   const start = () => {
     starts.push(clock.nowMs());
@@ -31,6 +31,6 @@ test('requests overlap only where they did in the trace', async () => {
   ).toEqual([0, 1, 11, 50]);
 });
 
-test('without completion times they go one at a time, and a long pause is cut', async () => {
-  expect(await startTimes([[0], [0], [1e9]])).toEqual([0, 10, 1000]);
+test('without completion times they go one at a time, and a pause ends once the engine is idle', async () => {
+  expect(await startTimes([[0], [0], [1e9]])).toEqual([0, 10, 15_020]);
 });

@@ -49,6 +49,8 @@ const SAMPLES: [string, string | Buffer, string[]][] = [
   8,32   1        2     1.003000000   701  Q FWFSM 64 + 1 [jbd2/sdc-8]
   8,32   1        3     1.004000000   701  Q  DS 2048 + 2048 [fstrim]
   8,32   1        4     1.005000000   702  Q   R 36 (12 00 00 00 24 00 ..) [scsi_id]
+postgres (701)
+ Allocation wait:        0
 CPU0 (sdb):
  Reads Queued:           1,        4KiB\t Writes Queued:           0,        0KiB
  IO unplugs:             0        \t Timer unplugs:           0

@@ -4,7 +4,8 @@ import { BadRecord, BLANKS, type Fields, quoted } from '../fields.js';
 import type { TextFormat } from '../text-format.js';
 
 const DEVICE = /^\d+,\d+$/;
-const SUMMARY = /^(CPU\d+|Total|Reads?|Writes?|PC|IO|Throughput|Events|Skips:|Input)$/;
+/** Lines of the closing statistics. A section's title, such as `CPU0 (sdb):` or `postgres (700)`, ends in brackets. */
+const SUMMARY = /^(Reads?|PC|IO|Allocation|Dispatch|Completion|Throughput|Events|Skips:|Input)\s|\):?$/;
 /** A flush ahead of the request, the request itself, and forced unit access. */
 const RWBS = /^(F?)([RWDEN]|(?<=F))(F?)[A-Z]*$/;
 const OPERATIONS: Record<string, Operation | undefined> = { R: 'read', W: 'write', D: 'trim', E: 'trim' };
@@ -33,7 +34,7 @@ export const blkparse: TextFormat = {
       line(fields): void {
         const device = fields.word(0);
         if (!DEVICE.test(device)) {
-          if (SUMMARY.test(device)) return;
+          if (SUMMARY.test(fields.span(0, fields.count - 1))) return;
           throw new BadRecord(`the device ${quoted(device)} is not MAJOR,MINOR`);
         }
         fields.expect(7, Number.POSITIVE_INFINITY);
