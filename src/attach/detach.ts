@@ -1,5 +1,5 @@
 import { open } from 'node:fs/promises';
-import { UserError } from '../base/errors.js';
+import { codeOf, UserError } from '../base/errors.js';
 import { isListening } from '../nbd/unix-socket.js';
 import { findAttachment } from './attach.js';
 import type { Driver } from './driver.js';
@@ -50,16 +50,15 @@ async function flush(device: string): Promise<boolean> {
   }
 }
 
-/** The kernel's driver holds I/O for a daemon that is down, so an unmount would hang: cut such a device off first. */
-async function cutOffIfDead(target: Target, driver: Driver, device: string): Promise<boolean> {
-  const alive =
-    (await isListening(target.socketPath)) &&
-    (await driver.reconnect(target, device).then(
-      () => true,
-      () => false,
-    ));
-  if (!alive && driver === kernelDriver) await driver.disconnect(target);
-  return !alive;
+async function isServed(target: Target, driver: Driver, device: string): Promise<boolean> {
+  if (!(await isListening(target.socketPath))) return false;
+  try {
+    await driver.reconnect(target, device);
+    return true;
+  } catch (error) {
+    if (codeOf(error) !== 'ETIMEDOUT') return false;
+    throw new UserError('The daemon is running but does not answer.', `Wait for it or stop it, ${THEN_AGAIN}`);
+  }
 }
 
 /** Unmounts and removes the volume's device, with the daemon running or dead. Undefined if there was none. */
@@ -69,9 +68,11 @@ export function detach(target: Target): Promise<Detached | undefined> {
     if (!found) return void (await fuseDriver.disconnect(target));
     const { driver, device } = found;
     await checkUnused(device);
-    const dead = await cutOffIfDead(target, driver, device);
+    const served = await isServed(target, driver, device);
+    // The kernel's driver holds I/O for the next daemon, so the unmount would hang.
+    if (!served && driver === kernelDriver) await driver.disconnect(target);
     await unmountAll(device);
-    const flushed = !dead && (await flush(device));
+    const flushed = served && (await flush(device));
     await driver.disconnect(target);
     return { device, flushed };
   });

@@ -26,7 +26,8 @@ function call(command: number, action: string, attributes: Buffer[]): void {
   try {
     callNetlink('nbd', { command, attributes });
   } catch (error) {
-    const remedy = codeOf(error) === 'EPERM' ? 'This needs CAP_SYS_ADMIN.' : 'See `dmesg` for the reason.';
+    const remedy =
+      codeOf(error) === 'EPERM' ? 'Run `thermocline attach` with CAP_SYS_ADMIN.' : 'See `dmesg` for the reason.';
     throw new UserError(`Cannot ${action}: ${messageOf(error)}.`, remedy);
   }
 }

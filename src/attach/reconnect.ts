@@ -13,7 +13,7 @@ export async function reconnectDevices(targets: readonly Target[], log: Log): Pr
       await kernelDriver.reconnect(target, device);
       log.info({ volume, device }, 'reconnected the attached device');
     } catch (error) {
-      log.error({ volume, reason: messageOf(error) }, 'cannot reconnect the device: run `thermocline attach` as root');
+      log.error({ volume, reason: messageOf(error) }, 'cannot reconnect the attached device');
     }
   }
 }
