@@ -15,7 +15,7 @@ export class Clients {
     for (let sent = 0; !life.isOver; sent++) {
       const volume = random.pick(this.world.volumes);
       if (random.chance(this.scenario.flushChance)) await this.flush(volume);
-      else if (random.chance(0.04)) await this.#doSomethingRare(volume);
+      else if (random.chance(this.scenario.operatorChance)) await this.#doSomethingRare(volume);
       else if (random.chance(0.5)) await this.read(volume, ...this.#drawRange(volume));
       else await this.#change(volume, random.chance(0.9) ? 'write' : random.pick(['zero', 'trim']));
       await sleep(life.clock, random.chance(0.01) ? 1100 : random.next() * 0.2);

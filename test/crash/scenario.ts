@@ -20,6 +20,7 @@ export function drawScenario(random) {
     memoryBytes: random.pick([0, 2, 16, 64]) * blockBytes,
     clients: random.pick([1, 3, 8]),
     flushChance: random.pick([0.01, 0.1, 0.25]),
+    operatorChance: random.pick([0.02, 0.04, 0.15]),
     volumes: Array.from({ length: random.pick([1, 1, 2]) }, (_, index) => {
       const hotBytes = random.pick([4, slots / 2, slots, slots * 2]) * blockBytes;
       return {

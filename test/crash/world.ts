@@ -38,7 +38,7 @@ class World {
 
   async run() {
     for (let crash = 0; crash < CRASHES_PER_SEED; crash++) {
-      this.#setFaults(this.random.chance(0.7));
+      this.#setFaults(this.random.pick([0, 1, 1, 5]));
       await this.#live(this.random.below(this.random.pick([30, 300, 300, 900])), async (clients) => {
         if (this.random.chance(0.4)) for (const volume of this.volumes) await clients.readAllWritten(volume);
         await Promise.all(Array.from({ length: this.scenario.clients }, () => clients.runUntilCrash()));
@@ -57,8 +57,8 @@ class World {
     return this.#mayHaveLostBlocks || this.ssd.failedFlushes > volume.ssdFailuresFlushedPast;
   }
 
-  #setFaults(areActive) {
-    const chance = (fault, rate) => (areActive && this.scenario.faults.has(fault) ? rate : 0);
+  #setFaults(severity) {
+    const chance = (fault, rate) => (this.scenario.faults.has(fault) ? rate * severity : 0);
     this.ssd.faults = { read: chance('ssd-io', 0.1), write: chance('ssd-io', 0.01), flush: chance('ssd-flush', 0.1) };
     this.store.faults = { append: chance('store-append', 0.1), sync: chance('store-sync', 0.05) };
     const io = chance('volume-io', 0.1);
@@ -119,7 +119,7 @@ class World {
   }
 
   async #drainAndCompare() {
-    this.#setFaults(false);
+    this.#setFaults(0);
     const drained = [];
     await this.#live(Number.POSITIVE_INFINITY, async (clients, engine) => {
       for (const volume of this.volumes) {
