@@ -51,6 +51,12 @@ INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :a
 END;
 `;
 
+function rateIn(output: string, pattern: RegExp): number {
+  const match = pattern.exec(output);
+  if (!match) throw new Error(`no rate of transactions in:\n${output}`);
+  return Number(match[1]);
+}
+
 const postgres: StartDatabase = async (session, dataFolder, capped) => {
   const scale = `--scale=${session.quick ? 4 : 40}`;
   const settings = { shared_buffers: '16MB', max_wal_size: '256MB', fsync: capped ? 'on' : 'off' };
@@ -67,7 +73,8 @@ const postgres: StartDatabase = async (session, dataFolder, capped) => {
     async run(seconds: number): Promise<number> {
       const flags = ['--no-vacuum', '--protocol=prepared', '--random-seed=rand', `--client=${CLIENTS}`];
       const output = await server.tool('pgbench', [...flags, scale, `--file=${script}`, `--time=${seconds}`]);
-      return Number(/^tps = ([\d.]+)/m.exec(output)[1]);
+      // pgbench prints no rate if connecting took all of the time.
+      return /actually processed: 0$/m.test(output) ? 0 : rateIn(output, /^tps = ([\d.]+)/m);
     },
   };
 };
@@ -92,7 +99,7 @@ const mariadb: StartDatabase = async (session, dataFolder, capped) => {
     },
     async run(seconds: number): Promise<number> {
       const flags = ['--rand-type=pareto', `--threads=${CLIENTS}`, `--time=${seconds}`];
-      return Number(/transactions:\s+\d+\s+\(([\d.]+)/.exec(await server.sysbench([...test, ...flags, 'run']))[1]);
+      return rateIn(await server.sysbench([...test, ...flags, 'run']), /transactions:\s+\d+\s+\(([\d.]+)/);
     },
   };
 };
