@@ -36,6 +36,7 @@ export class BareCache {
       keys: this.keys,
       find: (key) => this.index.find(key),
       holds: (entry) => this.states[entry] !== FREE,
+      isDirty: (entry) => this.states[entry] === DIRTY,
     });
     run.ledger.result.blocks = this.blocks;
   }
