@@ -24,7 +24,7 @@ async function format(config: Config, force: boolean | undefined): Promise<void>
   print(`Formatted ${config.cache.path}: ${capacity} in blocks of ${formatSize(geometry.blockBytes)}.`);
   for (const { name, sizeBytes } of volumes) print(`Recorded volume "${name}" (${formatSize(sizeBytes)}), unchanged.`);
   const shortage = memory.neededBytes > memory.limitBytes ? `, but only ${formatSize(memory.limitBytes)} is there` : '';
-  print(`Serving needs up to ${formatSize(memory.neededBytes)} of memory${shortage}.`);
+  print(`Serving needs about ${formatSize(memory.neededBytes)} of memory${shortage}.`);
   for (const { path } of [config.cache, ...config.volumes]) {
     if (/^\/dev\/(sd|vd|xvd|nvme)/.test(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
   }

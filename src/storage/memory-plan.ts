@@ -6,7 +6,7 @@ import type { Geometry } from '../mapping/store.js';
 import { POLICY_BYTES_PER_BLOCK } from '../policies/registry.js';
 
 /** Node, SQLite, the worker threads and the buffers of requests in flight. */
-const RUNTIME_BYTES = 160 * MIB;
+const RUNTIME_BYTES = 208 * MIB;
 const LARGEST_DEFAULT_RAM_TIER_BYTES = 256 * MIB;
 
 export interface MemoryPlan {

@@ -46,7 +46,7 @@ function sizeMemory(config: Config, geometry: Geometry, log: Log): number {
   const plan = planMemory(config, geometry);
   checkMemory(plan);
   const fields = { needed_bytes: plan.neededBytes, ram_tier_bytes: plan.ramTierBytes, free_bytes: plan.freeBytes };
-  const need = `needs up to ${formatSize(plan.neededBytes)} of memory`;
+  const need = `needs about ${formatSize(plan.neededBytes)} of memory`;
   if (plan.neededBytes <= plan.freeBytes) log.info(fields, need);
   else log.warn(fields, `${need}, and only ${formatSize(plan.freeBytes)} is free`);
   return plan.ramTierBytes;
