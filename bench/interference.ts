@@ -1,20 +1,20 @@
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { GIB, MIB } from '../src/base/units.js';
+import { connectNbdDevice } from '../src/devices/nbd-device.js';
 import { eventually } from '../test/support/run.js';
 import { type Benchmark, inTurns, type Row, type Session, within } from './harness/benchmark.js';
 import { startChild, storedBytes } from './harness/child.js';
 import { startDaemon } from './harness/daemon.js';
 import { fio, fioCommand, lasting, nbdUri, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
-import { generateFullCache } from './harness/full-cache.js';
+import { BLOCK_BYTES, type FullCache, generateFullCache } from './harness/full-cache.js';
 import { randomImage, sparseImage } from './harness/images.js';
 import { EXPORT, startModelledHdd } from './harness/peers.js';
 
 const QUIET = 'quiet';
 /** More scattered writes than the modelled HDD takes in a second, even sorted. */
 const DIRTY_PAGES_PER_SECOND = 1000;
-/** A checkpoint of the larger mapping lasts at least this long. */
-const CHECKPOINT_SECONDS = 0.5;
+const CHECKPOINT_LIMIT_SECONDS = 300;
 
 function p99Row(measure: string, samples: Record<string, number[]>): Row {
   const disturbed = Object.keys(samples).filter((name) => name !== QUIET);
@@ -65,38 +65,41 @@ export const busyHdd: Benchmark = {
   },
 };
 
+/**
+ * Once hits are flowing, adds the batch that starts a checkpoint. That writes each segment twice, to SQLite's log and
+ * to its file, so it is still under way when the daemon has written as much as the mapping holds.
+ */
+async function runCheckpoint({ daemon, cachedBytes, mappingPath }: FullCache): Promise<void> {
+  const { pid } = daemon.child;
+  const endBytes = storedBytes(pid) + statSync(mappingPath).size;
+  const { read_hits } = await daemon.status();
+  await eventually('hits', async () => (await daemon.status()).read_hits > read_hits);
+  const client = await connectNbdDevice(daemon.uri);
+  await client.write(cachedBytes - BLOCK_BYTES, new Uint8Array(BLOCK_BYTES));
+  await client.flush().finally(() => client.close());
+  await eventually('a checkpoint', () => storedBytes(pid) >= endBytes, CHECKPOINT_LIMIT_SECONDS * 1000);
+}
+
 export const checkpoint: Benchmark = {
   name: 'checkpoint',
   summary: 'hit latency while the mapping of a 64 GiB cache is checkpointed',
   needs: ['fio'],
   rounds: 3,
-  seconds: CHECKPOINT_SECONDS,
+  seconds: 2,
   async run(session: Session): Promise<Row[]> {
     const [cacheBytes, solidBytes] = session.quick ? [16 * GIB, 64 * MIB] : [64 * GIB, 512 * MIB];
     const hits = { ...RANDOM_READS, size: solidBytes };
     const samples = { [QUIET]: [], checkpointing: [] };
     for (let round = 1; round <= session.rounds; round++) {
       session.progress(`round ${round} of ${session.rounds}`);
-      const { daemon } = await generateFullCache(session, { cacheBytes, journalShare: 1, solidBytes });
-      const { pid } = (await daemon.start()).child;
+      const cache = await generateFullCache(session, { cacheBytes, journalShare: 1, solidBytes });
+      const daemon = await cache.daemon.start();
       await fio(daemon.uri, lasting(2, hits));
       const quiet = await daemon.measureHits('ssd_hits', lasting(session.seconds, hits));
 
-      // The journal is at its limit, so one more batch starts a checkpoint, which rewrites every segment.
-      const startBytes = storedBytes(pid);
-      await fio(daemon.uri, {
-        ...RANDOM_WRITES,
-        offset: solidBytes,
-        iodepth: 1,
-        number_ios: 1,
-        norandommap: 1,
-        end_fsync: 1,
-      });
-      const busy = await daemon.measureHits('ssd_hits', lasting(session.seconds, hits));
-      const measuredBytes = storedBytes(pid);
-      await sleep(1000);
-      if (measuredBytes - startBytes < MIB) throw new Error('no checkpoint wrote during the measurement');
-      if (storedBytes(pid) === measuredBytes) session.progress('the checkpoint ended before the measurement did');
+      const busy = await daemon.measureHits('ssd_hits', lasting(CHECKPOINT_LIMIT_SECONDS, hits), () =>
+        runCheckpoint(cache),
+      );
       samples[QUIET].push(quiet.readP99Ms);
       samples.checkpointing.push(busy.readP99Ms);
       await daemon.child.kill();

@@ -102,10 +102,10 @@ export class BenchDaemon {
   }
 
   /** Runs a read job on the first volume, and fails unless that tier served it: else the figure would mislead. */
-  async measureHits(tier: keyof typeof LEAST_SHARE, job: Job): Promise<FioResult> {
+  async measureHits(tier: keyof typeof LEAST_SHARE, job: Job, during?: () => Promise<void>): Promise<FioResult> {
     const hits = async (): Promise<number> => (await this.status()).volumes[0][tier];
     const before = await hits();
-    const result = await fio(this.uri, job);
+    const result = await fio(this.uri, job, during);
     const share = ((await hits()) - before) / result.requests;
     if (share < LEAST_SHARE[tier]) {
       throw new Error(`only ${(100 * share).toFixed(1)}% of the reads were ${tier}`);

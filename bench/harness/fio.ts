@@ -1,4 +1,5 @@
-import { runTool } from '../../test/support/run.js';
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
 
 /** fio's own options, without their dashes. */
 export type Job = Record<string, string | number>;
@@ -30,9 +31,15 @@ export function lasting(seconds: number, job: Job): Job {
   return { ...job, time_based: 1, norandommap: 1, runtime: `${Math.round(seconds * 1000)}ms` };
 }
 
-export async function fio(uri: string, job: Job): Promise<FioResult> {
+/** With `during`, the job is cut short when that ends. */
+export async function fio(uri: string, job: Job, during?: () => Promise<void>): Promise<FioResult> {
   const [tool, ...args] = fioCommand(uri, job);
-  const output = await runTool(tool, args);
+  const running = promisify(execFile)(tool, args);
+  const finished = running.catch((error) => {
+    if (running.child.killed) return error;
+    throw new Error(error.message + error.stdout);
+  });
+  const [{ stdout: output }] = await Promise.all([finished, during?.().finally(() => running.child.kill('SIGINT'))]);
   const [{ read, write }] = JSON.parse(output.slice(output.indexOf('{'))).jobs;
   return {
     requests: read.total_ios + write.total_ios,
