@@ -33,14 +33,17 @@ export function priorityOfCode(code: number): Priority {
   return PRIORITY_NAMES.find((name) => NAMED_PRIORITIES[name] === code) ?? code;
 }
 
-/** Logs and doublewrite pages are read back only after a crash. */
+/**
+ * Logs and doublewrite pages are read back only after a crash. Temporary data is left to the policy: given the best
+ * priority, each large sort pushes out pages that cost a seek apiece, to spare reads that are nearly sequential.
+ */
 export const DEFAULT_PRIORITIES: Readonly<Record<Kind, Priority>> = {
   unknown: 'auto',
   table: 'auto',
   index: 2,
   toast: 'auto',
   catalogue: 2,
-  temporary: 1,
+  temporary: 'auto',
   wal: 'write-buffer',
   redo: 'write-buffer',
   binlog: 'write-buffer',
