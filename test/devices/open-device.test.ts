@@ -147,14 +147,14 @@ describe.each(['aio', 'workers'])('on %s', (io) => {
     expect(into.equals(data)).toBe(true);
   });
 
-  test.runIf(io === 'aio')('trim frees the space of a volume, never of a cache', async () => {
+  test('trim never frees the space of a cache, and that of a volume given the addon', async () => {
     const path = sparseFile(MIB);
     const [cache, volume] = [await open(path, { role: 'cache' }), await open(path)];
     await cache.write(0, new Uint8Array(MIB).fill(1));
     await cache.trim(0, MIB);
     expect(statSync(path).blocks * 512).toBeGreaterThanOrEqual(MIB);
     await volume.trim(0, MIB);
-    expect(statSync(path).blocks * 512).toBeLessThan(MIB / 2);
+    expect(statSync(path).blocks * 512 < MIB / 2).toBe(io === 'aio');
   });
 
   test('a volume on FUSE receives a batch of writes in order', async (context) => {
