@@ -1,5 +1,5 @@
 import { cpSync, rmSync } from 'node:fs';
-import { beforeEach, expect, test } from 'vitest';
+import { beforeEach, expect, test, vi } from 'vitest';
 import { UserError } from '../../src/base/errors.js';
 import { silentLog } from '../../src/base/log.js';
 import { MIB } from '../../src/base/units.js';
@@ -10,6 +10,8 @@ import { thermocline } from '../support/daemon.js';
 import { needs, scratchFolder } from '../support/tools.js';
 import { BLOCK, bytesAt, SOME, withDirtyData } from './scenario.js';
 
+// Each test runs a dozen commands in a row.
+vi.setConfig({ testTimeout: 400_000 });
 beforeEach((context) => needs(context, 'qemu-io'));
 
 /** Kills a command at each of its steps in turn, from the same cache and state, and returns what `look` finds. */
