@@ -2,19 +2,13 @@ import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'smol-toml';
 import type { Advice } from '../src/advisor/report.js';
-import { systemClock } from '../src/base/clock.js';
-import { silentLog } from '../src/base/log.js';
 import { packagePath } from '../src/base/package-path.js';
 import { Random } from '../src/base/random.js';
 import { formatSize, GIB, KIB, MIB } from '../src/base/units.js';
-import { DEFAULT_HDD } from '../src/devices/disk-model.js';
-import { ModelledDisk } from '../src/devices/modelled-disk.js';
-import { openDevice } from '../src/devices/open-device.js';
-import { NbdServer } from '../src/nbd/server.js';
 import { recordTrace } from '../src/trace/record.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
-import { runTool } from '../test/support/run.js';
+import { eventually, runTool } from '../test/support/run.js';
 import { type Benchmark, inTurns, type Row, type Session, samplesOf, within } from './harness/benchmark.js';
 import { startChild } from './harness/child.js';
 import { BenchDaemon } from './harness/daemon.js';
@@ -70,13 +64,10 @@ function runDatabase(outer: Session, daemon: BenchDaemon, sections: object): Pro
 function hddSeconds(outer: Session, template: string, toml: string, tracePath?: string): Promise<number> {
   return within(outer, async (session) => {
     const { folder, cleanup } = session;
-    const [image, socket] = [join(folder, 'data.img'), join(folder, 'hdd.sock')];
+    const [image, socket, report] = ['data.img', 'hdd.sock', 'busy-ms'].map((name) => join(folder, name));
     await runTool('cp', ['--sparse=auto', template, image]);
-    const disk = new ModelledDisk({ model: DEFAULT_HDD, clock: systemClock, backing: await openDevice(image) });
-    cleanup.add(() => disk.close());
-    const server = new NbdServer({ exports: [{ name: EXPORT, device: disk, readOnly: false }], log: silentLog });
-    await server.listenUnix(socket);
-    cleanup.add(() => server.close());
+    const serve = [`--import=${packagePath('bench/harness/register.js')}`, packagePath('bench/advice-disk.ts')];
+    const disk = await startChild(cleanup, [process.execPath, ...serve, image, socket, EXPORT, report], socket);
 
     const daemon = new BenchDaemon(session, {
       cacheBytes: 0,
@@ -86,7 +77,6 @@ function hddSeconds(outer: Session, template: string, toml: string, tracePath?: 
     const sections = parse(toml.replace('/path/to/ssd', daemon.cachePath));
     daemon.configure(sections);
     await (await daemon.init()).start();
-    const startMs = disk.usage.busyMs;
     const finished = new AbortController();
     let recording: Promise<unknown> | undefined;
     if (tracePath) {
@@ -94,13 +84,14 @@ function hddSeconds(outer: Session, template: string, toml: string, tracePath?: 
         recording = recordTrace(daemon.stateDir, tracePath, { signal: finished.signal, onProgress }).catch(reject);
       });
     }
-    await runDatabase(session, daemon, sections);
+    await runDatabase(session, daemon, sections).finally(daemon.child.expectRunning);
     finished.abort();
     await recording;
     await daemon.drain(EXPORT);
     const { read_hits, read_misses } = await daemon.status();
     session.progress(`${read_hits + read_misses} reads, of which ${read_misses} missed`);
-    return (disk.usage.busyMs - startMs) / 1000;
+    disk.signal('SIGUSR2');
+    return eventually("the disk's report", () => Number(readFileSync(report, 'utf8')) / 1000);
   });
 }
 

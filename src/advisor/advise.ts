@@ -4,6 +4,7 @@ import { GIB, MIB } from '../base/units.js';
 import { SMALLEST_CACHE_BYTES } from '../config/schema.js';
 import type { DeviceProfile } from '../devices/profile.js';
 import { PRESET_PROFILES } from '../devices/profile-presets.js';
+import { SimulationPool } from '../simulator/pool.js';
 import type { SpooledTrace } from '../trace/spool.js';
 import { adviseBalance } from './balance.js';
 import { assumptionsOf, warningsOf } from './caveats.js';
@@ -13,7 +14,7 @@ import { adviseSeparations } from './interference.js';
 import type { Question } from './question.js';
 import type { Action, Advice, FrontierPoint, HeatMap, ObjectReport, VolumeReport } from './report.js';
 import { withSample } from './sample.js';
-import { type Findings, findAdvice } from './search.js';
+import { findAdvice } from './search.js';
 import { type Part, type Survey, surveyTrace } from './survey.js';
 import { type Outcome, type Rules, ramTierBytes, TestBed } from './test-bed.js';
 import { tomlOf } from './toml.js';
@@ -90,11 +91,11 @@ export async function advise(
     throw new UserError('The trace holds no reads or writes.', 'Record it while the database is at work.');
   }
   const factors = sampleFactors(survey, question.budgetBytes);
+  const pool = new SimulationPool();
   const bedFor = (part: SpooledTrace, factor: number): TestBed =>
-    new TestBed(question, part, factor, survey.whole.reads);
-  const whole = bedFor(trace, 1);
-  const uncached = await whole.runUncached();
-  const findings: Findings = await withSample(survey, factors.check, (checkTrace) =>
+    new TestBed(pool, question, part, factor, survey.whole.reads);
+  const uncached = await bedFor(trace, 1).runUncached();
+  const findings = await withSample(survey, factors.check, (checkTrace) =>
     withSample(survey, factors.sample, (sampleTrace) => {
       const check = bedFor(checkTrace, factors.check);
       const sample = factors.sample === factors.check ? check : bedFor(sampleTrace, factors.sample);
@@ -108,7 +109,7 @@ export async function advise(
         uncached: uncached.cost,
         leastBytes,
         onProgress,
-      });
+      }).finally(() => pool.close());
     }),
   );
 

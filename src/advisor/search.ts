@@ -85,7 +85,7 @@ class Search {
       const cheapest = await this.meetServiceLevel(chosen, layout, maxSeconds);
       const met = cheapest.cost.io_seconds <= maxSeconds;
       if (met) [chosen, reason] = [cheapest, 'sla'];
-      else if (reason === 'sla') [chosen, reason] = [cheapest, 'budget'];
+      else if (question.budgetBytes < Infinity) [chosen, reason] = [cheapest, 'budget'];
       const reachable = frontier.points.findLast((point) => point.cacheBytes <= question.budgetBytes) as Point;
       sla = {
         met: met || uncached.io_seconds <= maxSeconds,

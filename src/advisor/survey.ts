@@ -10,7 +10,7 @@ import { RunDetector, Stream } from './stream.js';
 
 const MOST_SLOTS = 2048;
 /** A pause shorter than this does not end a burst. */
-const SHORTEST_SLOT_MS = 250;
+const SHORTEST_SLOT_MS = 1000;
 const UNTIMED_SLOT_REQUESTS = 256;
 
 export interface Part extends PartIdentity {

@@ -1,7 +1,7 @@
 import { DO_NOT_CACHE, PINNED } from '../base/hint.js';
 import type { Mode } from '../cache/types.js';
 import { type Job, NO_CACHE, type Result, type Usage } from '../simulator/job.js';
-import { simulateAll } from '../simulator/pool.js';
+import type { SimulationPool } from '../simulator/pool.js';
 import { simulate } from '../simulator/simulate.js';
 import { geometryFor } from '../storage/geometry.js';
 import { planMemory } from '../storage/memory-plan.js';
@@ -9,8 +9,8 @@ import type { SpooledTrace } from '../trace/spool.js';
 import type { Question } from './question.js';
 import type { Cost } from './report.js';
 
-/** Less work than this is done before new workers would have warmed up. */
-const MOST_REQUESTS_ON_THIS_THREAD = 100_000;
+/** All the runs on a shorter trace are done before workers would have warmed up. */
+const MOST_REQUESTS_ON_THIS_THREAD = 8000;
 
 /** Object names, and the share of the cache that their pins may take. */
 export interface Rules {
@@ -54,6 +54,7 @@ export class TestBed {
   private readonly outcomes = new Map<string, Outcome>();
 
   constructor(
+    private readonly pool: SimulationPool,
     private readonly question: Question,
     private readonly trace: SpooledTrace,
     private readonly factor: number,
@@ -79,8 +80,8 @@ export class TestBed {
   }
 
   private async simulate(jobs: readonly Job[], onProgress: (share: number) => void): Promise<Result[]> {
-    if (jobs.length * this.trace.requests > MOST_REQUESTS_ON_THIS_THREAD) {
-      return simulateAll(this.trace, jobs, (done, total) => onProgress(done / total));
+    if (this.trace.requests > MOST_REQUESTS_ON_THIS_THREAD) {
+      return this.pool.run(this.trace, jobs, (done, total) => onProgress(done / total));
     }
     const results: Result[] = [];
     for (const job of jobs) {

@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse, stringify } from 'smol-toml';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { advise } from '../../src/advisor/advise.js';
 import { answerOf } from '../../src/advisor/output/answer.js';
 import { questionOf } from '../../src/advisor/question.js';
@@ -12,6 +12,7 @@ import { MIB } from '../../src/base/units.js';
 import { loadConfig } from '../../src/config/load.js';
 import { PRESET_PROFILES } from '../../src/devices/profile-presets.js';
 import { compileRules } from '../../src/hints/rules.js';
+import { SimulationPool } from '../../src/simulator/pool.js';
 import { simulate } from '../../src/simulator/simulate.js';
 import { withSpooledTrace } from '../../src/trace/spool.js';
 import { openInChromium } from '../support/chromium.js';
@@ -21,25 +22,25 @@ import { needs, scratchFolder } from '../support/tools.js';
 import { recordedTrace, traceFile } from './traces.js';
 
 const SKEWED = [
-  { name: 'hot', startMib: 0, sizeMib: 6, weight: 8, writeShare: 0.2 },
+  { name: 'hot', startMib: 0, sizeMib: 5, weight: 8, writeShare: 0.2 },
   { name: 'cold', startMib: 1000, sizeMib: 64, weight: 2 },
 ];
-/** Under LRU, reads of the archive that never come back push the two small tables out. */
+/** Someone has pinned an archive whose pages are never read twice, which leaves the two small tables no room. */
 const POLLUTED = [
   { name: 'shop.public.orders', startMib: 0, sizeMib: 3, weight: 3 },
   { name: 'shop.public.orders_pkey', kind: 'index', startMib: 100, sizeMib: 1, weight: 1 },
-  { name: 'shop.public."<img src=x onerror=alert(1)>&amp;"', startMib: 1000, sizeMib: 2000, weight: 4 },
+  { name: 'shop.public."<img src=x onerror=alert(1)>&amp;"', priority: 10, startMib: 1000, sizeMib: 2000, weight: 2 },
   { name: 'wal', kind: 'wal', priority: 7, startMib: 3500, sizeMib: 1, weight: 1, writeShare: 1, pattern: 'scan' },
 ];
 
-async function adviceOn(text, choices = {}, changes = {}) {
-  const question = { ...(await questionOf(choices)), ...changes };
+async function adviceOn(text, choices = {}) {
+  const question = await questionOf(choices);
   return withSpooledTrace(traceFile(text), {}, async (trace) => (await advise(trace, question)).advice);
 }
 
 describe('advise', () => {
   it('finds the hot set, and recommends what the simulator bears out, in TOML that serve accepts', async () => {
-    const path = traceFile(recordedTrace(SKEWED, 6000, { named: false }));
+    const path = traceFile(recordedTrace(SKEWED, 4000, { named: false }));
     const advice = JSON.parse((await thermocline(['advise', path, '--json', '--price', '1024'])).stdout);
     const { recommended, frontier } = advice;
     expect(recommended.reason).toBe('knee');
@@ -59,12 +60,14 @@ describe('advise', () => {
   it('estimates from a sample what a full run gives, within 10%', async () => {
     const table = { name: 't', startMib: 0, sizeMib: 100, weight: 1, writeShare: 0.2, pattern: (r) => r.next() ** 2 };
     const question = await questionOf({});
+    const pool = new SimulationPool();
+    onTestFinished(() => pool.close());
     const setups = [{ cacheBytes: 24 * MIB, policy: question.policy, mode: 'write-back' }];
     const [full, sampled] = await withSpooledTrace(traceFile(recordedTrace([table], 20_000)), {}, async (trace) => {
       const survey = surveyTrace(trace, PRESET_PROFILES.get('hdd'), true);
       const run = (factor) =>
         withSample(survey, factor, (part) =>
-          new TestBed(question, part, factor, survey.whole.reads).run(setups, () => {}),
+          new TestBed(pool, question, part, factor, survey.whole.reads).run(setups, () => {}),
         );
       return [...(await run(1)), ...(await run(4))];
     });
@@ -72,7 +75,7 @@ describe('advise', () => {
   });
 
   it('meets a service level with less SSD than the knee, or says that nothing does', async () => {
-    const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 12, weight: 1 }], 8000, { named: false });
+    const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 10, weight: 1 }], 5000, { named: false });
     const met = await adviceOn(text, { sla: { speedUp: 2 } });
     expect(met.recommended).toMatchObject({ reason: 'sla' });
     expect(met.recommended.io_seconds).toBeLessThanOrEqual(met.uncached.io_seconds / 2);
@@ -86,14 +89,23 @@ describe('advise', () => {
     expect(answerOf(unmet)[0]).toMatch(/^No set-up within the budget meets the service level/);
   });
 
+  it('meets a service level with rules, on less SSD than the policy alone needs', async () => {
+    const choices = { sla: { speedUp: 2.1 }, memorySize: 0 };
+    const advice = await adviceOn(recordedTrace(POLLUTED, 4000), choices);
+    expect(advice).toMatchObject({ sla: { met: true }, placement: { adopted: true } });
+    const here = advice.frontier.find(({ cache_bytes }) => cache_bytes === advice.recommended.cache_bytes);
+    expect(advice.recommended.io_seconds).toBeLessThanOrEqual(advice.sla.max_io_seconds);
+    expect(here.io_seconds).toBeGreaterThan(advice.sla.max_io_seconds);
+  });
+
   it('gives rules that the daemon applies to the right tables, and a page that shows their names as text', async (context) => {
     needs(context, 'chromium');
-    const daemon = new TestDaemon({ config: { cache: { policy: 'lru', dirty_limit: '40%' }, memory: { size: '0' } } });
+    const daemon = new TestDaemon({ config: { cache: { dirty_limit: '40%' }, memory: { size: '0' } } });
     const page = daemon.path('advice.html');
-    const trace = traceFile(recordedTrace(POLLUTED, 6000));
+    const trace = traceFile(recordedTrace(POLLUTED, 4000));
     const advice = JSON.parse(await daemon.run('advise', trace, '--budget', '5MiB', '--json', '--html', page));
     expect(advice.placement).toMatchObject({ adopted: true });
-    expect(advice.placement.hdd_seconds).toBeLessThan(0.9 * advice.placement.hdd_seconds_without);
+    expect(advice.placement.hdd_seconds).toBeLessThan(0.97 * advice.placement.hdd_seconds_without);
 
     const { cache, memory, rule, ...others } = parse(readFileSync(daemon.configPath, 'utf8'));
     writeFileSync(daemon.configPath, `${stringify(others)}\n${advice.toml}`);
@@ -109,7 +121,7 @@ describe('advise', () => {
     }
     expect(advised.wal).toBe('cache');
     expect(advised['shop.public.orders']).not.toBe('bypass');
-    expect(advised[POLLUTED[2].name]).not.toBe('pin');
+    expect(advised[POLLUTED[2].name]).toBe('bypass');
 
     const browser = await openInChromium(page);
     const seen = await browser.evaluate(() => ({

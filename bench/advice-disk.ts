@@ -1,0 +1,14 @@
+// Serves IMAGE on SOCKET as the export NAME, as the simulator's default disk. SIGUSR2 puts its busy time in REPORT.
+// It has a process of its own, because the benchmark's blocks on files that this disk holds.
+import { writeFileSync } from 'node:fs';
+import { systemClock } from '../src/base/clock.js';
+import { silentLog } from '../src/base/log.js';
+import { DEFAULT_HDD } from '../src/devices/disk-model.js';
+import { ModelledDisk } from '../src/devices/modelled-disk.js';
+import { openDevice } from '../src/devices/open-device.js';
+import { NbdServer } from '../src/nbd/server.js';
+
+const [image, socket, name, report] = process.argv.slice(2);
+const device = new ModelledDisk({ model: DEFAULT_HDD, clock: systemClock, backing: await openDevice(image) });
+process.on('SIGUSR2', () => writeFileSync(report, String(device.usage.busyMs)));
+await new NbdServer({ exports: [{ name, device, readOnly: false }], log: silentLog }).listenUnix(socket);
