@@ -28,8 +28,14 @@ export class Life {
     return result;
   }
 
+  #slowdown() {
+    const luck = this.random.next();
+    if (luck < 0.01) return 500;
+    return luck < 0.06 ? 30 : 1;
+  }
+
   async #event(typicalMs) {
-    const delayMs = this.random.next() * typicalMs * (this.random.chance(0.05) ? 30 : 1);
+    const delayMs = this.random.next() * typicalMs * this.#slowdown();
     if (!this.isOver) await new Promise((resolve) => this.clock.after(delayMs, resolve));
     if (--this.eventsToLive <= 0) this.end();
     if (this.isOver) throw DEAD;
