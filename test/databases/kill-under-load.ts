@@ -1,6 +1,7 @@
 import { rmSync } from 'node:fs';
 import { expect } from 'vitest';
 import { MIB } from '../../src/base/units.js';
+import { ControlClient } from '../../src/control/client.js';
 import { startDaemon } from '../support/daemon.js';
 import { mountImage, mountVolume } from '../support/mount.js';
 import { eventually, runTool } from '../support/run.js';
@@ -31,6 +32,7 @@ async function keepLedger(database, server, next: () => number, committed: numbe
 export async function killUnderLoad(database) {
   const daemon = await startDaemon({ config: { cache: { size: CACHE_BYTES } }, volumes: { data: VOLUME_BYTES } });
   const [mountPoint, dataFolder] = [daemon.path('mnt'), daemon.path('mnt/db')];
+  const liveStatus = () => new ControlClient(daemon.stateDir).call('GET', '/v1/status');
   const committed: number[] = [];
   let lastId = 0;
 
@@ -46,13 +48,13 @@ export async function killUnderLoad(database) {
   expect(await database.fill(server)).toBeGreaterThan(3 * CACHE_BYTES);
 
   for (let kill = 0; kill < KILLS; kill++) {
-    const [before, committedBefore] = [await daemon.status(), committed.length];
+    const [before, committedBefore] = [await liveStatus(), committed.length];
     const load = Promise.all([
       database.load(server),
       ...Array.from({ length: LEDGER_CLIENTS }, () => keepLedger(database, server, () => ++lastId, committed)),
     ]);
     await eventually('the load to turn the cache over', async () => {
-      const now = await daemon.status();
+      const now = await liveStatus();
       const turnedOver = now.ssd_written_bytes - before.ssd_written_bytes > CACHE_BYTES;
       return turnedOver && now.read_misses > before.read_misses && committed.length > committedBefore + 100;
     });

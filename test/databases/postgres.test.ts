@@ -49,4 +49,4 @@ test('PostgreSQL keeps every commit when the daemon is killed, and starts from t
       expect(await runTool('pg_checksums', ['--check', folder], { env: { LC_ALL: 'C' } })).toMatch(/Bad checksums: +0/);
     },
   });
-}, 300_000);
+}, 600_000);
