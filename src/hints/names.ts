@@ -29,55 +29,71 @@ function partsOf(name: string): Part[] {
   return parts;
 }
 
-export function lastPartOf(name: string): string {
-  return partsOf(name).at(-1)?.text ?? '';
+/** A name's parts, without their quotes. */
+export function splitName(name: string): string[] {
+  return partsOf(name).map(({ text }) => text);
 }
+
+export function lastPartOf(name: string): string {
+  return splitName(name).at(-1) ?? '';
+}
+
+type TextTest = (text: string) => boolean;
+/** Takes the result of `splitName`, so that a name is split once for any number of tests. */
+export type NameTest = (parts: readonly string[]) => boolean;
 
 /** `*` stands for any text. Greedy left-to-right matching is exact for that, and never backtracks. */
-export function matchesWildcards(pattern: string, text: string): boolean {
+export function wildcardTest(pattern: string): TextTest {
   const [head, ...pieces] = pattern.split('*');
   const tail = pieces.pop();
-  if (tail === undefined) return text === head;
-  if (!text.startsWith(head)) return false;
-  let position = head.length;
-  for (const piece of pieces) {
-    const found = text.indexOf(piece, position);
-    if (found < 0) return false;
-    position = found + piece.length;
-  }
-  return text.length - tail.length >= position && text.endsWith(tail);
+  if (tail === undefined) return (text) => text === head;
+  return (text) => {
+    if (!text.startsWith(head)) return false;
+    let position = head.length;
+    for (const piece of pieces) {
+      const found = text.indexOf(piece, position);
+      if (found < 0) return false;
+      position = found + piece.length;
+    }
+    return text.length - tail.length >= position && text.endsWith(tail);
+  };
 }
 
-function matcherOf(typed: string, matchesBare: (bare: string, part: string) => boolean): (name: string) => boolean {
-  const wanted = partsOf(typed);
+function exactTest(wanted: string): TextTest {
+  return (text) => text === wanted;
+}
+
+function inAnyCase(testOf: (wanted: string) => TextTest): (wanted: string) => TextTest {
+  return (wanted) => {
+    const test = testOf(wanted.toLowerCase());
+    return (text) => test(text.toLowerCase());
+  };
+}
+
+function suffixTest(typed: string, testOfUnquoted: (wanted: string) => TextTest): NameTest {
+  const tests = partsOf(typed).map(({ text, quoted }) => (quoted ? exactTest(text) : testOfUnquoted(text)));
   const whole = typed.normalize();
-  return (name) => {
-    const parts = partsOf(name).map(({ text }) => text);
-    const skipped = parts.length - wanted.length;
+  return (parts) => {
+    const skipped = parts.length - tests.length;
     // A shell strips one layer of quotes, so a table's own name is taken as it stands too.
-    if (parts.at(-1) === whole) return true;
-    return (
-      skipped >= 0 &&
-      wanted.every(({ text, quoted }, index) =>
-        quoted ? text === parts[skipped + index] : matchesBare(text, parts[skipped + index]),
-      )
-    );
+    return parts.at(-1) === whole || (skipped >= 0 && tests.every((test, index) => test(parts[skipped + index])));
   };
 }
 
 /** Unquoted parts match in any letter case, and may hold `*`. */
-export function patternMatcher(pattern: string): (name: string) => boolean {
-  return matcherOf(pattern, (bare, part) => matchesWildcards(bare.toLowerCase(), part.toLowerCase()));
+export function patternTest(pattern: string): NameTest {
+  return suffixTest(pattern, inAnyCase(wildcardTest));
 }
 
 /** Whether a person may mean a name by `typed`. */
-export function nameMatcher(typed: string): (name: string) => boolean {
-  return matcherOf(typed, (bare, part) => bare.toLowerCase() === part.toLowerCase());
+export function nameTest(typed: string): NameTest {
+  return suffixTest(typed, inAnyCase(exactTest));
 }
 
 /** The names that fit `typed` best: another letter case counts only if none has the same. */
 export function namesMeant(typed: string, names: readonly string[]): string[] {
   if (names.includes(typed)) return [typed];
-  const exact = names.filter(matcherOf(typed, (bare, part) => bare === part));
-  return exact.length > 0 ? exact : names.filter(nameMatcher(typed));
+  const passing = (test: NameTest): string[] => names.filter((name) => test(splitName(name)));
+  const exact = passing(suffixTest(typed, exactTest));
+  return exact.length > 0 ? exact : passing(nameTest(typed));
 }

@@ -1,6 +1,6 @@
 import { systemClock } from '../base/clock.js';
 import type { HintTable } from './hint-table.js';
-import { patternMatcher } from './names.js';
+import { patternTest, splitName } from './names.js';
 import { type HintedObject, requestsOf } from './objects.js';
 import { priorityOfCode } from './priorities.js';
 import type { OBJECT_ORDERS, ObjectQuery, ObjectReport, ObjectsReport } from './protocol.js';
@@ -21,11 +21,11 @@ export const ORDERS: Record<(typeof OBJECT_ORDERS)[number], Order> = {
 
 async function objectsMatching(hints: HintTable, pattern: string | undefined): Promise<HintedObject[]> {
   if (pattern === undefined) return hints.objects.list();
-  const matches = patternMatcher(pattern);
+  const matches = patternTest(pattern);
   const found = new Set<HintedObject>();
   await hints.visit(({ hint, names }) => {
     const object = hints.objects.get(hint.objectId);
-    if (object && names.some(matches)) found.add(object);
+    if (object && names.map(splitName).some(matches)) found.add(object);
   });
   return [...found];
 }

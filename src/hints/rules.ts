@@ -1,5 +1,5 @@
 import type { Kind, WriteType } from '../base/hint.js';
-import { matchesWildcards, patternMatcher } from './names.js';
+import { patternTest, splitName, wildcardTest } from './names.js';
 import { DEFAULT_PRIORITIES, type Priority } from './priorities.js';
 import type { RangeHint } from './protocol.js';
 
@@ -33,21 +33,29 @@ export function namesOf({ object, table, partition_of }: Omit<Description, 'volu
   return [...new Set([object, table, partition_of])].filter((name) => name !== undefined);
 }
 
-function testOf({ volume, path, table }: Rule): (hint: Description) => boolean {
-  const isTable = table === undefined ? undefined : patternMatcher(table);
-  const pathPattern = path?.startsWith('/') ? path : `*/${path}`;
-  return (hint) =>
-    (volume === undefined || volume === hint.volume) &&
-    (path === undefined ||
-      (hint.path !== undefined && matchesWildcards(pathPattern, hint.path.replace(/^\/?/, '/')))) &&
-    (isTable === undefined || namesOf(hint).some(isTable));
+/** A hint, prepared once for all the rules. */
+interface Subject {
+  readonly volume: string;
+  /** Starts with a slash. */
+  readonly path: string | undefined;
+  readonly names: readonly string[][];
+}
+
+function testOf({ volume, path, table }: Rule): (subject: Subject) => boolean {
+  const isTable = table === undefined ? undefined : patternTest(table);
+  const isPath = path === undefined ? undefined : wildcardTest(path.startsWith('/') ? path : `*/${path}`);
+  return (subject) =>
+    (volume === undefined || volume === subject.volume) &&
+    (!isPath || (subject.path !== undefined && isPath(subject.path))) &&
+    (!isTable || subject.names.some(isTable));
 }
 
 /** For each field, the first matching rule that sets it wins over what the hint says. */
 export function compileRules({ rules, priorities }: RuleSettings): (hint: Description) => Verdict {
   const tests = rules.map(testOf);
   return (hint) => {
-    const matching = rules.filter((_, index) => tests[index](hint));
+    const subject = { volume: hint.volume, path: hint.path?.replace(/^\/?/, '/'), names: namesOf(hint).map(splitName) };
+    const matching = rules.filter((_, index) => tests[index](subject));
     const ruled = <Key extends keyof Rule>(key: Key): Rule[Key] | undefined =>
       matching.find((rule) => rule[key] !== undefined)?.[key];
     const kind = ruled('kind') ?? hint.kind ?? 'unknown';

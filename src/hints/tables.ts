@@ -4,7 +4,7 @@ import { formatSize, MIB } from '../base/units.js';
 import type { ByteRange, Engine, Progress } from '../cache/types.js';
 import { closest } from '../config/suggest.js';
 import type { HintTable } from './hint-table.js';
-import { lastPartOf, nameMatcher, namesMeant } from './names.js';
+import { lastPartOf, namesMeant, nameTest, splitName } from './names.js';
 import type { Placement } from './objects.js';
 import type { TableReport } from './protocol.js';
 import { pacer } from './slices.js';
@@ -45,12 +45,12 @@ export class Tables {
 
   /** The full name of what a person typed. */
   async resolve(typed: string): Promise<string> {
-    const isMeant = nameMatcher(typed);
+    const isMeant = nameTest(typed);
     const candidates = new Set<string>();
     const others = new Set<string>();
     await this.hints.visit(({ names }) => {
       for (const name of names) {
-        if (name === typed || isMeant(name)) candidates.add(name);
+        if (name === typed || isMeant(splitName(name))) candidates.add(name);
         else if (others.size < MOST_NAMES_SUGGESTED_FROM) others.add(name);
       }
     });

@@ -83,7 +83,8 @@ test("MySQL 8's files, and MariaDB's engines", () => {
     'shop/far.isl': 'catalogue catalogue',
     '../remote/shop/far.ibd': 'table shop.far',
   };
-  for (const path of [...Object.keys(expected), 'auto.cnf', 'binlog.index', 'server-key.pem']) write(dataDir, path);
+  for (const path of [...Object.keys(expected), 'auto.cnf', 'binlog.index', 'server-key.pem', 'dumps/shop.sql'])
+    write(dataDir, path);
   write(dataDir, 'shop/far.isl', join(dataDir, '../remote/shop/far.ibd'));
   expect(rolesIn(MysqlLayout, dataDir)).toEqual(expected);
 });

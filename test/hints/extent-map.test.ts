@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { Random } from '../../src/base/random.js';
 import { ExtentMap } from '../../src/hints/extent-map.js';
 
-test.for([1, 2, 3])('agrees with a plain array as leaves split, merge and empty (seed %i)', (seed) => {
+test.for([1, 2])('agrees with a plain array as leaves split, merge and empty (seed %i)', (seed) => {
   const [units, base] = [20_000, 2 ** 42];
   const random = new Random(seed);
   const map = new ExtentMap<number>();

@@ -1,9 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { lastPartOf, matchesWildcards, namesMeant, patternMatcher, qualifiedName } from '../../src/hints/names.js';
+import { lastPartOf, namesMeant, patternTest, qualifiedName, splitName, wildcardTest } from '../../src/hints/names.js';
 
 const ODD = qualifiedName('shop', 'public', 'Café "x". y');
 const NAMES = ['shop.public.orders', 'shop.public.Orders', 'shop.old.orders', 'shop.public.items', ODD];
+const matching = (pattern) => (name) => patternTest(pattern)(splitName(name));
 
 test.for([
   ['items', ['shop.public.items']],
@@ -30,23 +31,23 @@ test('any name survives quoting, and as a pattern matches itself', () => {
       const name = qualifiedName(schema, table);
       expect(lastPartOf(name)).toBe(table);
       expect(namesMeant(table, [name])).toEqual([name]);
-      expect(patternMatcher(name)(name)).toBe(true);
+      expect(matching(name)(name)).toBe(true);
     }),
   );
 });
 
 test('a star matches within one part, unless it is quoted', () => {
-  expect(NAMES.filter(patternMatcher('public.ord*'))).toEqual(['shop.public.orders', 'shop.public.Orders']);
-  expect(NAMES.filter(patternMatcher('shop.*'))).toEqual([]);
-  expect(NAMES.filter(patternMatcher('shop.*.*'))).toEqual(NAMES);
-  expect(NAMES.filter(patternMatcher('"ord*"'))).toEqual([]);
+  expect(NAMES.filter(matching('public.ord*'))).toEqual(['shop.public.orders', 'shop.public.Orders']);
+  expect(NAMES.filter(matching('shop.*'))).toEqual([]);
+  expect(NAMES.filter(matching('shop.*.*'))).toEqual(NAMES);
+  expect(NAMES.filter(matching('"ord*"'))).toEqual([]);
 });
 
 test('wildcards agree with a regular expression', () => {
   const text = (units) => fc.string({ maxLength: 7, unit: fc.constantFrom(...units) });
   fc.assert(
     fc.property(text('ab*'), text('ab'), (pattern, subject) => {
-      expect(matchesWildcards(pattern, subject)).toBe(new RegExp(`^${pattern.replaceAll('*', '.*')}$`).test(subject));
+      expect(wildcardTest(pattern)(subject)).toBe(new RegExp(`^${pattern.replaceAll('*', '.*')}$`).test(subject));
     }),
     { numRuns: 2000 },
   );

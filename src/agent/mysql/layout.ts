@@ -8,7 +8,7 @@ import { readBytes, readShortLines } from '../files.js';
 import { filesIn, foldersIn, type Layout, type Role, recoveryRole, TEMPORARY, unlessGone } from '../layout.js';
 import { Schedule } from '../schedule.js';
 import type { Troubles } from '../troubles.js';
-import { SYSTEM_TABLESPACE, serverFileRole, tableFileRole, UNDO, UNDO_FILE } from './roles.js';
+import { isKnownFile, SYSTEM_TABLESPACE, serverFileRole, tableFileRole, UNDO, UNDO_FILE } from './roles.js';
 import { readServerPaths, type ServerPaths } from './server-paths.js';
 
 const PAGE_SIZES = [16, 4, 8, 32, 64].map((kib) => kib * KIB);
@@ -68,15 +68,12 @@ export class MysqlLayout implements Layout {
       ...filesIn(join(folder, '#innodb_redo')),
       ...filesIn(join(folder, '#innodb_temp')),
     ]);
-    const ofServer = [...own, ...elsewhere].filter((path) => {
-      const name = basename(path);
-      return serverFileRole(name) || SYSTEM_TABLESPACE.test(name) || name.endsWith('.ibd');
-    });
+    const known = [...own, ...inFolders, ...elsewhere].filter((path) => isKnownFile(basename(path)));
     const linked = inFolders.filter((path) => path.endsWith('.isl')).map((link) => readShortLines(link)[0].trim());
     this.pidFiles = own.filter((path) => path.endsWith('.pid'));
-    this.hasUndoFiles = ofServer.some((path) => UNDO_FILE.test(basename(path)));
+    this.hasUndoFiles = known.some((path) => UNDO_FILE.test(basename(path)));
     const remote = [...linked, ...this.paths.tablespaceFiles].map((path) => resolve(dataDir, path));
-    return [...new Set([...ofServer, ...inFolders, ...remote])];
+    return [...new Set([...known, ...remote])];
   }
 
   listTemporaryFiles(): string[] {

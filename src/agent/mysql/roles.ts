@@ -21,10 +21,18 @@ const SERVER_FILES: readonly [RegExp, Role][] = [
 const SYSTEM_DATABASES = ['mysql', 'sys', 'performance_schema'];
 /** InnoDB, MyISAM, Aria, CSV and ARCHIVE. */
 const TABLE_FILE = /^(.+?)(?:#p#(.+?)(?:#sp#.+)?)?\.(?:ibd|MYD|MAD|CSV|ARZ|(MYI|MAI))$/i;
+const DEFINITION_FILE = /\.(?:frm|sdi|par|opt|isl|TRG|TRN|CSM)$/i;
 const FULL_TEXT_FILE = /^fts_[0-9a-f]{16}_/i;
 
 export function serverFileRole(name: string): Role | undefined {
   return SERVER_FILES.find(([pattern]) => pattern.test(name))?.[1];
+}
+
+/** People keep dumps and the like in the data directory too. */
+export function isKnownFile(name: string): boolean {
+  return (
+    [SYSTEM_TABLESPACE, TABLE_FILE, DEFINITION_FILE].some((pattern) => pattern.test(name)) || !!serverFileRole(name)
+  );
 }
 
 /** `folder` is undefined for a file in the data directory itself, as a general tablespace is. */
