@@ -35,6 +35,7 @@ export class Residency {
       keys: table.keys,
       find: (key: number): number => table.find(key),
       holds: (entry: number): boolean => table.is(entry, HELD),
+      isDirty: (entry: number): boolean => table.is(entry, DIRTY),
     });
   }
 

@@ -26,7 +26,6 @@ export class Hybrid implements SsdPolicy {
   private readonly random = new Random(4);
   /** A request pays one seek however long it is, so one block, picked at random, stands for it. */
   private studiedKey = -1;
-  private isFull = false;
 
   constructor(private readonly context: PolicyContext) {
     this.appraiser = new Appraiser(context);
@@ -52,11 +51,13 @@ export class Hybrid implements SsdPolicy {
   }
 
   admit(access: Access, full: boolean): boolean {
-    this.isFull = full;
+    const isRoomy =
+      this.victims.goingWorthMs === 0 || this.appraiser.sampler.size < this.context.capacity * ROOMY_SHARE;
+    this.appraiser.hasRoom = !full && isRoomy;
     // A refused write would make a commit wait for the volume.
     if (access.cause === 'write') return true;
     if (access.sequential) return false;
-    if (access.cause === 'prefetch') return this.hasRoom() || this.meanWorthMs(access) >= this.prefetchBarMs();
+    if (access.cause === 'prefetch') return this.appraiser.hasRoom || this.meanWorthMs(access) >= this.prefetchBarMs();
     if (!full) return true;
     this.victims.skipSearch();
     return this.appraiser.offeredWorthMs(access.key, access) >= this.victims.goingWorthMs * READ_MARGIN;
@@ -95,7 +96,7 @@ export class Hybrid implements SsdPolicy {
   private reach(prefetch: Access, edgeKey: number, direction: number, limit: number): number {
     const { appraiser, context } = this;
     const { homeReadMs, homeMsPerByte } = prefetch.costs;
-    const hasRoom = this.hasRoom();
+    const { hasRoom } = appraiser;
     const barMs = hasRoom ? 0 : this.prefetchBarMs();
     if (limit === 0 || appraiser.worthMs(edgeKey, PREFETCHED) < barMs / 2) return 0;
     const transferMs = context.blockBytes * homeMsPerByte;
@@ -117,11 +118,6 @@ export class Hybrid implements SsdPolicy {
 
   private followsMiss(access: Access): boolean {
     return access.cause === 'read' && !access.sequential && this.shortRuns.follow(access);
-  }
-
-  private hasRoom(): boolean {
-    const { capacity } = this.context;
-    return !this.isFull && (this.victims.goingWorthMs === 0 || this.appraiser.sampler.size < capacity * ROOMY_SHARE);
   }
 
   /** Victims are often stray writes; what a stream of prefetches displaces is worth more than they are. */

@@ -47,6 +47,8 @@ export interface PolicyContext {
   find(key: number): number;
   /** Whether `insert` has given the policy this entry, and neither `evict` nor `remove` has taken it since. */
   holds(entry: number): boolean;
+  /** Whether a held entry is newer than its home copy. During `hit`, as it was before the request. */
+  isDirty?(entry: number): boolean;
 }
 
 export interface BlockRange {
@@ -55,7 +57,7 @@ export interface BlockRange {
 }
 
 /**
- * Decides which blocks the SSD keeps. It does no I/O and knows nothing of dirt: the engine writes a dirty
+ * Decides which blocks the SSD keeps. It does no I/O, and may evict any block: the engine writes a dirty
  * victim home before it lets it go.
  *
  * For each client request the engine calls `observe`, then `hit` or `miss` for every block. For blocks not held

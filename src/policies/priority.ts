@@ -9,7 +9,8 @@ const UNHINTED_PRIORITY = 4;
 const WRITE_BUFFER_SHARE = 0.1;
 
 function numberedPriority({ hint }: Access): number {
-  return hint.priority === NO_PRIORITY ? UNHINTED_PRIORITY : Math.min(hint.priority, LOWEST_PRIORITY);
+  if (hint.priority !== NO_PRIORITY) return Math.min(hint.priority, LOWEST_PRIORITY);
+  return hint.kind === 'temporary' ? HIGHEST_PRIORITY : UNHINTED_PRIORITY;
 }
 
 /** hStorage-DB's priority groups: an LRU queue for each priority, with selective allocation and eviction. */
@@ -32,13 +33,13 @@ export class PriorityGroups implements SsdPolicy {
   admit(access: Access, full: boolean): boolean {
     if (access.cause === 'write') return true;
     // Temporary data is cached however it is read (rule 3).
-    if (isScan(access) && access.hint.priority !== HIGHEST_PRIORITY) return false;
+    if (isScan(access) && numberedPriority(access) !== HIGHEST_PRIORITY) return false;
     const victims = this.victimGroup();
     return !full || victims === WRITE_BUFFER || victims >= numberedPriority(access);
   }
 
   insert(entry: number, access: Access): void {
-    const isUpdate = access.cause === 'write' && access.hint.priority !== HIGHEST_PRIORITY;
+    const isUpdate = access.cause === 'write' && numberedPriority(access) !== HIGHEST_PRIORITY;
     this.groups.pushNewest(entry, isUpdate ? WRITE_BUFFER : numberedPriority(access));
   }
 

@@ -4,6 +4,7 @@ import type { Access, PolicyContext, SsdPolicy } from './policy.js';
 import { Temperatures } from './shared/temperatures.js';
 
 const REGION_BYTES = 128 * KIB;
+const MIN_REGIONS = 4096;
 /** Temperatures halve as this many times the cache's size is read. */
 const CAPACITIES_PER_EPOCH = 16;
 /** A block must be 1% warmer than the coldest to replace it. */
@@ -20,7 +21,10 @@ export class Tac implements SsdPolicy {
 
   constructor(private readonly context: PolicyContext) {
     this.heap = new IndexHeap(context.entries);
-    this.regions = new Temperatures(context.entries, Math.ceil(REGION_BYTES / context.blockBytes));
+    this.regions = new Temperatures(
+      Math.max(MIN_REGIONS, context.entries),
+      Math.ceil(REGION_BYTES / context.blockBytes),
+    );
   }
 
   hit(entry: number, access: Access, inRam: boolean): void {

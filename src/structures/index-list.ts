@@ -28,10 +28,6 @@ export class IndexLists {
     }
   }
 
-  static bytesFor(indices: number): number {
-    return indices * 9;
-  }
-
   size(list = 0): number {
     return this.sizes[list];
   }
@@ -61,13 +57,14 @@ export class IndexLists {
   /** Moves the index out of any list that it is in. */
   pushNewest(index: number, list = 0): void {
     this.remove(index);
-    this.linkAfter(this.previous[this.indices + list], index, list);
-  }
-
-  /** Moves the index out of any list that it is in. */
-  pushOldest(index: number, list = 0): void {
-    this.remove(index);
-    this.linkAfter(this.indices + list, index, list);
+    const sentinel = this.indices + list;
+    const newest = this.previous[sentinel];
+    this.previous[index] = newest;
+    this.next[index] = sentinel;
+    this.next[newest] = index;
+    this.previous[sentinel] = index;
+    this.membership[index] = list + 1;
+    this.sizes[list]++;
   }
 
   /** -1 if the list is empty. */
@@ -85,15 +82,5 @@ export class IndexLists {
     this.previous[this.next[index]] = this.previous[index];
     this.membership[index] = 0;
     this.sizes[list]--;
-  }
-
-  private linkAfter(before: number, index: number, list: number): void {
-    const after = this.next[before];
-    this.previous[index] = before;
-    this.next[index] = after;
-    this.next[before] = index;
-    this.previous[after] = index;
-    this.membership[index] = list + 1;
-    this.sizes[list]++;
   }
 }

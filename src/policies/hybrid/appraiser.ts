@@ -3,7 +3,18 @@ import { Random } from '../../base/random.js';
 import type { Access, PolicyContext } from '../policy.js';
 import { EntrySampler } from '../shared/entry-sampler.js';
 import { Ghosts } from './ghosts.js';
-import { afterUse, isWrite, PREFETCHED, placed, priorityOf, UNSEEN, useOf, withPriority } from './history.js';
+import {
+  afterUse,
+  DIRTY,
+  gapOf,
+  IN_FLOOD,
+  PREFETCHED,
+  placed,
+  priorityOf,
+  UNSEEN,
+  useOf,
+  withPriority,
+} from './history.js';
 import { SavingModel } from './saving-model.js';
 import { Surroundings } from './surroundings.js';
 
@@ -16,10 +27,15 @@ const FULLY_STUDIED_BLOCKS = 2 ** 17;
 const LEAST_STUDIED_SHARE = 1 / 8;
 /** A rewrite saves a write in a sorted sweep, which costs this much of a seek. */
 const SEEKS_PER_REWRITE = 0.1;
+/** A dirty block that waits goes home in a denser sweep. */
+const DIRTY_PREMIUM_SEEKS = 0.01;
 /** By hinted priority, from none to the lowest. What is learnt about an object multiplies these. */
 const PRIORITY_WEIGHTS = [1, 4, 1.4, 1.2, 1, 0.8, 0.25];
 const MODEST_QUANTILE = 0.15;
 const QUANTILE_STEP = 0.02;
+/** A flood is a spell in which under this share of the last few dozen requests is for a known block. */
+const FLOOD_REUSE_SHARE = 0.03;
+const FLOOD_SMOOTHING = 1 / 32;
 const NOMINAL_SEEK_MS = 10;
 
 /** Remembers how blocks have been used, cached or not, and says what each is worth having. */
@@ -30,6 +46,8 @@ export class Appraiser {
   readonly extentBlocks: number;
   /** The worth that a small share of the cached blocks falls below. */
   modestWorthMs = 1;
+  /** Whether blocks can come in without displacing others. */
+  hasRoom = true;
   private readonly ghosts: Ghosts;
   private readonly surroundings: Surroundings;
   private readonly model: SavingModel;
@@ -38,6 +56,8 @@ export class Appraiser {
   private readonly studiedShare: number;
   private turnovers = 0;
   private drawsDue = 0;
+  private reuseShare = 1;
+  private isFlood = false;
 
   constructor(private readonly context: PolicyContext) {
     this.histories = new Int32Array(context.entries);
@@ -51,11 +71,12 @@ export class Appraiser {
 
   /** Milliseconds of the volume's time that a block saves per turnover. */
   worthMs(key: number, history: number): number {
-    return this.model.worth(key, history) * this.seekMs[volumeIdOf(key)] * PRIORITY_WEIGHTS[priorityOf(history)];
+    const seeks = this.model.worth(key, history) + (history & DIRTY ? DIRTY_PREMIUM_SEEKS : 0);
+    return seeks * this.seekMs[volumeIdOf(key)] * PRIORITY_WEIGHTS[priorityOf(history)];
   }
 
   entryWorthMs(entry: number): number {
-    return this.worthMs(this.context.keys[entry], this.histories[entry]);
+    return this.worthMs(this.context.keys[entry], this.describe(entry));
   }
 
   /** What a block that is not cached would be worth if this access brought it in. */
@@ -69,18 +90,21 @@ export class Appraiser {
    */
   study(key: number, entry: number, access: Access, isFree: boolean): void {
     this.seekMs[volumeIdOf(key)] = access.costs.homeReadMs;
-    this.passTime(entry >= 0 || access.sequential ? HIT_TIME : 1);
-    if (!isFree && this.random.chance(this.studiedShare)) this.learnFromUse(key, entry, access);
+    const history = entry >= 0 ? this.describe(entry) : this.ghosts.historyOf(key);
+    this.reuseShare += ((history === 0 ? 0 : 1) - this.reuseShare) * FLOOD_SMOOTHING;
+    this.isFlood = this.reuseShare < FLOOD_REUSE_SHARE && !this.hasRoom;
+    this.passTime(entry >= 0 || access.sequential || this.isFlood ? HIT_TIME : 1);
+    if (!isFree && this.random.chance(this.studiedShare)) this.learnFromUse(key, history, entry >= 0, access);
     if (!access.sequential) this.surroundings.note(key, access);
   }
 
   used(entry: number, access: Access): void {
-    this.histories[entry] = afterUse(this.histories[entry], access, this.surroundings.tick);
+    this.histories[entry] = afterUse(this.histories[entry], access, this.surroundings.tick, this.isFlood);
   }
 
   missed(key: number, access: Access): void {
     const { tick } = this.surroundings;
-    this.ghosts.put(key, afterUse(this.ghosts.take(key), access, tick), tick);
+    this.ghosts.put(key, afterUse(this.ghosts.take(key), access, tick, this.isFlood), tick);
   }
 
   arrived(entry: number, access: Access): void {
@@ -98,23 +122,32 @@ export class Appraiser {
     this.sampler.removed();
   }
 
+  private describe(entry: number): number {
+    return this.histories[entry] | (this.context.isDirty?.(entry) ? DIRTY : 0);
+  }
+
   private onArrival(history: number, access: Access): number {
     const { tick } = this.surroundings;
     if (access.cause === 'prefetch') return withPriority(history | PREFETCHED, access);
     if (access.cause === 'recovery' || access.cause === 'warm') return withPriority(placed(tick), access);
-    return history === 0 ? afterUse(0, access, tick) : history;
+    return history === 0 ? afterUse(0, access, tick, this.isFlood) : history;
   }
 
-  private learnFromUse(key: number, entry: number, access: Access): void {
-    const history = entry >= 0 ? this.histories[entry] : this.ghosts.historyOf(key);
+  private learnFromUse(key: number, history: number, isCached: boolean, access: Access): void {
+    if (this.isExcused(history)) return;
     const isRead = access.cause === 'read';
-    if (!isRead && !isWrite(useOf(history))) return;
+    if (!isRead && !(history & DIRTY)) return;
     if (history === 0 && this.surroundings.extents.find(key) < 0) return;
     const { homeReadMs, homeMsPerByte } = access.costs;
     const transfer = (access.blocks * this.context.blockBytes * homeMsPerByte) / homeReadMs;
     const seeks = access.sequential ? 0 : isRead ? 1 : SEEKS_PER_REWRITE;
-    const blocks = entry >= 0 ? this.sampler.size : history === 0 ? this.extentPlaces() : this.ghosts.places;
+    const blocks = isCached ? this.sampler.size : history === 0 ? this.extentPlaces() : this.ghosts.places;
     this.model.learnUsed(key, history, blocks / this.context.capacity, seeks + transfer);
+  }
+
+  /** While a backup or a bulk load has the volume to itself, the quiet of the blocks before it says nothing about them. */
+  private isExcused(history: number): boolean {
+    return this.isFlood && useOf(history) !== UNSEEN && gapOf(history) !== IN_FLOOD;
   }
 
   private passTime(misses: number): void {
@@ -131,15 +164,18 @@ export class Appraiser {
   private drawCached(): void {
     const entry = this.sampler.draw();
     if (entry < 0) return;
+    const history = this.describe(entry);
     const { keys, capacity } = this.context;
-    this.model.learnIdle(keys[entry], this.histories[entry], this.sampler.size / capacity);
+    if (!this.isExcused(history)) this.model.learnIdle(keys[entry], history, this.sampler.size / capacity);
     const isBelow = this.entryWorthMs(entry) < this.modestWorthMs ? 1 : 0;
     this.modestWorthMs *= 1 + QUANTILE_STEP * (MODEST_QUANTILE - isBelow);
   }
 
   private drawGhost(): void {
     const key = this.ghosts.draw(this.random);
-    if (key >= 0) this.model.learnIdle(key, this.ghosts.historyOf(key), this.ghosts.places / this.context.capacity);
+    if (key < 0) return;
+    const history = this.ghosts.historyOf(key);
+    if (!this.isExcused(history)) this.model.learnIdle(key, history, this.ghosts.places / this.context.capacity);
   }
 
   private drawUnseen(): void {

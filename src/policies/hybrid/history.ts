@@ -16,6 +16,8 @@ const GAP_SHIFT = 23;
 const WRITTEN_SHIFT = 26;
 const PRIORITY_SHIFT = 28;
 export const PREFETCHED = 1 << 27;
+/** Never stored, since blocks are cleaned without notice: the sign bit is set while a dirty block is appraised. */
+export const DIRTY = 1 << 31;
 
 /** A turnover is as many misses as the cache has blocks. */
 export const TICKS_PER_TURNOVER = 256;
@@ -24,6 +26,8 @@ const BURST_TICKS = 2;
 const READS_HALF_LIFE_TICKS = 8 * TICKS_PER_TURNOVER;
 export const MAX_READS = 7;
 export const GAPS = 8;
+/** In place of a gap: first used while hardly anything was being used again. */
+export const IN_FLOOD = GAPS - 1;
 
 /** Reads and writes each come in this many sizes: 1, 2, up to 4, up to 16, and more blocks. */
 const SIZES = 5;
@@ -59,15 +63,20 @@ export function writtenBefore(history: number): number {
 }
 
 export function priorityOf(history: number): number {
-  return history >> PRIORITY_SHIFT;
+  return (history >> PRIORITY_SHIFT) & 7;
 }
 
 export function ageOf(history: number, tick: number): number {
   return (tick - history) & TICK_MASK;
 }
 
-export function isWrite(use: number): boolean {
+function isWrite(use: number): boolean {
   return use >= FIRST_WRITE && use < PLACED;
+}
+
+/** Last written by a request of more than four blocks. */
+export function isBulkWrite(history: number): boolean {
+  return isWrite(useOf(history)) && useOf(history) >= FIRST_WRITE + 3;
 }
 
 /** Coarser than the use: unseen, read, bulk read, write, bulk write or placed. */
@@ -89,16 +98,16 @@ function sizeOf({ blocks, sequential }: Access): number {
 }
 
 /** The history after a client's read or write. */
-export function afterUse(history: number, access: Access, tick: number): number {
+export function afterUse(history: number, access: Access, tick: number, isFlood: boolean): number {
   const writes = access.cause === 'write';
   const lastUse = useOf(history);
   const age = ageOf(history, tick);
   const isBurst = lastUse !== UNSEEN && age < BURST_TICKS && writes === isWrite(lastUse);
   let reads = readsOf(history);
-  let gap = gapOf(history);
+  let gap = lastUse === UNSEEN && isFlood ? IN_FLOOD : gapOf(history);
   if (lastUse !== UNSEEN && !isBurst) {
     reads = Math.round(reads * Math.exp((-Math.LN2 * age) / READS_HALF_LIFE_TICKS));
-    gap = Math.min(GAPS - 1, 1 + ((32 - Math.clz32(age)) >> 1));
+    gap = Math.min(IN_FLOOD - 1, 1 + ((32 - Math.clz32(age)) >> 1));
   }
   if (!writes && !isBurst) reads = Math.min(MAX_READS, reads + 1);
   const use = (writes ? FIRST_WRITE : FIRST_READ) + sizeOf(access);

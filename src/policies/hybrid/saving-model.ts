@@ -2,10 +2,12 @@ import { KINDS } from '../../base/hint.js';
 import { AGES, ageBucket, bestRateFrom, middleTicks } from './age-curve.js';
 import {
   ageOf,
+  DIRTY,
   FAMILIES,
   FAMILY_OF_USE,
   GAPS,
   gapOf,
+  IN_FLOOD,
   MAX_READS,
   PREFETCHED,
   PROFILES,
@@ -43,7 +45,7 @@ const BY_READS_AND_EXTENT = table(FAMILIES, FEW_READS, COARSE_WARMTHS);
 const BY_REGION = table(2, WARMTHS);
 const BY_EXTENT_AND_REGION = table(2, COARSE_WARMTHS, COARSE_WARMTHS);
 const BY_IDLENESS = table(FAMILIES, AGES);
-const BY_PREFETCH = table(FAMILIES, 2);
+const BY_STATE = table(FAMILIES, 3);
 const BY_KIND = table(FAMILIES, KINDS.length);
 const BY_OWNER = table(OWNERS);
 const TABLES = 13;
@@ -56,6 +58,7 @@ const MIN_CURVE_LESSONS = 64;
 const MAX_CURVE_LESSONS = 1024;
 /** Where learning starts, by use: a seek is shared by a request's blocks, and a write says less than a read. */
 const FIRST_GUESSES = [0.05, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 4, 1 / 4, 1 / 8, 1 / 16, 1 / 128, 1];
+const FLOOD_GUESS = 1 / 8;
 
 /**
  * Learns how many seeks a block saves per turnover of the cache, as a product of one factor from each table.
@@ -79,6 +82,10 @@ export class SavingModel {
     for (let cell = 0; cell < USES * READ_COUNTS * 2; cell++) {
       const reads = (cell >> 1) % READ_COUNTS;
       this.factors[BY_USE_AND_READS + cell] = FIRST_GUESSES[Math.floor(cell / (READ_COUNTS * 2))] * (reads + 0.5);
+    }
+    for (let family = 0; family < FAMILIES; family++) {
+      const first = BY_GAP_AND_AGE + (family * GAPS + IN_FLOOD) * AGES;
+      this.factors.fill(FLOOD_GUESS, first, first + AGES);
     }
     for (let cell = 0; cell < FAMILIES * WARMTHS; cell++) {
       this.factors[BY_EXTENT + cell] = 2 ** (((cell % WARMTHS) - 12) / 8);
@@ -165,7 +172,7 @@ export class SavingModel {
     cells[8] =
       BY_EXTENT_AND_REGION + (seen * COARSE_WARMTHS + extent) * COARSE_WARMTHS + (surroundings.regionWarmth >> 1);
     cells[9] = BY_IDLENESS + seen * (family * AGES + idle);
-    cells[10] = BY_PREFETCH + family * 2 + (history & PREFETCHED ? 1 : 0);
+    cells[10] = BY_STATE + family * 3 + (history & DIRTY ? 2 : history & PREFETCHED ? 1 : 0);
     cells[11] = BY_KIND + family * KINDS.length + surroundings.kind;
     cells[12] = BY_OWNER + surroundings.owner;
     return seen ? ageBucket(ageOf(history, surroundings.tick)) : idle;

@@ -1,9 +1,13 @@
 import type { PolicyContext } from '../policy.js';
 import type { Appraiser } from './appraiser.js';
+import { isBulkWrite } from './history.js';
 
 const SAMPLES = 16;
 const SUSPECTS = 4096;
-const MAX_COMPANIONS = 64;
+const MAX_COMPANIONS = 256;
+/** A dirty neighbour may be worth this many victims and still leave with one. */
+const WRITE_MARGIN = 1.5;
+const BULK_WRITE_MARGIN = 8;
 /** How fast the going worth follows the victims'. */
 const SMOOTHING = 0.02;
 /** When blocks are turned away, or leave without a search, one search is made for every so many to stay current. */
@@ -17,10 +21,9 @@ export class Victims {
   private readonly suspects = new Uint32Array(SUSPECTS);
   private firstSuspect = 0;
   private suspectCount = 0;
-  /** Neighbours of the last victim that share its history. A page with one block missing still pays a seek. */
-  private readonly companions = new Uint32Array(2 * MAX_COMPANIONS);
-  private companionCount = 0;
-  private companionHistory = 0;
+  /** The keys still to go of the run that is leaving. */
+  private runKey = 0;
+  private runEndKey = 0;
   private runnerUp = -1;
   private skips = 0;
 
@@ -39,21 +42,19 @@ export class Victims {
     if (++this.skips % SKIPS_PER_SEARCH === 0) this.search();
   }
 
-  /** -1 if nothing is cached. */
+  /** -1 if nothing is cached. A run leaves in the order of the disk. */
   next(): number {
-    const { histories } = this.appraiser;
-    while (this.companionCount > 0) {
-      const entry = this.companions[--this.companionCount];
-      if (histories[entry] === this.companionHistory) return entry;
+    while (this.runKey < this.runEndKey) {
+      const entry = this.context.find(this.runKey++);
+      if (entry >= 0 && this.appraiser.histories[entry] !== 0) return entry;
     }
     let victim = this.nextSuspect();
     if (victim < 0) victim = this.search();
     else this.skipSearch();
     if (victim < 0) return victim;
-    this.companionHistory = histories[victim];
-    this.gatherCompanions(victim, -1);
-    this.gatherCompanions(victim, 1);
-    return victim;
+    this.runKey = this.lastCompanionKey(victim, -1);
+    this.runEndKey = this.lastCompanionKey(victim, 1) + 1;
+    return this.next();
   }
 
   private isCheap(entry: number): boolean {
@@ -92,11 +93,24 @@ export class Victims {
     return victim;
   }
 
-  private gatherCompanions(victim: number, direction: number): void {
-    for (let distance = 1; distance <= MAX_COMPANIONS; distance++) {
-      const entry = this.context.find(this.context.keys[victim] + direction * distance);
-      if (entry < 0 || this.appraiser.histories[entry] !== this.companionHistory) return;
-      this.companions[this.companionCount++] = entry;
+  /**
+   * Neighbours with the victim's history leave with it, since a page with one block missing still pays a seek.
+   * So do dirty neighbours of a dirty victim that are worth little more, since they can go home in the same write.
+   */
+  private lastCompanionKey(victim: number, direction: number): number {
+    const { appraiser, context } = this;
+    const { histories } = appraiser;
+    const limitMs = context.isDirty?.(victim)
+      ? this.goingWorthMs * (isBulkWrite(histories[victim]) ? BULK_WRITE_MARGIN : WRITE_MARGIN)
+      : 0;
+    let last = victim;
+    for (let count = 0; count < MAX_COMPANIONS; count++) {
+      const entry = context.find(context.keys[last] + direction);
+      if (entry < 0 || histories[entry] === 0) break;
+      const isAlike = histories[entry] === histories[last];
+      if (!isAlike && !(limitMs > 0 && context.isDirty?.(entry) && appraiser.entryWorthMs(entry) < limitMs)) break;
+      last = entry;
     }
+    return context.keys[last];
   }
 }
