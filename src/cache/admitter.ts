@@ -105,7 +105,7 @@ export class Admitter {
     volume.transits.add(transit);
     this.backlogBytes += transit.data.length;
     core.beginTask();
-    const slots = pool.tryTake(access.blocks) ?? (await pool.take(access.blocks).catch(() => undefined));
+    const slots = pool.tryTake(access.blocks) ?? (await pool.take(access.blocks, true).catch(() => undefined));
     if (slots) {
       const isWritten = await device.write(slots, transit.data);
       pool.settle(isWritten && device.failure === undefined ? this.mapFresh(volume, access, transit, slots) : slots);

@@ -35,6 +35,13 @@ export class Cleaners {
     for (const cleaner of this.byVolume.values()) cleaner.hurry();
   }
 
+  /** Takes home what a failed flush of the SSD left in doubt, or throws. */
+  rescueDoubtful(volume: Volume): Promise<void> {
+    const { ssd, table } = this.core;
+    const doubtful = [...ssd.doubtful].filter((entry) => table.volumeOf(entry) === volume);
+    return this.of(volume).cleanNow(doubtful.map((entry) => table.keys[entry]));
+  }
+
   get isThrottling(): boolean {
     return this.core.table.total.dirty >= dirtyLimitBlocks(this.core) * THROTTLE_AT_LIMIT_SHARE;
   }

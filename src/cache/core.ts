@@ -45,7 +45,13 @@ export class Core {
     this.blockBytes = geometry.blockBytes;
     const reserve = reserveSlots(geometry.slots, this.blockBytes);
     this.pieceBlocks = Math.ceil(Math.min(PIECE_BYTES / this.blockBytes, reserve / 2));
-    this.volumes = parts.volumes.map((volume) => new Volume(volume, geometry, clock, (it) => this.ssd.logSynced(it)));
+    this.volumes = parts.volumes.map((volumeParts) => {
+      const volume: Volume = new Volume(volumeParts, geometry, clock, {
+        synced: () => this.ssd.logSynced(volume),
+        lostWrites: () => parts.onWritesLost?.(volume.id),
+      });
+      return volume;
+    });
     const byId = Array.from({ length: MAX_VOLUMES }, (_, id) => this.volumes.find((volume) => volume.id === id));
     this.table = new BlockTable(recovered.columns, byId, clock);
     const frames = Math.floor(parts.memoryBytes / this.blockBytes);

@@ -135,7 +135,13 @@ class CacheEngine implements Engine {
     const quiet = core.quiet();
     this.cleaners.hurry();
     await quiet;
-    const synced = await Promise.allSettled(core.volumes.map((volume) => volume.home.syncClientWrites()));
+    const flush = async (volume: Volume): Promise<void> => {
+      await volume.home.syncClientWrites();
+      await core.ssd.journal.trusted();
+      // What was in doubt at the start is as it was: an operator's command must be able to look and leave.
+      if (volume.lastWriteSequence > 0) await this.cleaners.rescueDoubtful(volume);
+    };
+    const synced = await Promise.allSettled(core.volumes.map(flush));
     await core.ssd.journal.sealed();
     for (const result of synced) if (result.status === 'rejected') throw result.reason;
   }

@@ -5,6 +5,11 @@ import type { BlockDevice } from '../devices/block-device.js';
 import type { CostEstimate } from './costs.js';
 import { Meter, type Transfer } from './meter.js';
 
+export interface HomeEvents {
+  synced(): void;
+  lostWrites(): void;
+}
+
 /** A volume's own device, and which of the clients' writes to it are durable. */
 export class Home {
   readonly meter: Meter;
@@ -27,7 +32,7 @@ export class Home {
     private readonly device: BlockDevice,
     private readonly clock: Clock,
     private readonly costs: CostEstimate,
-    private readonly onSynced: () => void,
+    private readonly events: HomeEvents,
   ) {
     this.meter = new Meter(clock);
   }
@@ -83,15 +88,16 @@ export class Home {
       await this.measure('flush', 0, () => this.device.flush());
     } catch (error) {
       this.syncFailures++;
-      if (this.hasUnsyncedWrites || this.clientWritesInFlight > 0) {
-        this.lostWrites ??= new IoError('EIO', `a failed sync may have lost writes: ${messageOf(error)}`);
+      if (!this.lostWrites && (this.hasUnsyncedWrites || this.clientWritesInFlight > 0)) {
+        this.lostWrites = new IoError('EIO', `a failed sync may have lost writes: ${messageOf(error)}`);
+        this.events.lostWrites();
       }
       throw error;
     }
     this.syncsFinished = number;
     if (this.lostWrites) return;
     this.syncedMark = mark;
-    this.onSynced();
+    this.events.synced();
   }
 
   private async measure(transfer: Transfer, lengthBytes: number, operation: () => Promise<void>): Promise<number> {

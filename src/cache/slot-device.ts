@@ -11,7 +11,7 @@ const NONE: readonly Version[] = [];
 /** The cache device as an array of checksummed slots. */
 export class SlotDevice implements SlotChecker {
   readonly meter: Meter;
-  /** The first write or flush that failed. From then on nothing new is cached. */
+  /** The first write, flush or recovery read that failed. From then on nothing new is cached. */
   failure: unknown;
   private readonly blockBytes: number;
 
@@ -62,17 +62,24 @@ export class SlotDevice implements SlotChecker {
     return true;
   }
 
-  async check(slot: number, checksum: number): Promise<SlotVerdict> {
+  async confirm(slot: number, checksum: number): Promise<SlotVerdict> {
     const block = ioBuffers.take(this.blockBytes);
     try {
       const read = (): Promise<void> => this.device.read(this.offsetOf(slot), block);
       await read().catch(read);
-      return this.checksumOf(block) === checksum ? 'intact' : 'torn';
-    } catch {
+      if (this.checksumOf(block) !== checksum) return 'torn';
+      await this.writeRun(slot, block);
+      return 'intact';
+    } catch (error) {
+      this.failure ??= error;
       return 'unreadable';
     } finally {
       ioBuffers.give(block);
     }
+  }
+
+  async syncConfirmed(): Promise<boolean> {
+    return (await this.sync()) && this.failure === undefined;
   }
 
   blocksOf(buffer: Uint8Array, positionBytes: number, blocks: number): Uint8Array {

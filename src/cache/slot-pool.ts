@@ -28,13 +28,17 @@ export class SlotPool {
     return slots;
   }
 
-  /** Waits for slots as long as any can be expected. */
-  async take(count: number): Promise<number[] | undefined> {
+  /**
+   * Waits for slots as long as any can be expected. Other takers may be waiting for a hung volume, so one who can do
+   * without slots does not wait for them.
+   */
+  async take(count: number, waitsForOthers: boolean): Promise<number[] | undefined> {
     for (;;) {
       const slots = this.tryTake(count);
       if (slots) return slots;
+      if (this.journal.isFrozen) return undefined;
       if (this.retired.length > 0) await this.reclaim();
-      else if (this.unsettled > 0) await new Promise<void>((resolve) => this.waiting.push(resolve));
+      else if (waitsForOthers && this.unsettled > 0) await new Promise<void>((resolve) => this.waiting.push(resolve));
       else return undefined;
     }
   }

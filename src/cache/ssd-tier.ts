@@ -21,7 +21,7 @@ export class SsdTier {
     recovered: Recovered,
     reserve: number,
   ) {
-    this.journal = new Journal(table.columns, store, () => this.syncSlots(), recovered.sequence);
+    this.journal = new Journal(table.columns, store, () => this.syncSlots(), recovered);
     this.pool = new SlotPool(table.columns.entries, reserve, this.journal);
     this.doubtful = new Set(recovered.unsyncedEntries.filter((entry) => table.is(entry, DIRTY)));
   }
@@ -103,9 +103,9 @@ export class SsdTier {
     this.doubtful.delete(entry);
   }
 
-  /** After a failure the journal goes on to trust these writes, so a lost one reads as EIO and never as older data. */
-  private async syncSlots(): Promise<void> {
-    if (await this.device.sync()) return;
+  private async syncSlots(): Promise<boolean> {
+    if (await this.device.sync()) return true;
     for (const entry of this.journal.untrustedDirtyEntries()) if (this.table.is(entry, DIRTY)) this.doubtful.add(entry);
+    return false;
   }
 }

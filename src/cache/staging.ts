@@ -19,10 +19,10 @@ export class StagedWrite {
   }
 
   /** Whether the blocks reached the SSD. Whatever the outcome, `finish` must follow. */
-  async write(): Promise<boolean> {
+  async write(isOptional: boolean): Promise<boolean> {
     const { pool, device } = this.core.ssd;
     if (!this.piece.isAligned) await this.mergeWithEdges();
-    this.slots = pool.tryTake(this.piece.blocks) ?? (await pool.take(this.piece.blocks));
+    this.slots = pool.tryTake(this.piece.blocks) ?? (await pool.take(this.piece.blocks, !isOptional));
     return this.slots !== undefined && device.write(this.slots, this.blocks);
   }
 

@@ -48,6 +48,8 @@ export interface EngineParts {
   readonly createSsdPolicy: (context: PolicyContext) => SsdPolicy;
   readonly createRamPolicy: (frames: number) => RamPolicy;
   readonly hints?: HintLookup;
+  /** Called once if a failed sync of a volume may have lost acknowledged writes. The engine forgets that at a restart. */
+  readonly onWritesLost?: (volumeId: number) => void;
   /** CRC-32 unless given. Modelled devices that keep no data pass `() => 0`. */
   readonly checksum?: (block: Uint8Array) => number;
 }

@@ -3,7 +3,7 @@ import type { Clock } from '../base/clock.js';
 import type { Geometry } from '../mapping/store.js';
 import { CostEstimate } from './costs.js';
 import { DirtyWindows } from './dirty-windows.js';
-import { Home } from './home.js';
+import { Home, type HomeEvents } from './home.js';
 import { type Hold, Mutex, RangeLock } from './range-lock.js';
 import { Streams } from './streams.js';
 import { Transits } from './transits.js';
@@ -52,7 +52,7 @@ export class Volume {
   private readonly blockBytes: number;
   private readonly writers = new RangeLock();
 
-  constructor(parts: VolumeParts, geometry: Geometry, clock: Clock, onSynced: (volume: Volume) => void) {
+  constructor(parts: VolumeParts, geometry: Geometry, clock: Clock, events: HomeEvents) {
     this.id = parts.id;
     this.name = parts.name;
     this.sizeBytes = parts.device.sizeBytes;
@@ -61,7 +61,7 @@ export class Volume {
     this.endKey = this.firstKey + Math.ceil(this.sizeBytes / this.blockBytes);
     this.wholeEndKey = this.keyAt(this.sizeBytes);
     this.costs = new CostEstimate(parts.costs);
-    this.home = new Home(parts.device, clock, this.costs, () => onSynced(this));
+    this.home = new Home(parts.device, clock, this.costs, events);
     const windows = Math.min(geometry.slots, Math.ceil(this.sizeBytes / WINDOW_BYTES));
     this.windows = new DirtyWindows(windows, WINDOW_BYTES / this.blockBytes);
     this.lastRequestMs = clock.nowMs();

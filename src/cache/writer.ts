@@ -68,7 +68,7 @@ export class Writer {
   }
 
   async flush(volume: Volume, request: Request): Promise<void> {
-    const { ssd, table, clock } = this.core;
+    const { ssd, clock } = this.core;
     const waitsForVolume = volume.home.hasUnsyncedWrites;
     await Promise.all([ssd.journal.trusted(volume.lastWriteSequence), volume.home.syncClientWrites()]);
     request.usedSsd();
@@ -77,9 +77,7 @@ export class Writer {
       // What the sync made clean should be warm after a kill, but the flush does not depend on it.
       await ssd.journal.appended().catch(() => {});
     }
-    if (ssd.doubtful.size === 0) return;
-    const doubtful = [...ssd.doubtful].filter((entry) => table.volumeOf(entry) === volume);
-    await this.cleaners.of(volume).cleanNow(doubtful.map((entry) => table.keys[entry]));
+    if (ssd.doubtful.size > 0) await this.cleaners.rescueDoubtful(volume);
   }
 
   private absorbsWrites(volume: Volume): boolean {
@@ -103,7 +101,7 @@ export class Writer {
   private async absorb(piece: Piece, data: Uint8Array): Promise<boolean> {
     const staged = new StagedWrite(this.core, piece, data);
     try {
-      if (!(await staged.write()) || !staged.map(true)) return false;
+      if (!(await staged.write(false)) || !staged.map(true)) return false;
       piece.volume.lastWriteSequence = this.core.ssd.journal.lastSequence;
       piece.request.usedSsd();
       return true;
@@ -139,7 +137,7 @@ export class Writer {
     const { volume } = piece;
     const canCopy = keepsCopy && data !== undefined && ssd.acceptsBlocks && !volume.home.lostWrites;
     const staged = canCopy ? new StagedWrite(this.core, piece, data) : undefined;
-    const copied = staged?.write().catch(() => false);
+    const copied = staged?.write(true).catch(() => false);
     let isMapped = false;
     try {
       await this.writeOverUnlogged(piece, data);

@@ -1,6 +1,7 @@
 import { SharedRun } from '../base/shared-run.js';
 import type { Columns } from './columns.js';
 import { DROP, dirtyEntriesIn, MARK_CLEAN, RecordWriter } from './records.js';
+import type { Recovered } from './recovery.js';
 import type { Batch, MappingStore } from './store.js';
 
 /**
@@ -11,6 +12,9 @@ import type { Batch, MappingStore } from './store.js';
  *   trusted    those slots are synced too;
  *   sealed     a synced batch says so. Recovery no longer checks it or falls back behind it, so the slots
  *              that it gave up can be used again.
+ *
+ * Once the cache device has failed a sync the journal is frozen: batches are still appended and synced, but no more
+ * of them are trusted, so recovery will check them all.
  */
 export class Journal {
   /** The batch that holds the newest record. */
@@ -30,20 +34,26 @@ export class Journal {
   /** The `trustedSequence` of the newest appended batch. */
   private declaredSequence: number;
   private syncFailed = false;
+  private frozenSequence: number | undefined;
   private readonly appending = new SharedRun(() => this.appendBatch());
   private readonly syncing = new SharedRun(() => this.syncStore());
   private readonly committing = new SharedRun(() => this.commitAppended());
 
-  /** `syncSlots` flushes the cache device and deals with a failure itself. */
+  /** `syncSlots` flushes the cache device, and says whether that worked. */
   constructor(
     private readonly columns: Columns,
     private readonly store: MappingStore,
-    private readonly syncSlots: () => Promise<void>,
-    recoveredSequence: number,
+    private readonly syncSlots: () => Promise<boolean>,
+    { sequence: recoveredSequence, frozenSequence }: Pick<Recovered, 'sequence' | 'frozenSequence'>,
   ) {
+    this.frozenSequence = frozenSequence;
     this.lastSequence = this.sealedSequence = this.declaredSequence = recoveredSequence;
     this.appendedSequence = this.syncedSequence = this.trustedSequence = recoveredSequence;
     this.openSequence = recoveredSequence + 1;
+  }
+
+  get isFrozen(): boolean {
+    return this.frozenSequence !== undefined;
   }
 
   /** The slot's write must have finished. */
@@ -72,10 +82,11 @@ export class Journal {
     while (this.syncedSequence < sequence) await this.syncing.run();
   }
 
+  /** In a frozen journal this, like `sealed`, means only synced. */
   async trusted(sequence: number = this.lastSequence): Promise<void> {
     while (this.trustedSequence < sequence) await this.committing.run();
     // Said before anyone is told: otherwise recovery would take a flushed slot gone bad for a torn write.
-    while (this.declaredSequence < sequence) await this.appending.run();
+    while (this.declaredSequence < Math.min(sequence, this.frozenSequence ?? sequence)) await this.appending.run();
   }
 
   async sealed(): Promise<void> {
@@ -101,7 +112,8 @@ export class Journal {
   private async appendBatch(): Promise<void> {
     if (this.syncFailed) throw this.failure;
     if (!this.unsent) {
-      this.unsent = { sequence: this.openSequence++, trustedSequence: this.trustedSequence, records: this.open.take() };
+      const trustedSequence = this.frozenSequence ?? this.trustedSequence;
+      this.unsent = { sequence: this.openSequence++, trustedSequence, records: this.open.take() };
       if (this.unsent.records.length > 0) this.untrusted.push(this.unsent);
     }
     try {
@@ -133,11 +145,12 @@ export class Journal {
   private async commitAppended(): Promise<void> {
     await this.appended();
     const sequence = this.appendedSequence;
-    const slotsSynced = this.lastSetSequence > this.trustedSequence ? this.syncSlots() : undefined;
+    const hasNewSlots = this.lastSetSequence > this.trustedSequence && this.frozenSequence === undefined;
+    const slotsSynced = hasNewSlots ? this.syncSlots() : true;
     try {
       await this.synced(sequence);
     } finally {
-      await slotsSynced;
+      if (!(await slotsSynced)) this.frozenSequence = this.trustedSequence;
     }
     this.trustedSequence = sequence;
     this.untrusted = this.untrusted.filter((batch) => batch.sequence > sequence);

@@ -1,19 +1,22 @@
-import { Columns } from './columns.js';
-import { applyRecords, dirtyEntriesIn, RecordReader, RecordWriter, SET_DIRTY } from './records.js';
+import { Columns, MAPPED } from './columns.js';
+import { applyRecords, DROP, dirtyEntriesIn, MARK_CLEAN, RecordReader, RecordWriter, SET_DIRTY } from './records.js';
 import type { Batch, Geometry, MappingStore } from './store.js';
 
 export type SlotVerdict = 'intact' | 'torn' | 'unreadable';
 
 /** What recovery needs from the cache device. */
 export interface SlotChecker {
-  check(slot: number, checksum: number): Promise<SlotVerdict>;
-  /** Whether the flush worked. */
-  sync(): Promise<boolean>;
+  /** Checks a slot, and writes an intact one again: a sync that failed earlier may have forgotten it. */
+  confirm(slot: number, checksum: number): Promise<SlotVerdict>;
+  /** Whether every slot was confirmed and is durable now. */
+  syncConfirmed(): Promise<boolean>;
 }
 
 export interface Recovered {
   readonly columns: Columns;
+  /** The journal's newest batch, and the one before the tail if that had to stay untrusted. */
   readonly sequence: number;
+  readonly frozenSequence: number | undefined;
   /** Unflushed block writes that had not reached the cache device whole. */
   readonly tornBlocks: number;
   /** Dirty entries that could not be made durable. */
@@ -22,7 +25,10 @@ export interface Recovered {
 
 const CHECKS_AT_ONCE = 64;
 
-/** Loads the mapping, settles the fate of its unflushed tail, and makes that outcome durable. */
+/**
+ * Loads the mapping, settles the fate of its unflushed tail, and makes that outcome durable. If the cache device
+ * fails meanwhile, the tail stays untrusted, and a later start can still fall back behind it.
+ */
 export async function recoverMapping(
   store: MappingStore,
   geometry: Geometry,
@@ -31,31 +37,50 @@ export async function recoverMapping(
   const columns = new Columns(geometry.slots, geometry.blockBytes);
   const { tail, lastSequence } = await loadTrusted(store, columns);
   const verdicts = await checkSlots(tail, columns.gapBytes, checker);
+  const resolved = replayTail(columns, tail, verdicts);
+  // After a mere kill the slots just checked may still be in the device's volatile cache.
+  const isDurable = await checker.syncConfirmed();
+  const frozenSequence = isDurable ? undefined : tail[0].sequence - 1;
+  const sequence = lastSequence + 1;
+  await store.resolveTail(
+    resolved.filter((batch, index) => Buffer.compare(batch.records, tail[index].records) !== 0),
+    { sequence, trustedSequence: frozenSequence ?? lastSequence, records: new Uint8Array(0) },
+  );
+  return {
+    columns,
+    sequence,
+    frozenSequence,
+    tornBlocks: verdicts.filter((verdict) => verdict === 'torn').length,
+    unsyncedEntries: isDurable ? [] : resolved.flatMap((batch) => dirtyEntriesIn(batch.records, columns.gapBytes)),
+  };
+}
 
-  let tornBlocks = 0;
-  let position = 0;
+/** Applies the tail without its torn writes, and returns the batches as they were applied. */
+function replayTail(columns: Columns, tail: readonly Batch[], verdicts: readonly SlotVerdict[]): Batch[] {
+  const fallenBack = new Set<number>();
   const kept = new RecordWriter();
-  const resolved = tail.map((batch): Batch => {
+  let position = 0;
+  return tail.map((batch): Batch => {
     const reader = new RecordReader(batch.records, columns.gapBytes);
     while (reader.next()) {
+      const { entry, type } = reader;
       const verdict = reader.isSet ? verdicts[position++] : 'intact';
       // An unreadable write may have been flushed, so it stays: EIO is better than older data.
-      if (verdict === 'intact' || (verdict === 'unreadable' && reader.type === SET_DIRTY)) kept.copy(reader);
-      else tornBlocks++;
+      const isTorn = verdict === 'torn' || (verdict === 'unreadable' && type !== SET_DIRTY);
+      // The torn version may have gone home, so an older one can stand in for it only as a dirty block.
+      const isOutdated = isTorn ? columns.states[entry] === MAPPED : type === MARK_CLEAN && fallenBack.has(entry);
+      if (isTorn) fallenBack.add(entry);
+      else fallenBack.delete(entry);
+      if (isOutdated) {
+        columns.states[entry] = 0;
+        kept.short(DROP, entry);
+      } else if (!isTorn) {
+        reader.applyTo(columns, entry);
+        kept.copy(reader);
+      }
     }
     return { ...batch, records: kept.take() };
   });
-  for (const batch of resolved) applyRecords(columns, batch.records);
-
-  // After a mere kill the slots just checked may still be in the device's volatile cache.
-  const synced = await checker.sync();
-  const seal = { sequence: lastSequence + 1, trustedSequence: lastSequence, records: new Uint8Array(0) };
-  await store.resolveTail(
-    resolved.filter((batch, index) => batch.records.length !== tail[index].records.length),
-    seal,
-  );
-  const unsyncedEntries = synced ? [] : resolved.flatMap((batch) => dirtyEntriesIn(batch.records, columns.gapBytes));
-  return { columns, sequence: seal.sequence, tornBlocks, unsyncedEntries };
 }
 
 async function loadTrusted(store: MappingStore, columns: Columns): Promise<{ tail: Batch[]; lastSequence: number }> {
@@ -82,7 +107,7 @@ async function checkSlots(tail: readonly Batch[], gapBytes: number, checker: Slo
   for (const batch of tail) {
     const reader = new RecordReader(batch.records, gapBytes);
     while (reader.next()) {
-      if (reader.isSet) running.push(checker.check(reader.slot, reader.checksum));
+      if (reader.isSet) running.push(checker.confirm(reader.slot, reader.checksum));
       if (running.length === CHECKS_AT_ONCE) verdicts.push(...(await Promise.all(running.splice(0))));
     }
   }
