@@ -1,5 +1,4 @@
 import { UserError } from '../base/errors.js';
-import { DO_NOT_CACHE, PINNED } from '../base/hint.js';
 import { GIB, MIB } from '../base/units.js';
 import { SMALLEST_CACHE_BYTES } from '../config/schema.js';
 import type { DeviceProfile } from '../devices/profile.js';
@@ -12,11 +11,12 @@ import type { Point } from './frontier.js';
 import { heatMaps } from './heat-map.js';
 import { adviseSeparations } from './interference.js';
 import type { Question } from './question.js';
-import type { Action, Advice, FrontierPoint, HeatMap, ObjectReport, VolumeReport } from './report.js';
+import type { Advice, FrontierPoint, HeatMap, ObjectReport, VolumeReport } from './report.js';
+import { recordedAction, ruledAction } from './rules.js';
 import { withSample } from './sample.js';
 import { findAdvice } from './search.js';
 import { type Part, type Survey, surveyTrace } from './survey.js';
-import { type Outcome, type Rules, ramTierBytes, TestBed } from './test-bed.js';
+import { type Outcome, ramTierBytes, TestBed } from './test-bed.js';
 import { tomlOf } from './toml.js';
 import { describePeers, describeWhole, volumeStreams } from './workload.js';
 
@@ -56,12 +56,6 @@ function volumeReports(survey: Survey, uncached: Outcome, chosen: Outcome): Volu
   }));
 }
 
-function actionFor(name: string, recordedPriority: number, rules: Rules | undefined): Action {
-  if (rules?.pin.includes(name)) return 'pin';
-  if (rules?.bypass.includes(name) || recordedPriority === DO_NOT_CACHE) return 'bypass';
-  return recordedPriority === PINNED ? 'pin' : 'cache';
-}
-
 function objectReports(survey: Survey, uncached: Outcome, chosen: Outcome): ObjectReport[] {
   const named = survey.parts.filter((part): part is Part & { name: string } => part.name !== undefined);
   return describePeers(survey, named)
@@ -69,7 +63,7 @@ function objectReports(survey: Survey, uncached: Outcome, chosen: Outcome): Obje
       ...described,
       volume: survey.trace.volumes[named[index].volume].name,
       kind: named[index].kind,
-      action: actionFor(described.name, named[index].priority, chosen.setup.rules),
+      action: ruledAction(chosen.setup.rules, described.name) ?? recordedAction(named[index].priority),
       uncached_hdd_seconds: uncached.objects.get(described.name)?.hddSeconds ?? 0,
       hdd_seconds: chosen.objects.get(described.name)?.hddSeconds ?? 0,
     }))

@@ -1,5 +1,6 @@
 import { type DeviceProfile, PAGE_BYTES, requestMs } from '../devices/profile.js';
 import type { Separation } from './report.js';
+import { ruledAction } from './rules.js';
 import type { Stream } from './stream.js';
 import type { Survey } from './survey.js';
 import type { Outcome } from './test-bed.js';
@@ -36,7 +37,7 @@ export function adviseSeparations(survey: Survey, outcome: Outcome, profile: Dev
   const streams = survey.parts.flatMap(({ name, volume, stream }) => {
     const usage = name === undefined ? undefined : outcome.objects.get(name);
     if (name === undefined || usage === undefined) return [];
-    const writesHome = outcome.setup.mode !== 'write-back' || outcome.setup.rules?.bypass.includes(name);
+    const writesHome = outcome.setup.mode !== 'write-back' || ruledAction(outcome.setup.rules, name) === 'bypass';
     const requests = usage.readMisses + (writesHome ? usage.writes : 0);
     return [{ name, volume, stream, requests, burstRate: requests / stream.bursts().activeSlots, usage }];
   });

@@ -82,9 +82,10 @@ export interface SlaReport {
   readonly best_io_seconds: number;
 }
 
-export interface PlacementReport {
-  readonly pin: readonly string[];
-  readonly bypass: readonly string[];
+/** Object names. `cache` lists those that were pinned or bypassed when recorded, and go back to the policy. */
+export type Actions = Readonly<Record<Action, readonly string[]>>;
+
+export interface PlacementReport extends Actions {
   /** Whether the simulator bore the optimiser out. If not, no rule is advised. */
   readonly adopted: boolean;
   readonly hdd_seconds: number;

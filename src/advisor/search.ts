@@ -6,7 +6,7 @@ import type { Question } from './question.js';
 import type { Cost, PlacementReport, Recommendation, SlaReport } from './report.js';
 import type { Survey } from './survey.js';
 import { type Layout, TablePlacement } from './table-placement.js';
-import type { Outcome, Rules, Setup, TestBed } from './test-bed.js';
+import type { Outcome, Setup, TestBed } from './test-bed.js';
 
 const COMPARED_POLICIES = ['hybrid', 'cac', 'tac', 'arc', 's3fifo', 'lru'];
 const COMPARED_MODES: readonly Mode[] = ['write-back', 'write-through'];
@@ -15,7 +15,6 @@ const WORTH_A_CHANGE = 0.97;
 /** With more than this share of the disk time left at any size, a cache is hardly worth having. */
 const LITTLE_GAIN = 0.9;
 const MOST_SLA_CHECKS = 3;
-const LARGEST_PIN_LIMIT = 0.9;
 
 export interface SearchParts {
   readonly question: Question;
@@ -97,8 +96,7 @@ class Search {
     const rules = chosen.setup.rules ?? ruled?.setup.rules;
     const unruled = frontier.points.find((point) => point.cacheBytes === chosen.setup.cacheBytes);
     const placement = rules && {
-      pin: rules.pin,
-      bypass: rules.bypass,
+      ...rules.actions,
       adopted: rules === chosen.setup.rules,
       hdd_seconds: chosen.setup.rules ? chosen.cost.hdd_seconds : (ruledSeconds as number),
       hdd_seconds_without: (chosen.setup.rules && unruled ? unruled : plain).cost.hdd_seconds,
@@ -128,10 +126,8 @@ class Search {
     return { cacheBytes: frontier.points[0].cacheBytes, reason: 'little_gain' };
   }
 
-  private rulesFor({ pin, bypass, pinnedBytes }: Omit<Layout, 'timeMs'>, cacheBytes: number): Rules {
-    const needed = Math.min(LARGEST_PIN_LIMIT, Math.ceil((20 * pinnedBytes) / cacheBytes + 1) / 20);
-    const { pinLimit } = this.parts.question.settings;
-    return { pin, bypass, pinLimit: pin.length > 0 ? Math.max(pinLimit, needed) : pinLimit };
+  private withRules(base: Setup, layout: Layout): Setup {
+    return { ...base, rules: this.tables.rulesFor(layout, base.cacheBytes, this.parts.question.settings.pinLimit) };
   }
 
   /** Tries other policies and modes, and Mosaic's layout, whole and by halves, on the sample. */
@@ -139,16 +135,14 @@ class Search {
     const { question, sample, onProgress } = this.parts;
     const base = plainSetup(question, cacheBytes);
     const layout = await this.tables.fastest(cacheBytes);
-    const layouts = layout ? [layout, { ...layout, bypass: [] }, { ...layout, pin: [] }] : [];
+    const layouts = layout ? [layout, { ...layout, bypassed: [] }, { ...layout, pinned: [] }] : [];
     const setups = [
       base,
       ...COMPARED_POLICIES.filter((policy) => policy !== base.policy && Object.hasOwn(SSD_POLICIES, policy)).map(
         (policy) => ({ ...base, policy }),
       ),
       ...COMPARED_MODES.filter((mode) => mode !== base.mode).map((mode) => ({ ...base, mode })),
-      ...layouts
-        .filter(({ pin, bypass }) => pin.length + bypass.length > 0)
-        .map((variant) => ({ ...base, rules: this.rulesFor(variant, cacheBytes) })),
+      ...layouts.map((variant) => this.withRules(base, variant)).filter(({ rules }) => rules),
     ];
     const outcomes = await sample.run(setups, (share) => onProgress('Comparing policies', share));
     // How durable writes are is the user's choice, so the other mode is only shown.
@@ -179,12 +173,11 @@ class Search {
     if (start.setup.rules && layout) {
       // Rules beat the policy here, so DOT may find a smaller layout. The model's time is scaled to the simulator's.
       const smaller = this.tables.smallest((layout.timeMs * maxSeconds) / start.cost.io_seconds, budgetBytes);
-      const cacheBytes =
-        smaller && roundSize(Math.max(leastBytes, smaller.residentBytes, smaller.pinnedBytes / LARGEST_PIN_LIMIT));
+      const cacheBytes = smaller && roundSize(Math.max(leastBytes, smaller.neededBytes));
       const isCheaper = cacheBytes && (cacheBytes < start.setup.cacheBytes || start.cost.io_seconds > maxSeconds);
       if (smaller && cacheBytes && isCheaper && cacheBytes <= budgetBytes) {
         const base = plainSetup(question, cacheBytes);
-        const [ruled] = await this.check([{ ...base, rules: this.rulesFor(smaller, cacheBytes) }, base]);
+        const [ruled] = await this.check([this.withRules(base, smaller), base]);
         if (ruled.cost.io_seconds <= maxSeconds) current = ruled;
       }
     }

@@ -3,9 +3,11 @@ import { type DeviceProfile, requestMs } from '../devices/profile.js';
 import { cheapestPlacement } from './dot.js';
 import { fastestPlacement } from './mosaic.js';
 import type { Choice, Placement, PlacementProblem } from './placement.js';
+import { type Rules, recordedAction } from './rules.js';
 import type { Part, Survey } from './survey.js';
 
 const MOST_PLACED_OBJECTS = 16;
+const LARGEST_PIN_LIMIT = 0.9;
 /** Each stands for one of Mosaic's table scans. */
 const PERIODS = 4;
 /** How much of an object may be on the SSD, hottest blocks first: none is a bypass and all is a pin. */
@@ -15,12 +17,15 @@ const PLACED_KINDS: readonly Kind[] = ['table', 'index', 'toast', 'catalogue', '
 
 /** What the optimisers make of a trace's objects. */
 export interface Layout {
-  readonly pin: readonly string[];
-  readonly bypass: readonly string[];
-  readonly pinnedBytes: number;
-  readonly residentBytes: number;
+  readonly pinned: readonly Part[];
+  readonly bypassed: readonly Part[];
+  readonly neededBytes: number;
   /** The model's. */
   readonly timeMs: number;
+}
+
+function bytesOf(parts: readonly Part[]): number {
+  return parts.reduce((sum, { touchedBytes }) => sum + touchedBytes, 0);
 }
 
 function periodShares({ stream }: Part): number[] {
@@ -84,15 +89,23 @@ export class TablePlacement {
     if (!placement) return undefined;
     const having = (share: number): Part[] =>
       this.placed.filter((_, object) => RESIDENT_SHARES[placement.choices[object]] === share);
-    const names = (parts: Part[]): string[] => parts.map(({ name }) => name as string);
-    const [pinned, bypassed] = [having(1), having(0)];
-    if (pinned.length + bypassed.length === 0) return undefined;
+    const pinned = having(1);
+    const neededBytes = Math.max(placement.cost, bytesOf(pinned) / LARGEST_PIN_LIMIT);
+    return { pinned, bypassed: having(0), neededBytes, timeMs: placement.timeMs };
+  }
+
+  /** The rules that bring a layout about in a cache of this size; undefined if it needs none. */
+  rulesFor({ pinned, bypassed }: Layout, cacheBytes: number, pinLimit: number): Rules | undefined {
+    const released = this.placed.filter(
+      (part) => recordedAction(part.priority) !== 'cache' && !pinned.includes(part) && !bypassed.includes(part),
+    );
+    if (pinned.length + bypassed.length + released.length === 0) return undefined;
+    const names = (parts: readonly Part[]): string[] => parts.map(({ name }) => name as string);
+    // In steps of 5%, with one to spare.
+    const needed = Math.min(LARGEST_PIN_LIMIT, Math.ceil((20 * bytesOf(pinned)) / cacheBytes + 1) / 20);
     return {
-      pin: names(pinned),
-      bypass: names(bypassed),
-      pinnedBytes: pinned.reduce((sum, part) => sum + part.touchedBytes, 0),
-      residentBytes: placement.cost,
-      timeMs: placement.timeMs,
+      actions: { pin: names(pinned), cache: names(released), bypass: names(bypassed) },
+      pinLimit: pinned.length > 0 ? Math.max(pinLimit, needed) : pinLimit,
     };
   }
 }

@@ -1,4 +1,3 @@
-import { DO_NOT_CACHE, PINNED } from '../base/hint.js';
 import type { Mode } from '../cache/types.js';
 import { type Job, NO_CACHE, type Result, type Usage } from '../simulator/job.js';
 import type { SimulationPool } from '../simulator/pool.js';
@@ -8,16 +7,10 @@ import { planMemory } from '../storage/memory-plan.js';
 import type { SpooledTrace } from '../trace/spool.js';
 import type { Question } from './question.js';
 import type { Cost } from './report.js';
+import { prioritiesOf, type Rules } from './rules.js';
 
 /** All the runs on a shorter trace are done before workers would have warmed up. */
 const MOST_REQUESTS_ON_THIS_THREAD = 8000;
-
-/** Object names, and the share of the cache that their pins may take. */
-export interface Rules {
-  readonly pin: readonly string[];
-  readonly bypass: readonly string[];
-  readonly pinLimit: number;
-}
 
 /** A configuration to try. */
 export interface Setup {
@@ -107,12 +100,7 @@ export class TestBed {
         maxDirtyAgeMs: settings.maxDirtyAgeMs / factor,
         pinLimit: rules?.pinLimit ?? settings.pinLimit,
       },
-      priorities:
-        rules &&
-        Object.fromEntries([
-          ...rules.pin.map((name) => [name, PINNED]),
-          ...rules.bypass.map((name) => [name, DO_NOT_CACHE]),
-        ]),
+      priorities: rules && prioritiesOf(rules),
       volumeProfile: question.volumeProfile,
       cacheProfile: question.cacheProfile,
     };

@@ -3,8 +3,9 @@ import { GIB, KIB, MIB } from '../base/units.js';
 import { priorityOfCode } from '../hints/priorities.js';
 import type { Rule } from '../hints/rules.js';
 import type { Question } from './question.js';
+import { PRIORITY_OF, type Rules, ruledAction } from './rules.js';
 import type { Part } from './survey.js';
-import { type Rules, ramTierBytes, type Setup } from './test-bed.js';
+import { ramTierBytes, type Setup } from './test-bed.js';
 
 /** Unlike `formatSize`, never rounded. */
 function exactSize(bytes: number): string {
@@ -23,8 +24,10 @@ function exactSize(bytes: number): string {
  * they are, so those that it names come first, each with the priority that it was simulated with.
  */
 function ruleSections(rules: Rules, parts: readonly Part[]): Rule[] {
-  const advised = (name: string): Rule['priority'] =>
-    rules.pin.includes(name) ? 'pin' : rules.bypass.includes(name) ? 'bypass' : undefined;
+  const advised = (name: string): Rule['priority'] => {
+    const action = ruledAction(rules, name);
+    return action && PRIORITY_OF[action];
+  };
   const named = parts.flatMap(({ name, kind, priority }) =>
     name === undefined ? [] : [{ name, priority, isDependent: kind === 'index' || kind === 'toast' }],
   );

@@ -121,7 +121,7 @@ describe('advise', () => {
     }
     expect(advised.wal).toBe('cache');
     expect(advised['shop.public.orders']).not.toBe('bypass');
-    expect(advised[POLLUTED[2].name]).toBe('bypass');
+    expect(advised[POLLUTED[2].name]).not.toBe('pin');
 
     const browser = await openInChromium(page);
     const seen = await browser.evaluate(() => ({

@@ -1,6 +1,6 @@
 import { formatSize } from '../../base/units.js';
 import type { Advice, SlaReport } from '../report.js';
-import { busyTime, change, figure, listOf, money, percent } from './wording.js';
+import { busyTime, change, figure, money, percent, stepsOf } from './wording.js';
 
 function headline({ recommended, uncached, frontier }: Advice): string {
   const { cost_per_month, cache_bytes, reason } = recommended;
@@ -39,13 +39,8 @@ function serviceLevel(sla: SlaReport, { workload, recommended, uncached }: Advic
 function tables({ placement, objects }: Advice): string | undefined {
   if (objects.length === 0) return undefined;
   if (!placement?.adopted) return 'No table needs a rule: the policy places them well enough by itself.';
-  const { pin, bypass } = placement;
-  const steps = [pin.length > 0 && `Pin ${listOf(pin)}.`, bypass.length > 0 && `Let ${listOf(bypass)} bypass the SSD.`];
   const gain = change(placement.hdd_seconds_without, placement.hdd_seconds);
-  return [
-    ...steps.filter(Boolean),
-    `Disk time with these rules is ${gain} than without.`.replace('same than', 'same as'),
-  ].join(' ');
+  return `Tables: ${stepsOf(placement)}. With these rules disk time is ${gain}.`;
 }
 
 function durability({ recommended, policies }: Advice): string | undefined {

@@ -1,6 +1,6 @@
 import { formatSize } from '../../base/units.js';
 import type { Advice, Cost, NamedStreamReport } from '../report.js';
-import { busyTime, change, duration, figure, listOf, money, percent, shown } from './wording.js';
+import { busyTime, change, duration, figure, listOf, money, percent, shown, stepsOf } from './wording.js';
 
 export interface Table {
   /** The first is the heading. */
@@ -138,10 +138,8 @@ function objectSection({ objects, placement }: Advice, mostRows: number): Sectio
       ? [`The busiest ${rows.length} of ${objects.length}; --json and --html have all.`]
       : [];
   if (placement && !placement.adopted) {
-    const { pin, bypass } = placement;
-    const steps = [pin.length > 0 && `pinning ${listOf(pin)}`, bypass.length > 0 && `bypassing ${listOf(bypass)}`];
     paragraphs.push(
-      `The optimiser proposed ${steps.filter(Boolean).join(', and ')}. In the simulator disk time was then ${change(placement.hdd_seconds_without, placement.hdd_seconds)}, so no rule is advised.`,
+      `The optimiser proposed to ${stepsOf(placement)}. In the simulator disk time was then ${change(placement.hdd_seconds_without, placement.hdd_seconds)}, so no rule is advised.`,
     );
   }
   const heading = ['Object', 'Kind', 'Advice', 'Touched', 'HDD time, no cache', 'As advised'];

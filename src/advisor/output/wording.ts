@@ -1,4 +1,5 @@
 import { formatDuration } from '../../base/units.js';
+import type { Actions } from '../report.js';
 
 export function percent(share: number | null): string {
   return share === null ? '-' : `${Math.round(100 * share)}%`;
@@ -34,6 +35,15 @@ export function change(before: number, after: number): string {
 /** A name from a trace, kept to one line. */
 export function shown(name: string): string {
   return name.replace(/\p{Cc}/gu, '?');
+}
+
+export function stepsOf({ pin, cache, bypass }: Actions): string {
+  const steps = [
+    pin.length > 0 && `pin ${listOf(pin)}`,
+    cache.length > 0 && `leave ${listOf(cache)} to the policy`,
+    bypass.length > 0 && `let ${listOf(bypass)} bypass the SSD`,
+  ];
+  return steps.filter(Boolean).join('; ');
 }
 
 export function listOf(names: readonly string[]): string {
