@@ -5,6 +5,8 @@ import { isBulkWrite } from './history.js';
 const SAMPLES = 16;
 const SUSPECTS = 4096;
 const MAX_COMPANIONS = 256;
+/** After a restart every block has the same history, which then says nothing about belonging together. */
+const MAX_ALIKE = 64;
 /** A dirty neighbour may be worth this many victims and still leave with one. */
 const WRITE_MARGIN = 1.5;
 const BULK_WRITE_MARGIN = 8;
@@ -107,7 +109,7 @@ export class Victims {
     for (let count = 0; count < MAX_COMPANIONS; count++) {
       const entry = context.find(context.keys[last] + direction);
       if (entry < 0 || histories[entry] === 0) break;
-      const isAlike = histories[entry] === histories[last];
+      const isAlike = count < MAX_ALIKE && histories[entry] === histories[last];
       if (!isAlike && !(limitMs > 0 && context.isDirty?.(entry) && appraiser.entryWorthMs(entry) < limitMs)) break;
       last = entry;
     }
