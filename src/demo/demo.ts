@@ -34,7 +34,7 @@ function writeScratchFiles(folder: string): Config {
     return { name, path };
   });
   const file = join(folder, 'thermocline.toml');
-  const cache = { path: 'ssd.img', size: '64MiB', mode: 'write-back' };
+  const cache = { path: 'ssd.img', size: '128MiB', mode: 'write-back' };
   writeFileSync(file, stringify({ cache, memory: { size: '2MiB' }, volume }));
   return loadConfig(file);
 }

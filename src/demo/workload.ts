@@ -6,8 +6,8 @@ export const WORKLOAD = {
   clients: 8,
   pageBytes: 8 * KIB,
   writeShare: 0.1,
-  hotShare: 0.97,
-  hotRegions: 16,
+  hotShare: 0.98,
+  hotRegions: 128,
   hotRegionBytes: 256 * KIB,
 } as const;
 
