@@ -136,3 +136,20 @@ test('clean blocks tell whether a volume has been changed', () =>
     await rig.disk.content.write(0, filled(1, MIB));
     expect(await rig.engine.matchesVolume(0, 8)).toBe(false);
   }));
+
+test('a hung volume holds up no write to another', () =>
+  withEngine({ models: [DEFAULT_HDD, DEFAULT_HDD], settings: { mode: 'write-through' } }, async (rig) => {
+    await rig.engine.warm(1, { offsetBytes: 0, lengthBytes: 20 * MIB });
+    rig.disk.write = () => new Promise(() => {});
+    for (let piece = 0; piece < 6; piece++) void rig.write(piece * MIB, 1, MIB);
+    await rig.wait(100);
+    expect(await Promise.race([rig.write(0, 2, PAGE, 1).then(() => 'done'), rig.wait(5000)])).toBe('done');
+  }));
+
+test('a stop takes home what a failed flush of the SSD left in doubt', () =>
+  withEngine({}, async (rig) => {
+    await rig.write(0, 1);
+    rig.ssd.failing.add('flush');
+    await rig.engine.close();
+    expect(await rig.atHome(0)).toEqual(filled(1));
+  }));

@@ -6,20 +6,19 @@ import { fillWithStamps, SECTOR, stampsIn } from './stamps.js';
 
 /** Sends one life's requests, and holds every answer against the reference. */
 export class Clients {
-  constructor(world, life, engine) {
-    Object.assign(this, { world, life, engine, random: world.random, scenario: world.scenario });
+  constructor(world, life, engine, isRecovered) {
+    Object.assign(this, { world, life, engine, isRecovered, random: world.random, scenario: world.scenario });
   }
 
-  async runUntilCrash() {
+  async run(requests) {
     const { random, life } = this;
-    for (let sent = 0; !life.isOver; sent++) {
+    for (let sent = 0; !life.isOver && sent < requests; sent++) {
       const volume = random.pick(this.world.volumes);
       if (random.chance(this.scenario.flushChance)) await this.flush(volume);
       else if (random.chance(this.scenario.operatorChance)) await this.#doSomethingRare(volume);
       else if (random.chance(0.5)) await this.read(volume, ...this.#drawRange(volume));
       else await this.#change(volume, random.chance(0.9) ? 'write' : random.pick(['zero', 'trim']));
       await sleep(life.clock, random.chance(0.01) ? 1100 : random.next() * 0.2);
-      if (sent > 300) life.end();
     }
   }
 
@@ -39,10 +38,14 @@ export class Clients {
 
   async flush(volume) {
     const issued = volume.reference.tick();
-    const { failedFlushes } = this.world.ssd;
-    if (!(await this.#attempt('flush', volume, (device) => device.flush()))) return;
-    volume.reference.flushed(issued);
-    volume.ssdFailuresFlushedPast = Math.max(volume.ssdFailuresFlushedPast, failedFlushes);
+    if (await this.#attempt('flush', volume, (device) => device.flush())) volume.reference.flushed(issued);
+  }
+
+  /** A stop that succeeds is a flush. */
+  async stopDaemon() {
+    const { volumes } = this.world;
+    if (!(await this.#attempt('stop', volumes[0], () => this.engine.close())) || !this.isRecovered) return;
+    for (const { reference } of volumes) reference.flushed(reference.tick());
   }
 
   async #change(volume, kind) {
@@ -101,7 +104,7 @@ export class Clients {
       return !this.life.isOver;
     } catch (error) {
       const isReported = error instanceof IoError || error instanceof UserError;
-      if (isReported && (this.life.isOver || this.world.explainsErrors(volume))) return false;
+      if (isReported && (this.life.isOver || this.world.explainsErrors())) return false;
       throw new Error(`a ${what} failed for no good reason: ${error.stack}`);
     }
   }

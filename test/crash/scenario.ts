@@ -3,7 +3,16 @@ import { KIB, MIB } from '../../src/base/units.js';
 import { MODES } from '../../src/cache/types.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 
-const FAULTS = ['ssd-io', 'ssd-flush', 'bit-flips', 'volume-io', 'volume-flush', 'store-append', 'store-sync'];
+const FAULTS = [
+  'ssd-io',
+  'ssd-absent',
+  'ssd-flush',
+  'bit-flips',
+  'volume-io',
+  'volume-flush',
+  'store-append',
+  'store-sync',
+];
 
 /** Everything about a run that is fixed by its seed. Caches are tiny, so that every request meets pressure. */
 export function drawScenario(random) {

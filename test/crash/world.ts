@@ -15,8 +15,7 @@ const HANG_MS = 3_600_000;
 /** One seed's disks, mapping and reference, across the lives of a daemon. */
 class World {
   clock = new VirtualClock();
-  /** Whether the SSD has been through something that can cost dirty blocks. */
-  #mayHaveLostBlocks = false;
+  #severity = 0;
   /** Unflushed writes outlive a kill, but are durable only once a recovery has finished. */
   #wasOnlyKilled = false;
 
@@ -32,34 +31,43 @@ class World {
       const disk = new FaultyDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
         reference.initialStamp(sector),
       );
-      return { ...volume, reference, disk, ssdFailuresFlushedPast: 0 };
+      return { ...volume, reference, disk };
     });
   }
 
   async run() {
     for (let crash = 0; crash < CRASHES_PER_SEED; crash++) {
       this.#setFaults(this.random.pick([0, 1, 1, 5]));
-      await this.#live(this.random.below(this.random.pick([30, 300, 300, 900])), async (clients) => {
+      const stopsInTime = this.random.chance(0.1);
+      const events = stopsInTime ? 5000 : this.random.below(this.random.pick([30, 300, 300, 900]));
+      await this.#live(events, async (clients) => {
         if (this.random.chance(0.4)) for (const volume of this.volumes) await clients.readAllWritten(volume);
-        await Promise.all(Array.from({ length: this.scenario.clients }, () => clients.runUntilCrash()));
+        await Promise.all(Array.from({ length: this.scenario.clients }, () => clients.run(stopsInTime ? 10 : 300)));
+        if (stopsInTime) await clients.stopDaemon();
       });
       this.#crash(this.random.chance(0.65));
     }
     await this.#drainAndCompare();
   }
 
-  /** A fault of the SSD is no excuse unless it can have held the only copy of something. */
-  explainsErrors(volume) {
+  /** Only a flipped bit excuses an error for good, and the SSD none unless it can hold the only copy of something. */
+  explainsErrors() {
     const { faults, fixedMode } = this.scenario;
-    if ([...faults].some((fault) => /^(volume|store)/.test(fault))) return true;
-    if (fixedMode !== undefined && fixedMode !== 'write-back') return false;
-    if (faults.has('ssd-io') || faults.has('bit-flips')) return true;
-    return this.#mayHaveLostBlocks || this.ssd.failedFlushes > volume.ssdFailuresFlushedPast;
+    const canBeDirty = fixedMode === undefined || fixedMode === 'write-back';
+    if (canBeDirty && faults.has('bit-flips')) return true;
+    if (this.#severity === 0) return false;
+    return [...faults].some((fault) => /^(volume|store)/.test(fault) || (canBeDirty && /^ssd-(io|absent)/.test(fault)));
   }
 
   #setFaults(severity) {
+    this.#severity = severity;
     const chance = (fault, rate) => (this.scenario.faults.has(fault) ? rate * severity : 0);
-    this.ssd.faults = { read: chance('ssd-io', 0.1), write: chance('ssd-io', 0.01), flush: chance('ssd-flush', 0.1) };
+    const absent = severity > 1 ? chance('ssd-absent', 1) : 0;
+    this.ssd.faults = {
+      read: absent + chance('ssd-io', 0.1),
+      write: absent + chance('ssd-io', 0.01),
+      flush: absent + chance('ssd-flush', 0.1),
+    };
     this.store.faults = { append: chance('store-append', 0.1), sync: chance('store-sync', 0.05) };
     const io = chance('volume-io', 0.1);
     for (const { disk } of this.volumes) disk.faults = { read: io, write: io, flush: chance('volume-flush', 0.15) };
@@ -83,13 +91,14 @@ class World {
       if (!life.isOver) throw error;
     });
     if (!engine) return;
+    const isRecovered = !life.isOver && engine.status().alarms.every((alarm) => alarm.kind !== 'cache_failed');
     for (const { reference, disk } of this.volumes) {
-      if (this.#wasOnlyKilled && !life.isOver && disk.failedFlushes === 0) reference.crash(true);
+      if (this.#wasOnlyKilled && isRecovered && disk.failedFlushes === 0) reference.crash(true);
     }
     const neverDirty = scenario.fixedMode !== undefined && scenario.fixedMode !== 'write-back';
     if (neverDirty && engine.status().dirtyBlocks > 0) throw new Error('clean blocks came back dirty');
     engine.start();
-    await work(new Clients(this, life, engine), engine);
+    await work(new Clients(this, life, engine, isRecovered), engine);
     life.end();
     // The dead engine's I/O all fails. Closing it gives its buffers back, and shows that nothing hangs.
     await engine.close().catch(() => {});
@@ -99,9 +108,8 @@ class World {
     const { scenario, ssd, store, volumes } = this;
     const disks = [ssd, ...volumes.map((volume) => volume.disk)];
     for (const { misuse } of disks) if (misuse) throw new Error(misuse);
-    // What a failed sync has dropped stays readable until the power goes, and no later process can tell.
-    const cutsPower = wantsPowerCut || disks.some((disk) => disk.failedFlushes > 0);
-    this.#mayHaveLostBlocks ||= volumes.some((volume) => ssd.failedFlushes > volume.ssdFailuresFlushedPast);
+    // No later engine can tell what a volume's failed sync dropped. The daemon makes clients attach anew instead.
+    const cutsPower = wantsPowerCut || volumes.some(({ disk }) => disk.failedFlushes > 0);
     // A slot that rots before the journal durably vouches for it cannot be told from a torn write.
     const hasRot = scenario.faults.has('bit-flips');
     if (cutsPower && !hasRot) store.cutPower();
@@ -113,7 +121,6 @@ class World {
     this.#wasOnlyKilled = !cutsPower && !hasRot;
     for (const volume of volumes) {
       if (!this.#wasOnlyKilled) volume.reference.crash(false);
-      volume.ssdFailuresFlushedPast = 0;
       if (cutsPower && scenario.fixedMode === 'write-through') this.#checkBareVolume(volume);
     }
   }
@@ -127,7 +134,7 @@ class World {
         await engine.drain(volume.id).then(
           () => drained.push(volume),
           (error) => {
-            if (!this.explainsErrors(volume) || !/cannot read back/.test(error.message)) throw error;
+            if (!this.explainsErrors() || !/cannot read back/.test(error.message)) throw error;
           },
         );
       }
