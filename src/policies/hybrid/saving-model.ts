@@ -53,6 +53,8 @@ const TABLES = 13;
 const LEARNING_RATE = 0.15;
 /** Past this much evidence a factor's steps shrink no further, so that it follows a changing workload. */
 const MAX_EVIDENCE = 2000;
+/** Months of one-sided evidence must not drive a factor to zero or infinity, from where it could not return. */
+const MAX_FACTOR = 2 ** 20;
 /** A profile's curve is worked out again after this many lessons; sooner while the model is young. */
 const MIN_CURVE_LESSONS = 64;
 const MAX_CURVE_LESSONS = 1024;
@@ -130,7 +132,8 @@ export class SavingModel {
       const cell = cells[index];
       evidence[cell] = Math.min(evidence[cell] + gradient * gradient, MAX_EVIDENCE);
       const step = (LEARNING_RATE * gradient) / Math.sqrt(evidence[cell] + 1);
-      factors[cell] *= step > 0 ? 1 + step : 1 / (1 - step);
+      const factor = step > 0 ? factors[cell] * (1 + step) : factors[cell] / (1 - step);
+      factors[cell] = Math.min(Math.max(factor, 1 / MAX_FACTOR), MAX_FACTOR);
     }
   }
 
