@@ -65,13 +65,13 @@ class Search {
     const first = this.chooseSize(kneeBytes);
     const { alternatives, challenger, layout, ruled } = await this.compare(first.cacheBytes);
 
-    // The second core checks the challenger, or else the far end of the frontier.
-    const second = challenger?.setup ?? plainSetup(question, frontier.best.cacheBytes);
+    const base = plainSetup(question, first.cacheBytes);
+    // A level that is relative to the far end of the frontier needs that end checked too.
     const far = question.sla && 'shareOfBest' in question.sla ? [plainSetup(question, frontier.best.cacheBytes)] : [];
-    const [plain, other] = await this.check([plainSetup(question, first.cacheBytes), second, ...far]);
-    let chosen = challenger && beats(other, plain) ? other : plain;
+    const [plain, other] = await this.check([base, challenger?.setup ?? base, ...far]);
+    let chosen = beats(other, plain) ? other : plain;
     const costOf = (outcome: Outcome): Cost =>
-      JSON.stringify(outcome.setup) === JSON.stringify(other.setup)
+      outcome === challenger
         ? other.cost
         : frontier.correct({ cacheBytes: outcome.setup.cacheBytes, cost: outcome.cost });
     const policies = alternatives.map((outcome) => ({ setup: outcome.setup, cost: costOf(outcome) }));
