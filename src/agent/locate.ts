@@ -1,11 +1,12 @@
-import { type BigIntStats, readdirSync, realpathSync, statfsSync } from 'node:fs';
+import { readdirSync, realpathSync, statfsSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { labelOf, targetOf } from '../attach/target.js';
 import { UserError } from '../base/errors.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { volumeNamed } from '../config/load.js';
 import type { Config } from '../config/schema.js';
-import { deviceNumber, readAttribute, statOrNothing, sysfsFolder } from '../storage/sysfs.js';
+import { sysfsFolder } from '../devices/sysfs.js';
+import { readAttribute, statOrNothing } from '../storage/sysfs.js';
 import { unlessGone } from './layout.js';
 
 /** By statfs's magic numbers. Others, such as btrfs and ZFS, do not report a file's place on one device. */
@@ -34,7 +35,7 @@ interface Disk {
 
 /** The whole disk under a filesystem, which may be on a partition of it. */
 function diskOf(device: bigint): Disk | undefined {
-  const folder = unlessGone(() => realpathSync(sysfsFolder(deviceNumber({ rdev: device } as BigIntStats))));
+  const folder = unlessGone(() => realpathSync(sysfsFolder(device)));
   if (folder === undefined) return undefined;
   const disk = readAttribute(`${folder}/partition`) ? dirname(folder) : folder;
   const number = (path: string): number => Number(readAttribute(path) ?? 0);

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, realpathSync, statfsSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { deviceNumber, readAttribute, sysfsFolder } from '../storage/sysfs.js';
+import { sysfsFolder } from '../devices/sysfs.js';
+import { readAttribute } from '../storage/sysfs.js';
 
 /** The magic numbers of statfs(2): tmpfs and ramfs; NFS, CIFS, SMB2 and CephFS. */
 const MEMORY_FILESYSTEMS = [0x01021994, 0x858458f6];
@@ -37,7 +38,7 @@ export function placeOf(path: string): Place {
     isRemote: !isBlockDevice && REMOTE_FILESYSTEMS.includes(type),
     isBlockDevice,
     freeBytes: bavail * bsize,
-    disks: disksUnder(sysfsFolder(deviceNumber(isBlockDevice ? stats : { ...stats, rdev: stats.dev }))),
+    disks: disksUnder(sysfsFolder(isBlockDevice ? stats.rdev : stats.dev)),
   };
 }
 

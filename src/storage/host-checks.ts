@@ -1,8 +1,9 @@
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { UserError } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
+import { majorMinor, sysfsFolder } from '../devices/sysfs.js';
 import { type Mount, mountTable } from './mount-table.js';
-import { deviceNumber, readAttribute, statOrNothing, sysfsFolder } from './sysfs.js';
+import { readAttribute, statOrNothing } from './sysfs.js';
 
 function entriesOf(folder: string): string[] {
   return existsSync(folder) ? readdirSync(folder) : [];
@@ -12,7 +13,7 @@ function entriesOf(folder: string): string[] {
 function layersOf(path: string): string[] {
   const stats = statOrNothing(path);
   if (!stats) return [];
-  const loop = stats.isBlockDevice() ? `${sysfsFolder(deviceNumber(stats))}/loop` : undefined;
+  const loop = stats.isBlockDevice() ? `${sysfsFolder(stats.rdev)}/loop` : undefined;
   const whole = loop && readAttribute(`${loop}/offset`) === '0' && readAttribute(`${loop}/sizelimit`) === '0';
   const backing = whole && readAttribute(`${loop}/backing_file`);
   return backing ? [path, ...layersOf(backing)] : [path];
@@ -22,7 +23,7 @@ function layersOf(path: string): string[] {
 function storageIdOf(path: string): string {
   const stats = statOrNothing(path);
   if (!stats) return path;
-  return stats.isBlockDevice() ? deviceNumber(stats) : `${stats.dev}/${stats.ino}`;
+  return stats.isBlockDevice() ? majorMinor(stats.rdev) : `${stats.dev}/${stats.ino}`;
 }
 
 /** The numbers of a block device, its partitions, and whatever is stacked on them. */
@@ -44,7 +45,7 @@ function loopFoldersOn(path: string): string[] {
 function mountPointOf(path: string): string | undefined {
   const numbers = layersOf(path).flatMap((layer) => {
     const stats = statOrNothing(layer);
-    const own = stats?.isBlockDevice() ? [sysfsFolder(deviceNumber(stats))] : [];
+    const own = stats?.isBlockDevice() ? [sysfsFolder(stats.rdev)] : [];
     return [...own, ...loopFoldersOn(layer)].flatMap(devicesFrom);
   });
   const isOurs = ({ number, source }: Mount): boolean =>

@@ -1,5 +1,6 @@
 import { open, statfs } from 'node:fs/promises';
-import { deviceNumber, readAttribute, statOrNothing, sysfsFolder } from './sysfs.js';
+import { sysfsFolder } from '../devices/sysfs.js';
+import { readAttribute, statOrNothing } from './sysfs.js';
 
 /** ext4, XFS, Btrfs, ZFS, F2FS and tmpfs. FUSE and network filesystems make up or delay inode numbers and times. */
 const TRUSTED_FILESYSTEMS = [0xef53, 0x58465342, 0x9123683e, 0x2fc12fc1, 0xf2f52010, 0x01021994];
@@ -16,7 +17,7 @@ function diskId(folder: string): string | undefined {
 export function hardwareIdOf(path: string): string | undefined {
   const stats = statOrNothing(path);
   if (!stats?.isBlockDevice()) return undefined;
-  const folder = sysfsFolder(deviceNumber(stats));
+  const folder = sysfsFolder(stats.rdev);
   if (!readAttribute(`${folder}/partition`)) return diskId(folder);
   const disk = diskId(`${folder}/..`);
   return disk && `${disk}+${readAttribute(`${folder}/start`)}`;

@@ -16,14 +16,3 @@ export function statOrNothing(path: string): BigIntStats | undefined {
     return undefined;
   }
 }
-
-/** `MAJOR:MINOR`, as sysfs and mountinfo write it. */
-export function deviceNumber({ rdev }: BigIntStats): string {
-  const major = ((rdev >> 8n) & 0xfffn) | ((rdev >> 32n) & 0xfffff000n);
-  const minor = (rdev & 0xffn) | ((rdev >> 12n) & 0xffffff00n);
-  return `${major}:${minor}`;
-}
-
-export function sysfsFolder(number: string): string {
-  return `/sys/dev/block/${number}`;
-}
