@@ -2,57 +2,58 @@ import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
-import { acceptCommand } from './accept.js';
-import { adviseCommand } from './advise.js';
-import { agentCommand } from './agent.js';
-import { attachCommand } from './attach.js';
-import { calibrateCommand } from './calibrate.js';
-import { demoCommand } from './demo.js';
-import { detachCommand } from './detach.js';
-import { discardCommand } from './discard.js';
-import { doctorCommand } from './doctor.js';
-import { drainCommand } from './drain.js';
-import { initCommand } from './init.js';
-import { lostCommand } from './lost.js';
-import { objectsCommand } from './objects.js';
-import { pinCommand } from './pin.js';
-import { reloadCommand } from './reload.js';
-import { scrubCommand } from './scrub.js';
-import { serveCommand } from './serve.js';
-import { simulateCommand } from './simulate.js';
-import { statusCommand } from './status.js';
 import { printable } from './terminal.js';
-import { topCommand } from './top.js';
-import { traceCommand } from './trace.js';
-import { unpinCommand } from './unpin.js';
-import { warmCommand } from './warm.js';
 
 /** Under the headings, and in the order, that `--help` shows. */
-const COMMANDS: Record<string, (() => Command)[]> = {
-  'Set up and run:': [
-    demoCommand,
-    initCommand,
-    doctorCommand,
-    serveCommand,
-    attachCommand,
-    detachCommand,
-    reloadCommand,
-    drainCommand,
-  ],
-  'Watch:': [statusCommand, topCommand, objectsCommand],
-  'Guide the cache:': [agentCommand, pinCommand, unpinCommand, warmCommand],
-  'Check and recover:': [scrubCommand, lostCommand, discardCommand, acceptCommand],
-  'Plan:': [traceCommand, simulateCommand, adviseCommand, calibrateCommand],
+const COMMANDS: Record<string, Record<string, () => Promise<Command>>> = {
+  'Set up and run:': {
+    demo: async () => (await import('./demo.js')).demoCommand(),
+    init: async () => (await import('./init.js')).initCommand(),
+    doctor: async () => (await import('./doctor.js')).doctorCommand(),
+    serve: async () => (await import('./serve.js')).serveCommand(),
+    attach: async () => (await import('./attach.js')).attachCommand(),
+    detach: async () => (await import('./detach.js')).detachCommand(),
+    reload: async () => (await import('./reload.js')).reloadCommand(),
+    drain: async () => (await import('./drain.js')).drainCommand(),
+  },
+  'Watch:': {
+    status: async () => (await import('./status.js')).statusCommand(),
+    top: async () => (await import('./top.js')).topCommand(),
+    objects: async () => (await import('./objects.js')).objectsCommand(),
+  },
+  'Guide the cache:': {
+    agent: async () => (await import('./agent.js')).agentCommand(),
+    pin: async () => (await import('./pin.js')).pinCommand(),
+    unpin: async () => (await import('./unpin.js')).unpinCommand(),
+    warm: async () => (await import('./warm.js')).warmCommand(),
+  },
+  'Check and recover:': {
+    scrub: async () => (await import('./scrub.js')).scrubCommand(),
+    lost: async () => (await import('./lost.js')).lostCommand(),
+    discard: async () => (await import('./discard.js')).discardCommand(),
+    accept: async () => (await import('./accept.js')).acceptCommand(),
+  },
+  'Plan:': {
+    trace: async () => (await import('./trace.js')).traceCommand(),
+    simulate: async () => (await import('./simulate.js')).simulateCommand(),
+    advise: async () => (await import('./advise.js')).adviseCommand(),
+    calibrate: async () => (await import('./calibrate.js')).calibrateCommand(),
+  },
 };
 
-function createProgram(): Command {
+/** Loads only the command that `word` names, or all of them if it names none. */
+async function createProgram(word: string): Promise<Command> {
   const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
   const program = new Command('thermocline')
     .description(description)
     .version(version)
     .showHelpAfterError('Add --help to see what this command takes.');
+  const isCommand = Object.values(COMMANDS).some((commands) => Object.hasOwn(commands, word));
   for (const [heading, commands] of Object.entries(COMMANDS)) {
-    for (const create of commands) program.addCommand(create().copyInheritedSettings(program).helpGroup(heading));
+    for (const [name, load] of Object.entries(commands)) {
+      if (isCommand && name !== word) continue;
+      program.addCommand((await load()).copyInheritedSettings(program).helpGroup(heading));
+    }
   }
   return program;
 }
@@ -69,7 +70,8 @@ export async function run(argv: readonly string[]): Promise<void> {
     if (codeOf(error) !== 'EPIPE') throw error;
   });
   try {
-    await createProgram().parseAsync(argv);
+    const program = await createProgram(argv[2]);
+    await program.parseAsync(argv);
   } catch (error) {
     process.stderr.write(`thermocline: ${printable(describeFailure(error))}\n`, () => process.exit(1));
   }

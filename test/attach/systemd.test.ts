@@ -3,7 +3,8 @@ import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
-import { TestDaemon, thermocline, until } from '../support/daemon.js';
+import { TestDaemon, thermocline } from '../support/daemon.js';
+import { eventually } from '../support/run.js';
 import { needs, scratchFolder } from '../support/tools.js';
 
 const UNITS = packagePath('deploy/systemd');
@@ -41,5 +42,5 @@ test('the daemon reports ready only once its socket is there', async () => {
   await daemon.run('init');
   const env = { PATH: `${bin}:${process.env.PATH}`, NOTIFY_SOCKET: daemon.path('notify') };
   await daemon.start({ env: { ...env, SOCKET: daemon.socket, REPORT: report } });
-  expect(await until(() => existsSync(report) && readFileSync(report, 'utf8'))).toBe('--ready\n');
+  expect(await eventually('the report', () => existsSync(report) && readFileSync(report, 'utf8'))).toBe('--ready\n');
 });

@@ -6,7 +6,7 @@ import { MIB } from '../../src/base/units.js';
 import { loadConfig } from '../../src/config/load.js';
 import { formatCache } from '../../src/storage/format.js';
 import { openCache } from '../../src/storage/open-cache.js';
-import { thermocline } from '../support/daemon.js';
+import { environment, thermocline } from '../support/daemon.js';
 import { needs, scratchFolder } from '../support/tools.js';
 import { BLOCK, bytesAt, SOME, withDirtyData } from './scenario.js';
 
@@ -24,7 +24,7 @@ async function interruptEverywhere(daemon, args, look) {
     rmSync(daemon.stateDir, { recursive: true });
     cpSync(saved, daemon.folder, { recursive: true });
     const NODE_OPTIONS = `--import=${new URL('die-at-step.mjs', import.meta.url)}`;
-    const env = { ...process.env, NODE_OPTIONS, DIE_AT_STEP: String(step) };
+    const env = { ...environment(), NODE_OPTIONS, DIE_AT_STEP: String(step) };
     ({ code } = await thermocline([...args, '-c', daemon.configPath], { env }));
     expect(code).toBeLessThan(1);
     found.push(await look());

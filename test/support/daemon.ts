@@ -2,7 +2,6 @@ import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { parse, stringify } from 'smol-toml';
 import { onTestFinished } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
@@ -12,22 +11,22 @@ import { scratchFolder } from './tools.js';
 
 const CLI = packagePath('dist/cli.js');
 
+/** Node parses the extra certificates at every start, and nothing here uses them. */
+export function environment() {
+  return { ...process.env, NODE_EXTRA_CA_CERTS: undefined };
+}
+
 /** Runs the built command. Resolves with `{ code, stdout, stderr }` whatever the exit code. */
 export function thermocline(args, options = {}): Promise<{ code: number; stdout: string; stderr: string }> {
   return new Promise((resolve) => {
-    execFile(process.execPath, [CLI, ...args], { maxBuffer: 64 * MIB, ...options }, (error, stdout, stderr) =>
-      resolve({ code: error ? (error.code ?? -1) : 0, stdout: String(stdout), stderr: String(stderr) }),
+    execFile(
+      process.execPath,
+      [CLI, ...args],
+      { maxBuffer: 64 * MIB, env: environment(), ...options },
+      (error, stdout, stderr) =>
+        resolve({ code: error ? (error.code ?? -1) : 0, stdout: String(stdout), stderr: String(stderr) }),
     );
   });
-}
-
-/** Polls until `condition` returns something truthy, and returns that. */
-export async function until(condition, what = 'the condition', limitMs = 60_000) {
-  for (const deadline = Date.now() + limitMs; Date.now() < deadline; await sleep(20)) {
-    const result = await condition();
-    if (result) return result;
-  }
-  throw new Error(`gave up waiting for ${what}`);
 }
 
 /** Tables merge; an array or undefined replaces what was there. */
@@ -113,7 +112,7 @@ export class TestDaemon {
     rmSync(this.socket, { force: true });
     this.log = '';
     const child = spawn(process.execPath, [CLI, 'serve', '-c', this.configPath, ...args], {
-      env: { ...process.env, ...env },
+      env: { ...environment(), ...env },
       stdio: ['ignore', 'pipe', 'pipe'],
     });
     for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (this.log += chunk));

@@ -9,7 +9,8 @@ import { ControlClient } from '../../src/control/client.js';
 import { connectNbdDevice } from '../../src/devices/nbd-device.js';
 import { Recording } from '../../src/trace/recording.js';
 import { routeTraceTap } from '../../src/trace/tap.js';
-import { startDaemon, until } from '../support/daemon.js';
+import { startDaemon } from '../support/daemon.js';
+import { eventually } from '../support/run.js';
 import { readWholeTrace, saveTrace } from '../support/traces.js';
 
 async function startRecorder(daemon, path) {
@@ -18,7 +19,7 @@ async function startRecorder(daemon, path) {
   let stderr = '';
   child.stderr.on('data', (chunk) => (stderr += chunk));
   const ended = once(child, 'close').then(([code]) => ({ code, stderr }));
-  await until(() => stderr.includes('Recording'), 'the recorder');
+  await eventually('the recorder', () => stderr.includes('Recording'));
   return { child, ended };
 }
 
