@@ -3,6 +3,7 @@ import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from '
 import { dirname, join } from 'node:path';
 import { connect } from 'node:tls';
 import { expect, test } from 'vitest';
+import { makeCertificates } from '../support/certificates.js';
 import { FLUSH, goData, optionBytes, RawClient, startServer } from '../support/nbd.js';
 import { runTool } from '../support/run.js';
 import { needs, scratchFolder } from '../support/tools.js';
@@ -46,23 +47,6 @@ test('plain TCP is for loopback only', async () => {
   expect((await client.call({ command: FLUSH })).error).toBe(0);
   await expect(server.listenTcp({ ...LOOPBACK, port })).rejects.toThrow('Cannot listen');
 });
-
-/** An authority with a server's and a client's certificate, under the names that libnbd and QEMU expect. */
-async function makeCertificates() {
-  const folder = scratchFolder();
-  const make = (name, ...args) => {
-    const key = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes', '-keyout', `${name}-key.pem`];
-    const subject = ['-subj', `/CN=${name}`, '-out', `${name}-cert.pem`];
-    return runTool('openssl', ['req', '-x509', ...key, ...subject, ...args], { cwd: folder });
-  };
-  const signed = ['-CA', 'ca-cert.pem', '-CAkey', 'ca-key.pem', '-addext', 'basicConstraints=CA:FALSE'];
-  await make('ca');
-  await make('server', ...signed, '-addext', 'subjectAltName=IP:127.0.0.1');
-  await make('client', ...signed);
-  await make('stranger');
-  const file = (name) => join(folder, `${name}.pem`);
-  return { folder, file, tls: { certificate: file('server-cert'), key: file('server-key'), ca: file('ca-cert') } };
-}
 
 test('with TLS, a client with a certificate is served', async (context) => {
   needs(context, 'openssl', 'qemu-io');
