@@ -17,19 +17,18 @@ export function discardCommand(): Command {
     .option('--all', 'drop all its cached blocks, with all its dirty data; the daemon must be stopped')
     .option('--force', 'do it; this cannot be undone')
     .action(async (volume: string, options: ConfigOptions & { all?: boolean; force?: boolean }) => {
-      const config = await readConfig(options);
+      const input = { volume, which: options.all ? 'all' : 'lost', dry_run: !options.force } as const;
+      const { discarded_bytes } = await perform(await readConfig(options), 'discard', input);
+      const size = formatSize(discarded_bytes);
       if (!options.force) {
-        const ranges = await perform(config, 'ranges', { volume, which: options.all ? 'dirty' : 'lost' });
-        if (ranges.length === 0) return print('This would give up no writes. Nothing was changed.');
-        const size = formatSize(ranges.reduce((sum, range) => sum + range.length_bytes, 0));
+        if (discarded_bytes === 0) return print('This would give up no writes. Nothing was changed.');
         throw new UserError(
           `This would give up ${size} of writes to "${volume}" for good. Nothing was changed.`,
           `Save the list from \`thermocline lost ${volume}${options.all ? ' --all' : ''}\`, then add --force.`,
         );
       }
-      const { discarded_bytes } = await perform(config, 'discard', { volume, which: options.all ? 'all' : 'lost' });
       if (discarded_bytes === 0)
         return print(options.all ? `Emptied the cache of "${volume}". Nothing was dirty.` : 'Nothing was lost.');
-      print(`Gave up ${formatSize(discarded_bytes)} of writes to "${volume}". Check its filesystem and database.`);
+      print(`Gave up ${size} of writes to "${volume}". Check its filesystem and database.`);
     });
 }

@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { formatSize } from '../base/units.js';
 import { type ConfigOptions, configOption, readConfig } from './config-option.js';
 import { perform } from './perform.js';
+import { note } from './status-line.js';
 import { formatTable, print, printJson } from './terminal.js';
 
 export function lostCommand(): Command {
@@ -18,7 +19,8 @@ export function lostCommand(): Command {
     .option('--json', 'print JSON')
     .action(async (volume: string | undefined, options: ConfigOptions & { all?: boolean; json?: boolean }) => {
       const which = options.all ? 'dirty' : 'lost';
-      const ranges = await perform(await readConfig(options), 'ranges', { volume, which });
+      const { ranges, warnings } = await perform(await readConfig(options), 'ranges', { volume, which });
+      for (const warning of warnings) note(`warning: ${warning}`);
       if (options.json) return printJson(ranges);
       if (ranges.length === 0) return print(`Nothing is ${which}.`);
       const rows = ranges.map((range) => [range.volume, String(range.offset_bytes), String(range.length_bytes)]);

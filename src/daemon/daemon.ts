@@ -55,7 +55,7 @@ async function serveNbd(daemon: Daemon, cache: OpenCache): Promise<void> {
     name,
     readOnly,
     device: engine.volume(id),
-    description: cache.volumes.records.find(name)?.lineage,
+    description: cache.lineages.advertised(name),
   }));
   const targets = volumes.map(({ name }) => targetOf(daemon.config, name));
   const reconnect = (): Promise<void> => reconnectDevices(targets, log);

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { UserError } from '../base/errors.js';
+import { formatSize } from '../base/units.js';
 import type { Progress } from '../cache/types.js';
 import { volumeNamed } from '../config/load.js';
 import type { OpenCache } from '../storage/open-cache.js';
@@ -64,24 +65,43 @@ const ranges = operation({
   needsStart: false,
   async run(cache, { volume, which }, { serving, progress }) {
     if (which === 'lost' && !serving) await cache.engine.scrub(progress);
-    const lists = select(cache, volume).map(async ({ id, name }) =>
-      (await cache.engine.ranges(id, which)).map(({ offsetBytes, lengthBytes }) => ({
-        volume: name,
-        offset_bytes: offsetBytes,
-        length_bytes: lengthBytes,
-      })),
-    );
-    return (await Promise.all(lists)).flat();
+    const found: { volume: string; offset_bytes: number; length_bytes: number }[] = [];
+    const warnings: string[] = [];
+    for (const record of select(cache, volume)) {
+      const reason = which === 'lost' && cache.volumes.whyHomeless(record);
+      if (reason) {
+        const dirtyBytes = dirtyBytesOf(cache.engine, record.id);
+        if (dirtyBytes > 0)
+          warnings.push(`${reason} The ${formatSize(dirtyBytes)} of writes held for it are not listed.`);
+        continue;
+      }
+      for (const { offsetBytes, lengthBytes } of await cache.engine.ranges(record.id, which)) {
+        found.push({ volume: record.name, offset_bytes: offsetBytes, length_bytes: lengthBytes });
+      }
+    }
+    return { ranges: found, warnings };
   },
 });
 
 const discard = operation({
-  input: z.strictObject({ volume: z.string(), which: z.enum(['lost', 'all']) }),
+  input: z.strictObject({ volume: z.string(), which: z.enum(['lost', 'all']), dry_run: z.boolean().optional() }),
   needsStart: false,
-  async run(cache, { volume, which }, { serving, progress }) {
-    const [{ id }] = select(cache, volume);
+  async run(cache, { volume, which, dry_run }, { serving, progress }) {
+    const [record] = select(cache, volume);
+    const { id } = record;
+    const reason = which === 'lost' && cache.volumes.whyHomeless(record);
+    if (reason) {
+      throw new UserError(
+        `${reason} The cache keeps its writes until it is back. Nothing was changed.`,
+        `If the disk is gone for good, stop the daemon and run \`thermocline discard ${volume} --all\`.`,
+      );
+    }
+    if (which === 'lost' && !serving) await cache.engine.scrub(progress);
+    if (dry_run) {
+      const atStake = await cache.engine.ranges(id, which === 'all' ? 'dirty' : 'lost');
+      return { discarded_bytes: atStake.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0) };
+    }
     if (which === 'all') requireStopped(serving, 'discard writes that clients can still read');
-    else if (!serving) await cache.engine.scrub(progress);
     const dirtyBytes = dirtyBytesOf(cache.engine, id);
     if (!serving && dirtyBytes > 0) await cache.volumes.records.renewLineage(volume);
     const blocks = await cache.engine.discard(id, which);

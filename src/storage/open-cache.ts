@@ -15,6 +15,7 @@ import { failedDevice } from './failed-device.js';
 import { slotsFor } from './geometry.js';
 import { formattedBytes } from './header.js';
 import { checkDevicesAreFree } from './host-checks.js';
+import { Lineages } from './lineages.js';
 import { checkMappingMatches, mappingPath, requireMapping } from './mapping-file.js';
 import { checkMemory, planMemory } from './memory-plan.js';
 import type { IoPath } from './open-volume.js';
@@ -33,6 +34,7 @@ export interface OpenOptions {
 export interface OpenCache {
   readonly engine: Engine;
   readonly volumes: VolumeSet;
+  readonly lineages: Lineages;
   /** Undefined if the cache device was unusable at the start. */
   readonly ioPath?: IoPath;
   /** The engine's, with those for devices that it never got. */
@@ -85,6 +87,8 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
     const memoryBytes = sizeMemory(config, geometry, log);
     const volumes = new VolumeSet(config, new VolumeRecords(store), log);
     await volumes.openAll(cleanup, wrapVolume);
+    const lineages = new Lineages(volumes.records, log);
+    cleanup.add(() => lineages.saved());
 
     const witness = 'header' in found ? new Witness(found.device, found.header, store, log) : undefined;
     cleanup.add(() => witness?.stop());
@@ -100,11 +104,15 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
       createSsdPolicy: SSD_POLICIES[config.cache.policy],
       createRamPolicy: RAM_POLICIES[config.memory.policy],
       hints,
+      onWritesLost: (volumeId) => {
+        for (const { id, name } of volumes.open) if (id === volumeId) lineages.noteFailedSync(name);
+      },
     });
     cleanup.add(async () => {
       await engine.close();
-      await volumes.seal().catch((error) => log.warn({ reason: messageOf(error) }, "cannot note the volumes' times"));
+      await volumes.seal().catch((error) => log.warn({ reason: messageOf(error) }, 'cannot note the clean stop'));
     });
+    await lineages.saved();
     await witness?.start();
     await volumes.compareCleanBlocks(engine);
 
@@ -114,6 +122,7 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
     return {
       engine,
       volumes,
+      lineages,
       ioPath: 'header' in found ? found.ioPath : undefined,
       alarms: () => [...ownAlarms, ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
       async start(): Promise<void> {

@@ -11,6 +11,7 @@ import { readProfile } from '../devices/profile-file.js';
 import type { IoCosts } from '../policies/policy.js';
 import type { Cleanup } from './cleanup.js';
 import { startsLikeCache } from './header.js';
+import { requireReadable } from './samples.js';
 
 /** How a device is reached. */
 export interface IoPath {
@@ -51,14 +52,24 @@ export async function readingVolume<T>(volume: VolumeConfig, work: () => Promise
   }
 }
 
+async function isCacheDevice(device: BlockDevice): Promise<boolean> {
+  const firstSector = new Uint8Array(SECTOR_BYTES);
+  try {
+    await device.read(0, firstSector);
+  } catch (error) {
+    if (!(error instanceof IoError)) throw error;
+    await requireReadable(device);
+    return false;
+  }
+  return startsLikeCache(firstSector);
+}
+
 export function openVolume(volume: VolumeConfig, cleanup: Cleanup): Promise<{ device: BlockDevice; ioPath: IoPath }> {
   return readingVolume(volume, async () => {
     const { device, ioPath } = await connect(volume);
     cleanup.closing(device);
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');
-    const firstSector = new Uint8Array(SECTOR_BYTES);
-    await device.read(0, firstSector);
-    if (startsLikeCache(firstSector)) {
+    if (await isCacheDevice(device)) {
       throw new UserError(
         `Volume "${volume.name}", at ${volume.path}, is a Thermocline cache device.`,
         'Check that the paths have not changed places. Names under /dev/disk/by-id stay the same across reboots.',

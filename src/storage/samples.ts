@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib';
+import { IoError } from '../base/errors.js';
 import { KIB, MIB, SECTOR_BYTES } from '../base/units.js';
 import type { BlockDevice } from '../devices/block-device.js';
 
@@ -30,23 +31,45 @@ async function readChecksums(device: BlockDevice, offsetBytes: number): Promise<
   );
 }
 
-/** Flushes first, so that a power cut cannot take back what was seen. */
-export async function takeSamples(device: BlockDevice): Promise<Sample[]> {
-  await device.flush();
-  return Promise.all(
-    sampleOffsets(device.sizeBytes).map(async (offsetBytes) => ({
-      offsetBytes,
-      sectors: (await readChecksums(device, offsetBytes)).map((checksum) => [checksum]),
-    })),
-  );
+/** Undefined for a block with a bad sector. Rejects if no block can be read. */
+async function readBlocks(device: BlockDevice, offsets: readonly number[]): Promise<(number[] | undefined)[]> {
+  const results = await Promise.allSettled(offsets.map((offsetBytes) => readChecksums(device, offsetBytes)));
+  const isDead = results.every(({ status }) => status === 'rejected');
+  return results.map((result) => {
+    if (result.status === 'fulfilled') return result.value;
+    if (isDead || !(result.reason instanceof IoError)) throw result.reason;
+    return undefined;
+  });
 }
 
-/** The first sample that the device does not match. */
-export async function findMismatch(device: BlockDevice, samples: readonly Sample[]): Promise<Sample | undefined> {
-  const found = await Promise.all(samples.map((sample) => readChecksums(device, sample.offsetBytes)));
-  return samples.find(({ sectors }, index) =>
-    sectors.some((allowed, sector) => allowed !== null && !allowed.includes(found[index][sector])),
-  );
+/** Tells a volume with bad sectors from a dead one, for which it rejects. */
+export async function requireReadable(device: BlockDevice): Promise<void> {
+  await readBlocks(device, sampleOffsets(device.sizeBytes));
+}
+
+/** Flushes first, so that a power cut cannot take back what was seen. An unreadable block may hold anything. */
+export async function takeSamples(device: BlockDevice): Promise<Sample[]> {
+  await device.flush();
+  const offsets = sampleOffsets(device.sizeBytes);
+  return (await readBlocks(device, offsets)).map((checksums, index) => ({
+    offsetBytes: offsets[index],
+    sectors: checksums?.map((checksum) => [checksum]) ?? Array(SAMPLE_BYTES / SECTOR_BYTES).fill(null),
+  }));
+}
+
+/** The first sample that the device does not match, and those that are no evidence either way. */
+export async function compareSamples(
+  device: BlockDevice,
+  samples: readonly Sample[],
+): Promise<{ mismatch?: Sample; unreadable: Sample[] }> {
+  const offsets = samples.map(({ offsetBytes }) => offsetBytes);
+  const found = await readBlocks(device, offsets);
+  return {
+    mismatch: samples.find(({ sectors }, index) =>
+      found[index]?.some((checksum, sector) => sectors[sector]?.includes(checksum) === false),
+    ),
+    unreadable: samples.filter((_, index) => !found[index]),
+  };
 }
 
 /** Whether any empty disk would match. */

@@ -17,6 +17,8 @@ export interface VolumeRecord {
   readonly inode?: string;
   /** A file's time of change. Held only from a clean stop to the next start. */
   readonly modifiedNs?: string;
+  /** It may hold acknowledged writes that are not durable. Held from a writable start to the next clean stop. */
+  readonly mayBeUnsynced?: boolean;
 }
 
 export function newLineage(): string {

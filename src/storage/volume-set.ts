@@ -6,10 +6,11 @@ import type { Config, VolumeConfig } from '../config/schema.js';
 import type { BlockDevice } from '../devices/block-device.js';
 import type { Cleanup } from './cleanup.js';
 import { fileMarksOf, syncFileMarks } from './host-identity.js';
+import { ignoreFailedSyncs } from './ignore-failed-syncs.js';
 import { type IoPath, openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
 import { SampledDevice } from './sampled-device.js';
 import { describeVolume, findChange } from './volume-identity.js';
-import type { VolumeRecords } from './volume-records.js';
+import type { VolumeRecord, VolumeRecords } from './volume-records.js';
 
 /** Each costs a seek at every start. */
 const CLEAN_BLOCKS_COMPARED = 16;
@@ -77,6 +78,13 @@ export class VolumeSet {
     }
   }
 
+  /** Why the engine takes intact writes to this volume for lost: it has nowhere to put them. */
+  whyHomeless({ name, sizeBytes }: VolumeRecord): string | undefined {
+    const volume = this.open.find((candidate) => candidate.name === name);
+    if (volume) return volume.device.sizeBytes < sizeBytes ? `Volume "${name}" is smaller than it was.` : undefined;
+    return this.unavailable.get(name)?.problem ?? `Volume "${name}" is no longer in ${this.config.file}.`;
+  }
+
   /** The first reason why nothing may be served or written home until an operator has decided. */
   findObstacle(engine: Engine): UserError | undefined {
     for (const { id, name } of this.records.all()) {
@@ -127,20 +135,22 @@ export class VolumeSet {
     if (dropped > 0)
       this.log.warn({ volume: name, change, dropped }, 'the volume has changed; dropped its clean blocks');
     if (change || volume.needsSamples) await readingVolume(volume.config, () => device.resample());
-    const lineage = this.records.find(name)?.lineage;
-    if (!lineage) this.log.info({ volume: name }, 'added a volume');
-    await this.records.put(await describeVolume(id, volume.config, device.sizeBytes, lineage));
+    const known = this.records.find(name);
+    if (!known) this.log.info({ volume: name }, 'added a volume');
+    const record = await describeVolume(id, volume.config, device.sizeBytes, known?.lineage);
+    await this.records.put({ ...record, mayBeUnsynced: !volume.config.readOnly || known?.mayBeUnsynced });
     volume.change = undefined;
     this.adopted.add(volume);
   }
 
-  /** After a clean stop: notes each file's time of change, so that any later write to it shows. */
+  /** After a clean stop: notes that all is synced, and each file's time of change, so that any later write shows. */
   async seal(): Promise<void> {
     for (const { name, config } of this.adopted) {
       const [record, marks] = [this.records.find(name), await fileMarksOf(config.path)];
-      if (!record || !marks || marks.inode !== record.inode) continue;
-      await syncFileMarks(config.path);
-      await this.records.put({ ...record, modifiedNs: marks.modifiedNs });
+      if (!record) continue;
+      const modifiedNs = marks?.inode === record.inode ? marks?.modifiedNs : undefined;
+      if (modifiedNs) await syncFileMarks(config.path);
+      await this.records.put({ ...record, modifiedNs, mayBeUnsynced: undefined });
     }
   }
 
@@ -150,15 +160,19 @@ export class VolumeSet {
     const record = this.records.find(config.name);
     const id = record?.id ?? this.records.claimId();
     const samples = record ? this.records.samplesOf(id) : [];
+    const wrapped = wrap(device, config);
+    const home = config.readOnly && !record?.mayBeUnsynced ? ignoreFailedSyncs(wrapped) : wrapped;
+    const warn = (offset_bytes: number): void =>
+      this.log.warn({ volume: config.name, offset_bytes }, 'a block of the volume cannot be read; check its disk');
     return {
       id,
       name: config.name,
       config,
       costs,
       ioPath,
-      device: new SampledDevice(wrap(device, config), samples, (taken) => this.records.putSamples(id, taken)),
+      device: new SampledDevice(home, samples, (taken) => this.records.putSamples(id, taken)),
       needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,
-      change: record && (await readingVolume(config, () => findChange(record, samples, config.path, device))),
+      change: record && (await readingVolume(config, () => findChange(record, samples, config.path, device, warn))),
     };
   }
 }

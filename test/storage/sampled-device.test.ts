@@ -4,9 +4,10 @@ import { expect, test } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
 import { SampledDevice } from '../../src/storage/sampled-device.js';
-import { findMismatch, takeSamples, ZERO_SECTOR_CHECKSUM } from '../../src/storage/samples.js';
+import { compareSamples, takeSamples, ZERO_SECTOR_CHECKSUM } from '../../src/storage/samples.js';
 
 const filled = (value, lengthBytes = 4 * KIB) => Buffer.alloc(lengthBytes, value);
+const findMismatch = async (device, samples) => (await compareSamples(device, samples)).mismatch;
 
 async function sampled(device = new MemoryDevice(4 * MIB)) {
   const stored = { samples: [], fails: false };
