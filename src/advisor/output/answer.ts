@@ -2,7 +2,7 @@ import { formatSize } from '../../base/units.js';
 import type { Advice, SlaReport } from '../report.js';
 import { busyTime, change, figure, money, percent, stepsOf } from './wording.js';
 
-function headline({ recommended, uncached, frontier }: Advice): string {
+function headline({ recommended, uncached, frontier, sla }: Advice): string {
   const { cost_per_month, cache_bytes, reason } = recommended;
   const size = `${formatSize(cache_bytes)} of SSD${cost_per_month === null ? '' : ` (${money(cost_per_month)} a month)`}`;
   if (reason === 'little_gain') {
@@ -12,7 +12,7 @@ function headline({ recommended, uncached, frontier }: Advice): string {
   const hits =
     recommended.read_hit_ratio === null ? '' : `, and ${percent(recommended.read_hit_ratio)} of reads hit the cache`;
   return (
-    `Use ${size}, in ${recommended.mode} mode. The disks are then busy for ${busyTime(recommended.hdd_seconds)} ` +
+    `${sla?.met_without_cache ? 'If you cache all the same, use' : 'Use'} ${size}, in ${recommended.mode} mode. The disks are then busy for ${busyTime(recommended.hdd_seconds)} ` +
     `instead of ${busyTime(uncached.hdd_seconds)} (${change(uncached.hdd_seconds, recommended.hdd_seconds)})${hits}.`
   );
 }

@@ -2,7 +2,8 @@ import { formatDuration } from '../../base/units.js';
 import type { Actions } from '../report.js';
 
 export function percent(share: number | null): string {
-  return share === null ? '-' : `${Math.round(100 * share)}%`;
+  if (share === null) return '-';
+  return share > 0 && share < 0.005 ? '<1%' : `${Math.round(100 * share)}%`;
 }
 
 /** Whole from 100 up, and to two or three digits below. */
