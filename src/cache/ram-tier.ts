@@ -68,6 +68,7 @@ export class RamTier {
   }
 
   forget(key: number, endKey: number): void {
+    if (this.usedFrames === 0) return;
     if (endKey - key > this.frames) {
       for (let frame = 0; frame < this.frames; frame++) {
         if (this.keys[frame] >= key && this.keys[frame] < endKey) this.remove(frame);

@@ -60,7 +60,7 @@ export class Writer {
         if (losesWrites) volume.lastWriteSequence = ssd.journal.lastSequence;
         ram.forget(piece.key, piece.key + piece.blocks);
       };
-      await (dead().some(isDirty) ? volume.cleaning.run(forget) : forget());
+      await (table.tallies[volume.id].dirty > 0 && dead().some(isDirty) ? volume.cleaning.run(forget) : forget());
     } finally {
       volume.unlock(hold);
     }
@@ -186,6 +186,7 @@ export class Writer {
 
   private entriesOf(piece: Piece): number[] {
     const entries: number[] = [];
+    if (this.core.table.tallies[piece.volume.id].cached === 0) return entries;
     for (let key = piece.key; key < piece.key + piece.blocks; key++) {
       const entry = this.core.table.find(key);
       if (entry >= 0) entries.push(entry);
