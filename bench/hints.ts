@@ -168,7 +168,7 @@ async function measure(session: Session, { startDatabase, template, cacheBytes, 
   }
   await work(database);
   await database.stop();
-  await mount.release();
+  await runTool('sync', ['--file-system', mount.folder]);
   await daemon.drain(EXPORT);
   return hddSecondsIn(log);
 }
