@@ -45,8 +45,8 @@ export async function connectNbdDevice(uri: string, options: NbdDeviceOptions = 
 }
 
 /**
- * A server that went away may have lost what it acknowledged but had not flushed. Until all of that has been written
- * again, every flush fails, and so does a read of it.
+ * A server that went away may have lost what it acknowledged but had not flushed. As in Linux, the next flush fails,
+ * with those concurrent with it, and then the loss is the caller's to remember. Until then a read of it fails too.
  */
 class NbdDevice implements BlockDevice {
   readonly sizeBytes: number;
@@ -58,6 +58,8 @@ class NbdDevice implements BlockDevice {
   private connecting?: Promise<NbdClient>;
   private lastFlush: Promise<unknown> = Promise.resolve();
   private flushTimer?: NodeJS.Timeout;
+  /** The latest failure that a caller's flush was given. */
+  private reported?: unknown;
   private closed = false;
 
   constructor(
@@ -80,7 +82,8 @@ class NbdDevice implements BlockDevice {
       if (codeOf(error) !== 'ECONNRESET') throw error;
       await this.perform(request);
     }
-    this.refuseIfLost(request);
+    // With large sectors this may be the read of a read-modify-write, which must be able to mend the loss.
+    if (this.sectorBytes === SECTOR_BYTES) this.refuseIfLost(request);
   }
 
   write(offsetBytes: number, data: Uint8Array): Promise<void> {
@@ -103,11 +106,19 @@ class NbdDevice implements BlockDevice {
     }
   }
 
-  /** One at a time, or a flush could succeed because the server told its failure to another. */
   flush(): Promise<void> {
-    const flushed = this.lastFlush.then(() => this.flushNow());
-    this.lastFlush = flushed.catch(() => {});
-    return flushed;
+    const { reported } = this;
+    return this.inTurn(async () => {
+      if (this.reported !== reported) throw this.reported;
+      try {
+        await this.flushNow();
+        this.refuseIfLost();
+      } catch (error) {
+        this.reported = error;
+        this.ledger.forgetLost();
+        throw error;
+      }
+    });
   }
 
   async close(): Promise<void> {
@@ -115,6 +126,13 @@ class NbdDevice implements BlockDevice {
     clearTimeout(this.flushTimer);
     await this.connecting?.catch(() => {});
     for (const { client } of [{ client: this.client }, ...this.abandoned]) client.close();
+  }
+
+  /** Flushes go one at a time, or one could succeed because the server told its failure to another. */
+  private inTurn(flush: () => Promise<void>): Promise<void> {
+    const flushed = this.lastFlush.then(flush);
+    this.lastFlush = flushed.catch(() => {});
+    return flushed;
   }
 
   private async flushNow(): Promise<void> {
@@ -127,7 +145,6 @@ class NbdDevice implements BlockDevice {
       });
     }
     markFlushed();
-    this.refuseIfLost();
   }
 
   /** Cuts the request into pieces that the server accepts. */
@@ -166,7 +183,7 @@ class NbdDevice implements BlockDevice {
 
   private flushLater(): void {
     // The ledger remembers a failure for the next flush that somebody waits for.
-    const flush = (): unknown => this.flush().catch(() => {});
+    const flush = (): unknown => this.inTurn(() => this.flushNow()).catch(() => {});
     if (this.ledger.unflushedCount % FLUSH_AFTER_WRITES === 0) flush();
     this.flushTimer ??= setTimeout(() => {
       this.flushTimer = undefined;

@@ -113,7 +113,7 @@ test("passes on a server's errors, and carries on after them", async (context) =
   expect(await read(device, 0)).toEqual(block(2));
 });
 
-test('after a server loses its cache, no flush succeeds until the lost writes are repeated', async (context) => {
+test('after a server loses its cache, the next flush fails, and later ones work', async (context) => {
   const server = nbdkit(context);
   await server.start(['--filter=cache']);
   const device = await open(server.uri);
@@ -126,10 +126,8 @@ test('after a server loses its cache, no flush succeeds until the lost writes ar
 
   expect(await read(device, 0)).toEqual(block(1));
   await expect(read(device, MIB)).rejects.toThrow('may have been lost');
-  await expect(device.flush()).rejects.toThrow('may have been lost');
   await device.write(MIB, block(2));
   await expect(device.flush()).rejects.toThrow(`at byte ${MIB + 4 * KIB}`);
-  await device.write(MIB + 4 * KIB, block(2));
   await device.flush();
   expect(readFileSync(server.image)[MIB]).toBe(2);
 });
@@ -181,4 +179,15 @@ test('a failed flush is not retried into success, even by one made at the same t
   server.device.before = () => failures-- > 0 && Promise.reject(new IoError('EIO', 'once'));
   const outcomes = await Promise.allSettled([device.flush(), device.flush()]);
   expect(outcomes.map(({ status }) => status)).toEqual(['rejected', 'rejected']);
+});
+
+test('a failure of the unasked flush is kept for the next caller', async () => {
+  const server = await startServer();
+  const device = await open(server.uri);
+  server.device.before = (name) => name === 'flush' && Promise.reject(new IoError('EIO', 'once'));
+  await device.write(0, block(1));
+  await eventually('the unasked flush', () => server.warnings.length > 0);
+  server.device.before = () => {};
+  await expect(device.flush()).rejects.toThrow('may have been lost');
+  await device.flush();
 });

@@ -52,6 +52,10 @@ export class WriteLedger {
     };
   }
 
+  forgetLost(): void {
+    this.lost = [];
+  }
+
   /** The connection was lost, or a flush failed. */
   loseUnflushed(): void {
     this.losses++;
