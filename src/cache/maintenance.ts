@@ -154,8 +154,12 @@ export class Maintenance {
     try {
       for (const { key, gaps, checksum } of chosen.sort((one, other) => one.key - other.key)) {
         if (gaps !== NO_GAPS || key >= volume.wholeEndKey) continue;
-        await volume.home.read(volume.offsetOf(key), block);
-        if (ssd.device.checksumOf(block) !== checksum) return false;
+        // A bad sector says nothing of which disk this is.
+        const isRead = await volume.home.read(volume.offsetOf(key), block).then(
+          () => true,
+          () => false,
+        );
+        if (isRead && ssd.device.checksumOf(block) !== checksum) return false;
       }
       return true;
     } finally {

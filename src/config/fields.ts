@@ -1,8 +1,9 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { z } from 'zod';
+import type { ListenAddress } from '../base/listen-address.js';
+import { closest } from '../base/suggest.js';
 import { formatSize, parseDurationMs, parseSize } from '../base/units.js';
-import { closest } from './suggest.js';
 
 // Every message here is a remedy. The reader adds the file, the key and the value at fault.
 
@@ -90,11 +91,6 @@ export function choice<Name extends string>(names: readonly Name[]) {
     return `${meant ? `Did you mean "${meant}"? ` : ''}Write one of ${names.map((name) => `"${name}"`).join(', ')}.`;
   };
   return textField(remedy, (text) => names.find((name) => plain(name) === plain(text)));
-}
-
-export interface ListenAddress {
-  readonly host: string;
-  readonly port: number;
 }
 
 /** `HOST:PORT` or `[IPV6]:PORT`. A port alone means loopback. */

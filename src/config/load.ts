@@ -3,9 +3,9 @@ import { resolve } from 'node:path';
 import { parse, TomlError } from 'smol-toml';
 import type { z } from 'zod';
 import { UserError } from '../base/errors.js';
+import { closest } from '../base/suggest.js';
 import { readTextFile } from '../base/text-file.js';
 import { type Config, configSchema, type VolumeConfig } from './schema.js';
-import { closest } from './suggest.js';
 
 const LONGEST_LINE_SHOWN = 120;
 

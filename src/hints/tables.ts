@@ -1,8 +1,8 @@
 import { systemClock } from '../base/clock.js';
 import { UserError } from '../base/errors.js';
+import { closest } from '../base/suggest.js';
 import { formatSize, MIB } from '../base/units.js';
 import type { ByteRange, Engine, Progress } from '../cache/types.js';
-import { closest } from '../config/suggest.js';
 import type { HintTable } from './hint-table.js';
 import { lastPartOf, namesMeant, nameTest, splitName } from './names.js';
 import type { Placement } from './objects.js';

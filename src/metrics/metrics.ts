@@ -1,7 +1,7 @@
 import { Registry } from 'prom-client';
+import type { ListenAddress } from '../base/listen-address.js';
 import type { Log } from '../base/log.js';
 import type { Engine, EngineStatus } from '../cache/types.js';
-import type { ListenAddress } from '../config/fields.js';
 import { engineMetrics } from './engine-metrics.js';
 import { type Page, type PageServer, servePages } from './http-server.js';
 import { PROCESS_METRICS } from './process-metrics.js';

@@ -1,4 +1,4 @@
-import { IoError, UserError } from '../base/errors.js';
+import { UserError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import { formatSize } from '../base/units.js';
 import type { Alarm, Engine, VolumeParts } from '../cache/types.js';
@@ -69,11 +69,7 @@ export class VolumeSet {
   async compareCleanBlocks(engine: Engine): Promise<void> {
     for (const volume of this.open) {
       if (volume.change) continue;
-      // A bad sector says nothing of identity, and the engine raises the alarm for it.
-      const matches = await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED).catch((error) => {
-        if (error instanceof IoError) return true;
-        throw error;
-      });
+      const matches = await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED);
       if (!matches) volume.change = 'blocks in the cache differ from their copies on it';
     }
   }

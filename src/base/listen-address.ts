@@ -1,0 +1,4 @@
+export interface ListenAddress {
+  readonly host: string;
+  readonly port: number;
+}
