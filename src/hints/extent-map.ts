@@ -1,45 +1,56 @@
-const LEAF_EXTENTS = 256;
+const LEAF_EXTENTS = 128;
+/** A leaf passes its limit by one extent before it is split. */
+const LEAF_ROOM = LEAF_EXTENTS + 1;
 
-/** Sorted extents that do not overlap. `ends` are exclusive. */
-interface Leaf<Owner> {
-  readonly starts: number[];
-  readonly ends: number[];
-  readonly owners: Owner[];
-}
-
-/** The last position whose value is at most `value`, or -1. */
-function lastAtMost(sorted: readonly number[], value: number): number {
+/** Of `count` sorted values that lie `stride` apart, the last that is at most `value`, or -1. */
+function lastAtMost(sorted: Float64Array, count: number, stride: number, value: number): number {
   let low = 0;
-  let high = sorted.length;
+  let high = count;
   while (low < high) {
     const middle = (low + high) >>> 1;
-    if (sorted[middle] <= value) low = middle + 1;
+    if (sorted[middle * stride] <= value) low = middle + 1;
     else high = middle;
   }
   return low - 1;
 }
 
-function insertAt<Owner>(leaf: Leaf<Owner>, position: number, start: number, end: number, owner: Owner): void {
-  leaf.starts.splice(position, 0, start);
-  leaf.ends.splice(position, 0, end);
-  leaf.owners.splice(position, 0, owner);
-}
+/** Sorted extents that do not overlap. */
+class Leaf<Owner> {
+  /** Start, end, start, end… Off the heap, so that the collector has no million numbers to copy. */
+  readonly bounds = new Float64Array(2 * LEAF_ROOM);
+  readonly owners: Owner[] = [];
 
-function cutOut<Owner>(leaf: Leaf<Owner>, position: number, count: number): Leaf<Owner> {
-  return {
-    starts: leaf.starts.splice(position, count),
-    ends: leaf.ends.splice(position, count),
-    owners: leaf.owners.splice(position, count),
-  };
-}
+  /** The last extent that starts at or before `offset`, or -1. */
+  positionOf(offset: number): number {
+    return lastAtMost(this.bounds, this.owners.length, 2, offset);
+  }
 
-function eraseInLeaf<Owner>(leaf: Leaf<Owner>, start: number, end: number, only?: Owner): void {
-  const { starts, ends, owners } = leaf;
-  for (let position = lastAtMost(starts, end - 1); position >= 0 && ends[position] > start; position--) {
-    if (only !== undefined && owners[position] !== only) continue;
-    if (ends[position] > end) insertAt(leaf, position + 1, end, ends[position], owners[position]);
-    if (starts[position] < start) ends[position] = start;
-    else cutOut(leaf, position, 1);
+  insert(position: number, start: number, end: number, owner: Owner): void {
+    this.bounds.copyWithin(2 * position + 2, 2 * position, 2 * this.owners.length);
+    this.bounds[2 * position] = start;
+    this.bounds[2 * position + 1] = end;
+    this.owners.splice(position, 0, owner);
+  }
+
+  erase(start: number, end: number, only?: Owner): void {
+    const { bounds, owners } = this;
+    for (let position = this.positionOf(end - 1); position >= 0 && bounds[2 * position + 1] > start; position--) {
+      if (only !== undefined && owners[position] !== only) continue;
+      const [oldStart, oldEnd] = [bounds[2 * position], bounds[2 * position + 1]];
+      if (oldEnd > end) this.insert(position + 1, end, oldEnd, owners[position]);
+      if (oldStart < start) {
+        bounds[2 * position + 1] = start;
+      } else {
+        bounds.copyWithin(2 * position, 2 * position + 2, 2 * owners.length);
+        owners.splice(position, 1);
+      }
+    }
+  }
+
+  /** Moves the extents from `position` on to the end of another leaf. */
+  moveTo(other: Leaf<Owner>, position: number): void {
+    other.bounds.set(this.bounds.subarray(2 * position, 2 * this.owners.length), 2 * other.owners.length);
+    other.owners.push(...this.owners.splice(position));
   }
 }
 
@@ -49,58 +60,71 @@ function eraseInLeaf<Owner>(leaf: Leaf<Owner>, start: number, end: number, only?
  */
 export class ExtentMap<Owner> {
   private readonly leaves: Leaf<Owner>[] = [];
-  /** The first start in each leaf. No leaf is empty. */
-  private readonly firsts: number[] = [];
+  /** The first start in each leaf, and room to grow. No leaf is empty. */
+  private firsts = new Float64Array(4);
 
   find(offset: number): Owner | undefined {
-    const index = lastAtMost(this.firsts, offset);
+    const index = this.indexOf(offset);
     if (index < 0) return undefined;
     const leaf = this.leaves[index];
-    const position = lastAtMost(leaf.starts, offset);
-    return offset < leaf.ends[position] ? leaf.owners[position] : undefined;
+    const position = leaf.positionOf(offset);
+    return offset < leaf.bounds[2 * position + 1] ? leaf.owners[position] : undefined;
   }
 
-  /** Takes the range from whoever had it. */
+  /** Takes the range from whoever had it. `end` is exclusive. */
   set(start: number, end: number, owner: Owner): void {
     this.erase(start, end);
-    if (this.leaves.length === 0) this.leaves.push({ starts: [], ends: [], owners: [] });
-    const index = Math.max(0, lastAtMost(this.firsts, start));
+    if (this.leaves.length === 0) this.add(0, new Leaf());
+    const index = Math.max(0, this.indexOf(start));
     const leaf = this.leaves[index];
-    insertAt(leaf, lastAtMost(leaf.starts, start) + 1, start, end, owner);
+    leaf.insert(leaf.positionOf(start) + 1, start, end, owner);
     this.settle(index);
   }
 
   /** With `only`, parts that have passed to another owner stay. */
   erase(start: number, end: number, only?: Owner): void {
-    const first = Math.max(0, lastAtMost(this.firsts, start));
-    for (let index = lastAtMost(this.firsts, end - 1); index >= first; index--) {
-      eraseInLeaf(this.leaves[index], start, end, only);
+    const first = Math.max(0, this.indexOf(start));
+    for (let index = this.indexOf(end - 1); index >= first; index--) {
+      this.leaves[index].erase(start, end, only);
       this.settle(index);
     }
+  }
+
+  private indexOf(offset: number): number {
+    return lastAtMost(this.firsts, this.leaves.length, 1, offset);
   }
 
   /** Splits, merges or drops a leaf that changed. Earlier leaves keep their places. */
   private settle(index: number): void {
     const leaf = this.leaves[index];
-    const count = leaf.starts.length;
+    const count = leaf.owners.length;
     const next = this.leaves[index + 1];
-    this.firsts[index] = leaf.starts[0] ?? 0;
+    this.firsts[index] = leaf.bounds[0];
     if (count === 0) {
       this.drop(index);
     } else if (count > LEAF_EXTENTS) {
-      const upper = cutOut(leaf, count >>> 1, count);
-      this.leaves.splice(index + 1, 0, upper);
-      this.firsts.splice(index + 1, 0, upper.starts[0]);
-    } else if (next && count + next.starts.length < LEAF_EXTENTS / 2) {
-      leaf.starts.push(...next.starts);
-      leaf.ends.push(...next.ends);
-      leaf.owners.push(...next.owners);
+      const upper = new Leaf<Owner>();
+      leaf.moveTo(upper, count >>> 1);
+      this.add(index + 1, upper);
+    } else if (next && count + next.owners.length < LEAF_EXTENTS / 2) {
+      next.moveTo(leaf, 0);
       this.drop(index + 1);
     }
   }
 
+  private add(index: number, leaf: Leaf<Owner>): void {
+    if (this.leaves.length === this.firsts.length) {
+      const full = this.firsts;
+      this.firsts = new Float64Array(2 * full.length);
+      this.firsts.set(full);
+    }
+    this.firsts.copyWithin(index + 1, index, this.leaves.length);
+    this.firsts[index] = leaf.bounds[0];
+    this.leaves.splice(index, 0, leaf);
+  }
+
   private drop(index: number): void {
+    this.firsts.copyWithin(index, index + 1, this.leaves.length);
     this.leaves.splice(index, 1);
-    this.firsts.splice(index, 1);
   }
 }
