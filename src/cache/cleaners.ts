@@ -36,10 +36,12 @@ export class Cleaners {
   }
 
   /** Takes home what a failed flush of the SSD left in doubt, or throws. */
-  rescueDoubtful(volume: Volume): Promise<void> {
+  async rescueDoubtful(volume: Volume): Promise<void> {
     const { ssd, table } = this.core;
     const doubtful = [...ssd.doubtful].filter((entry) => table.volumeOf(entry) === volume);
-    return this.of(volume).cleanNow(doubtful.map((entry) => table.keys[entry]));
+    await this.of(volume).cleanNow(doubtful.map((entry) => table.keys[entry]));
+    // Until the journal says that they are home, recovery would fall back to older dirty copies.
+    await ssd.journal.synced(ssd.journal.lastSequence);
   }
 
   get isThrottling(): boolean {

@@ -77,7 +77,7 @@ export class Writer {
       // What the sync made clean should be warm after a kill, but the flush does not depend on it.
       await ssd.journal.appended().catch(() => {});
     }
-    if (ssd.doubtful.size > 0) await this.cleaners.rescueDoubtful(volume);
+    if (ssd.journal.isFrozen) await this.cleaners.rescueDoubtful(volume);
   }
 
   private absorbsWrites(volume: Volume): boolean {

@@ -153,3 +153,13 @@ test('a stop takes home what a failed flush of the SSD left in doubt', () =>
     await rig.engine.close();
     expect(await rig.atHome(0)).toEqual(filled(1));
   }));
+
+test('a FLUSH that had to take blocks home also syncs the record of that', () =>
+  withEngine({}, async (rig) => {
+    await rig.write(0, 1);
+    rig.ssd.failing.add('flush');
+    await rig.flush();
+    expect(rig.store.batches.findLast((batch) => batch.records.length > 0).sequence).toBeLessThanOrEqual(
+      rig.store.syncedSequence,
+    );
+  }));

@@ -109,16 +109,17 @@ class World {
     const disks = [ssd, ...volumes.map((volume) => volume.disk)];
     for (const { misuse } of disks) if (misuse) throw new Error(misuse);
     // No later engine can tell what a volume's failed sync dropped. The daemon makes clients attach anew instead.
-    const cutsPower = wantsPowerCut || volumes.some(({ disk }) => disk.failedFlushes > 0);
+    const hasLostWrites = volumes.some(({ disk }) => disk.failedFlushes > 0);
     // A slot that rots before the journal durably vouches for it cannot be told from a torn write.
     const hasRot = scenario.faults.has('bit-flips');
+    const cutsPower = wantsPowerCut || hasLostWrites || hasRot;
     if (cutsPower && !hasRot) store.cutPower();
     for (const disk of disks) {
       if (cutsPower) disk.cutPower();
       else disk.kill();
       disk.failedFlushes = 0;
     }
-    this.#wasOnlyKilled = !cutsPower && !hasRot;
+    this.#wasOnlyKilled = !cutsPower;
     for (const volume of volumes) {
       if (!this.#wasOnlyKilled) volume.reference.crash(false);
       if (cutsPower && scenario.fixedMode === 'write-through') this.#checkBareVolume(volume);
