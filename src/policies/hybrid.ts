@@ -8,7 +8,7 @@ import { isScan } from './shared/scan.js';
 
 /** Estimates are noisy and an SSD wears, so a block must be worth this much more than the one that it displaces. */
 const READ_MARGIN = 1.5;
-const PREFETCH_MARGIN = 2;
+const PREFETCH_MARGIN = 4;
 /** In seeks per byte, on top of the transfer: the price of a write to a full SSD, and of space that nothing needs. */
 const WEAR_PRICE = 0.03 / 4096;
 const SPARE_SPACE_PRICE = 0.002 / 4096;
