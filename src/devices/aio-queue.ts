@@ -11,6 +11,9 @@ const COMPLETION_FIELDS = 2;
 const [READ, WRITE, SYNC, ZERO, DISCARD] = [0, 1, 2, 3, 4];
 const VERBS = ['read', 'write', 'sync', 'zero', 'discard'];
 
+/** The device gets on with this many requests while the rest of a burst is still being prepared. */
+const EARLY_SUBMISSION = 8;
+
 const NO_BYTES = new Uint8Array(0);
 
 export interface AioOptions {
@@ -35,7 +38,7 @@ interface Request {
   readonly reject: (error: Error) => void;
 }
 
-/** Kernel asynchronous I/O through the addon. The requests of one turn of the event loop share a system call. */
+/** Kernel asynchronous I/O through the addon. The requests that one event brings share a system call. */
 export class AioQueue implements IoQueue {
   private readonly submissions = new Float64Array(SLOTS * SUBMISSION_FIELDS);
   private readonly completions = new Float64Array(SLOTS * COMPLETION_FIELDS);
@@ -98,7 +101,8 @@ export class AioQueue implements IoQueue {
     this.submissions[at + 2] = request.offsetBytes + request.doneBytes;
     this.submissions[at + 3] = request.lengthBytes - request.doneBytes;
     this.submissions[at + 4] = request.operation <= WRITE ? this.alignedAddress(request) + request.doneBytes : 0;
-    if (this.staged++ === 0) setImmediate(this.submit);
+    if (this.staged++ === 0) process.nextTick(this.submit);
+    else if (this.staged === EARLY_SUBMISSION) this.submit();
   }
 
   private alignedAddress(request: Request): number {
@@ -117,6 +121,7 @@ export class AioQueue implements IoQueue {
 
   private readonly submit = (): void => {
     const count = this.staged;
+    if (count === 0) return;
     this.staged = 0;
     this.native.submit(this.handle, count);
   };

@@ -6,6 +6,7 @@ import type { Batch, Geometry } from './store.js';
 
 /** Loading a row costs about as much as replaying this many bytes of records. */
 const ROW_WEIGHT_BYTES = 256;
+const BEHIND_FACTOR = 1.25;
 const CHECKPOINT_RETRY_MS = 10_000;
 
 export interface Opened {
@@ -78,18 +79,24 @@ export class MappingKeeper {
     this.database.close();
   }
 
+  private get journalBytes(): number {
+    return this.recordBytes + (this.sequence - this.database.checkpointSequence) * ROW_WEIGHT_BYTES;
+  }
+
   private checkpointIfDue(): void {
-    const rows = this.sequence - this.database.checkpointSequence;
-    if (this.isCheckpointing || this.recordBytes + rows * ROW_WEIGHT_BYTES < this.journalLimitBytes) return;
+    if (this.isCheckpointing || this.journalBytes < this.journalLimitBytes) return;
     if (this.trustedSequence <= this.database.checkpointSequence) return;
     this.isCheckpointing = true;
     const steps = checkpointSteps(this.database, this.trustedSequence);
     const step = (): void => {
       if (this.isClosed) return;
       try {
+        const startMs = performance.now();
         const result = steps.next();
         if (!result.done) {
-          setImmediate(step);
+          // Half of the time is left to hits and their disk, unless the journal is outgrowing the checkpoint.
+          if (this.journalBytes > BEHIND_FACTOR * this.journalLimitBytes) setImmediate(step);
+          else setTimeout(step, performance.now() - startMs);
           return;
         }
         this.recordBytes -= result.value;
