@@ -5,7 +5,7 @@ import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync }
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
-const [seeds = '3000', wanted = ''] = process.argv.slice(2);
+const [seeds = '4000', wanted = ''] = process.argv.slice(2);
 const root = join(import.meta.dirname, '..');
 const mutations = JSON.parse(readFileSync(join(root, 'test/crash/mutations.json'), 'utf8'));
 const copy = mkdtempSync(join(tmpdir(), 'thermocline-mutations-'));
