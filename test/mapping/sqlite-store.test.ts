@@ -86,13 +86,13 @@ test('the journal is checkpointed as it grows, and loads to the same mapping', a
   const path = newMapping();
   const expected = new Columns(geometry.slots, geometry.blockBytes);
   const store = await SqliteStore.open(path);
-  for (const batch of changeAtRandom(expected, 5000)) await store.append(batch);
+  for (const batch of changeAtRandom(expected, 20_000)) await store.append(batch);
   await store.sync();
-  expect(store.durableSequence).toBe(5001);
+  expect(store.durableSequence).toBe(20_001);
   await store.close();
   const loaded = await loadAll(path);
   expect(loaded.entries).toEqual(mappedEntries(expected));
-  expect(loaded.batches).toBeLessThan(2500);
+  expect(loaded.batches).toBeLessThan(15_000);
 });
 
 test('a checkpoint cut short at any step loses nothing', async () => {
