@@ -17,15 +17,20 @@ try {
     const path = join(copy, 'src', file);
     const original = readFileSync(path, 'utf8');
     writeFileSync(path, original.replace(find, put));
-    const run = spawnSync(process.execPath, ['node_modules/vitest/vitest.mjs', 'run', 'test/crash/crash.test.ts'], {
+    const vitest = ['node_modules/vitest/vitest.mjs', 'run', '--pool=threads', 'test/crash/crash.test.ts'];
+    const run = spawnSync(process.execPath, vitest, {
+      // A corrupt mapping can send the engine into an endless loop. This allows several times a whole run.
+      timeout: 20_000 + Number(seeds) * 150,
+      killSignal: 'SIGKILL',
       cwd: copy,
       env: { ...process.env, CRASH_SEEDS: `1-${seeds}` },
       encoding: 'utf8',
     });
     writeFileSync(path, original);
     const seed = /Replay: CRASH_SEEDS=(\d+)/.exec(run.stdout + run.stderr)?.[1];
-    console.log(`${seed ? `caught by seed ${seed}` : 'NOT CAUGHT'}\t${rule}`);
-    if (!seed) process.exitCode = 1;
+    const verdict = seed ? `caught by seed ${seed}` : run.signal && 'did not end';
+    console.log(`${verdict ?? 'NOT CAUGHT'}\t${rule}`);
+    if (!verdict) process.exitCode = 1;
   }
 } finally {
   rmSync(copy, { recursive: true, force: true });
