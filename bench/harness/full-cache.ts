@@ -4,7 +4,7 @@ import { crc32 } from 'node:zlib';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
 import { reserveSlots } from '../../src/cache/tuning.js';
-import { Columns, MAPPED, segmentCount, storedEntryBytes } from '../../src/mapping/columns.js';
+import { CHECKPOINT_SHARE, Columns, MAPPED, segmentCount, storedEntryBytes } from '../../src/mapping/columns.js';
 import { MappingDatabase } from '../../src/mapping/database.js';
 import { RecordWriter } from '../../src/mapping/records.js';
 import type { Session } from './benchmark.js';
@@ -17,8 +17,6 @@ export const BLOCK_BYTES = 4 * KIB;
 const RUN_BLOCKS = 16;
 /** A prime, so that stepping by it visits every run once. */
 const STRIDE = 1_000_003;
-/** The keeper starts a checkpoint when the journal is this share of the mapping's size. */
-const CHECKPOINT_SHARE = 1 / 8;
 const RECORDS_PER_BATCH = 256;
 
 export interface FullCacheOptions {

@@ -1,5 +1,5 @@
 import type { BlockDevice } from '../devices/block-device.js';
-import { storedEntryBytes } from '../mapping/columns.js';
+import { CHECKPOINT_SHARE, storedEntryBytes } from '../mapping/columns.js';
 import type { Geometry } from '../mapping/store.js';
 import { KeyIndex } from '../structures/key-index.js';
 import { Admitter } from './admitter.js';
@@ -34,7 +34,7 @@ const RAM_FRAME_OVERHEAD_BYTES = 40;
 /** What the engine needs when the cache is full, without the SSD policy's share. */
 export function engineMemoryBytes({ slots, blockBytes }: Geometry, ramBytes: number): number {
   const tableBytes = slots * storedEntryBytes(blockBytes) + KeyIndex.bytesFor(slots) + slots / 4;
-  const checkpointBytes = (slots * storedEntryBytes(blockBytes)) / 8;
+  const checkpointBytes = slots * storedEntryBytes(blockBytes) * CHECKPOINT_SHARE;
   const ramTierBytes = ramBytes + (ramBytes / blockBytes) * RAM_FRAME_OVERHEAD_BYTES;
   return Math.ceil(tableBytes + checkpointBytes + ramTierBytes + ADMISSION_BACKLOG_BYTES + BATCH_BYTES);
 }

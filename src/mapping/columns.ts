@@ -7,6 +7,9 @@ export const DIRTY = 2;
 /** Entries per checkpoint segment. Part of the stored format. */
 export const SEGMENT_ENTRIES = 16_384;
 
+/** A checkpoint starts when the journal is this share of the mapping's size. */
+export const CHECKPOINT_SHARE = 1 / 8;
+
 export function gapBytesOf(blockBytes: number): number {
   return blockBytes / SECTOR_BYTES / 8;
 }

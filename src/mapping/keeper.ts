@@ -1,6 +1,6 @@
 import { MIB } from '../base/units.js';
 import { checkpointSteps } from './checkpoint.js';
-import { storedEntryBytes } from './columns.js';
+import { CHECKPOINT_SHARE, storedEntryBytes } from './columns.js';
 import { MappingDatabase } from './database.js';
 import type { Batch, Geometry } from './store.js';
 
@@ -34,7 +34,7 @@ export class MappingKeeper {
     this.recordBytes = extent.recordBytes;
     // A checkpoint may rewrite every segment, so the journal grows with the mapping.
     const { slots, blockBytes } = this.database.geometry;
-    this.journalLimitBytes = Math.max(2 * MIB, (slots * storedEntryBytes(blockBytes)) / 8);
+    this.journalLimitBytes = Math.max(2 * MIB, slots * storedEntryBytes(blockBytes) * CHECKPOINT_SHARE);
   }
 
   describe(): Opened {
