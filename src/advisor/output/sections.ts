@@ -183,7 +183,7 @@ export function sectionsOf(advice: Advice, mostRows: number): Section[] {
       id: 'toml',
       title: 'Configuration',
       paragraphs: [
-        'Put these in place of your [cache] and [memory] sections, ahead of any [[rule]] of your own. To resize a cache, drain it, stop the daemon and run `thermocline init --force`.',
+        'Put these in place of your [cache] and [memory] sections, ahead of any [[rule]] of your own. To resize a cache, stop the daemon, run `thermocline drain`, edit the file, and run `thermocline init --force`.',
       ],
       code: advice.toml.trimEnd(),
     },
