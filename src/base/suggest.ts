@@ -10,6 +10,12 @@ function editDistance(from: string, to: string): number {
   return row[to.length];
 }
 
+/** The name that `word` spells, however it is capitalised or hyphenated: bcache's users write "writeback". */
+export function spelled<Name extends string>(word: string, names: readonly Name[]): Name | undefined {
+  const plain = (text: string): string => text.toLowerCase().replace(/[-_\s]/g, '');
+  return names.find((name) => plain(name) === plain(word));
+}
+
 const LONGEST_NAME = 64;
 
 /** The name that a mistyped word most likely stands for, if any is near. */

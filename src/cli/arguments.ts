@@ -1,4 +1,5 @@
 import { InvalidArgumentError } from 'commander';
+import { spelled } from '../base/suggest.js';
 import { parseDurationMs, parseSize } from '../base/units.js';
 
 export function sizeOrZeroArgument(text: string): number {
@@ -20,10 +21,10 @@ export function durationArgument(text: string): number {
   return durationMs;
 }
 
-/** One of `choices`, in any letter case. */
+/** One of `choices`, spelled as freely as in the configuration file. */
 export function choiceArgument<T extends string>(choices: readonly T[]): (text: string) => T {
   return (text) => {
-    const choice = choices.find((one) => one === text.trim().toLowerCase());
+    const choice = spelled(text, choices);
     if (choice === undefined) throw new InvalidArgumentError(`Choose from: ${choices.join(', ')}.`);
     return choice;
   };

@@ -1,6 +1,7 @@
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { Command, InvalidArgumentError } from 'commander';
 import { formatDuration, formatSize } from '../base/units.js';
 import { OBJECT_ORDERS, type ObjectQuery, type ObjectReport, type ObjectsReport } from '../hints/protocol.js';
+import { choiceArgument } from './arguments.js';
 import { type ConfigOptions, configOption } from './config-option.js';
 import { hintClient, oneLine, percent } from './hint-client.js';
 import { formatTable, print, printJson } from './terminal.js';
@@ -45,7 +46,7 @@ export function objectsCommand(): Command {
     .description('list tables and indexes: size, share cached, hit ratio and HDD time')
     .argument('[table]', 'only this table and its indexes; * stands for any text')
     .addOption(configOption())
-    .addOption(new Option('--sort <order>', 'what comes first').choices(OBJECT_ORDERS).default('hdd'))
+    .option('--sort <order>', `what comes first: ${OBJECT_ORDERS.join(', ')}`, choiceArgument(OBJECT_ORDERS), 'hdd')
     .option('--limit <count>', 'how many to list', parseLimit, 30)
     .option('--json', 'print JSON, with totals by kind too')
     .action(async (table: string | undefined, options: ObjectsOptions) => {

@@ -1,5 +1,6 @@
 import { Command } from 'commander';
 import { UserError } from '../base/errors.js';
+import { spelled } from '../base/suggest.js';
 import { formatSize, MIB } from '../base/units.js';
 import { MODES, type Mode } from '../cache/types.js';
 import type { DeviceProfile } from '../devices/profile.js';
@@ -30,9 +31,10 @@ Examples:
   blkparse -i sdb | thermocline simulate - --cache-size 10GiB --json
   thermocline simulate OLTP.lis --unit 4KiB --cache-size 4000KiB --policy lru,arc,belady --policy-only`;
 
-function known(name: string, names: readonly string[], what: string): string {
-  if (names.includes(name.toLowerCase())) return name.toLowerCase();
-  throw new UserError(`There is no ${what} "${name}".`, `Choose from: ${names.join(', ')}.`);
+function known(word: string, names: readonly string[], what: string): string {
+  const name = spelled(word, names);
+  if (name !== undefined) return name;
+  throw new UserError(`There is no ${what} "${word}".`, `Choose from: ${names.join(', ')}.`);
 }
 
 async function profileOf(presetOrPath?: string): Promise<DeviceProfile | undefined> {

@@ -2,7 +2,7 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import type { ListenAddress } from '../base/listen-address.js';
-import { closest } from '../base/suggest.js';
+import { closest, spelled } from '../base/suggest.js';
 import { formatSize, parseDurationMs, parseSize } from '../base/units.js';
 
 // Every message here is a remedy. The reader adds the file, the key and the value at fault.
@@ -83,14 +83,13 @@ export function share(leastPercent: number, mostPercent: number) {
   });
 }
 
-/** One of `names`, however it is capitalised or hyphenated: bcache's users write "writeback". */
+/** One of `names`, however it is capitalised or hyphenated. */
 export function choice<Name extends string>(names: readonly Name[]) {
-  const plain = (text: string): string => text.toLowerCase().replace(/[-_ ]/g, '');
   const remedy = (value: unknown): string => {
     const meant = typeof value === 'string' && closest(value, names);
     return `${meant ? `Did you mean "${meant}"? ` : ''}Write one of ${names.map((name) => `"${name}"`).join(', ')}.`;
   };
-  return textField(remedy, (text) => names.find((name) => plain(name) === plain(text)));
+  return textField(remedy, (text) => spelled(text, names));
 }
 
 /** `HOST:PORT` or `[IPV6]:PORT`. A port alone means loopback. */

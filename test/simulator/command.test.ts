@@ -32,6 +32,12 @@ test('the table shows the hit ratio', async () => {
   expect(stdout).toMatch(/^lru +12 KiB +- +40\.00% +12 /m);
 });
 
+test('a mode and a policy may be spelled as in the configuration file', async () => {
+  const flags = ['--cache-size=4M', '--mode=WriteThrough', '--policy=S3-FIFO'];
+  const { stdout } = await thermocline(['simulate', saveTrace(TEXTBOOK), ...flags]);
+  expect(stdout).toMatch(/^s3fifo +4 MiB.*modelled: write-through/ms);
+});
+
 test.each([
   ['--cache-size 1GiB --policy constructor', /no policy "constructor".*\nChoose from: .*lru/],
   ['--cache-size lots', /Write a size/],
