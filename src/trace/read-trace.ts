@@ -1,5 +1,6 @@
 import { UserError } from '../base/errors.js';
 import { Collector } from './collector.js';
+import { quoted } from './fields.js';
 import { isVscsi, readVscsi } from './formats/vscsi.js';
 import type { TraceCatalogue, TraceFormat, TraceOptions, TraceRequest } from './request.js';
 import { openSource } from './source.js';
@@ -7,6 +8,13 @@ import { detectDialect, readText, TEXT_FORMATS } from './text-reader.js';
 
 export interface TraceSummary extends TraceCatalogue {
   readonly format: TraceFormat;
+}
+
+/** Legacy code pages are not guessed, and a rule for a misread name would match no table. */
+function warnOfUnreadableNames({ volumes, objects, warnings }: TraceCatalogue): void {
+  const names = [...volumes.map(({ name }) => name), ...objects.values()];
+  const unreadable = names.find((name) => name.includes('\uFFFD'));
+  if (unreadable !== undefined) warnings.push(`The name ${quoted(unreadable)} is not UTF-8. Save the trace as UTF-8.`);
 }
 
 /** Streams a trace, from a file or from standard input (`-`), through `onBatch`. */
@@ -33,6 +41,7 @@ export async function readTrace(
         'Give a trace with reads or writes in it.',
       );
     }
+    warnOfUnreadableNames(out.catalogue);
     return { format: name, ...out.catalogue };
   } finally {
     source.close();

@@ -1,5 +1,6 @@
 import { StringDecoder } from 'node:string_decoder';
 import { UserError } from '../base/errors.js';
+import { encodingOf } from '../base/text-file.js';
 import type { Collector } from './collector.js';
 import { BadRecord, Fields, quoted } from './fields.js';
 import { arc } from './formats/arc.js';
@@ -39,9 +40,8 @@ export interface Dialect {
 
 /** Returns a function that turns each chunk into text in which every line ends with a line feed. */
 function textDecoder(head: Buffer): (chunk: Buffer) => string {
-  const littleEndian = head.toString('hex', 0, 2) === 'fffe' || (head[0] > 0 && head[1] === 0);
-  const bigEndian = head.toString('hex', 0, 2) === 'feff' || (head[0] === 0 && head[1] > 0);
-  const utf16 = littleEndian || bigEndian ? new TextDecoder(littleEndian ? 'utf-16le' : 'utf-16be') : undefined;
+  const encoding = encodingOf(head);
+  const utf16 = encoding === 'utf-8' ? undefined : new TextDecoder(encoding);
   const utf8 = new StringDecoder('utf8');
   let afterReturn = false;
   return (chunk) => {
@@ -66,6 +66,12 @@ export function detectDialect(source: Source, wanted?: TextFormatName): Dialect 
     if (found) return found;
   }
   if (wanted) return dialects[0];
+  if (lines.some((line) => line.includes('\0'))) {
+    throw new UserError(
+      `${source.name} holds binary data, and is not a vscsi trace.`,
+      'Give a trace of requests, not a disk or its image. `thermocline trace record` and blkparse write one.',
+    );
+  }
   const first = lines.findIndex((line) => line.trim() !== '' && !COMMENT.test(line));
   if (first < 0) throw new UserError(`${source.name} holds no requests.`, 'Give a trace with reads or writes in it.');
   const reason = lines[first].length > LONGEST_LINE ? `is over ${LONGEST_LINE} characters long` : 'fits none';

@@ -151,6 +151,13 @@ test('a recorded trace keeps completion times, hints and names, and owns up to g
   expect(trace.warnings).toEqual([expect.stringContaining('12 requests'), expect.stringContaining('cut short')]);
 });
 
+test('a name in a legacy code page is warned of', async () => {
+  const text = 'thermocline trace 1\nvolume 0 512 "data"\nobject 7 "café"\n1 2 0 read 0 512\nend\n';
+  expect((await readWholeTrace(saveTrace(text))).warnings).toEqual([]);
+  const { warnings } = await readWholeTrace(saveTrace(Buffer.from(text, 'latin1')));
+  expect(warnings).toEqual([expect.stringMatching(/"caf." is not UTF-8/)]);
+});
+
 test('lines are counted rightly across chunks, also where one ends between CR and LF', async () => {
   const text = `#${' '.repeat(6)}\r\n${'1 1 0 0\r\n'.repeat(100_000)}1 x 0 0\r\n`;
   await expect(read(text)).rejects.toThrow('line 100002 of');
@@ -173,6 +180,7 @@ test.each([
   ['thermocline trace 2\n', /version 2.*\nUpgrade/],
   ['thermocline trace 1\n0 1 0 read 0 512\n', /line 2 .* no "volume 0" line/],
   ['\nhello there\n', /Cannot tell the format .* line 2/],
+  [Buffer.alloc(65_536), /holds binary data/],
   ['', /holds no requests/],
   ['fio version 2 iolog\na add\n', /holds no requests/],
   [vscsi(1, SCSI_COMMANDS).subarray(0, 100), /record 4 .* ends after 4 of 32 bytes/],
