@@ -7,9 +7,9 @@ import { UserError } from '../base/errors.js';
 import { choiceArgument, durationArgument, sizeOrZeroArgument } from './arguments.js';
 import { type ConfigOptions, configOption, readConfig } from './config-option.js';
 import { checkOutputFile } from './output-file.js';
+import { recordUntilInterrupted } from './recorder.js';
 import { note } from './status-line.js';
 import { print, printJson } from './terminal.js';
-import { recordUntilInterrupted } from './trace.js';
 import { formatOption, type TraceInputOptions, unitOption, withTraceInput } from './trace-input.js';
 
 interface AdviseOptions extends ConfigOptions, TraceInputOptions, Choices {
@@ -36,7 +36,10 @@ async function withRecording<T>(
   const release = (): void => rmSync(folder, { recursive: true, force: true });
   try {
     const file = path ?? join(folder, 'recording.trace');
-    await recordUntilInterrupted(stateDir, file, durationMs);
+    const { requests } = await recordUntilInterrupted(stateDir, file, durationMs);
+    if (requests === 0) {
+      throw new UserError('The daemon served no requests meanwhile.', 'Record while the database is at work.');
+    }
     return await use(file, release);
   } finally {
     release();

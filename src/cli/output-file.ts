@@ -19,10 +19,13 @@ function holds(path: string, content: RegExp): boolean {
  * matches `earlierResult`, so that a slip of the hand cannot overwrite a trace or a disk.
  */
 export function checkOutputFile(path: string, earlierResult: RegExp): void {
+  if (path === '' || path === '-' || path.endsWith('/')) {
+    throw new UserError(`"${path}" is not the name of a file.`, 'Name a file. For standard output, use --json.');
+  }
   let existing: ReturnType<typeof statSync>;
   try {
     existing = statSync(path, { throwIfNoEntry: false });
-    accessSync(existing ? path : dirname(path), constants.W_OK);
+    accessSync(existing ? path : `${dirname(path)}/`, constants.W_OK);
   } catch (error) {
     throw new UserError(`Cannot write ${path}: ${messageOf(error)}.`, 'Name a file in a folder that you may write.');
   }

@@ -173,6 +173,7 @@ describe('advise', () => {
   it('records the running daemon', async (context) => {
     needs(context, 'fio');
     const daemon = await startDaemon();
+    expect((await daemon.attempt('advise', '--record', '10ms')).stderr).toContain('served no requests');
     const advising = daemon.attempt('advise', '--record', '1s', '--json');
     let ended = false;
     void advising.then(() => (ended = true));
@@ -190,6 +191,9 @@ describe('advise', () => {
       [[trace, '--budget', '40'], 'the SSD has no price'],
       [[trace, '--budget', '1MiB'], 'the smallest cache is 4 MiB'],
       [[trace, '--html', trace], 'holds something else'],
+      [[trace, '--html', '-'], 'not the name of a file'],
+      [[trace, '--html', `${trace}.d/`], 'not the name of a file'],
+      [[trace, '--html', join(trace, 'page.html')], 'Cannot write'],
       [[trace, '--html', join(scratchFolder(), 'no', 'page.html')], 'Cannot write'],
     ]) {
       expect(await thermocline(['advise', ...args])).toMatchObject({
