@@ -69,7 +69,7 @@ async function run(path: string | undefined, options: CalibrateOptions): Promise
   if (options.json) printJson(profile);
   else print(profileText(profile));
   writeFileSync(output, `${JSON.stringify(profile, undefined, 2)}\n`);
-  for (const warning of measured.warnings) note(`Warning: ${warning}`);
+  for (const warning of measured.warnings) note(`warning: ${warning}`);
   if (options.scratch === undefined)
     note('Writes were not measured (see --scratch), and are taken to cost as reads do.');
   note(

@@ -4,6 +4,7 @@ import { formatSize } from '../base/units.js';
 import type { Demo, Round } from '../demo/demo.js';
 import { WORKLOAD } from '../demo/workload.js';
 import { gauge } from './gauge.js';
+import { formatCount } from './status-line.js';
 import { print } from './terminal.js';
 
 const CACHED_ROUNDS = 8;
@@ -26,7 +27,7 @@ ${100 * hotShare}% of them in a hot ${formatSize(hotRegions * hotRegionBytes)}.
 
 function roundLine(label: string, { requestsPerSecond, hits, misses }: Round, bare: Round): string {
   const hitRatio = hits / Math.max(1, hits + misses);
-  const rate = Math.round(requestsPerSecond).toLocaleString('en-US');
+  const rate = formatCount(requestsPerSecond);
   const speedUp = `${(requestsPerSecond / bare.requestsPerSecond).toFixed(1)}x`;
   const hitText = `${gauge(hitRatio, 25)} ${Math.round(100 * hitRatio)}%`;
   return `${label.padEnd(12)}${rate.padStart(10)}${speedUp.padStart(10)}  ${hitText}`;

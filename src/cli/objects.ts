@@ -43,7 +43,11 @@ function describe({ objects, total_objects }: ObjectsReport, table: string | und
 
 export function objectsCommand(): Command {
   return new Command('objects')
-    .description('list tables and indexes: size, share cached, hit ratio and HDD time')
+    .summary('list tables and indexes: size, share cached, hit ratio and HDD time')
+    .description(
+      'Lists the tables and indexes that the agent has named to the running daemon, with the size, share cached, ' +
+        'hit ratio and HDD time of each.',
+    )
     .argument('[table]', 'only this table and its indexes; * stands for any text')
     .addOption(configOption())
     .option('--sort <order>', `what comes first: ${OBJECT_ORDERS.join(', ')}`, choiceArgument(OBJECT_ORDERS), 'hdd')

@@ -5,11 +5,14 @@ import { print, printJson } from './terminal.js';
 
 export function pinCommand(): Command {
   return new Command('pin')
-    .description('keep tables in the cache, with their indexes; with no table, list the pins')
+    .summary('keep tables in the cache, with their indexes; with no table, list the pins')
+    .description(
+      'Keeps tables in the cache, with their indexes. With no table, it lists the pins. A pinned table is cached ' +
+        'as it is used; `thermocline warm` loads it at once.',
+    )
     .argument('[table...]', 'a table or index, such as orders or shop.public.orders')
     .addOption(configOption())
     .option('--json', 'print JSON')
-    .addHelpText('after', '\nA pinned table is cached as it is used. `thermocline warm` loads it at once.')
     .action(async (tables: string[], options: ConfigOptions & { json?: boolean }) => {
       const client = await hintClient(options);
       const report = await (tables.length > 0 ? client.pin(tables) : client.pins());

@@ -52,7 +52,9 @@ async function createProgram(word: string): Promise<Command> {
   for (const [heading, commands] of Object.entries(COMMANDS)) {
     for (const [name, load] of Object.entries(commands)) {
       if (isCommand && name !== word) continue;
-      program.addCommand((await load()).copyInheritedSettings(program).helpGroup(heading));
+      const command = await load();
+      for (const heir of [command, ...command.commands]) heir.copyInheritedSettings(program);
+      program.addCommand(command.helpGroup(heading));
     }
   }
   return program;

@@ -102,7 +102,8 @@ async function simulate(path: string, options: SimulateOptions): Promise<void> {
 
 export function simulateCommand(): Command {
   return new Command('simulate')
-    .description('replay a trace through the cache engine on modelled disks, to compare policies and sizes')
+    .summary('replay a trace to compare policies and sizes')
+    .description('Replays a trace through the cache engine on modelled disks, with every size and every policy given.')
     .argument('<trace>', 'a trace file, plain or gzip, or - for standard input')
     .requiredOption('--cache-size <sizes>', 'SSD sizes to try, such as 1GiB,4GiB', listArgument(sizeArgument))
     .option(

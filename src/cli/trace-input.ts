@@ -35,7 +35,7 @@ export async function withTraceInput<T>(
   return withStatusLine((show) => {
     const onProgress = (requests: number): void => show(`Reading: ${formatCount(requests)} requests`);
     return withSpooledTrace(path, { format, unitBytes: unit, onProgress }, (trace) => {
-      for (const warning of trace.warnings) note(warning);
+      for (const warning of trace.warnings) note(`warning: ${warning}`);
       return use(trace, show);
     });
   });

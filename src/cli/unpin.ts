@@ -5,7 +5,8 @@ import { print, printJson } from './terminal.js';
 
 export function unpinCommand(): Command {
   return new Command('unpin')
-    .description('let pinned tables be evicted again')
+    .summary('let pinned tables be evicted again')
+    .description('Lets pinned tables be evicted again. A pin that a [[rule]] sets ends when the rule is removed.')
     .argument('<table...>', 'a name that `thermocline pin` lists')
     .addOption(configOption())
     .option('--json', 'print JSON')

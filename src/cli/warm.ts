@@ -6,7 +6,8 @@ import { print, printJson } from './terminal.js';
 
 export function warmCommand(): Command {
   return new Command('warm')
-    .description('read tables into the cache, with their indexes, yielding to the database')
+    .summary('read tables into the cache, with their indexes, yielding to the database')
+    .description('Reads tables into the cache, with their indexes, and yields to the database meanwhile.')
     .argument('<table...>', 'a table or index, such as orders or shop.public.orders')
     .addOption(configOption())
     .option('--json', 'print JSON')

@@ -78,6 +78,7 @@ test("the daemon's stop ends a recording whole, and its death leaves a file that
 test('--duration ends it; no file is overwritten, and none is made without a daemon', async () => {
   const daemon = await startDaemon();
   expect(await daemon.run('trace', 'record', '-', '--duration', '50ms')).toMatch(/^thermocline trace 1\n.*\nend\n$/);
+  expect((await daemon.attempt('trace', 'record')).stderr).toContain('Add --help');
   writeFileSync(daemon.path('taken'), 'mine');
   expect((await daemon.attempt('trace', 'record', daemon.path('taken'))).stderr).toContain('exists already');
   expect(readFileSync(daemon.path('taken'), 'utf8')).toBe('mine');
