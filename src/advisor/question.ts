@@ -8,7 +8,7 @@ import { type Config, SMALLEST_CACHE_BYTES } from '../config/schema.js';
 import type { DeviceProfile } from '../devices/profile.js';
 import { readProfile } from '../devices/profile-file.js';
 import { DEFAULT_SSD_POLICY } from '../policies/registry.js';
-import type { Budget, Choices, ServiceLevel } from './choices.js';
+import type { AdviceFlags, Budget, ServiceLevel } from './flags.js';
 
 /** What the user asks, and what is settled already. */
 export interface Question {
@@ -46,27 +46,27 @@ function budgetBytesOf(budget: Budget | undefined, pricePerGibMonth: number | un
   return Math.floor(bytes / MIB) * MIB;
 }
 
-/** The command line's choices, over the configuration's, over the defaults. */
-export async function questionOf(choices: Choices, config?: Config): Promise<Question> {
+/** The command line's flags, over the configuration's, over the defaults. */
+export async function questionOf(flags: AdviceFlags, config?: Config): Promise<Question> {
   const profileOf = async (chosen?: string, configured?: string): Promise<DeviceProfile | undefined> => {
     if (chosen !== undefined) return readProfile(chosen);
     return config && configured !== undefined ? readProfile(configured, dirname(config.file)) : undefined;
   };
-  const cacheProfile = await profileOf(choices.cacheProfile, config?.cache.profile);
-  const pricePerGibMonth = choices.price ?? cacheProfile?.price_per_gib_month;
+  const cacheProfile = await profileOf(flags.cacheProfile, config?.cache.profile);
+  const pricePerGibMonth = flags.price ?? cacheProfile?.price_per_gib_month;
   const settings = config?.cache.settings ?? { ...DEFAULT_SETTINGS, mode: 'write-back' };
   // A daemon may pass everything through just to be traced. The advice is for when it caches.
-  const mode = choices.mode ?? (settings.mode === 'pass-through' ? 'write-back' : settings.mode);
+  const mode = flags.mode ?? (settings.mode === 'pass-through' ? 'write-back' : settings.mode);
   return {
-    budgetBytes: budgetBytesOf(choices.budget, pricePerGibMonth),
-    sla: choices.sla,
+    budgetBytes: budgetBytesOf(flags.budget, pricePerGibMonth),
+    sla: flags.sla,
     pricePerGibMonth,
     policy: config?.cache.policy ?? DEFAULT_SSD_POLICY,
     settings: { ...settings, mode },
     blockBytes: config?.cache.blockBytes,
-    memoryBytes: choices.memorySize ?? config?.memory.sizeBytes,
+    memoryBytes: flags.memorySize ?? config?.memory.sizeBytes,
     memoryPolicy: config?.memory.policy,
-    volumeProfile: await profileOf(choices.volumeProfile, config?.volumes.find(({ profile }) => profile)?.profile),
+    volumeProfile: await profileOf(flags.volumeProfile, config?.volumes.find(({ profile }) => profile)?.profile),
     cacheProfile,
     sections: config && parse(readTextFile(config.file)),
   };

@@ -1,6 +1,5 @@
 import type { Mode } from '../cache/types.js';
 import type { DeviceProfile } from '../devices/profile.js';
-import { SSD_POLICIES } from '../policies/registry.js';
 import { Frontier, frontierSizes, type Point, roundSize } from './frontier.js';
 import type { Question } from './question.js';
 import type { Cost, PlacementReport, Recommendation, SlaReport } from './report.js';
@@ -16,7 +15,7 @@ const WORTH_A_CHANGE = 0.97;
 const LITTLE_GAIN = 0.9;
 const MOST_SLA_CHECKS = 3;
 
-export interface SearchParts {
+export interface SearchInputs {
   readonly question: Question;
   readonly survey: Survey;
   readonly ssd: DeviceProfile;
@@ -39,6 +38,18 @@ export interface Findings {
   readonly placement: PlacementReport | null;
 }
 
+/** What the sample shows at one size. */
+interface Comparison {
+  /** Each policy and mode, without rules. */
+  readonly alternatives: readonly Outcome[];
+  /** The best set-up in the user's mode, if it is worth a change. */
+  readonly challenger: Outcome | undefined;
+  /** Mosaic's, if the trace names objects. */
+  readonly layout: Layout | undefined;
+  /** The best set-up with rules, worth a change or not. */
+  readonly ruled: Outcome | undefined;
+}
+
 function fastest(outcomes: readonly Outcome[]): Outcome | undefined {
   return outcomes.toSorted((a, b) => a.cost.hdd_seconds - b.cost.hdd_seconds)[0];
 }
@@ -52,15 +63,15 @@ class Search {
   private readonly tables: TablePlacement;
 
   constructor(
-    private readonly parts: SearchParts,
+    private readonly inputs: SearchInputs,
     private readonly frontier: Frontier,
   ) {
-    this.tables = new TablePlacement(parts.survey, parts.ssd);
+    this.tables = new TablePlacement(inputs.survey, inputs.ssd);
   }
 
   async run(): Promise<Findings> {
     const { frontier } = this;
-    const { question, uncached } = this.parts;
+    const { question } = this.inputs;
     const kneeBytes = frontier.knee.cacheBytes;
     const first = this.chooseSize(kneeBytes);
     const { alternatives, challenger, layout, ruled } = await this.compare(first.cacheBytes);
@@ -75,7 +86,7 @@ class Search {
         ? other.cost
         : frontier.correct({ cacheBytes: outcome.setup.cacheBytes, cost: outcome.cost });
     const policies = alternatives.map((outcome) => ({ setup: outcome.setup, cost: costOf(outcome) }));
-    const ruledSeconds = ruled && costOf(ruled).hdd_seconds;
+    const proposed = ruled && { ...ruled, cost: costOf(ruled) };
 
     let { reason } = first;
     let sla: SlaReport | null = null;
@@ -85,27 +96,39 @@ class Search {
       const met = cheapest.cost.io_seconds <= maxSeconds;
       if (met) [chosen, reason] = [cheapest, 'sla'];
       else if (question.budgetBytes < Infinity) [chosen, reason] = [cheapest, 'budget'];
-      const reachable = frontier.points.findLast((point) => point.cacheBytes <= question.budgetBytes) as Point;
-      sla = {
-        met: met || uncached.io_seconds <= maxSeconds,
-        met_without_cache: uncached.io_seconds <= maxSeconds,
-        max_io_seconds: maxSeconds,
-        best_io_seconds: Math.min(reachable.cost.io_seconds, cheapest.cost.io_seconds),
-      };
+      sla = this.slaReport(cheapest, maxSeconds);
     }
-    const rules = chosen.setup.rules ?? ruled?.setup.rules;
-    const unruled = frontier.points.find((point) => point.cacheBytes === chosen.setup.cacheBytes);
-    const placement = rules && {
-      ...rules.actions,
-      adopted: rules === chosen.setup.rules,
-      hdd_seconds: chosen.setup.rules ? chosen.cost.hdd_seconds : (ruledSeconds as number),
-      hdd_seconds_without: (chosen.setup.rules && unruled ? unruled : plain).cost.hdd_seconds,
+    const placement = this.placementReport(chosen, proposed, plain);
+    return { frontier: frontier.points, kneeBytes, chosen, reason, sla, policies, placement };
+  }
+
+  private slaReport(cheapest: Outcome, maxSeconds: number): SlaReport {
+    const { question, uncached } = this.inputs;
+    const reachable = this.frontier.points.findLast((point) => point.cacheBytes <= question.budgetBytes) as Point;
+    return {
+      met: Math.min(cheapest.cost.io_seconds, uncached.io_seconds) <= maxSeconds,
+      met_without_cache: uncached.io_seconds <= maxSeconds,
+      max_io_seconds: maxSeconds,
+      best_io_seconds: Math.min(reachable.cost.io_seconds, cheapest.cost.io_seconds),
     };
-    return { frontier: frontier.points, kneeBytes, chosen, reason, sla, policies, placement: placement ?? null };
+  }
+
+  /** The rules that were chosen, or else those that were proposed, against the policy alone at the same size. */
+  private placementReport(chosen: Outcome, proposed: Outcome | undefined, plain: Outcome): PlacementReport | null {
+    const adopted = chosen.setup.rules !== undefined;
+    const ruled = adopted ? chosen : proposed;
+    if (!ruled?.setup.rules) return null;
+    const atChosenSize = this.frontier.points.find((point) => point.cacheBytes === chosen.setup.cacheBytes);
+    return {
+      ...ruled.setup.rules.actions,
+      adopted,
+      hdd_seconds: ruled.cost.hdd_seconds,
+      hdd_seconds_without: (adopted && atChosenSize ? atChosenSize : plain).cost.hdd_seconds,
+    };
   }
 
   private maxIoSeconds(): number | undefined {
-    const { question, uncached, survey } = this.parts;
+    const { question, uncached, survey } = this.inputs;
     const { sla } = question;
     if (sla === undefined) return undefined;
     if ('meanMs' in sla) return (sla.meanMs * survey.whole.requests) / 1000;
@@ -114,7 +137,7 @@ class Search {
 
   private chooseSize(kneeBytes: number): { cacheBytes: number; reason: Findings['reason'] } {
     const { frontier } = this;
-    const { question, uncached } = this.parts;
+    const { question, uncached } = this.inputs;
     const { budgetBytes } = question;
     const maxSeconds = this.maxIoSeconds();
     const slaBytes = maxSeconds === undefined ? undefined : frontier.sizeFor(maxSeconds);
@@ -127,20 +150,18 @@ class Search {
   }
 
   private withRules(base: Setup, layout: Layout): Setup {
-    return { ...base, rules: this.tables.rulesFor(layout, base.cacheBytes, this.parts.question.settings.pinLimit) };
+    return { ...base, rules: this.tables.rulesFor(layout, base.cacheBytes, this.inputs.question.settings.pinLimit) };
   }
 
   /** Tries other policies and modes, and Mosaic's layout, whole and by halves, on the sample. */
-  private async compare(cacheBytes: number) {
-    const { question, sample, onProgress } = this.parts;
+  private async compare(cacheBytes: number): Promise<Comparison> {
+    const { question, sample, onProgress } = this.inputs;
     const base = plainSetup(question, cacheBytes);
     const layout = await this.tables.fastest(cacheBytes);
     const layouts = layout ? [layout, { ...layout, bypassed: [] }, { ...layout, pinned: [] }] : [];
     const setups = [
       base,
-      ...COMPARED_POLICIES.filter((policy) => policy !== base.policy && Object.hasOwn(SSD_POLICIES, policy)).map(
-        (policy) => ({ ...base, policy }),
-      ),
+      ...COMPARED_POLICIES.filter((policy) => policy !== base.policy).map((policy) => ({ ...base, policy })),
       ...COMPARED_MODES.filter((mode) => mode !== base.mode).map((mode) => ({ ...base, mode })),
       ...layouts.map((variant) => this.withRules(base, variant)).filter(({ rules }) => rules),
     ];
@@ -156,7 +177,7 @@ class Search {
   }
 
   private async check(setups: readonly Setup[]): Promise<Outcome[]> {
-    const { question, check, onProgress } = this.parts;
+    const { question, check, onProgress } = this.inputs;
     const outcomes = await check.run(setups, (share) => onProgress('Checking the advice', share));
     for (const { setup, cost } of outcomes) {
       if (setup.policy === question.policy && !setup.rules)
@@ -167,7 +188,7 @@ class Search {
 
   /** The cheapest checked set-up that keeps within `maxSeconds`; failing that, the last one tried. */
   private async meetServiceLevel(start: Outcome, layout: Layout | undefined, maxSeconds: number): Promise<Outcome> {
-    const { question, leastBytes } = this.parts;
+    const { question, leastBytes } = this.inputs;
     const { budgetBytes } = question;
     let current = start;
     if (start.setup.rules && layout) {
@@ -200,13 +221,13 @@ function plainSetup({ policy, settings }: Question, cacheBytes: number): Setup {
   return { cacheBytes, policy, mode: settings.mode };
 }
 
-export async function findAdvice(parts: SearchParts): Promise<Findings> {
-  const { question, survey, sample, leastBytes, onProgress } = parts;
+export async function findAdvice(inputs: SearchInputs): Promise<Findings> {
+  const { question, survey, sample, leastBytes, onProgress } = inputs;
   const sizes = frontierSizes(survey.touchedBytes, leastBytes, question.budgetBytes);
   const outcomes = await sample.run(
     sizes.map((cacheBytes) => plainSetup(question, cacheBytes)),
     (share) => onProgress('Trying cache sizes', share),
   );
   const frontier = new Frontier(outcomes.map(({ setup, cost }) => ({ cacheBytes: setup.cacheBytes, cost })));
-  return new Search(parts, frontier).run();
+  return new Search(inputs, frontier).run();
 }

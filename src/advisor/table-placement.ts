@@ -8,8 +8,8 @@ import type { Part, Survey } from './survey.js';
 
 const MOST_PLACED_OBJECTS = 16;
 const LARGEST_PIN_LIMIT = 0.9;
-/** Each stands for one of Mosaic's table scans. */
-const PERIODS = 4;
+/** The periods of the placement problem. Each quarter of the trace stands for one of Mosaic's table scans. */
+const QUARTERS = 4;
 /** How much of an object may be on the SSD, hottest blocks first: none is a bypass and all is a pin. */
 const RESIDENT_SHARES = [0, 0.05, 0.15, 0.3, 0.5, 0.75, 1];
 /** Logs and temporary files keep their priorities: those buy short commits, which the model does not see. */
@@ -29,9 +29,9 @@ function bytesOf(parts: readonly Part[]): number {
 }
 
 function periodShares({ stream }: Part): number[] {
-  const shares = new Array<number>(PERIODS).fill(0);
+  const shares = new Array<number>(QUARTERS).fill(0);
   stream.slots.forEach((requests, slot) => {
-    shares[Math.floor((slot / stream.slots.length) * PERIODS)] += requests / Math.max(1, stream.requests);
+    shares[Math.floor((slot / stream.slots.length) * QUARTERS)] += requests / Math.max(1, stream.requests);
   });
   return shares;
 }
@@ -48,7 +48,7 @@ function choicesFor(survey: Survey, members: readonly Part[], ssd: DeviceProfile
   return RESIDENT_SHARES.map((share) => {
     const resident = hottestFirst.subarray(0, Math.ceil(share * hottestFirst.length));
     const savedShare = Math.min(1, (blocks.weight * resident.reduce((sum, ms) => sum + ms, 0)) / (diskMs || 1));
-    const busyMs = Array.from({ length: PERIODS }, () => new Array<number>(1 + survey.volumes.length).fill(0));
+    const busyMs = Array.from({ length: QUARTERS }, () => new Array<number>(1 + survey.volumes.length).fill(0));
     members.forEach(({ stream, volume }, member) => {
       const ssdMs = stream.requests * requestMs(ssd, 'random_read', stream.meanRequestBytes);
       timings[member].forEach((periodShare, period) => {

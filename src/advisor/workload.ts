@@ -6,8 +6,10 @@ import type { Survey } from './survey.js';
 
 const PEERS_SHOWN = 3;
 
+type Skew = Pick<StreamReport, 'touched_bytes' | 'hottest_fifth_share' | 'period_overlap'>;
+
 /** BORG's measures of skew and of locality in time. */
-function skew({ blocks }: Survey, stream: Stream, entries: readonly number[]) {
+function skew({ blocks }: Survey, stream: Stream, entries: readonly number[]): Skew {
   // A few very hot blocks make a sample of the hot end unsteady, so the cold end is what is summed.
   const touches = Uint32Array.from(entries, (entry) => blocks.touches[entry]).sort();
   const coldTouches = touches.subarray(0, Math.floor(0.8 * touches.length)).reduce((sum, count) => sum + count, 0);
@@ -27,7 +29,7 @@ function skew({ blocks }: Survey, stream: Stream, entries: readonly number[]) {
   };
 }
 
-export function describeStream(survey: Survey, stream: Stream, entries: readonly number[]): StreamReport {
+function describeStream(survey: Survey, stream: Stream, entries: readonly number[]): StreamReport {
   const slots = stream.slots.length;
   const slotSeconds = survey.slotMs === undefined ? undefined : survey.slotMs / 1000;
   const rate = (count: number, inSlots: number): number | null =>

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { Command } from 'commander';
-import { type Choices, parseBudget, parsePrice, parseServiceLevel } from '../advisor/choices.js';
+import { type AdviceFlags, parseBudget, parsePrice, parseServiceLevel } from '../advisor/flags.js';
 import { UserError } from '../base/errors.js';
 import { choiceArgument, durationArgument, sizeOrZeroArgument } from './arguments.js';
 import { type ConfigOptions, configOption, readConfig } from './config-option.js';
@@ -12,7 +12,7 @@ import { note } from './status-line.js';
 import { print, printJson } from './terminal.js';
 import { formatOption, type TraceInputOptions, unitOption, withTraceInput } from './trace-input.js';
 
-interface AdviseOptions extends ConfigOptions, TraceInputOptions, Choices {
+interface AdviseOptions extends ConfigOptions, TraceInputOptions, AdviceFlags {
   readonly record?: number;
   readonly json?: boolean;
   readonly html?: string;

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
 import { Command } from 'commander';
-import { parsePrice } from '../advisor/choices.js';
+import { parsePrice } from '../advisor/flags.js';
 import { UserError } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
 import type { DeviceProfile } from '../devices/profile.js';

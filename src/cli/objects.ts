@@ -3,7 +3,8 @@ import { formatDuration, formatSize } from '../base/units.js';
 import { OBJECT_ORDERS, type ObjectQuery, type ObjectReport, type ObjectsReport } from '../hints/protocol.js';
 import { choiceArgument } from './arguments.js';
 import { type ConfigOptions, configOption } from './config-option.js';
-import { hintClient, oneLine, percent } from './hint-client.js';
+import { hintClient } from './hint-client.js';
+import { oneLine, percent } from './hint-text.js';
 import { formatTable, print, printJson } from './terminal.js';
 
 interface ObjectsOptions extends ConfigOptions {

@@ -1,6 +1,7 @@
 import { Command } from 'commander';
 import { type ConfigOptions, configOption } from './config-option.js';
-import { describePins, hintClient } from './hint-client.js';
+import { hintClient } from './hint-client.js';
+import { describePins } from './hint-text.js';
 import { print, printJson } from './terminal.js';
 
 export function pinCommand(): Command {

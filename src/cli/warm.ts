@@ -1,6 +1,7 @@
 import { Command } from 'commander';
 import { type ConfigOptions, configOption } from './config-option.js';
-import { describeTables, hintClient } from './hint-client.js';
+import { hintClient } from './hint-client.js';
+import { describeTables } from './hint-text.js';
 import { withProgress } from './progress.js';
 import { print, printJson } from './terminal.js';
 

@@ -19,7 +19,8 @@ import { openInChromium } from '../support/chromium.js';
 import { startDaemon, TestDaemon, thermocline } from '../support/daemon.js';
 import { runTool } from '../support/run.js';
 import { needs, scratchFolder } from '../support/tools.js';
-import { recordedTrace, traceFile } from './traces.js';
+import { saveTrace } from '../support/traces.js';
+import { recordedTrace } from './traces.js';
 
 const SKEWED = [
   { name: 'hot', startMib: 0, sizeMib: 5, weight: 8, writeShare: 0.2 },
@@ -33,14 +34,14 @@ const POLLUTED = [
   { name: 'wal', kind: 'wal', priority: 7, startMib: 3500, sizeMib: 1, weight: 1, writeShare: 1, pattern: 'scan' },
 ];
 
-async function adviceOn(text, choices = {}) {
-  const question = await questionOf(choices);
-  return withSpooledTrace(traceFile(text), {}, async (trace) => (await advise(trace, question)).advice);
+async function adviceOn(text, flags = {}) {
+  const question = await questionOf(flags);
+  return withSpooledTrace(saveTrace(text), {}, async (trace) => (await advise(trace, question)).advice);
 }
 
 describe('advise', () => {
   it('finds the hot set, and recommends what the simulator bears out, in TOML that serve accepts', async () => {
-    const path = traceFile(recordedTrace(SKEWED, 4000, { named: false }));
+    const path = saveTrace(recordedTrace(SKEWED, 4000, { named: false }));
     const advice = JSON.parse((await thermocline(['advise', path, '--json', '--price', '1024'])).stdout);
     const { recommended, frontier } = advice;
     expect(recommended.reason).toBe('knee');
@@ -63,7 +64,7 @@ describe('advise', () => {
     const pool = new SimulationPool();
     onTestFinished(() => pool.close());
     const setups = [{ cacheBytes: 24 * MIB, policy: question.policy, mode: 'write-back' }];
-    const [full, sampled] = await withSpooledTrace(traceFile(recordedTrace([table], 20_000)), {}, async (trace) => {
+    const [full, sampled] = await withSpooledTrace(saveTrace(recordedTrace([table], 20_000)), {}, async (trace) => {
       const survey = surveyTrace(trace, PRESET_PROFILES.get('hdd'), true);
       const run = (factor) =>
         withSample(survey, factor, (part) =>
@@ -90,8 +91,8 @@ describe('advise', () => {
   });
 
   it('meets a service level with rules, on less SSD than the policy alone needs', async () => {
-    const choices = { sla: { speedUp: 2.1 }, memorySize: 0 };
-    const advice = await adviceOn(recordedTrace(POLLUTED, 4000), choices);
+    const flags = { sla: { speedUp: 2.1 }, memorySize: 0 };
+    const advice = await adviceOn(recordedTrace(POLLUTED, 4000), flags);
     expect(advice).toMatchObject({ sla: { met: true }, placement: { adopted: true } });
     const here = advice.frontier.find(({ cache_bytes }) => cache_bytes === advice.recommended.cache_bytes);
     expect(advice.recommended.io_seconds).toBeLessThanOrEqual(advice.sla.max_io_seconds);
@@ -102,7 +103,7 @@ describe('advise', () => {
     needs(context, 'chromium');
     const daemon = new TestDaemon({ config: { cache: { dirty_limit: '40%' }, memory: { size: '0' } } });
     const page = daemon.path('advice.html');
-    const trace = traceFile(recordedTrace(POLLUTED, 4000));
+    const trace = saveTrace(recordedTrace(POLLUTED, 4000));
     const advice = JSON.parse(await daemon.run('advise', trace, '--budget', '5MiB', '--json', '--html', page));
     expect(advice.placement).toMatchObject({ adopted: true });
     expect(advice.placement.hdd_seconds).toBeLessThan(0.97 * advice.placement.hdd_seconds_without);
@@ -162,7 +163,7 @@ describe('advise', () => {
 
   it('says in plain words when a cache would not help, reading standard input', async () => {
     const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 4000, weight: 1 }], 1000, { named: false });
-    const advising = runTool('sh', ['-c', 'exec "$0" dist/cli.js advise - < "$1"', process.execPath, traceFile(text)]);
+    const advising = runTool('sh', ['-c', 'exec "$0" dist/cli.js advise - < "$1"', process.execPath, saveTrace(text)]);
     // A daemon that still served would dirty the cache again before it is formatted.
     expect((await advising).replaceAll('\n', ' ')).toMatch(/stop the daemon, run `thermocline drain`, .* init --force/);
     expect(await advising).toMatch(
@@ -185,7 +186,7 @@ describe('advise', () => {
   });
 
   it('refuses mistakes before any work, and overwrites nothing', async () => {
-    const trace = traceFile(recordedTrace(SKEWED, 10));
+    const trace = saveTrace(recordedTrace(SKEWED, 10));
     for (const [args, message] of [
       [[], 'no trace to advise on'],
       [[trace, '--budget', '40'], 'the SSD has no price'],

@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { parseBudget, parseServiceLevel } from '../../src/advisor/choices.js';
+import { parseBudget, parseServiceLevel } from '../../src/advisor/flags.js';
 import { Frontier, frontierSizes } from '../../src/advisor/frontier.js';
 import { GIB, MIB } from '../../src/base/units.js';
 

@@ -1,8 +1,5 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { Random } from '../../src/base/random.js';
 import { GIB, KIB, MIB } from '../../src/base/units.js';
-import { scratchFolder } from '../support/tools.js';
 
 export const PAGE = 8 * KIB;
 
@@ -44,10 +41,4 @@ export function recordedTrace(tables: Table[], requests: number, { named = true 
     );
   }
   return `${lines.join('\n')}\nend\n`;
-}
-
-export function traceFile(text: string): string {
-  const path = join(scratchFolder(), 'test.trace');
-  writeFileSync(path, text);
-  return path;
 }

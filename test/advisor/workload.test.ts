@@ -10,11 +10,12 @@ import { GIB, MIB } from '../../src/base/units.js';
 import { requestMs } from '../../src/devices/profile.js';
 import { PRESET_PROFILES } from '../../src/devices/profile-presets.js';
 import { batchesOf, withSpooledTrace } from '../../src/trace/spool.js';
-import { PAGE, recordedTrace, traceFile } from './traces.js';
+import { saveTrace } from '../support/traces.js';
+import { PAGE, recordedTrace } from './traces.js';
 
 const HDD = PRESET_PROFILES.get('hdd');
 
-const withSurvey = (text, use) => withSpooledTrace(traceFile(text), {}, (trace) => use(surveyTrace(trace, HDD, true)));
+const withSurvey = (text, use) => withSpooledTrace(saveTrace(text), {}, (trace) => use(surveyTrace(trace, HDD, true)));
 const objectsOf = (survey) =>
   Object.fromEntries(
     describePeers(

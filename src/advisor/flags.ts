@@ -12,7 +12,7 @@ export type ServiceLevel =
   | { readonly shareOfBest: number };
 
 /** What the command line says. */
-export interface Choices {
+export interface AdviceFlags {
   readonly budget?: Budget;
   readonly sla?: ServiceLevel;
   readonly price?: number;
