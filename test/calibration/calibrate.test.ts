@@ -28,7 +28,7 @@ describe('calibrate', () => {
     ['a disk, with another seed', DEFAULT_HDD, 60_000, 2],
     ['a slower disk', SLOW_HDD, 60_000, 3],
     ['an SSD', { ...DEFAULT_SSD, writeAccessMs: 0.3 }, 3000, 4],
-  ])('recovers the costs of %s within 10%%', async (_, model, durationMs, seed) => {
+  ])('recovers the costs of %s within a tenth', async (_, model, durationMs, seed) => {
     const { profile } = await calibrateModel(model, { durationMs, seed });
     for (const row of profile.costs) {
       for (const isWrite of [false, true]) {
