@@ -22,6 +22,7 @@ export class Journal {
   sealedSequence: number;
   /** Why the store fails now. A failed append is tried again; a failed sync is final. */
   failure: unknown;
+  isFrozen: boolean;
 
   private readonly open = new RecordWriter();
   private openSequence: number;
@@ -31,10 +32,11 @@ export class Journal {
   private appendedSequence: number;
   private syncedSequence: number;
   private trustedSequence: number;
+  /** The slots that batches up to this one name are synced. */
+  private slotsSyncedSequence: number;
   /** The `trustedSequence` of the newest appended batch. */
   private declaredSequence: number;
   private syncFailed = false;
-  private frozenSequence: number | undefined;
   private readonly appending = new SharedRun(() => this.appendBatch());
   private readonly syncing = new SharedRun(() => this.syncStore());
   private readonly committing = new SharedRun(() => this.commitAppended());
@@ -46,14 +48,11 @@ export class Journal {
     private readonly syncSlots: () => Promise<boolean>,
     { sequence: recoveredSequence, frozenSequence }: Pick<Recovered, 'sequence' | 'frozenSequence'>,
   ) {
-    this.frozenSequence = frozenSequence;
+    this.isFrozen = frozenSequence !== undefined;
+    this.slotsSyncedSequence = frozenSequence ?? recoveredSequence;
     this.lastSequence = this.sealedSequence = this.declaredSequence = recoveredSequence;
     this.appendedSequence = this.syncedSequence = this.trustedSequence = recoveredSequence;
     this.openSequence = recoveredSequence + 1;
-  }
-
-  get isFrozen(): boolean {
-    return this.frozenSequence !== undefined;
   }
 
   /** The slot's write must have finished. */
@@ -86,7 +85,7 @@ export class Journal {
   async trusted(sequence: number = this.lastSequence): Promise<void> {
     while (this.trustedSequence < sequence) await this.committing.run();
     // Said before anyone is told: otherwise recovery would take a flushed slot gone bad for a torn write.
-    while (this.declaredSequence < Math.min(sequence, this.frozenSequence ?? sequence)) await this.appending.run();
+    await this.declared(Math.min(sequence, this.slotsSyncedSequence));
   }
 
   async sealed(): Promise<void> {
@@ -102,6 +101,10 @@ export class Journal {
     return allRecords.flatMap((records) => dirtyEntriesIn(records, this.columns.gapBytes));
   }
 
+  private async declared(sequence: number): Promise<void> {
+    while (this.declaredSequence < sequence) await this.appending.run();
+  }
+
   private noteRecord(): void {
     if (this.lastSequence === this.openSequence) return;
     this.lastSequence = this.openSequence;
@@ -112,7 +115,8 @@ export class Journal {
   private async appendBatch(): Promise<void> {
     if (this.syncFailed) throw this.failure;
     if (!this.unsent) {
-      const trustedSequence = this.frozenSequence ?? this.trustedSequence;
+      // The store keeps a prefix: wherever this batch survives, so do those that it calls trusted.
+      const trustedSequence = this.slotsSyncedSequence;
       this.unsent = { sequence: this.openSequence++, trustedSequence, records: this.open.take() };
       if (this.unsent.records.length > 0) this.untrusted.push(this.unsent);
     }
@@ -145,14 +149,22 @@ export class Journal {
   private async commitAppended(): Promise<void> {
     await this.appended();
     const sequence = this.appendedSequence;
-    const hasNewSlots = this.lastSetSequence > this.trustedSequence && this.frozenSequence === undefined;
-    const slotsSynced = hasNewSlots ? this.syncSlots() : true;
+    const slotsSynced = this.isFrozen || this.syncSlotsThrough(sequence);
     try {
       await this.synced(sequence);
     } finally {
-      if (!(await slotsSynced)) this.frozenSequence = this.trustedSequence;
+      await slotsSynced;
     }
     this.trustedSequence = sequence;
     this.untrusted = this.untrusted.filter((batch) => batch.sequence > sequence);
+  }
+
+  private async syncSlotsThrough(sequence: number): Promise<void> {
+    const hasNewSlots = this.lastSetSequence > this.slotsSyncedSequence;
+    this.isFrozen = hasNewSlots && !(await this.syncSlots());
+    if (this.isFrozen) return;
+    this.slotsSyncedSequence = sequence;
+    // Begun while the store still syncs, which takes longer. `trusted` waits for it and sees the error.
+    this.declared(sequence).catch(() => {});
   }
 }

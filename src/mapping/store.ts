@@ -12,7 +12,7 @@ export interface Geometry {
 export interface Batch {
   /** Counts up from 1 without gaps, for the life of the cache. */
   readonly sequence: number;
-  /** The batches up to this one were durable, with their data, when this one was written. */
+  /** The data of the batches up to this one was durable when this one was written. */
   readonly trustedSequence: number;
   readonly records: Uint8Array;
 }
