@@ -27,6 +27,7 @@ export function* checkpointSteps(database: MappingDatabase, throughSequence: num
     applyRecords(segment, writer.view(), firstEntry);
     database.writeSegment(index, segment.encodeSegment(0));
     changes.delete(index);
+    writer.dispose();
     yield;
   }
 
