@@ -45,6 +45,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "blockDeviceBytes", .method = block_device_bytes},
       {.utf8name = "sectorBytes", .method = sector_bytes},
       {.utf8name = "allocate", .method = allocate},
+      {.utf8name = "preferHugePages", .method = prefer_huge_pages},
       {.utf8name = "fileExtents", .method = file_extents},
       {.utf8name = "openGenericNetlink", .method = open_generic_netlink},
   };

@@ -8,9 +8,11 @@
 #include <stdint.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #ifndef PR_SET_IO_FLUSHER
 #define PR_SET_IO_FLUSHER 57
@@ -55,6 +57,16 @@ napi_value allocate(napi_env env, napi_callback_info info) {
   ARGUMENTS(2);
   if (fallocate(from_number(env, argv[0]), 0, 0, from_number(env, argv[1])) == 0) return to_boolean(env, true);
   return errno == EOPNOTSUPP ? to_boolean(env, false) : throw_errno(env, "fallocate", errno);
+}
+
+napi_value prefer_huge_pages(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  void *data;
+  size_t bytes;
+  if (napi_get_arraybuffer_info(env, argv[0], &data, &bytes) != napi_ok) return throw_errno(env, "madvise", EINVAL);
+  uintptr_t page_mask = sysconf(_SC_PAGESIZE) - 1;
+  uintptr_t start = ((uintptr_t)data + page_mask) & ~page_mask, end = ((uintptr_t)data + bytes) & ~page_mask;
+  return to_boolean(env, start < end && madvise((void *)start, end - start, MADV_HUGEPAGE) == 0);
 }
 
 napi_value open_generic_netlink(napi_env env, napi_callback_info info) {

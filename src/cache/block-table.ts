@@ -67,6 +67,7 @@ export class BlockTable {
     this.keys = columns.keys;
     this.states = columns.states;
     this.index = new KeyIndex(columns.keys);
+    this.index.addAll(columns.states);
     this.entries = new Bitmap(columns.entries);
   }
 
@@ -93,10 +94,9 @@ export class BlockTable {
     return entry;
   }
 
-  /** Takes in an entry that recovery left in the columns. */
+  /** Counts an entry that recovery left in the columns, which `find` knows already. */
   restore(entry: number, state: number): void {
     this.entries.claim(entry);
-    this.index.add(entry);
     this.states[entry] = 0;
     this.setState(entry, state);
   }

@@ -26,6 +26,8 @@ export interface Native {
   sectorBytes(fd: number): number;
   /** Reserves the file's first bytes. False if the filesystem cannot. */
   allocate(fd: number, lengthBytes: number): boolean;
+  /** Asks for transparent huge pages. False if the kernel has none. */
+  preferHugePages(memory: ArrayBufferLike): boolean;
   /** The descriptor of a new generic netlink socket. */
   openGenericNetlink(): number;
 

@@ -1,4 +1,5 @@
-import { SECTOR_BYTES } from '../base/units.js';
+import { MIB, SECTOR_BYTES } from '../base/units.js';
+import { native } from '../devices/native.js';
 
 /** The stored bits of an entry's state. */
 export const MAPPED = 1;
@@ -9,6 +10,9 @@ export const SEGMENT_ENTRIES = 16_384;
 
 /** A checkpoint starts when the journal is this share of the mapping's size. */
 export const CHECKPOINT_SHARE = 1 / 8;
+
+/** From this size, huge pages spare recovery most of its page faults, and hits their TLB misses. */
+const LARGE_COLUMN_BYTES = 8 * MIB;
 
 export function gapBytesOf(blockBytes: number): number {
   return blockBytes / SECTOR_BYTES / 8;
@@ -42,6 +46,7 @@ export class Columns {
     this.checksums = new Uint32Array(entries);
     this.states = new Uint8Array(entries);
     this.gaps = new Uint8Array(entries * this.gapBytes);
+    for (const { buffer } of this.all) if (buffer.byteLength >= LARGE_COLUMN_BYTES) native?.preferHugePages(buffer);
   }
 
   gapsOf(entry: number): bigint {
@@ -71,10 +76,14 @@ export class Columns {
     }
   }
 
+  private get all(): ArrayBufferView[] {
+    return [this.keys, this.slots, this.checksums, this.states, this.gaps];
+  }
+
   private stretchesOf(index: number): Uint8Array[] {
     const first = index * SEGMENT_ENTRIES;
     const count = Math.min(SEGMENT_ENTRIES, this.entries - first);
-    return [this.keys, this.slots, this.checksums, this.states, this.gaps].map((column) => {
+    return this.all.map((column) => {
       const entryBytes = column.byteLength / this.entries;
       return new Uint8Array(column.buffer, first * entryBytes, count * entryBytes);
     });

@@ -17,4 +17,14 @@ function answer([method, ...parameters]: KeeperCall): KeeperReply {
   }
 }
 
-parentPort?.on('message', (call: KeeperCall) => parentPort?.postMessage(answer(call)));
+/** Recovery reads the whole checkpoint, so a segment is handed over and not copied. */
+function movable(reply: KeeperReply): ArrayBuffer[] {
+  const bytes = 'result' in reply ? reply.result : undefined;
+  const isWhole = bytes instanceof Uint8Array && bytes.length > 0 && bytes.length === bytes.buffer.byteLength;
+  return isWhole ? [bytes.buffer as ArrayBuffer] : [];
+}
+
+parentPort?.on('message', (call: KeeperCall) => {
+  const reply = answer(call);
+  parentPort?.postMessage(reply, movable(reply));
+});

@@ -1,16 +1,18 @@
 const NONE = -1;
+const HASHED_AT_ONCE = 4096;
 
 /**
  * A chained hash index from keys (integers below 2^53) to numbered entries, in typed arrays.
  * The caller owns `keys`, and sets `keys[entry]` before `add` and leaves it alone until `remove`.
  */
 export class KeyIndex {
-  /** Entries are stored plus one, so that fresh zeroed pages mean "empty" and stay untouched. */
+  /** Entries are stored plus one, and zero ends a chain. */
   private readonly buckets: Uint32Array;
   private readonly next: Uint32Array;
 
   constructor(private readonly keys: Float64Array) {
-    this.buckets = new Uint32Array(Math.max(1, Math.ceil(keys.length * 0.75)));
+    // Hashing soon touches every page, so their faults are taken now and not by the first hits.
+    this.buckets = new Uint32Array(Math.max(1, Math.ceil(keys.length * 0.75))).fill(0);
     this.next = new Uint32Array(keys.length);
   }
 
@@ -29,6 +31,21 @@ export class KeyIndex {
     const bucket = this.bucketOf(this.keys[entry]);
     this.next[entry] = this.buckets[bucket];
     this.buckets[bucket] = entry + 1;
+  }
+
+  /** Adds every entry whose flag is not zero. A loop this short lets the processor overlap its cache misses. */
+  addAll(flags: Uint8Array): void {
+    const { buckets, next, keys } = this;
+    for (let first = 0; first < keys.length; first += HASHED_AT_ONCE) {
+      const end = Math.min(first + HASHED_AT_ONCE, keys.length);
+      for (let entry = first; entry < end; entry++) if (flags[entry] !== 0) next[entry] = this.bucketOf(keys[entry]);
+      for (let entry = first; entry < end; entry++) {
+        if (flags[entry] === 0) continue;
+        const bucket = next[entry];
+        next[entry] = buckets[bucket];
+        buckets[bucket] = entry + 1;
+      }
+    }
   }
 
   remove(entry: number): void {
