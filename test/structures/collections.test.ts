@@ -2,6 +2,7 @@ import { expect, test } from 'vitest';
 import { Random } from '../../src/base/random.js';
 import { IndexHeap } from '../../src/structures/index-heap.js';
 import { IndexLists } from '../../src/structures/index-list.js';
+import { KeyIndex } from '../../src/structures/key-index.js';
 import { KeyQueues } from '../../src/structures/key-queues.js';
 
 test('index lists keep the order that arrays do', () => {
@@ -60,4 +61,15 @@ test('full key queues drop the oldest of the longest, and reuse freed slots firs
   const freed = queues.delete(2);
   expect(queues.push(4, 1)).toBe(freed);
   expect([queues.size(0), queues.size(1), queues.delete(2)]).toEqual([2, 1, -1]);
+});
+
+test('an index built at once finds and removes exactly the flagged entries', () => {
+  const keys = Float64Array.from({ length: 10_000 }, (_, entry) => 2 ** 40 + entry * 7);
+  const flags = Uint8Array.from(keys, (_, entry) => entry % 3);
+  const index = new KeyIndex(keys);
+  index.addAll(flags);
+  for (let entry = 1; entry < keys.length; entry += 3) index.remove(entry);
+  expect(Array.from(keys, (key) => index.find(key))).toEqual(
+    Array.from(flags, (flag, entry) => (flag > 1 ? entry : -1)),
+  );
 });
