@@ -1,3 +1,5 @@
+import { performance } from 'node:perf_hooks';
+
 /** Time as the engine sees it: real in the daemon, virtual in the simulator and the crash tests. */
 export interface Clock {
   /** Monotonic, with a fractional part. */

@@ -26,7 +26,7 @@ export interface Version {
   readonly positionBytes: number;
 }
 
-export class Tally {
+class Tally {
   cached = 0;
   dirty = 0;
   leaving = 0;

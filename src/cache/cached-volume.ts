@@ -1,8 +1,9 @@
 import { sleep } from '../base/clock.js';
 import { IoError } from '../base/errors.js';
 import { NO_HINT } from '../base/hint.js';
-import { MIB, SECTOR_BYTES } from '../base/units.js';
+import { MIB } from '../base/units.js';
 import type { BlockDevice } from '../devices/block-device.js';
+import { rangeError } from '../devices/request-range.js';
 import type { Core } from './core.js';
 import { Piece, Request } from './piece.js';
 import type { Reader } from './reader.js';
@@ -101,9 +102,8 @@ export class CachedVolume implements BlockDevice {
 
   private check(offsetBytes: number, lengthBytes: number): void {
     if (this.core.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
-    const isAligned = offsetBytes % SECTOR_BYTES === 0 && lengthBytes % SECTOR_BYTES === 0;
-    if (isAligned && offsetBytes >= 0 && lengthBytes >= 0 && offsetBytes + lengthBytes <= this.sizeBytes) return;
-    throw new IoError('EINVAL', `${lengthBytes} bytes at ${offsetBytes} are not whole sectors of ${this.volume.name}`);
+    const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
+    if (error) throw error;
   }
 
   private pieceOf(request: Request, offsetBytes: number, lengthBytes: number): Piece {

@@ -86,7 +86,11 @@ export class Core {
 
   /** Whether all the versions were read. If not, look them up again; a dirty one that is bad throws. */
   async loadOrFail(versions: readonly Version[], into: Uint8Array): Promise<boolean> {
-    const undelivered = await this.ssd.load(versions, into);
+    return this.judgeLoad(versions, await this.ssd.load(versions, into));
+  }
+
+  /** The second half of `loadOrFail`, for the hit path, which saves a promise by it. */
+  judgeLoad(versions: readonly Version[], undelivered: readonly Version[]): boolean {
     if (undelivered.length === 0) {
       if (this.table.total.lost > 0) this.noteReadable(versions);
       return true;

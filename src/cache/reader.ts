@@ -100,7 +100,7 @@ export class Reader {
 
   private async readFromSsd(piece: Piece, into: Uint8Array, versions: readonly Version[]): Promise<void> {
     piece.request.usedSsd();
-    if (await this.core.loadOrFail(versions, into)) this.promote(piece, into, versions);
+    if (this.core.judgeLoad(versions, await this.core.ssd.load(versions, into))) this.promote(piece, into, versions);
     else await this.readBlocks(piece, into, false);
   }
 

@@ -17,7 +17,7 @@ function sizeClassOf(lengthBytes: number): number {
 }
 
 /** Page-aligned I/O buffers of up to 64 MiB, reused so that serving allocates no memory once warm. */
-export class BufferPool {
+class BufferPool {
   private readonly free: Uint8Array[][] = Array.from({ length: sizeClassOf(SLAB_BYTES) + 1 }, () => []);
   private readonly slabs = new Set<ArrayBufferLike>();
   private slab = new ArrayBuffer(0);

@@ -48,7 +48,7 @@ function rowMs(row: DeviceProfile['costs'][number], pattern: AccessPattern): num
 }
 
 /** What each further byte of a large request adds. */
-export function msPerByte(profile: DeviceProfile, isWrite: boolean): number {
+function msPerByte(profile: DeviceProfile, isWrite: boolean): number {
   const largest = profile.costs[profile.costs.length - 1];
   return rowMs(largest, isWrite ? 'sequential_write' : 'sequential_read') / largest.request_bytes;
 }

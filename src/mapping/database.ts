@@ -19,7 +19,7 @@ const SCHEMA = `
     sequence INTEGER PRIMARY KEY, trusted_sequence INTEGER NOT NULL, checksum INTEGER NOT NULL, records BLOB NOT NULL);`;
 
 /** The file is not a whole mapping of a version that this release reads. */
-export class MappingFormatError extends Error {
+class MappingFormatError extends Error {
   constructor(
     readonly code: 'DAMAGED' | 'NEWER',
     message: string,

@@ -5,7 +5,7 @@ import { type Columns, DIRTY, MAPPED } from './columns.js';
  * checksum (u32), the block key (f64) and the gap bits. Replaying records over a later state of the same entries
  * ends in the same state, which lets a checkpoint be written one segment at a time.
  */
-export const SET_CLEAN = 1;
+const SET_CLEAN = 1;
 export const SET_DIRTY = 2;
 export const DROP = 3;
 export const MARK_CLEAN = 4;

@@ -3,7 +3,7 @@ import type { NbdLimits } from './types.js';
 
 /** What a request is charged: its buffer as the pool rounds it, and never nothing, which also bounds their number. */
 export function chargeFor(payloadBytes: number): number {
-  return payloadBytes <= 4 * KIB ? 4 * KIB : 2 ** (32 - Math.clz32(payloadBytes - 1));
+  return payloadBytes <= 4 * KIB ? 4 * KIB : 1 << (32 - Math.clz32(payloadBytes - 1));
 }
 
 export interface Borrower {
