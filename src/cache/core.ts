@@ -5,6 +5,7 @@ import { IoError } from '../base/errors.js';
 import { type HintLookup, NO_HINT } from '../base/hint.js';
 import type { Log } from '../base/log.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
+import { checkSuspects } from '../mapping/consistency.js';
 import { type Recovered, recoverMapping } from '../mapping/recovery.js';
 import type { Access, Cause } from '../policies/policy.js';
 import { BlockTable, HELD, LOST, type Version } from './block-table.js';
@@ -75,6 +76,7 @@ export class Core {
     }
     const core = new Core(parts, device, recovered);
     core.restoreEntries();
+    checkSuspects(recovered.columns, recovered.suspects, (key) => core.table.find(key));
     return core;
   }
 

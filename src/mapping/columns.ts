@@ -64,6 +64,10 @@ export class Columns {
     }
   }
 
+  segmentBytes(index: number): number {
+    return this.stretchesOf(index).reduce((sum, stretch) => sum + stretch.length, 0);
+  }
+
   encodeSegment(index: number): Uint8Array {
     return Buffer.concat(this.stretchesOf(index));
   }

@@ -137,6 +137,15 @@ export function applyRecords(columns: Columns, records: Uint8Array, firstEntry =
   while (reader.next()) reader.applyTo(columns, reader.entry - firstEntry);
 }
 
+/** Whether the bytes are whole records, of known types and for entries that exist. */
+export function areWellFormed(records: Uint8Array, { entries, gapBytes }: Columns): boolean {
+  const reader = new RecordReader(records, gapBytes);
+  while (reader.end + SHORT_BYTES <= records.length && reader.next()) {
+    if (reader.type < SET_CLEAN || reader.type > MARK_CLEAN || reader.entry >= entries) return false;
+  }
+  return reader.end === records.length;
+}
+
 export function dirtyEntriesIn(records: Uint8Array, gapBytes: number): number[] {
   const entries: number[] = [];
   const reader = new RecordReader(records, gapBytes);

@@ -1,4 +1,5 @@
 import { Columns, MAPPED } from './columns.js';
+import { checkBatch, checkEntries, checkSegment } from './consistency.js';
 import { applyRecords, DROP, dirtyEntriesIn, MARK_CLEAN, RecordReader, RecordWriter, SET_DIRTY } from './records.js';
 import type { Batch, Geometry, MappingStore } from './store.js';
 
@@ -14,6 +15,8 @@ export interface SlotChecker {
 
 export interface Recovered {
   readonly columns: Columns;
+  /** For `checkSuspects`, once the keys are indexed. */
+  readonly suspects: readonly number[];
   /** The journal's newest batch, and the one before the tail if that had to stay untrusted. */
   readonly sequence: number;
   readonly frozenSequence: number | undefined;
@@ -38,6 +41,7 @@ export async function recoverMapping(
   const { tail, lastSequence } = await loadTrusted(store, columns);
   const verdicts = await checkSlots(tail, columns.gapBytes, checker);
   const resolved = replayTail(columns, tail, verdicts);
+  const suspects = checkEntries(columns);
   // After a mere kill the slots just checked may still be in the device's volatile cache.
   const isDurable = await checker.syncConfirmed();
   const frozenSequence = isDurable ? undefined : tail[0].sequence - 1;
@@ -48,6 +52,7 @@ export async function recoverMapping(
   );
   return {
     columns,
+    suspects,
     sequence,
     frozenSequence,
     tornBlocks: verdicts.filter((verdict) => verdict === 'torn').length,
@@ -87,8 +92,12 @@ async function loadTrusted(store: MappingStore, columns: Columns): Promise<{ tai
   const tail: Batch[] = [];
   let lastSequence = 0;
   await store.load({
-    segment: (index: number, bytes: Uint8Array): void => columns.loadSegment(index, bytes),
+    segment(index: number, bytes: Uint8Array): void {
+      checkSegment(columns, index, bytes);
+      columns.loadSegment(index, bytes);
+    },
     batch(batch: Batch): void {
+      checkBatch(columns, batch);
       lastSequence = batch.sequence;
       tail.push(batch);
       if (tail[0].sequence > batch.trustedSequence) return;

@@ -6,6 +6,7 @@ import { Worker } from 'node:worker_threads';
 import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
 import { segmentCount } from './columns.js';
+import { DAMAGE_REMEDY } from './consistency.js';
 import { FORMAT_VERSION, MappingDatabase, syncPath } from './database.js';
 import type { MappingKeeper, Opened } from './keeper.js';
 import type { KeeperReply } from './keeper-thread.js';
@@ -63,10 +64,7 @@ function mappingError(path: string, code: string, message: string): Error {
     );
   }
   if (/^(DAMAGED|SQLITE_(CORRUPT|NOTADB|ERROR))/.test(code)) {
-    return new UserError(
-      `The mapping ${path} is damaged: ${message}.`,
-      'The cache may hold writes that the volumes lack. See docs/recovery.md before you format it again.',
-    );
+    return new UserError(`The mapping ${path} is damaged: ${message}.`, DAMAGE_REMEDY);
   }
   if (code.startsWith('SQLITE_BUSY')) {
     return new UserError(`The mapping ${path} is in use by another process.`, 'Stop that process and try again.');
