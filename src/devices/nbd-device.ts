@@ -82,8 +82,8 @@ class NbdDevice implements BlockDevice {
       if (codeOf(error) !== 'ECONNRESET') throw error;
       await this.perform(request);
     }
-    // With large sectors this may be the read of a read-modify-write, which must be able to mend the loss.
-    if (this.sectorBytes === SECTOR_BYTES) this.refuseIfLost(request);
+    // A read-modify-write must fail here too: it would write the old data back, and that would pass for a mend.
+    this.refuseIfLost(request);
   }
 
   write(offsetBytes: number, data: Uint8Array): Promise<void> {

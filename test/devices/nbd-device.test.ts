@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { IoError, UserError } from '../../src/base/errors.js';
+import { IoError, messageOf, UserError } from '../../src/base/errors.js';
 import { KIB, MIB } from '../../src/base/units.js';
 import { parseNbdUri } from '../../src/devices/nbd/uri.js';
 import { connectNbdDevice } from '../../src/devices/nbd-device.js';
@@ -130,6 +130,27 @@ test('after a server loses its cache, the next flush fails, and later ones work'
   await expect(device.flush()).rejects.toThrow(`at byte ${MIB + 4 * KIB}`);
   await device.flush();
   expect(readFileSync(server.image)[MIB]).toBe(2);
+});
+
+test('with large sectors, a write beside a lost one does not pass for mending it', async (context) => {
+  const server = nbdkit(context);
+  await server.start(['--filter=blocksize-policy', '--filter=cache'], ['blocksize-minimum=4K']);
+  const device = await open(server.uri);
+  await device.write(0, Buffer.alloc(512, 1));
+  await server.kill();
+  await server.start(['--filter=blocksize-policy'], ['blocksize-minimum=4K']);
+
+  const outcome = (request) => request.then(() => 'succeeded', messageOf);
+  const lost = expect.stringContaining('may have been lost');
+  const neighbour = () => device.write(512, Buffer.alloc(512, 2));
+  expect([await outcome(read(device, 0)), await outcome(neighbour()), await outcome(device.flush())]).toEqual([
+    lost,
+    lost,
+    lost,
+  ]);
+  await neighbour();
+  await device.flush();
+  expect(readFileSync(server.image)[512]).toBe(2);
 });
 
 test('with all flushed, a restart of the server goes unnoticed, unless the disk is another', async (context) => {
