@@ -26,8 +26,6 @@ import type {
 import type { Volume } from './volume.js';
 import { Writer } from './writer.js';
 
-export { summarizeMapping } from '../mapping/summary.js';
-
 /** A frame's key, index, flags and policy. */
 const RAM_FRAME_OVERHEAD_BYTES = 40;
 
@@ -51,6 +49,8 @@ class CacheEngine implements Engine {
   private readonly cleaners: Cleaners;
   private readonly maintenance: Maintenance;
   private readonly cachedVolumes: Map<Volume, CachedVolume>;
+  /** The volumes that clients were given. An operator's command asks for none. */
+  private readonly served = new Set<Volume>();
   private readonly listeners = new Set<(event: RequestEvent) => void>();
   private readonly syncing = new Set<object>();
   private raisedAlarms = new Set<string>();
@@ -76,7 +76,9 @@ class CacheEngine implements Engine {
   }
 
   volume(volumeId: number): BlockDevice {
-    return this.cachedVolumes.get(this.volumeById(volumeId)) as CachedVolume;
+    const volume = this.volumeById(volumeId);
+    this.served.add(volume);
+    return this.cachedVolumes.get(volume) as CachedVolume;
   }
 
   status(): EngineStatus {
@@ -138,8 +140,8 @@ class CacheEngine implements Engine {
     const flush = async (volume: Volume): Promise<void> => {
       await volume.home.syncClientWrites();
       await core.ssd.journal.trusted();
-      // What was in doubt at the start is as it was: an operator's command must be able to look and leave.
-      if (volume.lastWriteSequence > 0) await this.cleaners.rescueDoubtful(volume);
+      // To a client a stop is a flush. An operator's command must be able to look at a failed cache and leave.
+      if (this.served.has(volume)) await this.cleaners.rescueDoubtful(volume);
     };
     const synced = await Promise.allSettled(core.volumes.map(flush));
     await core.ssd.journal.sealed();

@@ -1,7 +1,7 @@
-import { summarizeMapping } from '../cache/engine.js';
 import type { Config } from '../config/schema.js';
 import { SqliteStore } from '../mapping/sqlite-store.js';
 import type { Geometry } from '../mapping/store.js';
+import { summarizeMapping } from '../mapping/summary.js';
 import { withCleanup } from './cleanup.js';
 import type { Header } from './header.js';
 import { checkMappingMatches, mappingPath } from './mapping-file.js';

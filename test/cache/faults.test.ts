@@ -163,3 +163,14 @@ test('a FLUSH that had to take blocks home also syncs the record of that', () =>
       rig.store.syncedSequence,
     );
   }));
+
+test('a stop fails over writes that the start left in doubt, unless no client was given the volume', () =>
+  withEngine({}, async (rig) => {
+    await rig.write(0, 1);
+    rig.ssd.failing = new Set(['read', 'write', 'flush']);
+    await rig.restart();
+    await expect(rig.engine.close()).resolves.toBeUndefined();
+    await rig.restart();
+    rig.engine.volume(0);
+    await expect(rig.engine.close()).rejects.toThrow('cannot read back 2 dirty blocks');
+  }));

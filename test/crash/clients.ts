@@ -6,8 +6,9 @@ import { fillWithStamps, SECTOR, stampsIn } from './stamps.js';
 
 /** Sends one life's requests, and holds every answer against the reference. */
 export class Clients {
-  constructor(world, life, engine, isRecovered) {
-    Object.assign(this, { world, life, engine, isRecovered, random: world.random, scenario: world.scenario });
+  constructor(world, life, engine) {
+    Object.assign(this, { world, life, engine, random: world.random, scenario: world.scenario });
+    this.devices = new Map(world.volumes.map((volume) => [volume, engine.volume(volume.id)]));
   }
 
   async run(requests) {
@@ -44,7 +45,7 @@ export class Clients {
   /** A stop that succeeds is a flush. */
   async stopDaemon() {
     const { volumes } = this.world;
-    if (!(await this.#attempt('stop', volumes[0], () => this.engine.close())) || !this.isRecovered) return;
+    if (!(await this.#attempt('stop', volumes[0], () => this.engine.close()))) return;
     for (const { reference } of volumes) reference.flushed(reference.tick());
   }
 
@@ -100,7 +101,7 @@ export class Clients {
   async #attempt(what, volume, send) {
     if (this.life.isOver) return false;
     try {
-      await send(this.engine.volume(volume.id));
+      await send(this.devices.get(volume));
       return !this.life.isOver;
     } catch (error) {
       const isReported = error instanceof IoError || error instanceof UserError;

@@ -98,7 +98,7 @@ class World {
     const neverDirty = scenario.fixedMode !== undefined && scenario.fixedMode !== 'write-back';
     if (neverDirty && engine.status().dirtyBlocks > 0) throw new Error('clean blocks came back dirty');
     engine.start();
-    await work(new Clients(this, life, engine, isRecovered), engine);
+    await work(new Clients(this, life, engine), engine);
     life.end();
     // The dead engine's I/O all fails. Closing it gives its buffers back, and shows that nothing hangs.
     await engine.close().catch(() => {});
