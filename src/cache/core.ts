@@ -70,7 +70,7 @@ export class Core {
   static async recover(parts: EngineParts): Promise<Core> {
     const checksum = parts.checksum ?? ((block: Uint8Array): number => crc32(block));
     const device = new SlotDevice(parts.cacheDevice, parts.geometry, checksum, parts.clock);
-    const recovered = await recoverMapping(parts.store, parts.geometry, device);
+    const recovered = await recoverMapping(parts.store, parts.geometry, device, parts.onRollBack);
     if (recovered.tornBlocks > 0) {
       parts.log.warn({ blocks: recovered.tornBlocks }, 'rolled back unflushed blocks that the SSD did not keep');
     }

@@ -50,6 +50,8 @@ export interface EngineParts {
   readonly hints?: HintLookup;
   /** Called once if a failed sync of a volume may have lost acknowledged writes. The engine forgets that at a restart. */
   readonly onWritesLost?: (volumeId: number) => void;
+  /** Recovery is about to give up unflushed writes that the SSD did not keep. It waits for this, and fails with it. */
+  readonly onRollBack?: (volumeId: number) => Promise<void>;
   /** CRC-32 unless given. Modelled devices that keep no data pass `() => 0`. */
   readonly checksum?: (block: Uint8Array) => number;
 }

@@ -116,6 +116,10 @@ export class RecordReader {
     return this.view.getUint32(this.start + 9, true);
   }
 
+  get key(): number {
+    return this.view.getFloat64(this.start + 13, true);
+  }
+
   applyTo(columns: Columns, entry: number): void {
     if (!this.isSet) {
       columns.states[entry] &= this.type === DROP ? 0 : MAPPED;
@@ -124,7 +128,7 @@ export class RecordReader {
     columns.states[entry] = this.type === SET_DIRTY ? MAPPED | DIRTY : MAPPED;
     columns.slots[entry] = this.slot;
     columns.checksums[entry] = this.checksum;
-    columns.keys[entry] = this.view.getFloat64(this.start + 13, true);
+    columns.keys[entry] = this.key;
     for (let byte = 0; byte < this.gapBytes; byte++) {
       columns.gaps[entry * this.gapBytes + byte] = this.bytes[this.start + SET_BYTES + byte];
     }

@@ -1,3 +1,4 @@
+import { volumeIdOf } from '../base/block-key.js';
 import { Columns, MAPPED } from './columns.js';
 import { checkBatch, checkEntries, checkSegment } from './consistency.js';
 import { applyRecords, DROP, dirtyEntriesIn, MARK_CLEAN, RecordReader, RecordWriter, SET_DIRTY } from './records.js';
@@ -31,17 +32,20 @@ const CHECKS_AT_ONCE = 64;
 /**
  * Loads the mapping, settles the fate of its unflushed tail, and makes that outcome durable. If the cache device
  * fails meanwhile, the tail stays untrusted, and a later start can still fall back behind it.
+ * `onRollBack` hears of each volume that loses a write, before the evidence is gone.
  */
 export async function recoverMapping(
   store: MappingStore,
   geometry: Geometry,
   checker: SlotChecker,
+  onRollBack?: (volumeId: number) => Promise<void>,
 ): Promise<Recovered> {
   const columns = new Columns(geometry.slots, geometry.blockBytes);
   const { tail, lastSequence } = await loadTrusted(store, columns);
   const verdicts = await checkSlots(tail, columns.gapBytes, checker);
-  const resolved = replayTail(columns, tail, verdicts);
+  const { resolved, rolledBackKeys } = replayTail(columns, tail, verdicts);
   const suspects = checkEntries(columns);
+  for (const volumeId of new Set(rolledBackKeys.map(volumeIdOf))) await onRollBack?.(volumeId);
   // After a mere kill the slots just checked may still be in the device's volatile cache.
   const isDurable = await checker.syncConfirmed();
   const frozenSequence = isDurable ? undefined : tail[0].sequence - 1;
@@ -60,12 +64,18 @@ export async function recoverMapping(
   };
 }
 
-/** Applies the tail without its torn writes, and returns the batches as they were applied. */
-function replayTail(columns: Columns, tail: readonly Batch[], verdicts: readonly SlotVerdict[]): Batch[] {
+/** Applies the tail without its torn writes. Returns the batches as applied, and the blocks that lost a write. */
+function replayTail(
+  columns: Columns,
+  tail: readonly Batch[],
+  verdicts: readonly SlotVerdict[],
+): { resolved: Batch[]; rolledBackKeys: number[] } {
   const fallenBack = new Set<number>();
+  /** Keys by entry. A torn write that was since replaced, or taken home, is no loss. */
+  const rolledBack = new Map<number, number>();
   const kept = new RecordWriter();
   let position = 0;
-  return tail.map((batch): Batch => {
+  const resolved = tail.map((batch): Batch => {
     const reader = new RecordReader(batch.records, columns.gapBytes);
     while (reader.next()) {
       const { entry, type } = reader;
@@ -76,6 +86,8 @@ function replayTail(columns: Columns, tail: readonly Batch[], verdicts: readonly
       const isOutdated = isTorn ? columns.states[entry] === MAPPED : type === MARK_CLEAN && fallenBack.has(entry);
       if (isTorn) fallenBack.add(entry);
       else fallenBack.delete(entry);
+      if (isTorn && type === SET_DIRTY) rolledBack.set(entry, reader.key);
+      else rolledBack.delete(entry);
       if (isOutdated) {
         columns.states[entry] = 0;
         kept.short(DROP, entry);
@@ -86,6 +98,7 @@ function replayTail(columns: Columns, tail: readonly Batch[], verdicts: readonly
     }
     return { ...batch, records: kept.take() };
   });
+  return { resolved, rolledBackKeys: [...rolledBack.values()] };
 }
 
 async function loadTrusted(store: MappingStore, columns: Columns): Promise<{ tail: Batch[]; lastSequence: number }> {
