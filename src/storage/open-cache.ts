@@ -89,6 +89,7 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
     await volumes.openAll(cleanup, wrapVolume);
     const lineages = new Lineages(volumes.records, log);
     cleanup.add(() => lineages.saved());
+    for (const name of volumes.unavailable.keys()) await lineages.noteUnavailable(name);
 
     const witness = 'header' in found ? new Witness(found.device, found.header, store, log) : undefined;
     cleanup.add(() => witness?.stop());
@@ -107,6 +108,7 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
       onWritesLost: (volumeId) => {
         for (const { id, name } of volumes.open) if (id === volumeId) lineages.noteFailedSync(name);
       },
+      onRollBack: (volumeId) => lineages.noteRollBack(volumeId),
     });
     cleanup.add(async () => {
       await engine.close();

@@ -85,6 +85,9 @@ class World {
       volumes: this.volumes.map(({ id, disk }) => ({ id, name: `volume${id}`, device: disk.deviceFor(life) })),
       settings: drawSettings(random, scenario),
       memoryBytes: scenario.memoryBytes,
+      // The daemon makes clients attach anew, so to them it is a power cut.
+      onRollBack: (volumeId) =>
+        life.operate(0.5, () => this.volumes.find(({ id }) => id === volumeId).reference.crash(false)),
       ...drawPolicies(random, scenario),
     });
     const engine = await opening.catch((error) => {
@@ -114,8 +117,10 @@ class World {
     const hasRot = scenario.faults.has('bit-flips');
     const cutsPower = wantsPowerCut || hasLostWrites || hasRot;
     if (cutsPower && !hasRot) store.cutPower();
+    // As after a loose cable: the SSD forgets what it had not synced, and the clients live on.
+    const resetsSsd = this.random.chance(0.3);
     for (const disk of disks) {
-      if (cutsPower) disk.cutPower();
+      if (cutsPower || (resetsSsd && disk === ssd)) disk.cutPower();
       else disk.kill();
       disk.failedFlushes = 0;
     }

@@ -11,6 +11,8 @@ import { BLOCK, bytesAt, formatted, liveStatus, overwrite, refused, SOME, verify
 
 beforeEach((context) => needs(context, 'qemu-io'));
 
+const NO_TICKS = { NODE_OPTIONS: `--import=${new URL('no-ticks.mjs', import.meta.url)}` };
+
 /** A volume whose calls fail while `fails(name, offset)` says so. */
 async function faultyDisk(settings = {}) {
   const { device, uri } = await startServer();
@@ -21,26 +23,26 @@ async function faultyDisk(settings = {}) {
   return { disk, volume: [{ name: 'data', path: uri, ...settings }] };
 }
 
+/** An attached device is reconnected only if this is what it was when it was attached. */
+async function lineageOf(daemon, exportName = 'data') {
+  const { wire, info } = await negotiate({ endpoint: { path: daemon.socket }, exportName }, 60_000);
+  wire.socket.destroy();
+  return info.description;
+}
+
+async function writeUnflushed(daemon, value = 7) {
+  const client = await connectNbdDevice(daemon.uri());
+  await client.write(SOME[0], Buffer.alloc(BLOCK, value));
+  await client.close();
+}
+
 describe('a failed sync', () => {
   const failSyncs = (name) => name === 'flush';
-
-  /** An attached device is reconnected only if this is what it was when it was attached. */
-  async function lineageOf(daemon) {
-    const { wire, info } = await negotiate({ endpoint: { path: daemon.socket }, exportName: 'data' }, 60_000);
-    wire.socket.destroy();
-    return info.description;
-  }
 
   async function serving(settings?) {
     const { disk, volume } = await faultyDisk(settings);
     const daemon = await (await formatted({ config: { volume, cache: { mode: 'pass-through' } } })).start();
     return { disk, daemon, attached: await lineageOf(daemon) };
-  }
-
-  async function writeUnflushed(daemon) {
-    const client = await connectNbdDevice(daemon.uri());
-    await client.write(SOME[0], Buffer.alloc(BLOCK, 7));
-    await client.close();
   }
 
   test('while serving keeps the old attachment from the next daemon, even after a kill', async () => {
@@ -103,6 +105,42 @@ describe('a failed sync', () => {
   });
 });
 
+test.for([
+  ['SIGKILL', 'ends', 2],
+  ['SIGTERM', 'keeps', 1],
+])('a volume that is unplugged after a %s %s the old attachment', async ([signal, , lineages]) => {
+  const daemon = await formatted({
+    config: { cache: { mode: 'pass-through' } },
+    volumes: { data: 64 * MIB, other: MIB },
+  });
+  const attached = await lineageOf(await daemon.start());
+  await writeUnflushed(daemon);
+  await daemon.stop(signal);
+  renameSync(daemon.volumePath(), daemon.path('away.img'));
+  await (await daemon.start()).stop();
+  renameSync(daemon.path('away.img'), daemon.volumePath());
+  expect(new Set([attached, await lineageOf(await daemon.start())]).size).toBe(lineages);
+});
+
+test('an acknowledged write that the SSD did not keep ends the old attachment of that volume alone', async () => {
+  const daemon = await formatted({ volumes: { data: 64 * MIB, other: MIB } });
+  const lineages = async () => [await lineageOf(daemon), await lineageOf(daemon, 'other')];
+  await daemon.start({ env: NO_TICKS });
+  const attached = await lineages();
+  await writeUnflushed(daemon);
+  await daemon.kill();
+  await daemon.start({ env: NO_TICKS });
+  expect(await lineages()).toEqual(attached);
+
+  await writeUnflushed(daemon, 8);
+  await daemon.kill();
+  const ssd = daemon.path('ssd.img');
+  overwrite(ssd, readFileSync(ssd).indexOf(Buffer.alloc(BLOCK, 8)), Buffer.alloc(BLOCK));
+  await daemon.start();
+  await verify(daemon.uri(), 7, [SOME[0]]);
+  expect(await lineages()).toEqual([expect.not.stringContaining(attached[0]), attached[1]]);
+});
+
 test('intact writes to a volume that is unplugged, or replaced by a smaller one, are not lost', async () => {
   const daemon = await withDirtyData();
   await daemon.stop();
@@ -149,8 +187,7 @@ test('bad sectors in sampled blocks leave a volume to be served, accepted and dr
 });
 
 test.for(['missing', 'blank'])('a start with the SSD %s leaves a torn write to be rolled back later', async (state) => {
-  const env = { NODE_OPTIONS: `--import=${new URL('no-ticks.mjs', import.meta.url)}` };
-  const daemon = await (await formatted()).start({ env });
+  const daemon = await (await formatted()).start({ env: NO_TICKS });
   const [ssd, away] = [daemon.path('ssd.img'), daemon.path('away.img')];
   const client = await connectNbdDevice(daemon.uri());
   await client.write(SOME[0], Buffer.alloc(BLOCK, 0x11));
