@@ -1,37 +1,79 @@
 // Shows that the crash simulation can fail: removes each sync and ordering rule from a copy of the source, in turn,
 // and expects the simulation to catch it. Usage: node scripts/crash-mutations.js [SEEDS] [PART OF A RULE'S NAME]
-import { spawnSync } from 'node:child_process';
-import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+// A rule is tried on up to SEEDS seeds whose scenario has what its `needs` in test/crash/mutations.json ask for.
+import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
+import { Worker } from 'node:worker_threads';
+import { transformWithEsbuild } from 'vite';
+
+/** A seed takes a fraction of a second. */
+const ENDLESS_MS = 60_000;
 
 const [seeds = '4000', wanted = ''] = process.argv.slice(2);
 const root = join(import.meta.dirname, '..');
-const mutations = JSON.parse(readFileSync(join(root, 'test/crash/mutations.json'), 'utf8'));
+const read = (path) => readFileSync(join(root, path), 'utf8');
+const mutations = JSON.parse(read('test/crash/mutations.json')).filter(({ rule }) => rule.includes(wanted));
+// Read once, so that edits during the run do not mix in.
+const sources = new Map(
+  ['src', 'test/crash'].flatMap((folder) =>
+    readdirSync(join(root, folder), { recursive: true })
+      .filter((name) => name.endsWith('.ts'))
+      .map((name) => [join(folder, name), read(join(folder, name))]),
+  ),
+);
 const copy = mkdtempSync(join(tmpdir(), 'thermocline-mutations-'));
-try {
-  for (const path of ['src', 'test/crash', 'package.json'])
-    cpSync(join(root, path), join(copy, path), { recursive: true });
-  symlinkSync(join(root, 'node_modules'), join(copy, 'node_modules'));
-  for (const { rule, file, find, put } of mutations.filter((mutation) => mutation.rule.includes(wanted))) {
-    const path = join(copy, 'src', file);
-    const original = readFileSync(path, 'utf8');
-    writeFileSync(path, original.replace(find, put));
-    const vitest = ['node_modules/vitest/vitest.mjs', 'run', '--pool=threads', 'test/crash/crash.test.ts'];
-    const run = spawnSync(process.execPath, vitest, {
-      // A corrupt mapping can send the engine into an endless loop. This allows several times a whole run.
-      timeout: 20_000 + Number(seeds) * 150,
-      killSignal: 'SIGKILL',
-      cwd: copy,
-      env: { ...process.env, CRASH_SEEDS: `1-${seeds}` },
-      encoding: 'utf8',
+
+async function compile(path, source = sources.get(path)) {
+  const { code } = await transformWithEsbuild(source, path, { target: 'es2023' });
+  mkdirSync(dirname(join(copy, path)), { recursive: true });
+  writeFileSync(join(copy, path.replace(/\.ts$/, '.js')), code);
+}
+
+/** Resolves with the last seed tried, how many were, and why it failed if it did. */
+async function search(workerData) {
+  const worker = new Worker(join(copy, 'test/crash/search.js'), { workerData });
+  let latest;
+  let watchdog;
+  try {
+    return await new Promise((resolve, reject) => {
+      watchdog = setTimeout(() => resolve({ ...latest, isEndless: true }), ENDLESS_MS);
+      worker.on('error', reject).on('exit', () => resolve(latest));
+      worker.on('message', (message) => {
+        latest = message;
+        watchdog.refresh();
+      });
     });
-    writeFileSync(path, original);
-    const seed = /Replay: CRASH_SEEDS=(\d+)/.exec(run.stdout + run.stderr)?.[1];
-    const verdict = seed ? `caught by seed ${seed}` : run.signal && 'did not end';
-    console.log(`${verdict ?? 'NOT CAUGHT'}\t${rule}`);
-    if (!verdict) process.exitCode = 1;
+  } finally {
+    clearTimeout(watchdog);
+    await worker.terminate();
   }
+}
+
+async function judge({ file, find, put, needs = {} }) {
+  const path = `src/${file}`;
+  if (!sources.get(path).includes(find)) return 'NOT IN THE SOURCE';
+  await compile(path, sources.get(path).replace(find, put));
+  const { seed, tried, failure, isEndless } = await search({ firstSeed: 1, count: Number(seeds), needs });
+  await compile(path);
+  if (isEndless) return `SEED ${seed} DOES NOT END`;
+  if (!failure) return 'NOT CAUGHT';
+  const control = await search({ firstSeed: seed, count: 1, needs });
+  if (control.failure || control.isEndless) return `SEED ${seed} FAILS WITH THE RULE TOO`;
+  return `caught by seed ${seed}, try ${tried}: ${failure.split('\n')[0]}`;
+}
+
+try {
+  writeFileSync(join(copy, 'package.json'), '{ "type": "module" }');
+  await Promise.all([...sources.keys()].map((path) => compile(path)));
+  let caught = 0;
+  for (const mutation of mutations) {
+    const verdict = await judge(mutation);
+    if (verdict.startsWith('caught')) caught++;
+    console.log(`${mutation.rule}\n  ${verdict}`);
+  }
+  console.log(`Caught ${caught} of ${mutations.length}.`);
+  if (caught === 0 || caught < mutations.length) process.exitCode = 1;
 } finally {
   rmSync(copy, { recursive: true, force: true });
 }
