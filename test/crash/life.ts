@@ -5,6 +5,7 @@ export class Life {
   isOver = false;
   ended;
   #end;
+  #isInspecting = false;
 
   constructor(clock, random, eventsToLive) {
     this.clock = clock;
@@ -22,10 +23,18 @@ export class Life {
 
   /** Runs `effect` at some moment between now and the operation's completion. Either may be the crash point. */
   async operate(typicalMs, effect) {
+    if (this.#isInspecting) return effect();
     await this.#event(typicalMs);
     const result = effect();
     await this.#event(typicalMs);
     return result;
+  }
+
+  /** For the test's own look at an idle engine, which takes no time and is no crash point. */
+  async inspect(look) {
+    this.#isInspecting = true;
+    await look();
+    this.#isInspecting = false;
   }
 
   #slowdown() {

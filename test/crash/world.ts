@@ -100,11 +100,22 @@ class World {
     }
     const neverDirty = scenario.fixedMode !== undefined && scenario.fixedMode !== 'write-back';
     if (neverDirty && engine.status().dirtyBlocks > 0) throw new Error('clean blocks came back dirty');
+    if (!life.isOver) await life.inspect(() => this.#checkCleanBlocks(engine));
     engine.start();
     await work(new Clients(this, life, engine), engine);
     life.end();
     // The dead engine's I/O all fails. Closing it gives its buffers back, and shows that nothing hangs.
     await engine.close().catch(() => {});
+  }
+
+  /** A clean block that differs from its volume would change when it is evicted, which a short life may not see. */
+  async #checkCleanBlocks(engine) {
+    const { faults, geometry } = this.scenario;
+    // A failed sync leaves trimmed sectors unstable.
+    if (faults.has('volume-flush')) return;
+    for (const { id } of this.volumes) {
+      if (!(await engine.matchesVolume(id, geometry.slots))) throw new Error('a clean block differs from its volume');
+    }
   }
 
   #crash(wantsPowerCut) {
@@ -124,6 +135,8 @@ class World {
       else disk.kill();
       disk.failedFlushes = 0;
     }
+    if (hasRot)
+      for (let flips = this.random.pick([0, 0, scenario.geometry.slots / 4]); flips > 0; flips--) ssd.flipBit();
     this.#wasOnlyKilled = !cutsPower;
     for (const volume of volumes) {
       if (!this.#wasOnlyKilled) volume.reference.crash(false);
