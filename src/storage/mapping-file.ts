@@ -5,7 +5,7 @@ import { UserError } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
 import { SqliteStore } from '../mapping/sqlite-store.js';
 import type { Header, Label } from './header.js';
-import { encodeRecord, MAPPING_REMEDY, readRecord } from './records.js';
+import { encodeRecord, MAPPING_REMEDY, readRecord } from './metadata.js';
 import { initialVolumeRecords, type VolumeRecord } from './volume-records.js';
 
 const CACHE_ID_KEY = 'cache_id';

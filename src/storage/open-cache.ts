@@ -80,9 +80,10 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
     cleanup.add(await lockState(config.stateDir));
     checkDevicesAreFree(config);
     const found = await findCacheDevice(config.cache.path, 'use', cleanup);
+    const ssd = 'header' in found ? found : undefined;
     const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
     const { geometry } = store;
-    if ('header' in found) checkMappingMatches(config, store, found.header);
+    if (ssd) checkMappingMatches(config, store, ssd.header);
     warnIfResized(config, geometry, log);
     const memoryBytes = sizeMemory(config, geometry, log);
     const volumes = new VolumeSet(config, new VolumeRecords(store), log);
@@ -91,7 +92,7 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
     cleanup.add(() => lineages.saved());
     for (const name of volumes.unavailable.keys()) await lineages.noteUnavailable(name);
 
-    const witness = 'header' in found ? new Witness(found.device, found.header, store, log) : undefined;
+    const witness = ssd && new Witness(ssd.device, ssd.header, store, log);
     cleanup.add(() => witness?.stop());
     const engine = await openEngine({
       clock: systemClock,
@@ -125,7 +126,7 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
       engine,
       volumes,
       lineages,
-      ioPath: 'header' in found ? found.ioPath : undefined,
+      ioPath: ssd?.ioPath,
       alarms: () => [...ownAlarms, ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
       async start(): Promise<void> {
         const obstacle = wrongCacheObstacle(found, engine) ?? volumes.findObstacle(engine);

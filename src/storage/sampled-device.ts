@@ -80,16 +80,8 @@ export class SampledDevice implements BlockDevice {
     );
   }
 
-  /** Steps around the samples: a trimmed block may read as anything. */
-  async trim(offsetBytes: number, lengthBytes: number): Promise<void> {
-    const endBytes = offsetBytes + lengthBytes;
-    let fromBytes = offsetBytes;
-    for (const gapBytes of [...this.samples.map((sample) => sample.offsetBytes), endBytes]) {
-      const toBytes = Math.min(gapBytes, endBytes);
-      if (toBytes > fromBytes) await this.device.trim(fromBytes, toBytes - fromBytes);
-      fromBytes = Math.max(fromBytes, gapBytes + SAMPLE_BYTES);
-    }
-  }
+  /** The engine passes on no trim, and a trimmed sample could read as anything. */
+  async trim(): Promise<void> {}
 
   async flush(): Promise<void> {
     const covered = this.sectorsIn(0, this.sizeBytes)

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { MAX_VOLUMES } from '../base/block-key.js';
 import { UserError } from '../base/errors.js';
-import { encodeRecord, type Metadata, readRecord, writeRecord } from './records.js';
+import { encodeRecord, type Metadata, readRecord, writeRecord } from './metadata.js';
 import type { Sample } from './samples.js';
 
 const VOLUMES_KEY = 'volumes';

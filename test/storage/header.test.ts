@@ -5,7 +5,7 @@ import { GIB, KIB, MIB, TIB } from '../../src/base/units.js';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
 import { geometryFor } from '../../src/storage/geometry.js';
 import { formattedBytes, readHeader, writeHeader } from '../../src/storage/header.js';
-import { encodeRecord, readRecord } from '../../src/storage/records.js';
+import { encodeRecord, readRecord } from '../../src/storage/metadata.js';
 import { Witness } from '../../src/storage/witness.js';
 
 const label = { cacheId: '00112233445566778899aabbccddeeff', geometry: geometryFor(16 * MIB) };

@@ -51,19 +51,6 @@ test('a write that cannot be recorded does not go down, and others do', async ()
   expect(await findMismatch(device, stored.samples)).toBeUndefined();
 });
 
-test('a trim covers everything but the samples', async () => {
-  const { device, volume } = await sampled();
-  const trims = [];
-  device.trim = async (offsetBytes, lengthBytes) => void trims.push([offsetBytes / KIB, lengthBytes / KIB]);
-  await volume.trim(KIB, MIB);
-  await volume.trim(3 * MIB, 8 * KIB);
-  expect(trims).toEqual([
-    [4, 60],
-    [68, 956],
-    [3072, 8],
-  ]);
-});
-
 const step = fc.record({
   kind: fc.constantFrom('write', 'write', 'zero', 'flush'),
   sector: fc.nat(2),
