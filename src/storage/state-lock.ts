@@ -16,6 +16,12 @@ function tryLock(stateDir: string): Database.Database | undefined {
   } catch (error) {
     lock?.close();
     if (codeOf(error) === 'SQLITE_BUSY') return undefined;
+    if (codeOf(error)?.startsWith('ERR_DLOPEN') || /bindings file/.test(messageOf(error))) {
+      throw new UserError(
+        `SQLite (better-sqlite3) is not built for this Node.js, ${process.version}.`,
+        'Install Thermocline again with this Node.js, and let npm run its install scripts. The cache is unharmed.',
+      );
+    }
     throw new UserError(
       `Cannot lock the state folder ${stateDir}: ${messageOf(error)}.`,
       'Check that its disk is mounted and writable, and run this as root or as the user who runs the daemon.',
