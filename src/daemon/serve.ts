@@ -2,6 +2,8 @@ import { messageOf, UserError } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
 import { native } from '../devices/native.js';
 import { startDaemon } from './daemon.js';
+import { awaitLateDisks } from './late-disks.js';
+import { createLog } from './log.js';
 import { notifyReady } from './systemd.js';
 import type { Daemon } from './types.js';
 
@@ -15,6 +17,8 @@ async function reloadAndLog(daemon: Daemon): Promise<void> {
 export async function serve(config: Config): Promise<void> {
   // Before any thread starts, so that they inherit it.
   const isIoFlusher = native?.setIoFlusher() ?? false;
+  // Before the handlers below, so that a signal ends the wait.
+  await awaitLateDisks(config, createLog(config));
   const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
   const starting = startDaemon(config);
   process.on('SIGHUP', () => starting.then(reloadAndLog, () => {}));

@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
@@ -43,4 +43,31 @@ test('the daemon reports ready only once its socket is there', async () => {
   const env = { PATH: `${bin}:${process.env.PATH}`, NOTIFY_SOCKET: daemon.path('notify') };
   await daemon.start({ env: { ...env, SOCKET: daemon.socket, REPORT: report } });
   expect(await eventually('the report', () => existsSync(report) && readFileSync(report, 'utf8'))).toBe('--ready\n');
+});
+
+async function withLateFile(name, systemState) {
+  const daemon = new TestDaemon();
+  await daemon.run('init');
+  renameSync(daemon.path(name), daemon.path('late'));
+  const bin = daemon.path('bin');
+  mkdirSync(bin);
+  writeFileSync(join(bin, 'systemd-notify'), '#!/bin/sh\n', { mode: 0o755 });
+  writeFileSync(join(bin, 'systemctl'), `#!/bin/sh\necho ${systemState}\nexit 1\n`, { mode: 0o755 });
+  const env = { PATH: `${bin}:${process.env.PATH}`, NOTIFY_SOCKET: daemon.path('notify') };
+  return { daemon, started: daemon.start({ env }) };
+}
+
+test.for(['ssd.img', 'data.img', 'state'])('in a boot, the daemon waits for %s to appear', async (name) => {
+  const { daemon, started } = await withLateFile(name, 'starting');
+  await eventually('the wait', () => daemon.log.includes('waiting for disks'));
+  renameSync(daemon.path('late'), daemon.path(name));
+  await started;
+  expect((await daemon.status()).alarms).toEqual([]);
+});
+
+test('after the boot, the daemon does not wait for a missing SSD', async () => {
+  const { daemon, started } = await withLateFile('ssd.img', 'degraded');
+  await started;
+  expect(daemon.log).not.toContain('waiting for disks');
+  expect((await daemon.status()).alarms).toMatchObject([{ kind: 'cache_failed' }]);
 });
