@@ -5,12 +5,15 @@ import { findAttachment } from './attach.js';
 import type { Driver } from './driver.js';
 import { fuseDriver } from './fuse-driver.js';
 import { kernelDriver } from './kernel-driver.js';
+import { systemState } from './system-state.js';
 import { changeAttachment, type Target } from './target.js';
 import { runTool, waitFor } from './tools.js';
 import { isClaimed, mountsOf, nodesOf, usersOf } from './usage.js';
 
 /** Long enough for udev to finish probing, or for a stopped database's last process to exit. */
 const SETTLE_MS = 2000;
+/** Twice the time that systemd gives a session or a job before it kills it. */
+const SHUTDOWN_MS = 180_000;
 const THEN_AGAIN = 'and run `thermocline detach` again.';
 
 export interface Detached {
@@ -25,7 +28,10 @@ async function checkUnused(device: string): Promise<void> {
   if (covered)
     throw new UserError(`Something else is mounted on or in ${covered.mountPoint}.`, `Unmount it, ${THEN_AGAIN}`);
   const paths = [...nodesOf(device), ...mounts.map(({ mountPoint }) => mountPoint)];
-  if (await waitFor(() => usersOf(paths).length === 0, SETTLE_MS)) return;
+  const isUnused = (): boolean => usersOf(paths).length === 0;
+  if (await waitFor(isUnused, SETTLE_MS)) return;
+  // A shutdown is ending those users too, and after a refusal it would stop the daemon under the mount.
+  if ((await systemState()) === 'stopping' && (await waitFor(isUnused, SHUTDOWN_MS))) return;
   const users = usersOf(paths);
   const named = `${users.slice(0, 5).join(', ')}${users.length > 5 ? ` and ${users.length - 5} more` : ''}`;
   throw new UserError(`${mounts[0]?.mountPoint ?? device} is in use by ${named}.`, `Stop them, ${THEN_AGAIN}`);
