@@ -7,7 +7,7 @@ import { parseConfig } from '../../src/config/load.js';
 import { TestDaemon } from '../support/daemon.js';
 import { MOUNT_NEEDS } from '../support/mount.js';
 import { eventually, runTool } from '../support/run.js';
-import { needs } from '../support/tools.js';
+import { findTool, needs } from '../support/tools.js';
 
 /** In a process group of its own, which stands for the container. */
 function startSidecar(files: TestDaemon, ...flags: string[]) {
@@ -50,6 +50,19 @@ test('the sidecar formats, mounts, recovers from a kill, and leaves a whole volu
   expect(await second.stop()).toBe(0);
   expect(existsSync(files.path('mnt/file'))).toBe(false);
   expect(await runTool('debugfs', ['-R', 'cat /file', files.volumePath()])).toBe('after');
+});
+
+test('the sidecar does not format a volume that blkid failed to read', async (context) => {
+  needs(context, ...MOUNT_NEEDS, 'bash', 'blkid');
+  const files = new TestDaemon();
+  await runTool('mkfs.ext4', ['-q', '-L', 'precious', files.volumePath()]);
+  mkdirSync(files.path('bin'));
+  const blind = `#!/bin/sh\ncase "$2" in /dev/loop*|/dev/nbd*) exit 2;; esac\nexec ${findTool('blkid')} "$@"\n`;
+  writeFileSync(files.path('bin/blkid'), blind, { mode: 0o755 });
+  const sidecar = startSidecar(files, '--init');
+  await eventually('the mount', () => existsSync(files.path('mnt/lost+found')));
+  expect(await sidecar.stop()).toBe(0);
+  expect(await runTool('blkid', ['--probe', files.volumePath()])).toContain('LABEL="precious"');
 });
 
 test("the Kubernetes example's configuration is valid, and keeps no dirty data on the node", () => {
