@@ -4,6 +4,7 @@ import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { negotiate } from '../devices/nbd/negotiate.js';
 import { mountTable } from '../storage/mount-table.js';
 import { statOrNothing } from '../storage/sysfs.js';
+import { type Content, contentOf, STORAGE_REMEDY } from './content.js';
 import type { Driver } from './driver.js';
 import { fuseDriver } from './fuse-driver.js';
 import { kernelDriver, kernelDriverProblem } from './kernel-driver.js';
@@ -12,6 +13,14 @@ import { runTool } from './tools.js';
 import { mountsOf } from './usage.js';
 
 const ANSWER_MS = 10_000;
+const UNMOUNTABLE: Record<Exclude<Content, 'filesystem'>, [problem: string, remedy: string]> = {
+  storage: ['The volume holds partitions or other storage, not a filesystem.', STORAGE_REMEDY],
+  nothing: [
+    'The volume holds no filesystem.',
+    'Check its path. If it is a new, empty disk, attach it without --mount and run mkfs on the device.',
+  ],
+  unreadable: ['The volume cannot be read.', 'Run `thermocline status` and follow docs/recovery.md.'],
+};
 
 export interface AttachOptions {
   readonly mountPoint?: string;
@@ -51,9 +60,13 @@ async function checkServing({ socketPath, volume }: Target): Promise<void> {
 }
 
 function checkMountPoint(folder: string, daemonPaths: readonly string[]): void {
-  const other = mountTable().findLast(({ mountPoint }) => mountPoint === folder);
-  if (other)
-    throw new UserError(`${other.source} is already mounted on ${folder}.`, 'Unmount it, or choose another folder.');
+  const other = mountTable().findLast(({ mountPoint }) => `${mountPoint}/`.startsWith(`${folder}/`));
+  if (other) {
+    throw new UserError(
+      `${other.source} is already mounted on ${other.mountPoint}, and the volume would hide it.`,
+      'Unmount it and take it out of /etc/fstab, or choose another folder.',
+    );
+  }
   const hidden = daemonPaths.find((path) => statOrNothing(path) && `${realpathSync(path)}/`.startsWith(`${folder}/`));
   if (hidden) {
     throw new UserError(
@@ -64,16 +77,8 @@ function checkMountPoint(folder: string, daemonPaths: readonly string[]): void {
 }
 
 async function mountOn(device: string, folder: string, options: string | undefined): Promise<void> {
-  // blkid exits 2 when it recognises nothing. Without blkid, mount explains itself well enough.
-  const content = await runTool('blkid', ['--probe', '--output', 'export', device], '').catch((error: UserError) =>
-    error.remedy ? undefined : '',
-  );
-  if (content !== undefined && !/^USAGE=filesystem$/m.test(content)) {
-    throw new UserError(
-      `The volume holds ${content ? 'partitions or other storage, not a filesystem' : 'no filesystem'}.`,
-      `Attach it without --mount, then ${content ? 'mount what is inside it' : 'run mkfs on the device'}.`,
-    );
-  }
+  const content = await contentOf(device);
+  if (content && content !== 'filesystem') throw new UserError(...UNMOUNTABLE[content]);
   const args = [...(options ? ['--options', options] : []), '--source', device, '--target', folder];
   await runTool('mount', args, 'Check the mount options, and see `dmesg`.');
 }

@@ -1,4 +1,4 @@
-import { existsSync, writeFileSync } from 'node:fs';
+import { closeSync, existsSync, openSync, writeFileSync } from 'node:fs';
 import { release } from 'node:os';
 import { basename } from 'node:path';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
@@ -103,6 +103,8 @@ export const kernelDriver: Driver = {
     } catch {
       // With /sys read-only the kernel's own 30 seconds apply, which only makes a restart slower.
     }
+    // The kernel reads the partition table at the first open, which would otherwise be udev's, some time later.
+    closeSync(openSync(device, 'r'));
     return device;
   },
 

@@ -18,6 +18,7 @@ Examples:
 
 async function format(config: Config, force: boolean | undefined): Promise<void> {
   const { formatCache } = await import('../storage/format.js');
+  const { isFleetingName } = await import('../doctor/place.js');
   const { geometry, memory, volumes, overwritten } = await formatCache(config, { force });
   for (const loss of overwritten) print(`Overwritten: ${loss}`);
   const capacity = formatSize(geometry.slots * geometry.blockBytes);
@@ -26,7 +27,7 @@ async function format(config: Config, force: boolean | undefined): Promise<void>
   const shortage = memory.neededBytes > memory.limitBytes ? `, but only ${formatSize(memory.limitBytes)} is there` : '';
   print(`Serving needs about ${formatSize(memory.neededBytes)} of memory${shortage}.`);
   for (const { path } of [config.cache, ...config.volumes]) {
-    if (/^\/dev\/(sd|vd|xvd|nvme)/.test(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
+    if (isFleetingName(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
   }
   print(`Next: thermocline serve -c ${config.file}`);
 }

@@ -46,3 +46,8 @@ export function placeOf(path: string): Place {
 export function spinningDisk({ disks }: Place): string | undefined {
   return disks.find((disk) => disk.startsWith('sd') && readAttribute(`/sys/block/${disk}/queue/rotational`) === '1');
 }
+
+/** The kernel hands these names out in the order in which it finds the disks. */
+export function isFleetingName(path: string): boolean {
+  return /^\/dev\/(sd|vd|xvd|nvme|dm-)/.test(path);
+}

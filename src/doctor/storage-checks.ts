@@ -1,4 +1,5 @@
 import { accessSync, constants, existsSync } from 'node:fs';
+import { contentOf, STORAGE_REMEDY } from '../attach/content.js';
 import { formatSize, MIB } from '../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../config/schema.js';
 import type { StatusReport } from '../daemon/status-report.js';
@@ -8,7 +9,7 @@ import { checkDevicesAreFree } from '../storage/host-checks.js';
 import { openVolume, profiledCosts } from '../storage/open-volume.js';
 import { ok, problem, type Verdict, warning } from './finding.js';
 import { bootMountPoints } from './fstab.js';
-import { type Place, placeOf, spinningDisk } from './place.js';
+import { isFleetingName, type Place, placeOf, spinningDisk } from './place.js';
 
 const LEAST_STATE_BYTES = 64 * MIB;
 /** Room for the mapping, a second copy during a checkpoint, and the journal. */
@@ -22,7 +23,7 @@ async function* inspectDevice(path: string, readOnly: boolean): AsyncGenerator<V
   const { kind, direct, note, sectorBytes } = device.info;
   yield ok(`${path} is a ${kind.replace('-', ' ')} of ${formatSize(device.sizeBytes)} (${sectorBytes}-byte sectors).`);
   if (!direct) yield warning(`It ${note}.`, 'Use a block device, or a file on ext4 or XFS.');
-  if (/^\/dev\/(sd|vd|xvd|nvme)/.test(path)) {
+  if (isFleetingName(path)) {
     yield warning(`The name ${path} may go to another disk on a reboot.`, 'Use its name under /dev/disk/by-id.');
   }
   return device.sizeBytes;
@@ -87,6 +88,9 @@ export async function* checkVolume(
     return;
   }
   yield* inspectDevice(path, volume.readOnly);
+  if ((await contentOf(path)) === 'storage') {
+    yield warning('It holds partitions or other storage, which `attach --mount` cannot mount.', STORAGE_REMEDY);
+  }
   const shared = placeOf(path).disks.find((disk) => placeOf(config.cache.path).disks.includes(disk));
   if (shared) yield warning(`It is on the same disk as the cache (${shared}).`, 'Put the cache on a faster disk.');
   for (const mountPoint of await bootMountPoints(path)) {

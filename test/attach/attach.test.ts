@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { labelOf } from '../../src/attach/target.js';
 import { mountTable } from '../../src/storage/mount-table.js';
@@ -8,13 +8,15 @@ import { TestDaemon, thermocline } from '../support/daemon.js';
 import { MOUNT_NEEDS } from '../support/mount.js';
 import { runTool } from '../support/run.js';
 import { findTool, needs } from '../support/tools.js';
+import { partition } from './partition.js';
 
 // These run on whichever driver the host has. scripts/kernel-test covers what only the kernel's driver can do.
 
-async function setUp(context, { format = true } = {}) {
+async function setUp(context, { format = true, prepare = (_path) => {} } = {}) {
   needs(context, ...MOUNT_NEEDS);
   const daemon = new TestDaemon();
   if (format) await runTool('mkfs.ext4', ['-q', daemon.volumePath()]);
+  prepare(daemon.volumePath());
   await daemon.run('init');
   await daemon.start();
   onTestFinished(async () => void (await daemon.attempt('detach', 'data')));
@@ -63,6 +65,25 @@ test('a failed attach says why and undoes its steps', async (context) => {
   expect(leftovers()).toEqual([]);
 });
 
+test('a volume that cannot be read is not taken for an empty one', async (context) => {
+  needs(context, 'qemu-io');
+  const { daemon, folder, leftovers } = await setUp(context, { format: false });
+  await runTool('qemu-io', ['-f', 'raw', '-c', 'write 8k 4k', daemon.uri()]);
+  await daemon.stop();
+  rmSync(daemon.path('ssd.img'));
+  await daemon.start();
+  const message = await refusal(daemon.attempt('attach', 'data', '--mount', folder));
+  expect(message).toContain('cannot be read');
+  expect(message).not.toContain('mkfs');
+  expect(leftovers()).toEqual([]);
+});
+
+test('a partitioned volume is not mounted, and the remedy names the partition', async (context) => {
+  const { daemon, folder, leftovers } = await setUp(context, { format: false, prepare: partition });
+  expect(await refusal(daemon.attempt('attach', 'data', '--mount', folder))).toContain('path to the partition');
+  expect(leftovers()).toEqual([]);
+});
+
 test('names the package to install', async (context) => {
   const { daemon, leftovers } = await setUp(context);
   mkdirSync(daemon.path('bin'));
@@ -86,6 +107,30 @@ test('detach leaves alone a volume in use, and what is mounted over it', async (
   await runTool('umount', [folder]);
   expect(await refusal(covered)).toContain('Something else is mounted');
   expect(readdirSync(folder)).toEqual(['lost+found']);
+});
+
+test('in a shutdown, detach waits for the last user', async (context) => {
+  const { daemon, folder, leftovers } = await setUp(context);
+  await daemon.run('attach', 'data', '--mount', folder);
+  const user = spawn('sleep', ['600'], { cwd: folder });
+  onTestFinished(() => void user.kill());
+  // The user ends only once detach has given up its usual wait and asked.
+  mkdirSync(daemon.path('bin'));
+  writeFileSync(daemon.path('bin/systemctl'), `#!/bin/sh\nkill ${user.pid}\necho stopping\nexit 1\n`, { mode: 0o755 });
+  const env = { PATH: `${daemon.path('bin')}:${process.env.PATH}` };
+  expect((await thermocline(['detach', 'data', '-c', daemon.configPath], { env })).stdout).toMatch(/^Detached .*\n$/);
+  expect(leftovers()).toEqual([]);
+});
+
+test('does not hide a mount inside the folder, such as a disk for the WAL', async (context) => {
+  const { daemon, folder, leftovers } = await setUp(context);
+  mkdirSync(`${folder}/wal`, { recursive: true });
+  await runTool('mount', ['-t', 'tmpfs', 'wal', `${folder}/wal`]);
+  const attempt = await daemon.attempt('attach', 'data', '--mount', folder);
+  await daemon.attempt('detach', 'data');
+  await runTool('umount', [`${folder}/wal`]);
+  expect(await refusal(attempt)).toContain(`mounted on ${folder}/wal`);
+  expect(leftovers()).toEqual([]);
 });
 
 test('after a crash, detach clears what was left, and synced data is still there', async (context) => {

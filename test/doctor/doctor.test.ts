@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
+import { partition } from '../attach/partition.js';
 import { startDaemon, TestDaemon, thermocline } from '../support/daemon.js';
 import { MOUNT_NEEDS, mountImage } from '../support/mount.js';
 import { runTool } from '../support/run.js';
@@ -67,6 +68,21 @@ test('a mapping in memory is a problem only in write-back mode', async (context)
   expect((await doctor(daemon)).problems).toContainEqual(expect.stringMatching(/^state folder: .*loses all dirty/));
   daemon.configure({ cache: { mode: 'write-through' } });
   expect(await doctor(daemon)).toMatchObject({ problems: [], warnings: expect.stringContaining('tmpfs') });
+});
+
+test('a volume with a partition table is a warning, before the database is stopped for it', async (context) => {
+  needs(context, 'blkid');
+  const daemon = new TestDaemon();
+  expect((await doctor(daemon)).warnings).not.toContain('partitions');
+  partition(daemon.volumePath());
+  expect(await doctor(daemon)).toMatchObject({ problems: [], warnings: expect.stringContaining('holds partitions') });
+});
+
+test('an SQLite that this Node.js cannot load is not blamed on the state folder', async () => {
+  const daemon = new TestDaemon();
+  await daemon.run('init');
+  const { problems } = await doctor(daemon, { NODE_OPTIONS: '--no-addons' });
+  expect(problems).toEqual(matching(/^daemon: SQLite .* is not built for this Node.js/));
 });
 
 test('a lost cache device is a problem', async () => {
