@@ -1,13 +1,13 @@
 import { formatDuration, formatSize } from '../base/units.js';
 import type { Activity, DeviceLoad, LatencyActivity, Traffic } from '../top/activity.js';
 import { gauge } from './gauge.js';
+import { formatCount } from './status-line.js';
 import { formatTable, printable } from './terminal.js';
 
 const GAUGE_WIDTH = 20;
 const LONGEST_NAME = 28;
 const TIER_NAMES = { ram: 'RAM', ssd: 'SSD', volume: 'disk' };
 
-const count = (perSecond: number): string => Math.round(perSecond).toLocaleString('en-US');
 const percent = (share: number): string => (Number.isNaN(share) ? '-' : `${(100 * share).toFixed(1)}%`);
 const size = (bytes: number): string => formatSize(Math.round(bytes));
 
@@ -24,7 +24,7 @@ function shortName(name: string): string {
 const TRAFFIC_HEADINGS = ['READS/s', 'HITS', 'WRITES/s'];
 
 function trafficCells({ hits, misses, writes }: Traffic): string[] {
-  return [count(hits + misses), percent(hits / (hits + misses)), count(writes)];
+  return [formatCount(hits + misses), percent(hits / (hits + misses)), formatCount(writes)];
 }
 
 function summary({ status }: Activity): string {
@@ -45,7 +45,7 @@ function summary({ status }: Activity): string {
 function volumeTable({ volumes, ssd }: Activity): string {
   const loadCells = (load: DeviceLoad): string[] => [
     percent(load.busy),
-    count(load.requests),
+    formatCount(load.requests),
     size(load.readBytes + load.writtenBytes),
   ];
   return formatTable([
@@ -60,7 +60,7 @@ function latencyTable({ latencies }: Activity): string {
     tier ? `${operation} from ${TIER_NAMES[tier]}` : operation;
   return formatTable([
     ['LATENCY', 'PER s', 'MEDIAN', 'P99'],
-    ...latencies.map((row) => [label(row), count(row.perSecond), latency(row.medianMs), latency(row.p99Ms)]),
+    ...latencies.map((row) => [label(row), formatCount(row.perSecond), latency(row.medianMs), latency(row.p99Ms)]),
   ]);
 }
 

@@ -1,6 +1,6 @@
 import { closeSync, constants, openSync } from 'node:fs';
 
-export const CONTROL_SOCKET = 'control.sock';
+const CONTROL_SOCKET = 'control.sock';
 
 export interface SocketAddress {
   readonly path: string;
