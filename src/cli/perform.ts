@@ -14,7 +14,8 @@ const terminalLog: Log = { info: () => {}, warn, error: warn };
 
 async function ask(config: Config, name: OperationName, input: unknown, progress: Progress): Promise<unknown> {
   const { ControlClient, DaemonNotRunning } = await import('../control/client.js');
-  const onUpdate = (update: ProgressUpdate): void => progress(update.done_bytes, update.total_bytes);
+  const onUpdate = (update: ProgressUpdate): void =>
+    update.warning ? warn({}, update.warning) : progress(update.done_bytes, update.total_bytes);
   try {
     return await new ControlClient(config.stateDir).call('POST', `/v1/${name}`, input, { onUpdate });
   } catch (error) {

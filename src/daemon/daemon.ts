@@ -1,7 +1,6 @@
 import type { Logger } from 'pino';
 import { reconnectDevices } from '../attach/reconnect.js';
 import { targetOf } from '../attach/target.js';
-import type { Progress } from '../cache/types.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
 import { ControlServer } from '../control/server.js';
@@ -13,25 +12,9 @@ import { createHintTable, serveHints } from './hints.js';
 import { liveStatus } from './live-status.js';
 import { createLog } from './log.js';
 import { createMetrics, serveMetrics } from './monitoring.js';
-import { OPERATIONS, type Operation, type ProgressUpdate } from './operations.js';
+import { routeOperations } from './operation-routes.js';
 import { planReload } from './reload.js';
 import type { Daemon, DaemonOptions, ReloadReport } from './types.js';
-
-const PROGRESS_EVERY_MS = 200;
-
-function routeOperations(control: ControlServer, cache: OpenCache): void {
-  for (const [name, operation] of Object.entries<Operation<unknown, unknown>>(OPERATIONS)) {
-    control.route('POST', `/v1/${name}`, ({ body, send }) => {
-      let sentMs = Number.NEGATIVE_INFINITY;
-      const progress: Progress = (done_bytes, total_bytes) => {
-        if (performance.now() - sentMs < PROGRESS_EVERY_MS) return;
-        sentMs = performance.now();
-        send({ done_bytes, total_bytes } satisfies ProgressUpdate);
-      };
-      return operation.run(cache, body(operation.input), { serving: true, progress });
-    });
-  }
-}
 
 function warnOfSlowPaths({ ioPath, volumes }: OpenCache, log: Logger): void {
   if (ioPath?.note) log.warn({ device: 'cache' }, ioPath.note);
@@ -104,7 +87,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       onStop: (step) => cleanup.add(step),
       stop: () => (stopping ??= cleanup.run()),
     };
-    routeOperations(daemon.control, cache);
+    routeOperations(daemon.control, cache, log);
     await plugIn(daemon);
     await daemon.control.listen(config.stateDir);
     await serveNbd(daemon, cache);

@@ -1,25 +1,27 @@
+import { systemClock } from '../base/clock.js';
 import { UserError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import type { Progress } from '../cache/types.js';
 import type { Config } from '../config/schema.js';
 import { ControlServer } from '../control/server.js';
 import { withCleanup } from '../storage/cleanup.js';
-import { openCache } from '../storage/open-cache.js';
+import { type OpenOptions, openCache } from '../storage/open-cache.js';
+import { PendingRequests } from '../storage/pending-requests.js';
 import { liveStatus } from './live-status.js';
 import { OPERATIONS, type Operation, type OperationName } from './operations.js';
+import { namingStalls } from './stalls.js';
 
-/** Runs an operation with no daemon. Meanwhile `status` still has someone to ask. */
-export function runWhileStopped(
+function openAndRun(
   config: Config,
   name: OperationName,
   input: unknown,
-  log: Log,
+  options: OpenOptions,
   progress: Progress,
 ): Promise<unknown> {
   return withCleanup(async (cleanup) => {
     // The RAM tier only serves clients.
-    const cache = cleanup.closing(await openCache({ ...config, memory: { ...config.memory, sizeBytes: 0 } }, { log }));
-    const control = cleanup.closing(new ControlServer(log));
+    const cache = cleanup.closing(await openCache({ ...config, memory: { ...config.memory, sizeBytes: 0 } }, options));
+    const control = cleanup.closing(new ControlServer(options.log));
     control.route('GET', '/v1/status', () => liveStatus(config, cache, 'maintenance'));
     for (const other of Object.keys(OPERATIONS)) {
       control.route('POST', `/v1/${other}`, () => {
@@ -31,4 +33,19 @@ export function runWhileStopped(
     if (operation.needsStart) await cache.start();
     return operation.run(cache, input, { serving: false, progress });
   });
+}
+
+/** Runs an operation with no daemon. Meanwhile `status` still has someone to ask. */
+export function runWhileStopped(
+  config: Config,
+  name: OperationName,
+  input: unknown,
+  log: Log,
+  progress: Progress,
+): Promise<unknown> {
+  // A disk that hangs already holds up the opening.
+  const requests = new PendingRequests(systemClock);
+  return namingStalls(systemClock, requests, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
+    openAndRun(config, name, input, { log, requests }, moved),
+  );
 }

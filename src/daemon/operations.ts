@@ -139,4 +139,6 @@ export type ResultOf<Name extends OperationName> = Awaited<ReturnType<(typeof OP
 export interface ProgressUpdate {
   readonly done_bytes: number;
   readonly total_bytes: number;
+  /** What the operation is waiting for, if it has stalled. */
+  readonly warning?: string;
 }

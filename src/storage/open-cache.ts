@@ -19,6 +19,7 @@ import { Lineages } from './lineages.js';
 import { checkMappingMatches, mappingPath, requireMapping } from './mapping-file.js';
 import { checkMemory, planMemory } from './memory-plan.js';
 import type { IoPath } from './open-volume.js';
+import { PendingRequests } from './pending-requests.js';
 import { lockState } from './state-lock.js';
 import { VolumeRecords } from './volume-records.js';
 import { VolumeSet, type WrapVolume } from './volume-set.js';
@@ -28,6 +29,8 @@ export interface OpenOptions {
   readonly log: Log;
   readonly hints?: HintLookup;
   readonly wrapVolume?: WrapVolume;
+  /** For a caller who wants to see the volumes' requests before the cache is open. */
+  readonly requests?: PendingRequests;
 }
 
 /** A locked and recovered cache. Nothing is written to a volume before `start`. */
@@ -74,7 +77,8 @@ function wrongCacheObstacle(found: FoundCache, engine: Engine): UserError | unde
   );
 }
 
-export function openCache(config: Config, { log, hints, wrapVolume }: OpenOptions): Promise<OpenCache> {
+export function openCache(config: Config, options: OpenOptions): Promise<OpenCache> {
+  const { log, hints, wrapVolume, requests = new PendingRequests(systemClock) } = options;
   return undoOnFailure(async (cleanup) => {
     requireMapping(config);
     cleanup.add(await lockState(config.stateDir));
@@ -86,7 +90,7 @@ export function openCache(config: Config, { log, hints, wrapVolume }: OpenOption
     if (ssd) checkMappingMatches(config, store, ssd.header);
     warnIfResized(config, geometry, log);
     const memoryBytes = sizeMemory(config, geometry, log);
-    const volumes = new VolumeSet(config, new VolumeRecords(store), log);
+    const volumes = new VolumeSet(config, new VolumeRecords(store), requests, log);
     await volumes.openAll(cleanup, wrapVolume);
     const lineages = new Lineages(volumes.records, log);
     cleanup.add(() => lineages.saved());

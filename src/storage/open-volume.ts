@@ -11,6 +11,7 @@ import { readProfile } from '../devices/profile-file.js';
 import type { IoCosts } from '../policies/policy.js';
 import type { Cleanup } from './cleanup.js';
 import { startsLikeCache } from './header.js';
+import type { PendingRequests } from './pending-requests.js';
 import { requireReadable } from './samples.js';
 
 /** How a device is reached. */
@@ -64,10 +65,15 @@ async function isCacheDevice(device: BlockDevice): Promise<boolean> {
   return startsLikeCache(firstSector);
 }
 
-export function openVolume(volume: VolumeConfig, cleanup: Cleanup): Promise<{ device: BlockDevice; ioPath: IoPath }> {
+export function openVolume(
+  volume: VolumeConfig,
+  cleanup: Cleanup,
+  requests?: PendingRequests,
+): Promise<{ device: BlockDevice; ioPath: IoPath }> {
   return readingVolume(volume, async () => {
-    const { device, ioPath } = await connect(volume);
-    cleanup.closing(device);
+    const connecting = connect(volume);
+    const { device: bare, ioPath } = await (requests?.track(volume.name, connecting) ?? connecting);
+    const device = cleanup.closing(requests?.watch(volume.name, bare) ?? bare);
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');
     if (await isCacheDevice(device)) {
       throw new UserError(

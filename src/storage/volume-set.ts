@@ -8,6 +8,7 @@ import type { Cleanup } from './cleanup.js';
 import { fileMarksOf, syncFileMarks } from './host-identity.js';
 import { ignoreFailedSyncs } from './ignore-failed-syncs.js';
 import { type IoPath, openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
+import type { PendingRequests } from './pending-requests.js';
 import { SampledDevice } from './sampled-device.js';
 import { describeVolume, findChange } from './volume-identity.js';
 import type { VolumeRecord, VolumeRecords } from './volume-records.js';
@@ -46,6 +47,7 @@ export class VolumeSet {
   constructor(
     private readonly config: Config,
     readonly records: VolumeRecords,
+    readonly requests: PendingRequests,
     private readonly log: Log,
   ) {}
 
@@ -152,7 +154,7 @@ export class VolumeSet {
 
   private async openOne(config: VolumeConfig, cleanup: Cleanup, wrap: WrapVolume): Promise<OpenVolume> {
     const costs = await profiledCosts(this.config, config);
-    const { device, ioPath } = await openVolume(config, cleanup);
+    const { device, ioPath } = await openVolume(config, cleanup, this.requests);
     const record = this.records.find(config.name);
     const id = record?.id ?? this.records.claimId();
     const samples = record ? this.records.samplesOf(id) : [];
