@@ -12,7 +12,8 @@ Example:
 
 export function attachCommand(): Command {
   return new Command('attach')
-    .description('show a volume as a block device, and mount it if asked')
+    .summary('show a volume as a block device, and mount it if asked')
+    .description('Shows a served volume as a block device, and with --mount mounts its filesystem.')
     .argument('<volume>', 'the name of a [[volume]]')
     .addOption(configOption())
     .option('--mount <dir>', "mount the volume's filesystem here, making the folder if need be")

@@ -8,7 +8,8 @@ Dirty data stays in the cache: \`thermocline drain\` writes it home.`;
 
 export function detachCommand(): Command {
   return new Command('detach')
-    .description('unmount a volume and remove its block device')
+    .summary('unmount a volume and remove its block device')
+    .description('Unmounts a volume, flushes it and removes its block device.')
     .argument('<volume>', 'the name of a [[volume]]')
     .addOption(configOption())
     .addHelpText('after', HELP)
