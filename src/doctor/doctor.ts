@@ -8,6 +8,7 @@ import type { Geometry } from '../mapping/store.js';
 import { geometryFor } from '../storage/geometry.js';
 import { HEADER_BYTES } from '../storage/header.js';
 import { mappingPath } from '../storage/mapping-file.js';
+import { checkSqliteLoads } from '../storage/state-lock.js';
 import { type Finding, ok, problem, runCheck, type Verdict, warning } from './finding.js';
 import { checkAddon, checkAttaching, checkListeners, checkRoomInMemory } from './host-checks.js';
 import { checkCache, checkDevicesUnused, checkStateFolder, checkVolume } from './storage-checks.js';
@@ -49,6 +50,8 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
     if (existsSync(mappingPath(valid))) {
       status = await readStatus(valid);
       yield* judgeStatus(status);
+      // A daemon from before an upgrade still answers, though the next one could not start.
+      checkSqliteLoads();
     } else {
       yield warning(
         `There is no mapping in ${valid.stateDir}.`,

@@ -6,6 +6,19 @@ import { codeOf, messageOf, UserError } from '../base/errors.js';
 /** Long enough for a `status` to finish, or for a killed daemon's last I/O. */
 const PATIENCE_MS = 3000;
 
+/** Its addon is compiled for one major version of Node.js, and loads only when a database is first opened. */
+export function checkSqliteLoads(): void {
+  try {
+    new Database(':memory:').close();
+  } catch (error) {
+    if (!codeOf(error)?.startsWith('ERR_DLOPEN') && !/bindings file/.test(messageOf(error))) throw error;
+    throw new UserError(
+      `SQLite (better-sqlite3) is not built for this Node.js, ${process.version}.`,
+      'Install Thermocline again with this Node.js, and let npm run its install scripts. The cache is unharmed.',
+    );
+  }
+}
+
 /** SQLite's file lock ends with its process, however that dies, and needs no addon. */
 function tryLock(stateDir: string): Database.Database | undefined {
   let lock: Database.Database | undefined;
@@ -16,12 +29,6 @@ function tryLock(stateDir: string): Database.Database | undefined {
   } catch (error) {
     lock?.close();
     if (codeOf(error) === 'SQLITE_BUSY') return undefined;
-    if (codeOf(error)?.startsWith('ERR_DLOPEN') || /bindings file/.test(messageOf(error))) {
-      throw new UserError(
-        `SQLite (better-sqlite3) is not built for this Node.js, ${process.version}.`,
-        'Install Thermocline again with this Node.js, and let npm run its install scripts. The cache is unharmed.',
-      );
-    }
     throw new UserError(
       `Cannot lock the state folder ${stateDir}: ${messageOf(error)}.`,
       'Check that its disk is mounted and writable, and run this as root or as the user who runs the daemon.',
@@ -31,6 +38,7 @@ function tryLock(stateDir: string): Database.Database | undefined {
 
 /** Returns the function that unlocks. */
 export async function lockState(stateDir: string): Promise<() => void> {
+  checkSqliteLoads();
   for (const deadlineMs = performance.now() + PATIENCE_MS; performance.now() < deadlineMs; await sleep(50)) {
     const lock = tryLock(stateDir);
     if (lock) return () => lock.close();
