@@ -1,3 +1,4 @@
+import { messageOf, UserError } from '../base/errors.js';
 import { readTextFile } from '../base/text-file.js';
 import type { DatabaseConfig } from '../config/database-section.js';
 
@@ -9,6 +10,13 @@ export const APPLICATION_NAME = 'thermocline agent';
 export const INTERVALS_PER_CATALOGUE = 30;
 
 /** Read for each connection, so that a changed password needs no restart. */
-export function passwordOf({ passwordFile }: DatabaseConfig): string | undefined {
-  return passwordFile === undefined ? undefined : readTextFile(passwordFile).replace(/\n+$/, '');
+export function passwordOf({ passwordFile, dataDir }: DatabaseConfig): string | undefined {
+  if (passwordFile === undefined) return undefined;
+  try {
+    return readTextFile(passwordFile).replace(/\n+$/, '');
+  } catch (error) {
+    // The path is not shown, because people write the password itself there.
+    const [problem] = messageOf(error).replaceAll(passwordFile, `the password_file for ${dataDir}`).split('\n');
+    throw new UserError(problem, 'Give the path of a text file that holds only the password, and that you may read.');
+  }
 }

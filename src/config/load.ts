@@ -11,7 +11,7 @@ const LONGEST_LINE_SHOWN = 120;
 
 /** Messages reach the daemon's log, where a password must not. */
 function mayHoldSecret(line: string): boolean {
-  return /passw|secret|:\/\/.*@/i.test(line);
+  return /passw|pass\s*=|pwd|secret|:\/\/.*@/i.test(line);
 }
 
 /** `volume[2].path` is the path of the second volume. */

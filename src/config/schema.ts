@@ -23,10 +23,15 @@ import { checkVolumeNames, hintsSection, ruleSections } from './hints-section.js
 import { nbdSection } from './nbd-section.js';
 
 export const SMALLEST_CACHE_BYTES = 4 * MIB;
-const BLOCK_SIZES = [4, 8, 16, 32, 64].map((kib) => kib * KIB);
+export const BLOCK_SIZES = [4, 8, 16, 32, 64].map((kib) => kib * KIB);
 
 export function isNbdUri(path: string): boolean {
   return /^nbds?(\+\w+)?:\/\//.test(path);
+}
+
+/** NBD has no use for one, and a volume's path is shown in the log, in `status` and on the health page. */
+function withoutLogin(uri: string): string {
+  return uri.replace(/^([^/]+\/\/)[^/]*@/, '$1');
 }
 
 const profile = textField('Write the name of a preset or the path of a profile, in quotes.', (text) => text);
@@ -70,7 +75,7 @@ function volumeSection(folder: string) {
       /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_.-]{0,63}$/u.test(name) ? name : undefined,
     ),
     path: textField('Write the path of a block device or file, or an NBD URI, in quotes.', (path) =>
-      isNbdUri(path) ? path : resolvePath(folder, path),
+      isNbdUri(path) ? withoutLogin(path) : resolvePath(folder, path),
     ),
     read_only: flag.default(false),
     profile: profile.optional(),

@@ -99,8 +99,10 @@ test('a volume that `attach` mounted is told from another of the same size', asy
 test('the agent says what is wrong with its set-up', async () => {
   const daemon = new TestDaemon();
   expect((await daemon.attempt('agent')).stderr).toContain('Add a [[database]] section');
-  daemon.configure({ database: [{ data_dir: 'db', user: 'u', password_file: 'absent' }] });
-  expect((await daemon.attempt('agent')).stderr).toContain('absent (ENOENT)');
+  daemon.configure({ database: [{ data_dir: 'db', user: 'u', password_file: 'hunter2' }] });
+  const { stderr } = await daemon.attempt('agent');
+  expect(stderr).toMatch(/Cannot read the password_file for .*db \(ENOENT\)/);
+  expect(stderr).not.toContain('hunter2');
 
   mkdirSync(daemon.path('db'));
   const agent = startAgent(daemon, { data_dir: 'db' });

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import pg from 'pg';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { withPostgres } from '../../src/agent/postgres/connect.js';
 import { explain } from '../../src/agent/postgres/explain.js';
 import { Plans } from '../../src/agent/postgres/plans.js';
@@ -143,6 +143,10 @@ test('a statement is planned, never run, and not as a superuser', async (context
   expect(await plan("SELECT nextval('s'), pg_advisory_lock(1)")).toBe('Result');
   expect(await plan('SELECT 1; COMMIT; DELETE FROM t')).toBeUndefined();
   expect(await plan("SELECT * FROM t WHERE id = 'cut sho")).toBeUndefined();
+  expect(await plan("SELECT * FROM t WHERE id = '1' AND date '2020-01-01' < now() - interval '1' day")).toBeDefined();
+  const sent = vi.spyOn(client, 'query');
+  expect(await plan("SELECT * FROM elsewhere WHERE password = 'hunter2'")).toBeUndefined();
+  expect(JSON.stringify(sent.mock.calls)).toMatch(/^(?!.*hunter2).*elsewhere/);
   const effects = `SELECT (SELECT count(*) FROM t)::int AS rows, is_called,
     (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory')::int AS locks FROM s`;
   expect(await server.query(effects)).toEqual([{ rows: 1, is_called: false, locks: 0 }]);

@@ -88,8 +88,18 @@ describe('a mistake names the file, the key and the remedy', () => {
   });
 });
 
-test.each(['password = hunter2', 'size = "mysql://me:hunter2@db"'])('a message never repeats %s', (line) => {
-  expect(() => read(line)).toThrow(expect.objectContaining({ message: expect.not.stringContaining('hunter2') }));
+test.each(['password = hunter2', 'pass = hunter2', 'PWD = hunter2', 'size = "mysql://me:hunter2@db"'])(
+  'a message never repeats %s',
+  (line) => {
+    expect(() => read(line)).toThrow(expect.objectContaining({ message: expect.not.stringContaining('hunter2') }));
+  },
+);
+
+test.each([
+  ['nbd://me:hunter@2@host:1/a@b', 'nbd://host:1/a@b'],
+  ['nbd+unix:///a?socket=/run/a@b', 'nbd+unix:///a?socket=/run/a@b'],
+])('the volume %s is kept without a login', (uri, path) => {
+  expect(read('', VOLUME.replace('hdd.img', uri)).volumes[0].path).toBe(path);
 });
 
 describe('the file as editors save it', () => {

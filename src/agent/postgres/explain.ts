@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { withoutLiterals } from './literals.js';
 import type { PlanNode } from './plan-priorities.js';
 
 const PREPARED = 'thermocline_plan';
@@ -26,9 +27,11 @@ export function isPlannable(text: string): boolean {
  * transaction that is rolled back.
  */
 export async function explain(client: pg.Client, { text, user }: Statement): Promise<PlanNode | undefined> {
+  const general = withoutLiterals(text);
+  if (general === undefined) return undefined;
   try {
     await client.query(`${BEGIN}; SET LOCAL search_path = ${pg.escapeIdentifier(user)}, public`);
-    await client.query({ text: `PREPARE ${PREPARED} AS ${text}`, queryMode: 'extended' } as pg.QueryConfig);
+    await client.query({ text: `PREPARE ${PREPARED} AS ${general}`, queryMode: 'extended' } as pg.QueryConfig);
     const prepared = await client.query(
       'SELECT parameter_types::pg_catalog.text[] FROM pg_catalog.pg_prepared_statements',
     );
