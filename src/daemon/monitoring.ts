@@ -5,11 +5,12 @@ import { Metrics } from '../metrics/metrics.js';
 import type { OpenCache } from '../storage/open-cache.js';
 import type { Daemon } from './types.js';
 
-export function createMetrics(config: Config, { engine, alarms }: OpenCache): Metrics {
+export function createMetrics(config: Config, { engine, alarms, volumes }: OpenCache): Metrics {
   const { version } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
   return new Metrics(
     { status: () => ({ ...engine.status(), alarms: alarms() }), onRequest: (listener) => engine.onRequest(listener) },
     { version, policy: config.cache.policy },
+    (volumeId) => volumes.records.all().find(({ id }) => id === volumeId)?.name ?? String(volumeId),
   );
 }
 

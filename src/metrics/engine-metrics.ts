@@ -2,6 +2,8 @@ import { ALARM_KINDS, type DeviceCounters, type EngineStatus, type VolumeStatus 
 import type { Labels, Sample, ScrapedMetric } from './scraped.js';
 
 type Status = () => EngineStatus;
+/** Names a volume that the engine was not given. */
+export type NameOf = (volumeId: number) => string;
 
 function cacheMetrics(status: Status): ScrapedMetric[] {
   const bytes = (name: string, help: string, blocksIn: (now: EngineStatus) => number): ScrapedMetric => ({
@@ -25,7 +27,7 @@ function cacheMetrics(status: Status): ScrapedMetric[] {
   ];
 }
 
-function volumeMetrics(status: Status): ScrapedMetric[] {
+function volumeMetrics(status: Status, nameOf: NameOf): ScrapedMetric[] {
   const labelled = (
     name: string,
     help: string,
@@ -44,6 +46,16 @@ function volumeMetrics(status: Status): ScrapedMetric[] {
     labelled(name, help, [], (volume) => [[{}, valueIn(volume)]]);
   const bytes = (name: string, help: string, blocksIn: (volume: VolumeStatus) => number): ScrapedMetric =>
     plain(name, help, (volume) => blocksIn(volume) * status().blockBytes);
+  // A missing volume's writes are still on the SSD, which must not look safe to remove.
+  const withAbsent = (metric: ScrapedMetric): ScrapedMetric => ({
+    ...metric,
+    read: () => [
+      ...(metric.read() as Sample[]),
+      ...[...status().absentDirtyBlocks].map(
+        ([id, blocks]): Sample => [{ volume: nameOf(id) }, blocks * status().blockBytes],
+      ),
+    ],
+  });
   return [
     labelled('read_hits_total', 'Reads served without waiting for the volume.', ['tier'], (volume) => [
       [{ tier: 'ram' }, volume.ramHits],
@@ -53,8 +65,8 @@ function volumeMetrics(status: Status): ScrapedMetric[] {
     plain('writes_total', "Clients' writes.", (volume) => volume.writes),
     plain('flushes_total', "Clients' flushes.", (volume) => volume.flushes),
     plain('volume_size_bytes', 'The size of the volume.', (volume) => volume.sizeBytes),
-    bytes('cached_bytes', 'Data on the SSD.', (volume) => volume.cachedBlocks),
-    bytes('dirty_bytes', 'Data on the SSD that the volume lacks.', (volume) => volume.dirtyBlocks),
+    withAbsent(bytes('cached_bytes', 'Data on the SSD.', (volume) => volume.cachedBlocks)),
+    withAbsent(bytes('dirty_bytes', 'Data on the SSD that the volume lacks.', (volume) => volume.dirtyBlocks)),
     bytes('lost_bytes', 'Dirty data that the SSD cannot read back.', (volume) => volume.lostBlocks),
     plain('oldest_dirty_age_seconds', 'The age of the oldest dirty data.', (volume) => volume.oldestDirtyAgeMs / 1000),
     bytes('admitted_bytes_total', 'Data admitted to the SSD.', (volume) => volume.admittedBlocks),
@@ -102,10 +114,10 @@ function deviceMetrics(
   ];
 }
 
-export function engineMetrics(status: Status): ScrapedMetric[] {
+export function engineMetrics(status: Status, nameOf: NameOf): ScrapedMetric[] {
   return [
     ...cacheMetrics(status),
-    ...volumeMetrics(status),
+    ...volumeMetrics(status, nameOf),
     ...deviceMetrics('ssd', () => [[{}, status().cacheDevice]]),
     ...deviceMetrics('volume', () => status().volumes.map(({ name, device }) => [{ volume: name }, device])),
     {

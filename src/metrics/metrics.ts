@@ -2,7 +2,7 @@ import { Registry } from 'prom-client';
 import type { ListenAddress } from '../base/listen-address.js';
 import type { Log } from '../base/log.js';
 import type { Engine, EngineStatus } from '../cache/types.js';
-import { engineMetrics } from './engine-metrics.js';
+import { engineMetrics, type NameOf } from './engine-metrics.js';
 import { type Page, type PageServer, servePages } from './http-server.js';
 import { PROCESS_METRICS } from './process-metrics.js';
 import { registerRequestMetrics } from './request-metrics.js';
@@ -26,6 +26,7 @@ export class Metrics {
   constructor(
     private readonly engine: Pick<Engine, 'status' | 'onRequest'>,
     info: BuildInfo,
+    nameOf: NameOf,
   ) {
     this.status = engine.status();
     this.add({
@@ -34,7 +35,7 @@ export class Metrics {
       labelNames: ['version', 'policy', 'mode'],
       read: () => [[{ ...info, mode: this.status.settings.mode }, 1]],
     });
-    this.add(...engineMetrics(() => this.status), ...PROCESS_METRICS);
+    this.add(...engineMetrics(() => this.status, nameOf), ...PROCESS_METRICS);
     const volumeNames = this.status.volumes.map(({ name }) => name);
     registerRequestMetrics(this.registry, volumeNames, () => this.series);
   }

@@ -1,11 +1,11 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync, truncateSync } from 'node:fs';
+import { readFileSync, rmSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
 import { TestDaemon } from '../support/daemon.js';
 import { eventually } from '../support/run.js';
 import { needs } from '../support/tools.js';
-import { qemuIo, startMeteredDaemon } from './metered-daemon.js';
+import { metricsUrl, qemuIo, startMeteredDaemon } from './metered-daemon.js';
 
 const page = async (url) => (await fetch(`${url}/metrics`)).text();
 
@@ -68,6 +68,20 @@ test('health turns to 503 when dirty data is lost', async (context) => {
   const { alarms } = await (await fetch(`${url}/health`)).json();
   expect(alarms).toContainEqual(expect.objectContaining({ kind: 'data_lost', volume: 'data' }));
   expect(await scrape(url)).toMatchObject({ 'alarms{kind="data_lost"}': 1, 'lost_bytes{volume="data"}': 16_384 });
+});
+
+test('the dirty data of a missing volume still counts', async (context) => {
+  needs(context, 'qemu-io');
+  const { daemon } = await startMeteredDaemon();
+  await qemuIo(daemon.uri(), ['write 32M 16k']);
+  await daemon.stop();
+  rmSync(daemon.volumePath());
+  await daemon.start();
+  expect(await scrape(await metricsUrl(daemon))).toMatchObject({
+    'dirty_bytes{volume="data"}': 16_384,
+    'cached_bytes{volume="data"}': 16_384,
+    'dirty_bytes{volume="wal"}': 0,
+  });
 });
 
 test('other paths and methods are refused', async () => {
