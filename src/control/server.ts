@@ -76,6 +76,8 @@ export class ControlServer {
       process.umask(umask);
     }
     await once(this.server, 'listening');
+    // Running out of descriptors while accepting must not end the daemon.
+    this.server.on('error', (error) => this.log.warn({ err: error }, 'the control socket failed to accept'));
     chmodSync(this.address.path, 0o600);
   }
 

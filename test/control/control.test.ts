@@ -61,6 +61,12 @@ test('a handler hears when its client hangs up', async () => {
   expect(await heard).toBe(false);
 });
 
+test('a connection that cannot be accepted ends nothing', async () => {
+  const { server, call } = await serve(() => 1);
+  server.server.emit('error', new Error('accept EMFILE'));
+  expect(await call()).toBe(1);
+});
+
 test('a daemon that stops is told apart from one that never ran', async () => {
   const { folder, server, call } = await serve(({ send }) => send(1) && new Promise(() => {}));
   await expect(call({}, { onUpdate: () => server.close() })).rejects.toThrow(/stopped before it answered/);
