@@ -41,7 +41,7 @@ export function unlessGone<T>(look: () => T): T | undefined {
   }
 }
 
-export function entriesOf(folder: string): Dirent[] {
+function entriesOf(folder: string): Dirent[] {
   return unlessGone(() => readdirSync(folder, { withFileTypes: true })) ?? [];
 }
 

@@ -1,6 +1,7 @@
 import { formatDuration, formatSize } from '../base/units.js';
 import type { Activity, DeviceLoad, LatencyActivity, Traffic } from '../top/activity.js';
 import { gauge } from './gauge.js';
+import { oneLine } from './hint-text.js';
 import { formatCount } from './status-line.js';
 import { formatTable, printable } from './terminal.js';
 
@@ -17,7 +18,7 @@ function latency(durationMs: number | undefined): string {
 }
 
 function shortName(name: string): string {
-  const characters = [...name.replaceAll('\n', '?')];
+  const characters = [...oneLine(name)];
   return characters.length > LONGEST_NAME ? `…${characters.slice(1 - LONGEST_NAME).join('')}` : characters.join('');
 }
 

@@ -14,7 +14,7 @@ const WARM_STEP_BYTES = 8 * MIB;
 const MOST_NAMES_SUGGESTED_FROM = 1000;
 const MOST_NAMES_SHOWN = 5;
 
-export function sizeOf(placements: readonly Placement[]): number {
+function sizeOf(placements: readonly Placement[]): number {
   return placements.reduce((sum, { sizeBytes }) => sum + sizeBytes, 0);
 }
 

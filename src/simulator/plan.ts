@@ -2,6 +2,7 @@ import { BLOCKS_PER_VOLUME } from '../base/block-key.js';
 import { UserError } from '../base/errors.js';
 import { formatSize, KIB, MIB } from '../base/units.js';
 import { DEFAULT_SETTINGS, type Settings } from '../cache/types.js';
+import { BLOCK_SIZES } from '../config/schema.js';
 import { DEFAULT_HDD, DEFAULT_SSD, type DiskModel } from '../devices/disk-model.js';
 import { diskModelOf, ioCostsOf, profileOfModel } from '../devices/profile.js';
 import type { Geometry } from '../mapping/store.js';
@@ -39,7 +40,7 @@ function bareGeometry(trace: SpooledTrace, { cacheBytes, blockBytes = 4 * KIB }:
 }
 
 function engineGeometry({ cacheBytes, blockBytes }: Job): Geometry {
-  if (blockBytes !== undefined && ![4, 8, 16, 32, 64].includes(blockBytes / KIB)) {
+  if (blockBytes !== undefined && !BLOCK_SIZES.includes(blockBytes)) {
     const remedy = 'Give 4KiB, 8KiB, 16KiB, 32KiB or 64KiB, or add --policy-only.';
     throw new UserError(`The engine has no blocks of ${formatSize(blockBytes)}.`, remedy);
   }

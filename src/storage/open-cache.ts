@@ -62,7 +62,8 @@ function warnIfResized({ cache }: Config, { slots, blockBytes }: Geometry, log: 
   if (sameSize && (cache.blockBytes ?? blockBytes) === blockBytes) return;
   log.warn(
     { capacity_blocks: slots, block_bytes: blockBytes },
-    'the cache keeps the size and block size that it was formatted with; to change them, drain and run init --force',
+    'the cache keeps the size and block size that it was formatted with; to change them, stop the daemon, ' +
+      'drain, and run init --force',
   );
 }
 

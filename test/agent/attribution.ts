@@ -36,7 +36,7 @@ export function objectsWhen(daemon, check) {
 }
 
 /** Where e2fsprogs' filefrag says that a file is, as [start, end) in bytes. */
-export async function rangesOfFile(path) {
+async function rangesOfFile(path) {
   if (!existsSync(path)) return [];
   const lines = (await runTool('filefrag', ['-e', '-b512', path])).matchAll(
     /^ *\d+: *\d+\.\. *\d+: *(\d+)\.\. *(\d+):/gm,
