@@ -1,4 +1,4 @@
-import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { mkdirSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { expect, test } from 'vitest';
 import { hintsOfFile } from '../../src/agent/file-hints.js';
@@ -87,6 +87,16 @@ test("MySQL 8's files, and MariaDB's engines", () => {
     write(dataDir, path);
   write(dataDir, 'shop/far.isl', join(dataDir, '../remote/shop/far.ibd'));
   expect(rolesIn(MysqlLayout, dataDir)).toEqual(expected);
+});
+
+test('a redo file that MySQL renames is found without a look at all files', () => {
+  const dataDir = scratchFolder();
+  const [spare, current] = ['#innodb_redo/#ib_redo13_tmp', '#innodb_redo/#ib_redo13'];
+  write(dataDir, spare);
+  const layout = new MysqlLayout({ dataDir }, new Troubles(silentLog));
+  layout.listFiles();
+  renameSync(join(dataDir, spare), join(dataDir, current));
+  expect(layout.listTemporaryFiles()).toEqual([join(dataDir, current)]);
 });
 
 test("a file's hints are shifted by its partition, cut where its role changes, and bounded", () => {

@@ -8,9 +8,19 @@ import { readBytes, readShortLines } from '../files.js';
 import { filesIn, foldersIn, type Layout, type Role, recoveryRole, TEMPORARY, unlessGone } from '../layout.js';
 import { Schedule } from '../schedule.js';
 import type { Troubles } from '../troubles.js';
-import { isKnownFile, SYSTEM_TABLESPACE, serverFileRole, tableFileRole, UNDO, UNDO_FILE } from './roles.js';
+import {
+  DOUBLEWRITE_FILE,
+  generalTablespaceRole,
+  isKnownFile,
+  SYSTEM_TABLESPACE,
+  serverFileRole,
+  tableFileRole,
+  UNDO,
+  UNDO_FILE,
+} from './roles.js';
 import { readServerPaths, type ServerPaths } from './server-paths.js';
 
+const REDO_FOLDER = '#innodb_redo';
 const PAGE_SIZES = [16, 4, 8, 32, 64].map((kib) => kib * KIB);
 const TRANSACTION_SYSTEM_PAGE = 5;
 const DOUBLEWRITE_MAGIC = 536_853_855;
@@ -41,9 +51,16 @@ function isSameFolder(a: string, b: string): boolean {
 export class MysqlLayout implements Layout {
   readonly server = 'MySQL or MariaDB';
   private readonly schedule = new Schedule();
-  private paths: ServerPaths = { logFolders: [], temporaryFolders: [], tablespaceFiles: [] };
+  private paths: ServerPaths = {
+    logFolders: [],
+    temporaryFolders: [],
+    tablespaceFiles: [],
+    generalTablespaces: new Map(),
+  };
   private reachable = false;
   private hasUndoFiles = false;
+  private hasDoublewriteFiles = false;
+  private redoFolders: readonly string[] = [];
   private pidFiles: readonly string[] = [];
   private readonly doublewrites = new Map<string, Role['except']>();
 
@@ -65,20 +82,24 @@ export class MysqlLayout implements Layout {
     const inFolders = foldersIn(dataDir, /^(?!lost\+found$|\.)/).flatMap((folder) => filesIn(folder));
     const elsewhere = this.paths.logFolders.flatMap((folder) => [
       ...filesIn(folder),
-      ...filesIn(join(folder, '#innodb_redo')),
+      ...filesIn(join(folder, REDO_FOLDER)),
       ...filesIn(join(folder, '#innodb_temp')),
     ]);
     const known = [...own, ...inFolders, ...elsewhere].filter((path) => isKnownFile(basename(path)));
     const linked = inFolders.filter((path) => path.endsWith('.isl')).map((link) => readShortLines(link)[0].trim());
     this.pidFiles = own.filter((path) => path.endsWith('.pid'));
+    this.redoFolders = [...new Set(known.map(dirname))].filter((folder) => basename(folder) === REDO_FOLDER);
     this.hasUndoFiles = known.some((path) => UNDO_FILE.test(basename(path)));
+    this.hasDoublewriteFiles = known.some((path) => DOUBLEWRITE_FILE.test(basename(path)));
     const remote = [...linked, ...this.paths.tablespaceFiles].map((path) => resolve(dataDir, path));
     return [...new Set([...known, ...remote])];
   }
 
   listTemporaryFiles(): string[] {
     const named = this.paths.temporaryFolders.flatMap((folder) => filesIn(folder));
-    return [...named.filter((path) => basename(path).startsWith('#sql')), ...this.unlinkedFiles()];
+    // MySQL renames a redo file just before it writes to it, and may fill it before the next look at all files.
+    const redo = this.redoFolders.flatMap((folder) => filesIn(folder)).filter((path) => isKnownFile(basename(path)));
+    return [...named.filter((path) => basename(path).startsWith('#sql')), ...redo, ...this.unlinkedFiles()];
   }
 
   async consult(): Promise<void> {
@@ -94,6 +115,8 @@ export class MysqlLayout implements Layout {
     const isInTemporaryFolder = name.startsWith('#sql') && this.paths.temporaryFolders.includes(folder);
     if (isInTemporaryFolder || path.startsWith('/proc/')) return TEMPORARY;
     if (SYSTEM_TABLESPACE.test(name)) return this.systemRole(path);
+    const tablespace = this.paths.generalTablespaces.get(path);
+    if (tablespace !== undefined) return generalTablespaceRole(name, tablespace);
     const isTopLevel = folder === this.config.dataDir;
     // A table's file has an extension that no file of the server's has, but mysql.ibd could be either.
     const role = isTopLevel || name !== 'mysql.ibd' ? serverFileRole(name) : undefined;
@@ -102,8 +125,10 @@ export class MysqlLayout implements Layout {
 
   /** Without undo tablespaces, nearly all that happens in the system tablespace is undo. */
   private systemRole(path: string): Role {
-    if (!this.doublewrites.has(path)) this.doublewrites.set(path, doublewriteIn(path));
     const role: Role = this.hasUndoFiles ? { object: 'system', kind: 'catalogue' } : UNDO;
+    // MySQL still reserves the two extents, and never uses them.
+    if (this.hasDoublewriteFiles) return role;
+    if (!this.doublewrites.has(path)) this.doublewrites.set(path, doublewriteIn(path));
     return { ...role, except: this.doublewrites.get(path) };
   }
 

@@ -7,11 +7,12 @@ const CATALOGUE: Role = { object: 'catalogue', kind: 'catalogue' };
 
 export const SYSTEM_TABLESPACE = /^ibdata\d+$/;
 export const UNDO_FILE = /^undo_?\d+$|\.ibu$/;
+export const DOUBLEWRITE_FILE = /^#ib_\d+_\d+\.b?dblwr$/;
 
 /** Files that belong to the whole server, by name. */
 const SERVER_FILES: readonly [RegExp, Role][] = [
   [/^(?:ib_logfile\d+|#ib_redo\d+(?:_tmp)?|aria_log\.\d+)$/, recoveryRole('redo')],
-  [/^#ib_\d+_\d+\.b?dblwr$/, recoveryRole('doublewrite')],
+  [DOUBLEWRITE_FILE, recoveryRole('doublewrite')],
   [UNDO_FILE, UNDO],
   [/^(?:ibtmp\d+|temp_\d+\.ibt)$/, TEMPORARY],
   [/\.\d{6,}$/, recoveryRole('binlog')],
@@ -22,6 +23,7 @@ const SYSTEM_DATABASES = ['mysql', 'sys', 'performance_schema'];
 /** InnoDB, MyISAM, Aria, CSV and ARCHIVE. */
 const TABLE_FILE = /^(.+?)(?:#p#(.+?)(?:#sp#.+)?)?\.(?:ibd|MYD|MAD|CSV|ARZ|(MYI|MAI))$/i;
 const DEFINITION_FILE = /\.(?:frm|sdi|par|opt|isl|TRG|TRN|CSM)$/i;
+const UUID_FILE = /^[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\.ibd$/;
 const FULL_TEXT_FILE = /^fts_[0-9a-f]{16}_/i;
 
 export function serverFileRole(name: string): Role | undefined {
@@ -35,7 +37,12 @@ export function isKnownFile(name: string): boolean {
   );
 }
 
-/** `folder` is undefined for a file in the data directory itself, as a general tablespace is. */
+/** Named after its file, as it is without a connection, unless the server made that name up. */
+export function generalTablespaceRole(name: string, tablespace: string): Role {
+  return UUID_FILE.test(name) ? { object: qualifiedName(tablespace), kind: 'table' } : tableFileRole(undefined, name);
+}
+
+/** `folder` is undefined for a general tablespace, which belongs to no database. */
 export function tableFileRole(folder: string | undefined, name: string): Role {
   const match = TABLE_FILE.exec(name);
   if (!match || SYSTEM_DATABASES.includes(folder ?? '')) return CATALOGUE;

@@ -1,9 +1,11 @@
-import { dirname, isAbsolute, resolve } from 'node:path';
-import mysql, { type RowDataPacket } from 'mysql2/promise';
-import { codeOf } from '../../base/errors.js';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
+import mysql, { type Connection, type ConnectionOptions, type RowDataPacket } from 'mysql2/promise';
+import { codeOf, UserError } from '../../base/errors.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
 import { CONNECT_TIMEOUT_MS, passwordOf, QUERY_TIMEOUT_MS } from '../connection.js';
+import { readShortLines } from '../files.js';
 
+const PUBLIC_KEY_FILE = 'public_key.pem';
 const FOLDER_VARIABLES = [
   'innodb_data_home_dir',
   'innodb_log_group_home_dir',
@@ -14,6 +16,12 @@ const FOLDER_VARIABLES = [
 ];
 const BASENAME_VARIABLES = ['log_bin_basename', 'relay_log_basename'];
 const VARIABLES = [...FOLDER_VARIABLES, ...BASENAME_VARIABLES, 'tmpdir', 'innodb_tmpdir', 'pid_file'];
+const FILES_QUERY = "SELECT FILE_NAME, TABLESPACE_NAME FROM information_schema.FILES WHERE ENGINE = 'InnoDB'";
+
+/** A table's own tablespace is called "database/table", and the dictionary's "mysql". */
+function isGeneralTablespace(file: string | null, name: string | null): boolean {
+  return Boolean(file?.endsWith('.ibd') && name && name !== 'mysql' && !name.includes('/'));
+}
 
 /** Where a server keeps files outside its data directory. */
 export interface ServerPaths {
@@ -21,17 +29,40 @@ export interface ServerPaths {
   readonly temporaryFolders: readonly string[];
   /** MySQL 8 records these in its dictionary alone; MariaDB leaves a link file, and lists none here. */
   readonly tablespaceFiles: readonly string[];
+  /** The names of MySQL's general tablespaces, by path. */
+  readonly generalTablespaces: ReadonlyMap<string, string>;
   readonly pidFile?: string;
 }
 
+/**
+ * Over TCP, caching_sha2_password encrypts the password with the server's key. The key is taken from the data
+ * directory, because any local user could listen on the port while the server is down, and offer another.
+ */
+function tcpOptions({ dataDir, port }: DatabaseConfig): ConnectionOptions {
+  const key = readShortLines(join(dataDir, PUBLIC_KEY_FILE)).join('\n');
+  return { host: '127.0.0.1', port, serverPublicKey: key || undefined };
+}
+
+async function connect(config: DatabaseConfig): Promise<Connection> {
+  try {
+    return await mysql.createConnection({
+      ...(config.socket === undefined ? tcpOptions(config) : { socketPath: config.socket }),
+      user: config.user,
+      password: passwordOf(config),
+      connectTimeout: CONNECT_TIMEOUT_MS,
+      flags: ['-LOCAL_FILES'],
+    });
+  } catch (error) {
+    if (codeOf(error) !== 'PUBLIC_KEY_RETRIEVAL_NOT_ALLOWED') throw error;
+    throw new UserError(
+      `Logging in on a port needs the server's ${PUBLIC_KEY_FILE}, which is not in ${config.dataDir}.`,
+      'Give the [[database]] a socket instead of a port.',
+    );
+  }
+}
+
 export async function readServerPaths(config: DatabaseConfig): Promise<ServerPaths> {
-  const connection = await mysql.createConnection({
-    ...(config.socket === undefined ? { host: '127.0.0.1', port: config.port } : { socketPath: config.socket }),
-    user: config.user,
-    password: passwordOf(config),
-    connectTimeout: CONNECT_TIMEOUT_MS,
-    flags: ['-LOCAL_FILES'],
-  });
+  const connection = await connect(config);
   // The query that was under way fails too, and that is the failure reported.
   connection.on('error', () => {});
   const rowsOf = async (sql: string, values?: unknown[]): Promise<RowDataPacket[]> =>
@@ -39,13 +70,11 @@ export async function readServerPaths(config: DatabaseConfig): Promise<ServerPat
   try {
     await rowsOf('SET SESSION TRANSACTION READ ONLY');
     const rows = await rowsOf('SHOW GLOBAL VARIABLES WHERE Variable_name IN (?)', [VARIABLES]);
-    const files = await rowsOf("SELECT FILE_NAME FROM information_schema.FILES WHERE ENGINE = 'InnoDB'").catch(
-      (error) => {
-        // Without the PROCESS privilege only the tablespaces outside the data directory are missed.
-        if (codeOf(error) === 'ER_SPECIFIC_ACCESS_DENIED_ERROR') return [];
-        throw error;
-      },
-    );
+    const files = await rowsOf(FILES_QUERY).catch((error) => {
+      // Without the PROCESS privilege only the tablespaces outside the data directory are missed.
+      if (codeOf(error) === 'ER_SPECIFIC_ACCESS_DENIED_ERROR') return [];
+      throw error;
+    });
     await connection.end();
     const pathsIn = (names: readonly string[]): string[] =>
       rows
@@ -56,6 +85,11 @@ export async function readServerPaths(config: DatabaseConfig): Promise<ServerPat
       logFolders: [...pathsIn(FOLDER_VARIABLES), ...pathsIn(BASENAME_VARIABLES).map(dirname)],
       temporaryFolders: pathsIn(['tmpdir', 'innodb_tmpdir']),
       tablespaceFiles: files.map((row) => row[0] ?? '').filter(isAbsolute),
+      generalTablespaces: new Map(
+        files
+          .filter((row) => isGeneralTablespace(row[0], row[1]))
+          .map((row) => [resolve(config.dataDir, row[0]), row[1]]),
+      ),
       pidFile: pathsIn(['pid_file'])[0],
     };
   } finally {
