@@ -1,64 +1,16 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
-import mysql from 'mysql2/promise';
-import { releaseAfterTest, runTool } from './run.js';
-import { asUser, makeFolderFor, startServer } from './server-process.js';
-
-const USER = 'mysql';
-const DATABASE = 'sbtest';
+import { type MysqlOptions, startFlavour } from './mysql-family.js';
 
 /** For `needs(context, ...MARIADB_NEEDS)`. */
 export const MARIADB_NEEDS = ['mariadb-install-db', 'mariadbd', 'sysbench', 'setpriv'];
 
-export interface MariadbOptions {
-  /** As in my.cnf. */
-  settings?: Record<string, string | number>;
-  /** Caps the server's memory, page cache included. Needs root. */
-  memoryBytes?: number;
-}
+const MARIADB = {
+  daemon: 'mariadbd',
+  initialise: (flags: string[]) => [
+    ...['mariadb-install-db', ...flags],
+    ...['--auth-root-authentication-method=normal', '--skip-test-db'],
+  ],
+  defaults: { innodb_log_file_size: '16M' },
+};
 
-async function queryOnce(connection: mysql.ConnectionOptions, sql: string, values?: unknown[]) {
-  const client = await mysql.createConnection({ ...connection, multipleStatements: true });
-  try {
-    return (await client.query(sql, values))[0];
-  } finally {
-    client.destroy();
-  }
-}
-
-/** A scratch server on a Unix socket, with a database `sbtest`. `dataFolder` is initialised unless it has been. */
-export async function startMariadb(dataFolder: string, { settings = {}, memoryBytes }: MariadbOptions = {}) {
-  makeFolderFor(USER, dataFolder);
-  const all = { datadir: dataFolder, innodb_buffer_pool_size: '16M', innodb_log_file_size: '16M', ...settings };
-  const flags = ['--no-defaults', ...Object.entries(all).map(([name, value]) => `--${name}=${value}`)];
-  if (!existsSync(join(dataFolder, 'mysql'))) {
-    const install = ['mariadb-install-db', ...flags, '--auth-root-authentication-method=normal', '--skip-test-db'];
-    const [file, ...args] = asUser(USER, install);
-    await runTool(file, args, { cwd: '/' });
-  }
-  const socketIn = (runFolder: string) => join(runFolder, 'mysqld.sock');
-  const server = await startServer({
-    user: USER,
-    command: (runFolder) => [
-      ...['mariadbd', ...flags, '--skip-networking'],
-      ...[`--socket=${socketIn(runFolder)}`, `--pid-file=${join(runFolder, 'mysqld.pid')}`],
-    ],
-    probe: (runFolder) =>
-      queryOnce({ socketPath: socketIn(runFolder), user: 'root' }, `CREATE DATABASE IF NOT EXISTS ${DATABASE}`),
-    stopSignal: 'SIGTERM',
-    memoryBytes,
-  });
-  releaseAfterTest(server.kill);
-  const connection = { socketPath: socketIn(server.runFolder), user: 'root', database: DATABASE };
-  const sysbenchFlags = [`--mysql-socket=${connection.socketPath}`, '--mysql-user=root', `--mysql-db=${DATABASE}`];
-  return {
-    ...server,
-    dataFolder,
-    /** For `mysql.createConnection(connection)`. */
-    connection,
-    /** The rows, on a connection of its own. */
-    query: (sql: string, values?: unknown[]) => queryOnce(connection, sql, values),
-    /** Runs sysbench against this server: `sysbench(['oltp_read_write', '--table-size=1000', 'prepare'])`. */
-    sysbench: (args: string[]) => runTool('sysbench', [...sysbenchFlags, ...args]),
-  };
-}
+export const startMariadb = (dataFolder: string, options: MysqlOptions = {}) =>
+  startFlavour(MARIADB, dataFolder, options);
