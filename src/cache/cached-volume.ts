@@ -7,6 +7,7 @@ import { rangeError } from '../devices/request-range.js';
 import type { Core } from './core.js';
 import { Piece, Request } from './piece.js';
 import type { Reader } from './reader.js';
+import { hintedStreamBytes } from './streams.js';
 import { PIECE_BYTES, PIECES_AT_ONCE } from './tuning.js';
 import type { Operation, RequestEvent } from './types.js';
 import type { Volume } from './volume.js';
@@ -81,8 +82,7 @@ export class CachedVolume implements BlockDevice {
     if (lengthBytes === 0 && operation !== 'flush') return;
     const hint = operation === 'flush' ? NO_HINT : core.hints(volume.id, offsetBytes);
     const request = new Request(volume.id, operation, offsetBytes, lengthBytes, core.clock.nowMs(), hint);
-    if (operation === 'read') request.streamBytes = volume.readStreams.note(offsetBytes, lengthBytes);
-    else if (operation === 'write') request.streamBytes = volume.writeStreams.note(offsetBytes, lengthBytes);
+    request.streamBytes = this.streamBytesOf(request);
     volume.lastRequestMs = request.issuedMs;
     core.beginTask();
     try {
@@ -104,6 +104,13 @@ export class CachedVolume implements BlockDevice {
     if (this.core.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
     const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
     if (error) throw error;
+  }
+
+  private streamBytesOf({ operation, offsetBytes, lengthBytes, hint }: Request): number {
+    const { readStreams, writeStreams } = this.volume;
+    if (operation === 'write') return writeStreams.note(offsetBytes, lengthBytes);
+    if (operation !== 'read') return 0;
+    return Math.max(readStreams.note(offsetBytes, lengthBytes), hintedStreamBytes(hint, lengthBytes));
   }
 
   private pieceOf(request: Request, offsetBytes: number, lengthBytes: number): Piece {

@@ -75,7 +75,9 @@ export class Fetcher {
       // Enough that the transfer outweighs the seek (Lachesis), but no more than the stream has shown it wants.
       const efficientBytes = piece.costs.homeReadMs / piece.costs.homeMsPerByte;
       const aheadBytes = Math.min(efficientBytes, piece.request.streamBytes);
-      end += Math.floor(Math.min(aheadBytes / blockBytes, maxBlocks, ram.frames / 8));
+      // A small RAM tier gives more than its usual share, since only a request covered whole saves a seek.
+      const roomBlocks = Math.min(Math.max(ram.frames / 8, 2 * piece.blocks), ram.frames / 2);
+      end += Math.floor(Math.min(aheadBytes / blockBytes, maxBlocks, roomBlocks));
     } else {
       const around = residency.policy.fetchAround?.(piece);
       if (!around) return [key, endKey];

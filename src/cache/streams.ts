@@ -1,4 +1,22 @@
-import { SEQUENTIAL_BYTES, SEQUENTIAL_REQUESTS, STREAMS_PER_VOLUME } from './tuning.js';
+import { type Hint, LOWEST_PRIORITY } from '../base/hint.js';
+import {
+  BULK_REQUEST_BYTES,
+  MAX_FETCH_BYTES,
+  SEQUENTIAL_BYTES,
+  SEQUENTIAL_REQUESTS,
+  STRAGGLER_BYTES,
+  STREAM_DISORDER_BYTES,
+  STREAMS_PER_VOLUME,
+} from './tuning.js';
+
+/**
+ * How far a read's stream may be taken to have run on the word of its hint. A sort merges more runs than there are
+ * streams to follow them, and most of a run would be read before it was recognised.
+ */
+export function hintedStreamBytes({ kind, priority }: Hint, lengthBytes: number): number {
+  const isReadInOrder = kind === 'temporary' || priority === LOWEST_PRIORITY;
+  return isReadInOrder && lengthBytes >= BULK_REQUEST_BYTES ? MAX_FETCH_BYTES : 0;
+}
 
 /** Recognises interleaved sequential streams. */
 export class Streams {
@@ -13,17 +31,30 @@ export class Streams {
   note(offsetBytes: number, lengthBytes: number): number {
     let stream = 0;
     while (stream < STREAMS_PER_VOLUME && this.nextOffsetBytes[stream] !== offsetBytes) stream++;
+    if (stream === STREAMS_PER_VOLUME && lengthBytes >= STRAGGLER_BYTES) stream = this.passingNear(offsetBytes);
     if (stream === STREAMS_PER_VOLUME) {
       stream = this.replace();
-      this.runBytes[stream] = this.requests[stream] = 0;
+      this.nextOffsetBytes[stream] = this.runBytes[stream] = this.requests[stream] = 0;
     } else {
       this.lives[stream] = Math.min(this.requests[stream] * 2, 16);
     }
-    this.nextOffsetBytes[stream] = offsetBytes + lengthBytes;
+    this.nextOffsetBytes[stream] = Math.max(this.nextOffsetBytes[stream], offsetBytes + lengthBytes);
     this.runBytes[stream] += lengthBytes;
     this.requests[stream]++;
-    const isSequential = this.runBytes[stream] >= SEQUENTIAL_BYTES && this.requests[stream] >= SEQUENTIAL_REQUESTS;
-    return isSequential ? this.runBytes[stream] : 0;
+    return this.isSequential(stream) ? this.runBytes[stream] : 0;
+  }
+
+  private isSequential(stream: number): boolean {
+    return this.runBytes[stream] >= SEQUENTIAL_BYTES && this.requests[stream] >= SEQUENTIAL_REQUESTS;
+  }
+
+  /** The kernel sends its read-ahead and write-back down several queues, so their requests overtake one another. */
+  private passingNear(offsetBytes: number): number {
+    for (let stream = 0; stream < STREAMS_PER_VOLUME; stream++) {
+      const reachBytes = this.isSequential(stream) ? Math.min(this.runBytes[stream], STREAM_DISORDER_BYTES) : -1;
+      if (Math.abs(offsetBytes - this.nextOffsetBytes[stream]) <= reachBytes) return stream;
+    }
+    return STREAMS_PER_VOLUME;
   }
 
   private replace(): number {

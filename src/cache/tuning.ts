@@ -16,6 +16,11 @@ export const SMALL_CACHE_RESERVE_BYTES = 4 * MIB;
 /** A stream is sequential once it has run this far, in at least this many requests. */
 export const SEQUENTIAL_BYTES = 512 * KIB;
 export const SEQUENTIAL_REQUESTS = 4;
+/** Larger than a database page, so the kernel has merged it or is reading ahead. */
+export const BULK_REQUEST_BYTES = 32 * KIB;
+/** A request of at least the kernel's default read-ahead belongs to a sequential stream whose head is this near. */
+export const STRAGGLER_BYTES = 128 * KIB;
+export const STREAM_DISORDER_BYTES = 8 * MIB;
 export const STREAMS_PER_VOLUME = 16;
 export const MAX_FETCH_BYTES = 2 * MIB;
 

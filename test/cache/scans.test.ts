@@ -1,0 +1,50 @@
+import { expect, test } from 'vitest';
+import { LOWEST_PRIORITY, NO_HINT } from '../../src/base/hint.js';
+import { Random } from '../../src/base/random.js';
+import { KIB, MIB } from '../../src/base/units.js';
+import { Streams } from '../../src/cache/streams.js';
+import { SSD_POLICIES } from '../../src/policies/registry.js';
+import { PAGE, withEngine } from './rig.js';
+
+const STEP = 256 * KIB;
+const HYBRID = { createSsdPolicy: SSD_POLICIES.hybrid, memoryBytes: 16 * MIB, cacheBytes: 64 * MIB };
+
+test('a scan whose requests overtake one another stays off the SSD', () =>
+  withEngine(HYBRID, async (rig) => {
+    for (let step = 0; step < 16; step++) await rig.read(step * STEP, STEP);
+    await rig.wait(100);
+    const { cachedBlocks } = rig.status();
+    for (let step = 16; step < 128; step += 4) {
+      for (const ahead of [2, 0, 3, 1]) await rig.read((step + ahead) * STEP, STEP);
+    }
+    await rig.wait(100);
+    expect(rig.status().cachedBlocks).toBe(cachedBlocks);
+  }));
+
+test('pages read near a scan are not part of it', () => {
+  const streams = new Streams();
+  for (let step = 0; step < 16; step++) streams.note(step * STEP, STEP);
+  expect(streams.note(17 * STEP, PAGE)).toBe(0);
+  expect(streams.note(18 * STEP, STEP)).toBe(17 * STEP);
+});
+
+test('large random reads, however close together, make no stream', () => {
+  const [streams, random] = [new Streams(), new Random(1)];
+  const notes = Array.from({ length: 10_000 }, () => streams.note(random.below(4096) * 4 * KIB, 128 * KIB));
+  expect(Math.max(...notes)).toBe(0);
+});
+
+test.each([
+  ['temporary data', { kind: 'temporary' }],
+  ['a table that is only scanned', { kind: 'table', priority: LOWEST_PRIORITY }],
+])('a bulk read of %s is read ahead at once and not cached, but a page is cached', (_, hint) =>
+  withEngine({ ...HYBRID, hints: () => ({ ...NO_HINT, ...hint }) }, async (rig) => {
+    for (let step = 0; step < 3; step++) await rig.read(step * STEP, STEP);
+    await rig.wait(100);
+    expect(rig.disk.all('read')).toHaveLength(1);
+    expect(rig.status().cachedBlocks).toBe(0);
+    await rig.read(100 * MIB);
+    await rig.wait(100);
+    expect(await rig.engine.cachedBytes(0, { offsetBytes: 100 * MIB, lengthBytes: PAGE })).toBe(PAGE);
+  }),
+);
