@@ -5,6 +5,7 @@ import type { Version } from './block-table.js';
 import type { Core } from './core.js';
 import type { Fetcher } from './fetcher.js';
 import { narrow, type Piece } from './piece.js';
+import { Promotions } from './promotions.js';
 import { forEachSectorRun, hasSectorsBeyond, NO_GAPS } from './sectors.js';
 import type { Transit } from './transits.js';
 
@@ -20,11 +21,15 @@ interface Miss {
  * longer has what was noted, it looks again.
  */
 export class Reader {
+  private readonly promotions: Promotions;
+
   constructor(
     private readonly core: Core,
     private readonly admitter: Admitter,
     private readonly fetcher: Fetcher,
-  ) {}
+  ) {
+    this.promotions = new Promotions(core.ram.frames);
+  }
 
   /** Returns nothing if the RAM tier had it all. */
   read(piece: Piece, into: Uint8Array): Promise<void> | undefined {
@@ -79,6 +84,7 @@ export class Reader {
   private noteRamHit(piece: Piece, frame: number, onSsd: boolean): void {
     const { ram } = this.core;
     if (!piece.sequential) ram.readAhead[frame] = 0;
+    if (onSsd) this.promotions.paidOff();
     ram.policy.hit(frame, onSsd, onSsd ? piece.costs.ssdReadMs : piece.costs.homeReadMs);
   }
 
@@ -168,7 +174,8 @@ export class Reader {
 
   private promote(piece: Piece, into: Uint8Array, versions: readonly Version[]): void {
     const { table, ram, ssd } = this.core;
-    if (!this.admitter.isOpen || (piece.sequential && ram.isFull)) return;
+    if (!this.admitter.isOpen || versions.length === 0) return;
+    if (ram.isFull && (piece.sequential || !this.promotions.allows(versions.length))) return;
     for (const version of versions) {
       if (version.gaps !== NO_GAPS || !table.isCurrent(version)) continue;
       this.admitter.keepInRam(piece.volume, version.key, ssd.device.blocksOf(into, version.positionBytes, 1), false);

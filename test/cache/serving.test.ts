@@ -159,3 +159,18 @@ test.each([WRITE_BUFFER, DO_NOT_CACHE, EVICT_NOW])(
       expect(rig.status().cachedBlocks).toBe(0);
     }),
 );
+
+test('a full RAM tier takes few copies while they go unread, and still picks up a new hot set', () =>
+  withEngine({ memoryBytes: 256 * KIB }, async (rig) => {
+    const ramHitsOver = async (firstPage, pages) => {
+      const before = rig.status().ramHits;
+      for (let page = firstPage; page < firstPage + pages; page++) await rig.read(page * 2 * PAGE);
+      return rig.status().ramHits - before;
+    };
+    await rig.engine.warm(0, { offsetBytes: 0, lengthBytes: 8 * MIB });
+    await ramHitsOver(0, 256);
+    await ramHitsOver(300, 16);
+    expect(await ramHitsOver(300, 16)).toBeLessThan(16);
+    await ramHitsOver(300, 16);
+    expect(await ramHitsOver(300, 16)).toBe(16);
+  }));

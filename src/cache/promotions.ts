@@ -1,0 +1,27 @@
+/** So copying goes on in full while one copy in this many is read again. */
+const EARNED_PER_HIT = 32;
+const TRICKLE = 16;
+
+/**
+ * Rations copies from the SSD into a full RAM tier. When the hot set is far larger than the tier, a copy is evicted
+ * before anyone reads it, and only slows the hit. A trickle still gets in, so that a new hot set is noticed.
+ */
+export class Promotions {
+  private allowedBlocks: number;
+  private refusals = 0;
+
+  constructor(private readonly frames: number) {
+    this.allowedBlocks = frames;
+  }
+
+  /** RAM has served a block that the SSD holds too. */
+  paidOff(): void {
+    this.allowedBlocks = Math.min(this.allowedBlocks + EARNED_PER_HIT, this.frames);
+  }
+
+  allows(blocks: number): boolean {
+    if (this.allowedBlocks <= 0) return ++this.refusals % TRICKLE === 0;
+    this.allowedBlocks -= blocks;
+    return true;
+  }
+}
