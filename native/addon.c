@@ -47,6 +47,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "allocate", .method = allocate},
       {.utf8name = "preferHugePages", .method = prefer_huge_pages},
       {.utf8name = "fileExtents", .method = file_extents},
+      {.utf8name = "setSendBuffer", .method = set_send_buffer},
       {.utf8name = "openGenericNetlink", .method = open_generic_netlink},
   };
   napi_define_properties(env, exports, sizeof functions / sizeof *functions, functions);

@@ -15,6 +15,7 @@ napi_value sector_bytes(napi_env env, napi_callback_info info);
 napi_value allocate(napi_env env, napi_callback_info info);
 napi_value prefer_huge_pages(napi_env env, napi_callback_info info);
 napi_value file_extents(napi_env env, napi_callback_info info);
+napi_value set_send_buffer(napi_env env, napi_callback_info info);
 napi_value open_generic_netlink(napi_env env, napi_callback_info info);
 
 // Missing arguments read as undefined.

@@ -75,6 +75,12 @@ napi_value open_generic_netlink(napi_env env, napi_callback_info info) {
   return fd < 0 ? throw_errno(env, "socket", errno) : to_number(env, fd);
 }
 
+napi_value set_send_buffer(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  int bytes = from_number(env, argv[1]);
+  return to_boolean(env, setsockopt(from_number(env, argv[0]), SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes) == 0);
+}
+
 static napi_value to_extent(napi_env env, const struct fiemap_extent *extent) {
   napi_value object = NULL;
   napi_create_object(env, &object);

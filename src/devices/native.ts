@@ -28,6 +28,8 @@ export interface Native {
   allocate(fd: number, lengthBytes: number): boolean;
   /** Asks for transparent huge pages. False if the kernel has none. */
   preferHugePages(memory: ArrayBufferLike): boolean;
+  /** SO_SNDBUF, which the kernel caps at net.core.wmem_max and then doubles. */
+  setSendBuffer(fd: number, bytes: number): boolean;
   /** The descriptor of a new generic netlink socket. */
   openGenericNetlink(): number;
 

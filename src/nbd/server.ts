@@ -12,7 +12,7 @@ import { Handshake } from './handshake.js';
 import type { Request } from './request.js';
 import { loadTls, type StartTls, type TlsFiles } from './tls.js';
 import { DEFAULT_LIMITS, type NbdExport, type NbdLimits } from './types.js';
-import { listenOnUnixSocket } from './unix-socket.js';
+import { listenOnUnixSocket, sizeSendBuffer } from './unix-socket.js';
 
 const KEEP_ALIVE_MS = 60_000;
 const WARN_EVERY_MS = 1000;
@@ -57,6 +57,7 @@ export class NbdServer {
 
   async listenUnix(path: string): Promise<void> {
     const listener = this.createListener();
+    listener.prependListener('connection', (socket) => sizeSendBuffer(socket, this.limits.sendBufferBytes));
     this.stopListening.push(await listenOnUnixSocket(listener, path), () => listener.close());
   }
 

@@ -21,6 +21,8 @@ export interface NbdLimits {
   readonly connectionBytes: number;
   /** What all connections together can hold beyond their reserves. At least the largest request. */
   readonly sharedBytes: number;
+  /** Replies that the kernel may hold for one client of the Unix socket. */
+  readonly sendBufferBytes: number;
   /** How long a client that neither sends nor reads can keep shared buffers that others are waiting for. */
   readonly stallMs: number;
   /** How long `close` waits for requests in flight. */
@@ -34,6 +36,7 @@ export const DEFAULT_LIMITS: NbdLimits = {
   reservedBytes: 2 * MIB,
   connectionBytes: 32 * MIB,
   sharedBytes: 64 * MIB,
+  sendBufferBytes: 2 * MIB,
   stallMs: 10_000,
   closeMs: 20_000,
 };

@@ -1,8 +1,9 @@
 import { once } from 'node:events';
 import { chmodSync, closeSync, linkSync, lstatSync, mkdirSync, mkdtempSync, openSync, rmSync } from 'node:fs';
-import { connect, type Server } from 'node:net';
+import { connect, type Server, type Socket } from 'node:net';
 import { basename, dirname, join } from 'node:path';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
+import { native } from '../devices/native.js';
 
 const CHOOSE_ANOTHER = 'Choose another path for `socket` in [nbd].';
 
@@ -17,6 +18,13 @@ export async function isListening(path: string): Promise<boolean> {
   } finally {
     probe.destroy();
   }
+}
+
+/** Unlike TCP's, a Unix socket's buffer does not grow by itself, and the default holds less than one burst of replies. */
+export function sizeSendBuffer(socket: Socket, sizeBytes: number): void {
+  const descriptor = (socket as Socket & { _handle?: { fd?: number } })._handle?.fd;
+  // The kernel doubles what it is asked for.
+  if (descriptor !== undefined) native?.setSendBuffer(descriptor, sizeBytes / 2);
 }
 
 async function removeIfStale(path: string): Promise<void> {

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
 import { DISC, FLUSH, gate, RawClient, READ, startServer, WRITE } from '../support/nbd.js';
 
-const limits = { reservedBytes: 64 * KIB, connectionBytes: 4 * MIB, sharedBytes: 8 * MIB };
+const limits = { reservedBytes: 64 * KIB, connectionBytes: 4 * MIB, sharedBytes: 8 * MIB, sendBufferBytes: 128 * KIB };
 const reads = (count, length) => Array.from({ length: count }, (_, cookie) => ({ command: READ, cookie, length }));
 const count = (device, name) => device.calls.filter((call) => call === name).length;
 
@@ -18,6 +18,18 @@ test('stops reading a connection at its limit, and catches up afterwards', async
   const cookies = new Set();
   for (let index = 0; index < 20; index++) cookies.add((await client.reply(MIB)).cookie);
   expect(cookies.size).toBe(20);
+});
+
+test('the send buffer decides how many replies the kernel takes for a client', async () => {
+  const started = async (sendBufferBytes) => {
+    const { open, device } = await startServer({ limits: { ...limits, connectionBytes: 64 * KIB, sendBufferBytes } });
+    (await open()).send(...reads(100, 64 * KIB));
+    return () => count(device, 'read');
+  };
+  const [small, large] = [await started(64 * KIB), await started(400 * KIB)];
+  await expect.poll(() => large() - small()).toBeGreaterThanOrEqual(4);
+  await (await (await startServer()).open()).call({ command: FLUSH });
+  expect(large() - small()).toBeGreaterThanOrEqual(4);
 });
 
 test('requests without a payload are bounded too', async () => {
