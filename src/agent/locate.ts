@@ -5,8 +5,7 @@ import { UserError } from '../base/errors.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { volumeNamed } from '../config/load.js';
 import type { Config } from '../config/schema.js';
-import { sysfsFolder } from '../devices/sysfs.js';
-import { readAttribute, statOrNothing } from '../storage/sysfs.js';
+import { readAttribute, statOrNothing, sysfsFolder } from '../devices/sysfs.js';
 import { unlessGone } from './layout.js';
 
 /** By statfs's magic numbers. Others, such as btrfs and ZFS, do not report a file's place on one device. */

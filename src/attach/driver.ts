@@ -1,5 +1,5 @@
 import { readdirSync } from 'node:fs';
-import { readAttribute } from '../storage/sysfs.js';
+import { readAttribute } from '../devices/sysfs.js';
 import type { Target } from './target.js';
 
 /** A way to show an export as a block device. */

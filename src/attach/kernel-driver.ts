@@ -4,7 +4,7 @@ import { basename } from 'node:path';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { type ExportInfo, negotiate } from '../devices/nbd/negotiate.js';
-import { readAttribute } from '../storage/sysfs.js';
+import { readAttribute } from '../devices/sysfs.js';
 import { type Driver, findDevice } from './driver.js';
 import { attribute, callNetlink } from './netlink.js';
 import { labelOf, type Target } from './target.js';

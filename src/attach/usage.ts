@@ -1,8 +1,8 @@
 import { closeSync, constants, openSync, readdirSync, readlinkSync } from 'node:fs';
 import { basename } from 'node:path';
 import { codeOf } from '../base/errors.js';
+import { readAttribute } from '../devices/sysfs.js';
 import { mountTable } from '../storage/mount-table.js';
-import { readAttribute } from '../storage/sysfs.js';
 
 // Nothing here looks inside a mounted filesystem, which would hang while its daemon is down.
 

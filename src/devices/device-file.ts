@@ -5,7 +5,7 @@ import { KIB, SECTOR_BYTES } from '../base/units.js';
 import { ioBuffers } from './buffer-pool.js';
 import { tryLock } from './file-lock.js';
 import { native, nativeProblem } from './native.js';
-import { blockAttribute, loopDeviceOn } from './sysfs.js';
+import { blockAttribute, loopDevicesOn } from './sysfs.js';
 
 const TMPFS_MAGIC = 0x01021994;
 const FUSE_MAGIC = 0x65735546;
@@ -48,8 +48,8 @@ export async function openDeviceFile(path: string, readOnly: boolean, exclusive:
       sectorBytes = SECTOR_BYTES;
     }
 
-    if (!isFile) sizeBytes = await blockDeviceBytes(path, handle, status.rdev);
-    if (!isFile && !readOnly && (await blockAttribute(status.rdev, 'ro'))) throw explain(path, { code: 'EROFS' });
+    if (!isFile) sizeBytes = blockDeviceBytes(path, handle, status.rdev);
+    if (!isFile && !readOnly && blockAttribute(status.rdev, 'ro')) throw explain(path, { code: 'EROFS' });
     if (isFile && exclusive) await claimFile(path, handle);
     const kind = isFile ? 'file' : 'block-device';
     return { handle, kind, sizeBytes, sectorBytes, onFuse: filesystem === FUSE_MAGIC, whyBuffered };
@@ -70,7 +70,7 @@ async function openDirect(path: string, flags: number): Promise<FileHandle | und
 
 /** Undefined if no direct read works. Trying comes last, as a read from a hole succeeds at any alignment. */
 async function sectorBytesOf(handle: FileHandle, deviceNumber: bigint): Promise<number | undefined> {
-  const stated = native?.sectorBytes(handle.fd) || (await blockAttribute(deviceNumber, 'queue/logical_block_size'));
+  const stated = native?.sectorBytes(handle.fd) || blockAttribute(deviceNumber, 'queue/logical_block_size');
   if (stated) return Math.max(stated, SECTOR_BYTES);
   const buffer = ioBuffers.take(LARGEST_SECTOR_BYTES);
   try {
@@ -84,9 +84,9 @@ async function sectorBytesOf(handle: FileHandle, deviceNumber: bigint): Promise<
   }
 }
 
-async function blockDeviceBytes(path: string, handle: FileHandle, deviceNumber: bigint): Promise<number> {
+function blockDeviceBytes(path: string, handle: FileHandle, deviceNumber: bigint): number {
   if (native) return native.blockDeviceBytes(handle.fd);
-  const sectors = await blockAttribute(deviceNumber, 'size');
+  const sectors = blockAttribute(deviceNumber, 'size');
   if (sectors !== undefined) return sectors * SECTOR_BYTES;
   throw new UserError(
     `The size of ${path} is unknown: /sys does not list it, and ${nativeProblem}.`,
@@ -101,11 +101,11 @@ async function claimFile(path: string, handle: FileHandle): Promise<void> {
       'Stop its other user first. `lslocks` shows who holds it.',
     );
   }
-  const loopDevice = await loopDeviceOn(await realpath(path));
+  const [loopDevice] = loopDevicesOn(await realpath(path));
   if (loopDevice) {
     throw new UserError(
-      `${path} is in use: it is attached to ${loopDevice}, and may be mounted.`,
-      `Unmount it and run \`losetup -d ${loopDevice}\` first.`,
+      `${path} is in use: it is attached to /dev/${loopDevice}, and may be mounted.`,
+      `Unmount it and run \`losetup -d /dev/${loopDevice}\` first.`,
     );
   }
 }

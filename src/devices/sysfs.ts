@@ -1,10 +1,24 @@
-import { readdir, readFile } from 'node:fs/promises';
+import { type BigIntStats, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 
-function readValue(path: string): Promise<string | undefined> {
-  return readFile(path, 'utf8').then(
-    (text) => text.trimEnd(),
-    () => undefined,
-  );
+/** The text of a kernel attribute; undefined if this device or kernel has none. */
+export function readAttribute(path: string): string | undefined {
+  try {
+    return readFileSync(path, 'utf8').trim() || undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export function statOrNothing(path: string): BigIntStats | undefined {
+  try {
+    return statSync(path, { bigint: true });
+  } catch {
+    return undefined;
+  }
+}
+
+export function entriesOf(folder: string): string[] {
+  return existsSync(folder) ? readdirSync(folder) : [];
 }
 
 /** A `dev_t` as `MAJOR:MINOR`, which is how sysfs and mountinfo write it. */
@@ -19,18 +33,13 @@ export function sysfsFolder(deviceNumber: bigint): string {
 }
 
 /** A numeric attribute of the block device with this `dev_t`. A partition answers with its disk's `queue/` values. */
-export async function blockAttribute(deviceNumber: bigint, name: string): Promise<number | undefined> {
+export function blockAttribute(deviceNumber: bigint, name: string): number | undefined {
   const folder = sysfsFolder(deviceNumber);
-  const text = (await readValue(`${folder}/${name}`)) ?? (await readValue(`${folder}/../${name}`));
+  const text = readAttribute(`${folder}/${name}`) ?? readAttribute(`${folder}/../${name}`);
   return text === undefined ? undefined : Number(text);
 }
 
-/** The loop device that a file is attached to, if any. */
-export async function loopDeviceOn(realPath: string): Promise<string | undefined> {
-  for (const name of await readdir('/sys/block').catch(() => [])) {
-    if (name.startsWith('loop') && (await readValue(`/sys/block/${name}/loop/backing_file`)) === realPath) {
-      return `/dev/${name}`;
-    }
-  }
-  return undefined;
+/** The loop devices over a file, as "loop0". Compares names, because to stat their files could wait on this very daemon. */
+export function loopDevicesOn(realPath: string): string[] {
+  return entriesOf('/sys/block').filter((name) => readAttribute(`/sys/block/${name}/loop/backing_file`) === realPath);
 }

@@ -1,7 +1,6 @@
 import { existsSync, readdirSync, realpathSync, statfsSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { sysfsFolder } from '../devices/sysfs.js';
-import { readAttribute } from '../storage/sysfs.js';
+import { readAttribute, sysfsFolder } from '../devices/sysfs.js';
 
 /** The magic numbers of statfs(2): tmpfs and ramfs; NFS, CIFS, SMB2 and CephFS. */
 const MEMORY_FILESYSTEMS = [0x01021994, 0x858458f6];

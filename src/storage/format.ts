@@ -7,6 +7,7 @@ import { type Config, SMALLEST_CACHE_BYTES } from '../config/schema.js';
 import type { BlockDevice } from '../devices/block-device.js';
 import { createCacheFile } from '../devices/cache-file.js';
 import { openDevice } from '../devices/open-device.js';
+import { statOrNothing } from '../devices/sysfs.js';
 import { syncPath } from '../mapping/database.js';
 import type { Geometry } from '../mapping/store.js';
 import { type Cleanup, withCleanup } from './cleanup.js';
@@ -18,7 +19,6 @@ import { createMapping } from './mapping-file.js';
 import { type MemoryPlan, planMemory } from './memory-plan.js';
 import { openVolume, profiledCosts } from './open-volume.js';
 import { lockState } from './state-lock.js';
-import { statOrNothing } from './sysfs.js';
 import { describeVolume } from './volume-identity.js';
 import type { VolumeRecord } from './volume-records.js';
 

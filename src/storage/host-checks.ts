@@ -1,13 +1,8 @@
-import { existsSync, readdirSync, realpathSync } from 'node:fs';
+import { existsSync, realpathSync } from 'node:fs';
 import { UserError } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
-import { majorMinor, sysfsFolder } from '../devices/sysfs.js';
+import { entriesOf, loopDevicesOn, majorMinor, readAttribute, statOrNothing, sysfsFolder } from '../devices/sysfs.js';
 import { type Mount, mountTable } from './mount-table.js';
-import { readAttribute, statOrNothing } from './sysfs.js';
-
-function entriesOf(folder: string): string[] {
-  return existsSync(folder) ? readdirSync(folder) : [];
-}
 
 /** The path itself and, if it is a loop device over a whole file or device, what lies beneath. */
 function layersOf(path: string): string[] {
@@ -34,19 +29,12 @@ function devicesFrom(folder: string): string[] {
   return [readAttribute(`${folder}/dev`) ?? '', ...above];
 }
 
-/** Compares names, because to stat another loop device's file could wait on this very daemon. */
-function loopFoldersOn(path: string): string[] {
-  const realPath = realpathSync(path);
-  return entriesOf('/sys/block')
-    .map((name) => `/sys/block/${name}`)
-    .filter((folder) => readAttribute(`${folder}/loop/backing_file`) === realPath);
-}
-
 function mountPointOf(path: string): string | undefined {
   const numbers = layersOf(path).flatMap((layer) => {
     const stats = statOrNothing(layer);
     const own = stats?.isBlockDevice() ? [sysfsFolder(stats.rdev)] : [];
-    return [...own, ...loopFoldersOn(layer)].flatMap(devicesFrom);
+    const loops = loopDevicesOn(realpathSync(layer)).map((name) => `/sys/block/${name}`);
+    return [...own, ...loops].flatMap(devicesFrom);
   });
   const isOurs = ({ number, source }: Mount): boolean =>
     numbers.includes(number) || (source.startsWith('/dev/') && numbers.includes(storageIdOf(source)));

@@ -1,6 +1,5 @@
 import { open, statfs } from 'node:fs/promises';
-import { sysfsFolder } from '../devices/sysfs.js';
-import { readAttribute, statOrNothing } from './sysfs.js';
+import { readAttribute, statOrNothing, sysfsFolder } from '../devices/sysfs.js';
 
 /** ext4, XFS, Btrfs, ZFS, F2FS and tmpfs. FUSE and network filesystems make up or delay inode numbers and times. */
 const TRUSTED_FILESYSTEMS = [0xef53, 0x58465342, 0x9123683e, 0x2fc12fc1, 0xf2f52010, 0x01021994];

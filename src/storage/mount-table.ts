@@ -1,4 +1,4 @@
-import { readAttribute } from './sysfs.js';
+import { readAttribute } from '../devices/sysfs.js';
 
 export interface Mount {
   readonly id: string;

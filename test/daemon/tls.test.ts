@@ -1,19 +1,10 @@
-import { once } from 'node:events';
-import { createServer } from 'node:net';
 import { relative } from 'node:path';
 import { expect, test } from 'vitest';
 import { makeCertificates } from '../support/certificates.js';
+import { freePort } from '../support/free-port.js';
 import { runTool } from '../support/run.js';
 import { needs } from '../support/tools.js';
 import { BLOCK, formatted, SOME, verify } from './scenario.js';
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
 
 test('[nbd.tls] serves a client with a certificate, and no plain one', async (context) => {
   needs(context, 'openssl', 'qemu-io');

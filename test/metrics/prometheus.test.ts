@@ -1,23 +1,15 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
+import { freePort } from '../support/free-port.js';
 import { eventually, runTool } from '../support/run.js';
 import { needs } from '../support/tools.js';
 import { qemuIo, startMeteredDaemon } from './metered-daemon.js';
 
 const RULES = packagePath('deploy/prometheus/alerts.yml');
 const read = (path) => readFileSync(packagePath(path), 'utf8');
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
 
 /** Runs the shipped configuration against `target`, and returns a function that evaluates PromQL. */
 async function startPrometheus(daemon, target) {

@@ -6,7 +6,8 @@ import { describeVolume, findChange } from '../../src/storage/volume-identity.js
 
 /** Loop devices have no hardware id, so the block device and what sysfs says of it are made up. */
 const sysfs = vi.hoisted(() => ({ attributes: {} }));
-vi.mock('../../src/storage/sysfs.js', () => ({
+vi.mock('../../src/devices/sysfs.js', async (original) => ({
+  ...(await original()),
   statOrNothing: () => ({ isBlockDevice: () => true, isFile: () => false, rdev: 0n }),
   readAttribute: (path) => sysfs.attributes[path.replace('/sys/dev/block/0:0/', '')],
 }));
