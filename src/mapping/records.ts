@@ -1,3 +1,4 @@
+import { freeBuffer } from '../base/free-buffer.js';
 import { type Columns, DIRTY, MAPPED } from './columns.js';
 
 /*
@@ -12,11 +13,6 @@ export const MARK_CLEAN = 4;
 
 const SHORT_BYTES = 5;
 const SET_BYTES = 21;
-
-/** An old buffer waits minutes for a full collection. Moved to a new object, its memory goes with the next minor one. */
-function freeSoon({ buffer }: Buffer<ArrayBuffer>): void {
-  structuredClone(buffer, { transfer: [buffer] });
-}
 
 export class RecordWriter {
   private bytes = Buffer.alloc(256);
@@ -58,7 +54,7 @@ export class RecordWriter {
 
   /** Gives up its memory. It cannot be used again. */
   dispose(): void {
-    freeSoon(this.bytes);
+    freeBuffer(this.bytes);
   }
 
   private begin(type: number, entry: number, recordBytes: number): number {
@@ -72,7 +68,7 @@ export class RecordWriter {
     if (this.length + recordBytes > this.bytes.length) {
       const larger = Buffer.alloc(Math.ceil(this.bytes.length * 1.5));
       larger.set(this.bytes);
-      freeSoon(this.bytes);
+      freeBuffer(this.bytes);
       this.bytes = larger;
     }
     this.length += recordBytes;

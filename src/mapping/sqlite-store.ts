@@ -4,6 +4,7 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
+import { freeBuffer } from '../base/free-buffer.js';
 import { packagePath } from '../base/package-path.js';
 import { segmentCount } from './columns.js';
 import { DAMAGE_REMEDY } from './consistency.js';
@@ -191,7 +192,9 @@ export class SqliteStore implements MappingStore {
       while (next < count) {
         const index = next++;
         const bytes = await this.keeper.call('readSegment', index);
-        if (bytes.length > 0) visitor.segment(index, bytes);
+        if (bytes.length === 0) continue;
+        visitor.segment(index, bytes);
+        freeBuffer(bytes);
       }
     };
     await Promise.all(Array.from({ length: SEGMENTS_AHEAD }, loadRest));

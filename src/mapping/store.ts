@@ -19,6 +19,7 @@ export interface Batch {
 
 /** Receives a stored mapping: every non-empty checkpoint segment, then the journal's batches in order. */
 export interface MappingVisitor {
+  /** `bytes` is valid only during the call. */
   segment(index: number, bytes: Uint8Array): void;
   batch(batch: Batch): void;
 }
