@@ -1,3 +1,4 @@
+import { sleep } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { DIRTY } from '../mapping/columns.js';
 import { LOST } from './block-table.js';
@@ -10,8 +11,9 @@ import type { Volume } from './volume.js';
 
 const FEWEST_WRITES = 8;
 const MOST_WRITES = 1024;
-/** Bounds the look-ups for one batch, which happen in one go on the thread that serves hits. */
 const WINDOWS_PER_BATCH = 32;
+/** Bounds the look-ups that happen in one go on the thread that serves hits. */
+const WINDOWS_PER_TURN = 4;
 const FIRST_RETRY_MS = 500;
 const LAST_RETRY_MS = 30_000;
 /** A bad stretch of disk should not keep the rest from going home, and a dead disk should not be tried for hours. */
@@ -108,7 +110,7 @@ export class Cleaner {
       const firstWindow = place.window;
       const startMs = core.clock.nowMs();
       if (place.key === windows[firstWindow]) windowStartMs = startMs;
-      const result = await this.runBatch(this.collect(windows, windowBlocks, place));
+      const result = await this.runBatch(await this.collect(windows, windowBlocks, place));
       if (this.blamesVolume(result)) {
         failure = this.failure = result.failure;
         spoiltThroughWindow = place.window;
@@ -123,13 +125,18 @@ export class Cleaner {
   }
 
   /** The next batch's keys. Advances `place`. */
-  private collect(windows: readonly number[], windowBlocks: number, place: { window: number; key: number }): number[] {
-    const { table } = this.core;
+  private async collect(
+    windows: readonly number[],
+    windowBlocks: number,
+    place: { window: number; key: number },
+  ): Promise<number[]> {
+    const { table, clock } = this.core;
     const keys: number[] = [];
     const batchBlocks = this.batchBlocks();
     const endWindow = Math.min(windows.length, place.window + WINDOWS_PER_BATCH);
     let writes = 0;
     for (; place.window < endWindow; place.key = windows[++place.window]) {
+      if (place.window % WINDOWS_PER_TURN === 0) await sleep(clock, 0);
       for (const endKey = windows[place.window] + windowBlocks; place.key < endKey; place.key++) {
         const entry = table.find(place.key);
         if (!table.is(entry, DIRTY) || table.is(entry, LOST)) continue;
