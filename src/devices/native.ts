@@ -47,10 +47,30 @@ export interface Native {
   addressOf(buffer: ArrayBufferLike): number;
 }
 
+/** A function that changes its meaning changes its name too, so that an older build is recognised. */
+const FUNCTIONS: Record<keyof Native, true> = {
+  flock: true,
+  setIoFlusher: true,
+  fileExtents: true,
+  blockDeviceBytes: true,
+  sectorBytes: true,
+  allocate: true,
+  preferHugePages: true,
+  setSendBuffer: true,
+  openGenericNetlink: true,
+  openQueue: true,
+  submit: true,
+  closeQueue: true,
+  addressOf: true,
+};
+
 function load(): { addon?: Native; problem?: string } {
   if (process.env.THERMOCLINE_NO_ADDON) return { problem: 'THERMOCLINE_NO_ADDON is set' };
   try {
-    return { addon: createRequire(import.meta.url)(packagePath('build/Release/thermocline.node')) };
+    const addon: Native = createRequire(import.meta.url)(packagePath('build/Release/thermocline.node'));
+    return Object.keys(FUNCTIONS).every((name) => name in addon)
+      ? { addon }
+      : { problem: `the native addon is from another version: run \`npm run install\` in ${packagePath('.')}` };
   } catch (error) {
     return codeOf(error) === 'MODULE_NOT_FOUND'
       ? { problem: 'the native addon is not built: install a C compiler, make and python3, then reinstall' }

@@ -34,6 +34,16 @@ test('a failed call throws its errno', () => {
   expect(() => native.flock(-1)).toThrow(expect.objectContaining({ code: 'EBADF' }));
 });
 
+test('an addon left from another version is set aside, with the remedy', async () => {
+  const script = `
+    const path = ${JSON.stringify(packagePath('build/Release/thermocline.node'))};
+    const { flock } = require(path);
+    require.cache[path].exports = { flock };
+    import(${JSON.stringify(packagePath('dist/devices/native.js'))})
+      .then(({ native, nativeProblem }) => console.log(native, nativeProblem));`;
+  expect(await runTool(process.execPath, ['-e', script])).toMatch(/^undefined .*another version.*npm run install/);
+});
+
 test('closing a device leaves no descriptor or thread behind', async () => {
   const path = sparseFile(MIB);
   async function useOnce() {
