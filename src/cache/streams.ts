@@ -23,6 +23,8 @@ export class Streams {
   private readonly nextOffsetBytes = new Float64Array(STREAMS_PER_VOLUME).fill(-1);
   private readonly runBytes = new Float64Array(STREAMS_PER_VOLUME);
   private readonly requests = new Float64Array(STREAMS_PER_VOLUME);
+  /** What has joined behind the head since it last moved. Past the bound on disorder, the stream has ended. */
+  private readonly lateBytes = new Float64Array(STREAMS_PER_VOLUME);
   /** Clock replacement: a stream that advances outlives the random requests around it. */
   private readonly lives = new Uint8Array(STREAMS_PER_VOLUME);
   private hand = 0;
@@ -38,7 +40,12 @@ export class Streams {
     } else {
       this.lives[stream] = Math.min(this.requests[stream] * 2, 16);
     }
-    this.nextOffsetBytes[stream] = Math.max(this.nextOffsetBytes[stream], offsetBytes + lengthBytes);
+    if (offsetBytes + lengthBytes > this.nextOffsetBytes[stream]) {
+      this.nextOffsetBytes[stream] = offsetBytes + lengthBytes;
+      this.lateBytes[stream] = 0;
+    } else {
+      this.lateBytes[stream] += lengthBytes;
+    }
     this.runBytes[stream] += lengthBytes;
     this.requests[stream]++;
     return this.isSequential(stream) ? this.runBytes[stream] : 0;
@@ -51,7 +58,8 @@ export class Streams {
   /** The kernel sends its read-ahead and write-back down several queues, so their requests overtake one another. */
   private passingNear(offsetBytes: number): number {
     for (let stream = 0; stream < STREAMS_PER_VOLUME; stream++) {
-      const reachBytes = this.isSequential(stream) ? Math.min(this.runBytes[stream], STREAM_DISORDER_BYTES) : -1;
+      if (!this.isSequential(stream) || this.lateBytes[stream] >= STREAM_DISORDER_BYTES) continue;
+      const reachBytes = Math.min(this.runBytes[stream], STREAM_DISORDER_BYTES);
       if (Math.abs(offsetBytes - this.nextOffsetBytes[stream]) <= reachBytes) return stream;
     }
     return STREAMS_PER_VOLUME;

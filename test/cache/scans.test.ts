@@ -34,6 +34,13 @@ test('large random reads, however close together, make no stream', () => {
   expect(Math.max(...notes)).toBe(0);
 });
 
+test('a scan that has ended stops claiming the large random reads near its end', () => {
+  const [streams, random] = [new Streams(), new Random(1)];
+  for (let step = 0; step < 64; step++) streams.note(step * STEP, STEP);
+  const notes = Array.from({ length: 2000 }, () => streams.note(random.below(4064) * 4 * KIB, 128 * KIB));
+  expect(Math.max(...notes.slice(1000))).toBe(0);
+});
+
 test.each([
   ['temporary data', { kind: 'temporary' }],
   ['a table that is only scanned', { kind: 'table', priority: LOWEST_PRIORITY }],
