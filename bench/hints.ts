@@ -22,6 +22,8 @@ const CLIENTS = 4;
 /** The work is this many spells of OLTP, each with a scan and a spilling sort running beside it. */
 const SPELLS = 6;
 const [WITH, WITHOUT] = ['with the agent', 'without'];
+/** `priority` learns nothing, so it shows what the hints are worth by themselves. */
+const [PRIORITY_WITH, PRIORITY_WITHOUT] = ['priority with the agent', 'priority without'];
 
 /** A running server. `events` is a table that is only ever scanned and sorted. */
 interface Database {
@@ -136,10 +138,13 @@ interface Trial {
   readonly template: string;
   readonly cacheBytes: number;
   readonly withAgent: boolean;
+  /** Further keys of `[cache]`. */
+  readonly cache?: Record<string, string>;
 }
 
 /** HDD seconds from a cold cache to the end of a drain, on a fresh copy of the template. */
-async function measure(session: Session, { startDatabase, template, cacheBytes, withAgent }: Trial): Promise<number> {
+async function measure(session: Session, trial: Trial): Promise<number> {
+  const { startDatabase, template, cacheBytes, withAgent, cache } = trial;
   const { folder, cleanup } = session;
   const [image, socket, ready, log] = ['data.img', 'hdd.sock', 'hdd.pid', 'hdd.log'].map((name) => join(folder, name));
   await runTool('cp', ['--sparse=auto', template, image]);
@@ -151,6 +156,7 @@ async function measure(session: Session, { startDatabase, template, cacheBytes, 
     cacheBytes,
     ramBytes: RAM_TIER_BYTES,
     volumes,
+    cache,
     volume: { profile: 'hdd' },
   });
   const mount = await mountVolume(daemon.socket, EXPORT, join(folder, 'mount'));
@@ -192,14 +198,22 @@ function hintsBenchmark(name: string, title: string, needs: string[], start: Sta
         return database.load();
       });
       const cacheBytes = Math.round(dataBytes / 4 / MIB) * MIB - RAM_TIER_BYTES;
-      const contender = (withAgent: boolean) => () =>
-        within(session, (inner) => measure(inner, { startDatabase: start, template, cacheBytes, withAgent }));
+      const contender = (withAgent: boolean, cache?: Trial['cache']) => () =>
+        within(session, (inner) => measure(inner, { startDatabase: start, template, cacheBytes, withAgent, cache }));
       return [
         {
           measure: `${title}, OLTP with scans and sorts, ${formatSize(dataBytes)}, a quarter cached`,
           unit: 'modelled HDD seconds',
-          samples: await inTurns(session, name, { [WITH]: contender(true), [WITHOUT]: contender(false) }),
-          comparisons: [{ of: WITH, to: WITHOUT, atMost }],
+          samples: await inTurns(session, name, {
+            [WITH]: contender(true),
+            [WITHOUT]: contender(false),
+            [PRIORITY_WITH]: contender(true, { policy: 'priority' }),
+            [PRIORITY_WITHOUT]: contender(false, { policy: 'priority' }),
+          }),
+          comparisons: [
+            { of: WITH, to: WITHOUT, atMost },
+            { of: PRIORITY_WITH, to: PRIORITY_WITHOUT },
+          ],
         },
       ];
     },
