@@ -3,10 +3,10 @@
 import { writeFileSync } from 'node:fs';
 import { systemClock } from '../src/base/clock.js';
 import { silentLog } from '../src/base/log.js';
-import { DEFAULT_HDD } from '../src/devices/disk-model.js';
-import { ModelledDisk } from '../src/devices/modelled-disk.js';
-import { openDevice } from '../src/devices/open-device.js';
-import { NbdServer } from '../src/nbd/server.js';
+import { openDevice } from '../src/devices/local/open-device.js';
+import { DEFAULT_HDD } from '../src/devices/model/disk-model.js';
+import { ModelledDisk } from '../src/devices/model/modelled-disk.js';
+import { NbdServer } from '../src/protocols/nbd/server/server.js';
 
 const [image, socket, name, report] = process.argv.slice(2);
 const device = new ModelledDisk({ model: DEFAULT_HDD, clock: systemClock, backing: await openDevice(image) });

@@ -1,11 +1,11 @@
 import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'smol-toml';
-import type { Advice } from '../src/advisor/report.js';
+import type { Advice } from '../src/advisor/report/report.js';
 import { packagePath } from '../src/base/package-path.js';
 import { Random } from '../src/base/random.js';
 import { formatSize, GIB, KIB, MIB } from '../src/base/units.js';
-import { recordTrace } from '../src/trace/record.js';
+import { recordTrace } from '../src/daemon/recording/record.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
 import { eventually, runTool } from '../test/support/run.js';

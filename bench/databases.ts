@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Cleanup } from '../src/base/cleanup.js';
 import { formatSize, MIB } from '../src/base/units.js';
-import type { Cleanup } from '../src/storage/cleanup.js';
 import { MARIADB_NEEDS, startMariadb } from '../test/support/mariadb.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';

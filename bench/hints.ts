@@ -2,7 +2,7 @@ import { createReadStream, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { formatSize, MIB } from '../src/base/units.js';
-import { DEFAULT_HDD, positioningMs, transferMs } from '../src/devices/disk-model.js';
+import { DEFAULT_HDD, positioningMs, transferMs } from '../src/devices/model/disk-model.js';
 import { HintClient } from '../src/hints/client.js';
 import { MARIADB_NEEDS, startMariadb } from '../test/support/mariadb.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';

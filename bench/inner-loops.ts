@@ -1,17 +1,17 @@
 import { randomBytes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import { Bench } from 'tinybench';
+import { ioBuffers } from '../src/base/buffer-pool.js';
 import { NO_HINT } from '../src/base/hint.js';
 import { Random } from '../src/base/random.js';
+import { KeyIndex } from '../src/base/structures/key-index.js';
 import { KIB } from '../src/base/units.js';
-import { ioBuffers } from '../src/devices/buffer-pool.js';
-import { ioCostsOf } from '../src/devices/profile.js';
-import { PRESET_PROFILES } from '../src/devices/profile-presets.js';
+import { ioCostsOf } from '../src/devices/model/profile.js';
+import { PRESET_PROFILES } from '../src/devices/model/profile-presets.js';
 import { Columns } from '../src/mapping/columns.js';
 import { RecordWriter } from '../src/mapping/records.js';
 import type { Access, PolicyContext, SsdPolicy } from '../src/policies/policy.js';
 import { SSD_POLICIES } from '../src/policies/registry.js';
-import { KeyIndex } from '../src/structures/key-index.js';
 import { type Benchmark, inTurns, mapValues, type Row, type Session } from './harness/benchmark.js';
 
 const BLOCK_BYTES = 4 * KIB;

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { GIB, MIB } from '../src/base/units.js';
-import { connectNbdDevice } from '../src/devices/nbd-device.js';
+import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { eventually } from '../test/support/run.js';
 import { type Benchmark, inTurns, type Row, type Session, within } from './harness/benchmark.js';
 import { startChild, storedBytes } from './harness/child.js';

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSize, GIB, MIB, TIB } from '../src/base/units.js';
-import { connectNbdDevice } from '../src/devices/nbd-device.js';
+import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { runTool } from '../test/support/run.js';
 import {
   type Benchmark,

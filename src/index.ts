@@ -1,6 +1,5 @@
 export { UserError } from './base/errors.js';
 export type { Kind, WriteType } from './base/hint.js';
-export { DaemonNotRunning } from './control/client.js';
 export { HintClient } from './hints/client.js';
 export type { Priority } from './hints/priorities.js';
 export type {
@@ -15,3 +14,4 @@ export type {
   TableReport,
   Usage,
 } from './hints/protocol.js';
+export { DaemonNotRunning } from './protocols/control/client.js';

@@ -1,6 +1,6 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { Cleanup } from '../../src/storage/cleanup.js';
+import { Cleanup } from '../../src/base/cleanup.js';
 
 /** Our name among the contenders. */
 export const US = 'thermocline';

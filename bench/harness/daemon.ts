@@ -1,10 +1,10 @@
 import { mkdtempSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'smol-toml';
+import type { Cleanup } from '../../src/base/cleanup.js';
 import { packagePath } from '../../src/base/package-path.js';
-import { ControlClient } from '../../src/control/client.js';
-import type { StatusReport } from '../../src/daemon/status-report.js';
-import type { Cleanup } from '../../src/storage/cleanup.js';
+import type { StatusReport } from '../../src/daemon/status/status-report.js';
+import { ControlClient } from '../../src/protocols/control/client.js';
 import { runTool } from '../../test/support/run.js';
 import type { Session } from './benchmark.js';
 import { type Child, startChild } from './child.js';

@@ -1,11 +1,12 @@
 // Serves IMAGE on SOCKET as the export NAME. SIGUSR2 puts the modelled HDD before it, and SIGHUP takes it away.
+
+import type { BlockDevice } from '../../src/base/block-device.js';
 import { systemClock } from '../../src/base/clock.js';
 import { silentLog } from '../../src/base/log.js';
-import type { BlockDevice } from '../../src/devices/block-device.js';
-import { DEFAULT_HDD } from '../../src/devices/disk-model.js';
-import { ModelledDisk } from '../../src/devices/modelled-disk.js';
-import { openDevice } from '../../src/devices/open-device.js';
-import { NbdServer } from '../../src/nbd/server.js';
+import { openDevice } from '../../src/devices/local/open-device.js';
+import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
+import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
+import { NbdServer } from '../../src/protocols/nbd/server/server.js';
 
 const [image, socket, name] = process.argv.slice(2);
 const backing = await openDevice(image);

@@ -5,8 +5,8 @@ import { readTextFile } from '../base/text-file.js';
 import { formatSize, GIB, MIB } from '../base/units.js';
 import { DEFAULT_SETTINGS, type Settings } from '../cache/types.js';
 import { type Config, SMALLEST_CACHE_BYTES } from '../config/schema.js';
-import type { DeviceProfile } from '../devices/profile.js';
-import { readProfile } from '../devices/profile-file.js';
+import type { DeviceProfile } from '../devices/model/profile.js';
+import { readProfile } from '../devices/model/profile-file.js';
 import { DEFAULT_SSD_POLICY } from '../policies/registry.js';
 import type { AdviceFlags, Budget, ServiceLevel } from './flags.js';
 

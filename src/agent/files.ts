@@ -1,6 +1,6 @@
 import { closeSync, constants, openSync, readSync } from 'node:fs';
 import { UserError } from '../base/errors.js';
-import { type FileExtent, type Native, native, nativeProblem } from '../devices/native.js';
+import { type FileExtent, type Native, native, nativeProblem } from '../base/native.js';
 import { unlessGone } from './layout.js';
 
 // From linux/fiemap.h.

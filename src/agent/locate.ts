@@ -1,11 +1,11 @@
 import { readdirSync, realpathSync, statfsSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import { labelOf, targetOf } from '../attach/target.js';
 import { UserError } from '../base/errors.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { volumeNamed } from '../config/load.js';
 import type { Config } from '../config/schema.js';
-import { readAttribute, statOrNothing, sysfsFolder } from '../devices/sysfs.js';
+import { readAttribute, statOrNothing, sysfsFolder } from '../devices/local/sysfs.js';
+import { labelOf, targetOf } from '../host/attach/target.js';
 import { unlessGone } from './layout.js';
 
 /** By statfs's magic numbers. Others, such as btrfs and ZFS, do not report a file's place on one device. */

@@ -8,15 +8,15 @@ import { DIRTY, MAPPED } from '../mapping/columns.js';
 import { checkSuspects } from '../mapping/consistency.js';
 import { type Recovered, recoverMapping } from '../mapping/recovery.js';
 import type { Access, Cause } from '../policies/policy.js';
-import { BlockTable, HELD, LOST, type Version } from './block-table.js';
-import { NOMINAL_COSTS } from './costs.js';
-import { RamTier } from './ram-tier.js';
-import { Residency } from './residency.js';
-import { SlotDevice } from './slot-device.js';
-import { SsdTier } from './ssd-tier.js';
+import { BlockTable, HELD, LOST, type Version } from './tiers/block-table.js';
+import { RamTier } from './tiers/ram-tier.js';
+import { Residency } from './tiers/residency.js';
+import { SlotDevice } from './tiers/slot-device.js';
+import { SsdTier } from './tiers/ssd-tier.js';
 import { PIECE_BYTES, reserveSlots } from './tuning.js';
 import type { EngineParts, Settings } from './types.js';
-import { Volume } from './volume.js';
+import { NOMINAL_COSTS } from './volume/costs.js';
+import { Volume } from './volume/volume-state.js';
 
 /** The state that the engine's read, write and background paths share. */
 export class Core {

@@ -1,16 +1,15 @@
-import type { BlockDevice } from '../devices/block-device.js';
+import type { BlockDevice } from '../base/block-device.js';
+import { KeyIndex } from '../base/structures/key-index.js';
 import { CHECKPOINT_SHARE, storedEntryBytes } from '../mapping/columns.js';
 import type { Geometry } from '../mapping/store.js';
-import { KeyIndex } from '../structures/key-index.js';
-import { Admitter } from './admitter.js';
-import { CachedVolume } from './cached-volume.js';
-import { Cleaners } from './cleaners.js';
+import { Cleaners } from './cleaning/dirty-limit.js';
+import { drainVolumes } from './cleaning/drain.js';
 import { Core } from './core.js';
-import { balanceCosts } from './costs.js';
-import { drainVolumes } from './drain.js';
-import { Fetcher } from './fetcher.js';
 import { Maintenance } from './maintenance.js';
-import { Reader } from './reader.js';
+import { Admitter } from './read/admitter.js';
+import { Fetcher } from './read/fetcher.js';
+import { Reader } from './read/reader.js';
+import { CachedVolume } from './requests/front.js';
 import { alarmsOf, statusOf } from './status.js';
 import { ADMISSION_BACKLOG_BYTES, BATCH_BYTES, TICK_MS } from './tuning.js';
 import type {
@@ -23,8 +22,9 @@ import type {
   ScrubReport,
   Settings,
 } from './types.js';
-import type { Volume } from './volume.js';
-import { Writer } from './writer.js';
+import { balanceCosts } from './volume/costs.js';
+import type { Volume } from './volume/volume-state.js';
+import { Writer } from './write/writer.js';
 
 /** A frame's key, index, flags and policy. */
 const RAM_FRAME_OVERHEAD_BYTES = 40;

@@ -1,15 +1,15 @@
 import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
+import { ioBuffers } from '../base/buffer-pool.js';
 import { sleep } from '../base/clock.js';
 import { UserError } from '../base/errors.js';
 import { KIB, MIB } from '../base/units.js';
-import { ioBuffers } from '../devices/buffer-pool.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
-import { LOST, UNLOGGED, type Version } from './block-table.js';
 import type { Core } from './core.js';
-import type { Fetcher } from './fetcher.js';
+import type { Fetcher } from './read/fetcher.js';
 import { forEachSectorRun, NO_GAPS } from './sectors.js';
+import { LOST, UNLOGGED, type Version } from './tiers/block-table.js';
 import type { ByteRange, Progress, ScrubReport } from './types.js';
-import type { Volume } from './volume.js';
+import type { Volume } from './volume/volume-state.js';
 
 /** Long walks stop after this many entries or keys, to let requests through. */
 const STEP = 8192;

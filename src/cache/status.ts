@@ -1,9 +1,9 @@
 import { messageOf } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
-import type { Cleaners } from './cleaners.js';
+import type { Cleaners } from './cleaning/dirty-limit.js';
 import type { Core } from './core.js';
 import type { Alarm, EngineStatus, VolumeStatus } from './types.js';
-import type { Volume } from './volume.js';
+import type { Volume } from './volume/volume-state.js';
 
 /** How long a volume's error stays an alarm when nothing depends on it any more. */
 const ERROR_ALARM_MS = 60_000;

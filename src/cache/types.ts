@@ -1,7 +1,7 @@
+import type { BlockDevice } from '../base/block-device.js';
 import type { Clock } from '../base/clock.js';
 import type { Hint, HintLookup } from '../base/hint.js';
 import type { Log } from '../base/log.js';
-import type { BlockDevice } from '../devices/block-device.js';
 import type { Geometry, MappingStore } from '../mapping/store.js';
 import type { IoCosts, PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
 

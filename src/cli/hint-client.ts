@@ -1,5 +1,5 @@
 import type { HintClient } from '../hints/client.js';
-import { type ConfigOptions, readConfig } from './config-option.js';
+import { type ConfigOptions, readConfig } from './input/config-option.js';
 
 export async function hintClient(options: ConfigOptions): Promise<HintClient> {
   const { HintClient } = await import('../hints/client.js');

@@ -1,9 +1,9 @@
 import type { Log } from '../base/log.js';
 import type { Progress } from '../cache/types.js';
 import type { Config } from '../config/schema.js';
-import type { InputOf, OperationName, ProgressUpdate, ResultOf } from '../daemon/operations.js';
-import { withProgress } from './progress.js';
-import { note } from './status-line.js';
+import type { InputOf, OperationName, ProgressUpdate, ResultOf } from '../daemon/routes/operations.js';
+import { withProgress } from './output/progress.js';
+import { note } from './output/status-line.js';
 
 function warn(fields: object, message: string): void {
   const details = Object.entries(fields).map(([name, value]) => `${name}: ${value}`);
@@ -13,14 +13,14 @@ function warn(fields: object, message: string): void {
 const terminalLog: Log = { info: () => {}, warn, error: warn };
 
 async function ask(config: Config, name: OperationName, input: unknown, progress: Progress): Promise<unknown> {
-  const { ControlClient, DaemonNotRunning } = await import('../control/client.js');
+  const { ControlClient, DaemonNotRunning } = await import('../protocols/control/client.js');
   const onUpdate = (update: ProgressUpdate): void =>
     update.warning ? warn({}, update.warning) : progress(update.done_bytes, update.total_bytes);
   try {
     return await new ControlClient(config.stateDir).call('POST', `/v1/${name}`, input, { onUpdate });
   } catch (error) {
     if (!(error instanceof DaemonNotRunning)) throw error;
-    const { runWhileStopped } = await import('../daemon/maintenance.js');
+    const { runWhileStopped } = await import('../daemon/routes/offline.js');
     return runWhileStopped(config, name, input, terminalLog, progress);
   }
 }

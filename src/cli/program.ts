@@ -2,42 +2,42 @@ import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
-import { printable } from './terminal.js';
+import { printable } from './output/terminal.js';
 
 /** Under the headings, and in the order, that `--help` shows. */
 const COMMANDS: Record<string, Record<string, () => Promise<Command>>> = {
   'Set up and run:': {
-    demo: async () => (await import('./demo.js')).demoCommand(),
-    init: async () => (await import('./init.js')).initCommand(),
-    doctor: async () => (await import('./doctor.js')).doctorCommand(),
-    serve: async () => (await import('./serve.js')).serveCommand(),
-    attach: async () => (await import('./attach.js')).attachCommand(),
-    detach: async () => (await import('./detach.js')).detachCommand(),
-    reload: async () => (await import('./reload.js')).reloadCommand(),
-    drain: async () => (await import('./drain.js')).drainCommand(),
+    demo: async () => (await import('./commands/demo.js')).demoCommand(),
+    init: async () => (await import('./commands/init.js')).initCommand(),
+    doctor: async () => (await import('./commands/doctor.js')).doctorCommand(),
+    serve: async () => (await import('./commands/serve.js')).serveCommand(),
+    attach: async () => (await import('./commands/attach.js')).attachCommand(),
+    detach: async () => (await import('./commands/detach.js')).detachCommand(),
+    reload: async () => (await import('./commands/reload.js')).reloadCommand(),
+    drain: async () => (await import('./commands/drain.js')).drainCommand(),
   },
   'Watch:': {
-    status: async () => (await import('./status.js')).statusCommand(),
-    top: async () => (await import('./top.js')).topCommand(),
-    objects: async () => (await import('./objects.js')).objectsCommand(),
+    status: async () => (await import('./commands/status.js')).statusCommand(),
+    top: async () => (await import('./commands/top.js')).topCommand(),
+    objects: async () => (await import('./commands/objects.js')).objectsCommand(),
   },
   'Guide the cache:': {
-    agent: async () => (await import('./agent.js')).agentCommand(),
-    pin: async () => (await import('./pin.js')).pinCommand(),
-    unpin: async () => (await import('./unpin.js')).unpinCommand(),
-    warm: async () => (await import('./warm.js')).warmCommand(),
+    agent: async () => (await import('./commands/agent.js')).agentCommand(),
+    pin: async () => (await import('./commands/pin.js')).pinCommand(),
+    unpin: async () => (await import('./commands/unpin.js')).unpinCommand(),
+    warm: async () => (await import('./commands/warm.js')).warmCommand(),
   },
   'Check and recover:': {
-    scrub: async () => (await import('./scrub.js')).scrubCommand(),
-    lost: async () => (await import('./lost.js')).lostCommand(),
-    discard: async () => (await import('./discard.js')).discardCommand(),
-    accept: async () => (await import('./accept.js')).acceptCommand(),
+    scrub: async () => (await import('./commands/scrub.js')).scrubCommand(),
+    lost: async () => (await import('./commands/lost.js')).lostCommand(),
+    discard: async () => (await import('./commands/discard.js')).discardCommand(),
+    accept: async () => (await import('./commands/accept.js')).acceptCommand(),
   },
   'Plan:': {
-    trace: async () => (await import('./trace.js')).traceCommand(),
-    simulate: async () => (await import('./simulate.js')).simulateCommand(),
-    advise: async () => (await import('./advise.js')).adviseCommand(),
-    calibrate: async () => (await import('./calibrate.js')).calibrateCommand(),
+    trace: async () => (await import('./commands/trace.js')).traceCommand(),
+    simulate: async () => (await import('./commands/simulate.js')).simulateCommand(),
+    advise: async () => (await import('./commands/advise.js')).adviseCommand(),
+    calibrate: async () => (await import('./commands/calibrate.js')).calibrateCommand(),
   },
 };
 

@@ -1,19 +1,19 @@
 import type { Logger } from 'pino';
-import { reconnectDevices } from '../attach/reconnect.js';
-import { targetOf } from '../attach/target.js';
+import { undoOnFailure } from '../base/cleanup.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
-import { ControlServer } from '../control/server.js';
-import { NbdServer } from '../nbd/server.js';
-import { undoOnFailure } from '../storage/cleanup.js';
-import { type OpenCache, openCache } from '../storage/open-cache.js';
-import { routeTraceTap } from '../trace/tap.js';
+import { reconnectDevices } from '../host/attach/reconnect.js';
+import { targetOf } from '../host/attach/target.js';
+import { ControlServer } from '../protocols/control/server.js';
+import { NbdServer } from '../protocols/nbd/server/server.js';
 import { createHintTable, serveHints } from './hints.js';
-import { liveStatus } from './live-status.js';
 import { createLog } from './log.js';
-import { createMetrics, serveMetrics } from './monitoring.js';
-import { routeOperations } from './operation-routes.js';
+import { createMetrics, serveMetrics } from './metrics/monitoring.js';
+import { routeTraceTap } from './recording/tap.js';
 import { planReload } from './reload.js';
+import { routeOperations } from './routes/operation-routes.js';
+import { type OpenCache, openCache } from './setup/open-cache.js';
+import { liveStatus } from './status/live-status.js';
 import type { Daemon, DaemonOptions, ReloadReport } from './types.js';
 
 function warnOfSlowPaths({ ioPath, volumes }: OpenCache, log: Logger): void {

@@ -2,10 +2,10 @@ import { systemClock } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
 import { type HintSettings, HintTable } from '../hints/hint-table.js';
-import { hintMetrics } from '../hints/metrics.js';
 import { Pins } from '../hints/pins.js';
-import { addHintRoutes } from '../hints/routes.js';
 import { Tables } from '../hints/tables.js';
+import { hintMetrics } from './metrics/hint-metrics.js';
+import { addHintRoutes } from './routes/hint-routes.js';
 import type { Daemon } from './types.js';
 
 const UPKEEP_EVERY_MS = 250;

@@ -1,11 +1,11 @@
 import type { Logger } from 'pino';
+import type { BlockDevice } from '../base/block-device.js';
 import type { Engine } from '../cache/types.js';
 import type { Config, VolumeConfig } from '../config/schema.js';
-import type { ControlServer } from '../control/server.js';
-import type { BlockDevice } from '../devices/block-device.js';
 import type { HintTable } from '../hints/hint-table.js';
-import type { Metrics } from '../metrics/metrics.js';
-import type { StatusReport } from './status-report.js';
+import type { ControlServer } from '../protocols/control/server.js';
+import type { Metrics } from './metrics/metrics.js';
+import type { StatusReport } from './status/status-report.js';
 
 export interface DaemonVolume extends VolumeConfig {
   /** The engine's name for it. */

@@ -1,5 +1,5 @@
-import type { BlockDevice } from './block-device.js';
-import { ioBuffers } from './buffer-pool.js';
+import type { BlockDevice } from '../base/block-device.js';
+import { ioBuffers } from '../base/buffer-pool.js';
 import { rangeError } from './request-range.js';
 
 /** Whole sectors that a change touches. It is `partial` if it must read one of them first. */

@@ -1,5 +1,5 @@
+import type { BlockDevice } from '../base/block-device.js';
 import { KIB } from '../base/units.js';
-import type { BlockDevice } from './block-device.js';
 import { rangeError } from './request-range.js';
 
 const CHUNK_BYTES = 16 * KIB;

@@ -1,4 +1,4 @@
-import { ControlClient } from '../control/client.js';
+import { ControlClient } from '../protocols/control/client.js';
 import {
   type HintReceipt,
   type HintUpdate,

@@ -1,5 +1,5 @@
+import { native } from '../base/native.js';
 import { MIB, SECTOR_BYTES } from '../base/units.js';
-import { native } from '../devices/native.js';
 
 /** The stored bits of an entry's state. */
 export const MAPPED = 1;

@@ -1,5 +1,5 @@
-import { IndexLists } from '../structures/index-list.js';
-import { KeyQueues } from '../structures/key-queues.js';
+import { IndexLists } from '../base/structures/index-list.js';
+import { KeyQueues } from '../base/structures/key-queues.js';
 import type { PolicyContext, SsdPolicy } from './policy.js';
 
 /** T1 and its ghosts B1. */

@@ -1,4 +1,4 @@
-import { IndexHeap } from '../structures/index-heap.js';
+import { IndexHeap } from '../base/structures/index-heap.js';
 import type { Access, IoCosts, PolicyContext, SsdPolicy } from './policy.js';
 import { Outqueue } from './shared/outqueue.js';
 import { isScan } from './shared/scan.js';

@@ -1,4 +1,4 @@
-import { IndexLists } from '../structures/index-list.js';
+import { IndexLists } from '../base/structures/index-list.js';
 import type { RamPolicy } from './policy.js';
 
 /** One queue for each doubling of the cost in microseconds, up to 8 seconds. */

@@ -1,4 +1,4 @@
-import { IndexLists } from '../structures/index-list.js';
+import { IndexLists } from '../base/structures/index-list.js';
 import type { RamPolicy, SsdPolicy } from './policy.js';
 
 /** Admits everything and gives up what was used longest ago. It serves either tier. */

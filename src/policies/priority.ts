@@ -1,5 +1,5 @@
 import { LOWEST_PRIORITY, NO_PRIORITY, WRITE_BUFFER } from '../base/hint.js';
-import { IndexLists } from '../structures/index-list.js';
+import { IndexLists } from '../base/structures/index-list.js';
 import type { Access, PolicyContext, SsdPolicy } from './policy.js';
 import { isScan } from './shared/scan.js';
 

@@ -1,5 +1,5 @@
+import { IndexHeap } from '../base/structures/index-heap.js';
 import { KIB } from '../base/units.js';
-import { IndexHeap } from '../structures/index-heap.js';
 import type { Access, PolicyContext, SsdPolicy } from './policy.js';
 import { Temperatures } from './shared/temperatures.js';
 

@@ -1,5 +1,5 @@
-import { IndexHeap } from '../structures/index-heap.js';
-import { IndexLists } from '../structures/index-list.js';
+import { IndexHeap } from '../base/structures/index-heap.js';
+import { IndexLists } from '../base/structures/index-list.js';
 import type { Access, PolicyContext, SsdPolicy } from './policy.js';
 import { Outqueue } from './shared/outqueue.js';
 

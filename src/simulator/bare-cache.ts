@@ -1,8 +1,8 @@
 import { blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
 import type { Hint } from '../base/hint.js';
-import { meanAccessMs, transferMs } from '../devices/disk-model.js';
+import { KeyIndex } from '../base/structures/key-index.js';
+import { meanAccessMs, transferMs } from '../devices/model/disk-model.js';
 import type { Access, SsdPolicy } from '../policies/policy.js';
-import { KeyIndex } from '../structures/key-index.js';
 import type { TraceRequest } from '../trace/request.js';
 import { blockCount, firstBlock } from './blocks.js';
 import type { Run } from './run.js';

@@ -1,5 +1,5 @@
+import { IndexHeap } from '../base/structures/index-heap.js';
 import type { PolicyContext, SsdPolicy } from '../policies/policy.js';
-import { IndexHeap } from '../structures/index-heap.js';
 import type { Future } from './future.js';
 
 /** Belady's MIN: admits everything, and evicts the block whose next read is furthest away. */

@@ -1,6 +1,6 @@
 import type { Clock } from '../base/clock.js';
 import { MIB } from '../base/units.js';
-import { ModelledDisk } from '../devices/modelled-disk.js';
+import { ModelledDisk } from '../devices/model/modelled-disk.js';
 import type { Run } from './run.js';
 
 /** A modelled volume, without data, whose requests are entered in the run's ledger. */

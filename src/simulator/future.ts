@@ -1,6 +1,6 @@
 import { blockKey } from '../base/block-key.js';
 import { UserError } from '../base/errors.js';
-import { KeyIndex } from '../structures/key-index.js';
+import { KeyIndex } from '../base/structures/key-index.js';
 import type { TraceRequest } from '../trace/request.js';
 import { batchesOf, type SpooledTrace } from '../trace/spool.js';
 import { blockCount, firstBlock } from './blocks.js';

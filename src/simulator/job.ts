@@ -1,5 +1,5 @@
 import type { Settings } from '../cache/types.js';
-import type { DeviceProfile } from '../devices/profile.js';
+import type { DeviceProfile } from '../devices/model/profile.js';
 
 /** The offline yardstick, which knows the future. */
 export const BELADY = 'belady';

@@ -1,4 +1,4 @@
-import { type DiskModel, meanAccessMs, positioningMs, transferMs } from '../devices/disk-model.js';
+import { type DiskModel, meanAccessMs, positioningMs, transferMs } from '../devices/model/disk-model.js';
 import type { TraceRequest } from '../trace/request.js';
 import type { Result, Usage } from './job.js';
 

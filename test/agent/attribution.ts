@@ -4,9 +4,9 @@ import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { onTestFailed, onTestFinished } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
+import { recordTrace } from '../../src/daemon/recording/record.js';
 import { HintClient } from '../../src/index.js';
 import { readTrace } from '../../src/trace/read-trace.js';
-import { recordTrace } from '../../src/trace/record.js';
 import { eventually, runTool } from '../support/run.js';
 
 /** Runs `thermocline agent` for one [[database]] until the test ends. */

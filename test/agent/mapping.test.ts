@@ -3,7 +3,7 @@ import { appendFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
-import { connectNbdDevice } from '../../src/devices/nbd-device.js';
+import { connectNbdDevice } from '../../src/devices/nbd/nbd-device.js';
 import { HintClient } from '../../src/index.js';
 import { startDaemon, TestDaemon } from '../support/daemon.js';
 import { MOUNT_NEEDS } from '../support/mount.js';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { DEFAULT_HDD, positioningMs } from '../../src/devices/disk-model.js';
+import { DEFAULT_HDD, positioningMs } from '../../src/devices/model/disk-model.js';
 import { filled, PAGE, withEngine } from './rig.js';
 
 /** Keeps `clients` requests in flight until the returned function is awaited. */

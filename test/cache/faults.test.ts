@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { IoError } from '../../src/base/errors.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { DEFAULT_HDD } from '../../src/devices/disk-model.js';
+import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
 import { filled, PAGE, withEngine } from './rig.js';
 
 const BLOCK = 4 * KIB;

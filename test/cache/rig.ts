@@ -5,9 +5,9 @@ import { KIB, MIB } from '../../src/base/units.js';
 import { VirtualClock } from '../../src/base/virtual-clock.js';
 import { openEngine } from '../../src/cache/engine.js';
 import { DEFAULT_SETTINGS } from '../../src/cache/types.js';
-import { DEFAULT_HDD, DEFAULT_SSD } from '../../src/devices/disk-model.js';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
-import { ModelledDisk } from '../../src/devices/modelled-disk.js';
+import { DEFAULT_HDD, DEFAULT_SSD } from '../../src/devices/model/disk-model.js';
+import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
 import { MemoryStore } from '../../src/mapping/memory-store.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 

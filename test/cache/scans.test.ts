@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { LOWEST_PRIORITY, NO_HINT } from '../../src/base/hint.js';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { Streams } from '../../src/cache/streams.js';
+import { Streams } from '../../src/cache/volume/streams.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { PAGE, withEngine } from './rig.js';
 

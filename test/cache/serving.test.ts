@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { DO_NOT_CACHE, EVICT_NOW, NO_HINT, PINNED, WRITE_BUFFER } from '../../src/base/hint.js';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB, TIB } from '../../src/base/units.js';
-import { DEFAULT_HDD } from '../../src/devices/disk-model.js';
+import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { filled, PAGE, withEngine } from './rig.js';
 

@@ -2,7 +2,7 @@ import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
 import { MIB } from '../../src/base/units.js';
-import { connectNbdDevice } from '../../src/devices/nbd-device.js';
+import { connectNbdDevice } from '../../src/devices/nbd/nbd-device.js';
 import { exerciseDevice, LOOP_NEEDS, loopDevice, sparseFile } from '../support/devices.js';
 import { eventually, releaseAfterTest, runTool } from '../support/run.js';
 import { needs, scratchFolder } from '../support/tools.js';

@@ -4,15 +4,15 @@ import { VirtualClock } from '../../src/base/virtual-clock.js';
 import { perform } from '../../src/cli/perform.js';
 import { loadConfig } from '../../src/config/load.js';
 import { startDaemon } from '../../src/daemon/daemon.js';
-import { namingStalls } from '../../src/daemon/stalls.js';
-import { PendingRequests } from '../../src/storage/pending-requests.js';
+import { PendingRequests } from '../../src/daemon/status/pending-requests.js';
+import { namingStalls } from '../../src/daemon/status/stalls.js';
 import { eventually } from '../support/run.js';
 import { BLOCK, bytesAt, formatted, SOME } from './scenario.js';
 
 /** While `hung` names an operation, data.img holds such requests back. */
 const disk = vi.hoisted(() => ({ hung: undefined, held: [] }));
 
-vi.mock('../../src/devices/open-device.js', async (original) => {
+vi.mock('../../src/devices/local/open-device.js', async (original) => {
   const real = await original();
   const openDevice = async (path, options) => {
     const device = await real.openDevice(path, options);

@@ -1,7 +1,7 @@
 import { rmSync } from 'node:fs';
 import { expect } from 'vitest';
 import { MIB } from '../../src/base/units.js';
-import { ControlClient } from '../../src/control/client.js';
+import { ControlClient } from '../../src/protocols/control/client.js';
 import { startDaemon } from '../support/daemon.js';
 import { mountImage, mountVolume } from '../support/mount.js';
 import { eventually, runTool } from '../support/run.js';

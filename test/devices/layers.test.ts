@@ -3,8 +3,8 @@ import { expect, test } from 'vitest';
 import { IoError } from '../../src/base/errors.js';
 import { KIB, MIB, TIB } from '../../src/base/units.js';
 import { LargeSectorDevice } from '../../src/devices/large-sector-device.js';
+import { QueuedDevice } from '../../src/devices/local/queued-device.js';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
-import { QueuedDevice } from '../../src/devices/queued-device.js';
 import { exerciseDevice } from '../support/devices.js';
 
 test('a memory device holds what was written, however large it is', async () => {

@@ -2,9 +2,9 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { ControlClient } from '../../src/control/client.js';
-import { connectNbdDevice } from '../../src/devices/nbd-device.js';
+import { connectNbdDevice } from '../../src/devices/nbd/nbd-device.js';
 import { HintClient } from '../../src/index.js';
+import { ControlClient } from '../../src/protocols/control/client.js';
 import { startDaemon } from '../support/daemon.js';
 import { eventually } from '../support/run.js';
 

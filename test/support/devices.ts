@@ -1,8 +1,8 @@
 import { closeSync, ftruncateSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { ioBuffers } from '../../src/base/buffer-pool.js';
 import { Random } from '../../src/base/random.js';
-import { ioBuffers } from '../../src/devices/buffer-pool.js';
 import { eventually, releaseAfterTest, runTool } from './run.js';
 import { scratchFolder } from './tools.js';
 

@@ -50,7 +50,7 @@ async function loopOver(path: string, undo: Undo[]) {
 async function callFuseDriver(method: 'connect' | 'disconnect', target: object) {
   const script = `const [file, method, target] = process.argv.slice(1);
     import(file).then(({ fuseDriver }) => fuseDriver[method](JSON.parse(target))).then(console.log);`;
-  const args = [packagePath('dist/attach/fuse-driver.js'), method, JSON.stringify(target)];
+  const args = [packagePath('dist/host/attach/fuse-driver.js'), method, JSON.stringify(target)];
   return (await runTool(process.execPath, ['-e', script, ...args])).trim();
 }
 

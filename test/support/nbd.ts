@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
-import { NbdServer } from '../../src/nbd/server.js';
+import { NbdServer } from '../../src/protocols/nbd/server/server.js';
 import { scratchFolder } from './tools.js';
 
 // The numbers here are spelled out from the protocol's document, so that they check the product's own.

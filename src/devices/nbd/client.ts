@@ -1,7 +1,6 @@
+import { ioBuffers } from '../../base/buffer-pool.js';
 import { IoError } from '../../base/errors.js';
 import { formatDuration } from '../../base/units.js';
-import { ioBuffers } from '../buffer-pool.js';
-import type { ExportInfo } from './negotiate.js';
 import {
   Command,
   Errno,
@@ -12,8 +11,9 @@ import {
   REQUEST_MAGIC,
   readUint64,
   writeUint64,
-} from './protocol.js';
-import type { Wire } from './wire.js';
+} from '../../protocols/nbd/protocol.js';
+import type { Wire } from '../../protocols/nbd/wire.js';
+import type { ExportInfo } from './negotiate.js';
 
 export interface ClientRequest {
   readonly command: number;

@@ -19,9 +19,9 @@ import {
   ProtocolError,
   readUint64,
   uint,
-} from './protocol.js';
+} from '../../protocols/nbd/protocol.js';
+import { Wire } from '../../protocols/nbd/wire.js';
 import type { NbdAddress } from './uri.js';
-import { Wire } from './wire.js';
 
 const LARGEST_REPLY_BYTES = 64 * KIB;
 const REFUSALS: Record<number, string> = {

@@ -1,6 +1,6 @@
 import { isAbsolute } from 'node:path';
 import { UserError } from '../../base/errors.js';
-import { DEFAULT_PORT } from './protocol.js';
+import { DEFAULT_PORT } from '../../protocols/nbd/protocol.js';
 
 export interface NbdAddress {
   readonly endpoint: { readonly path: string } | { readonly host: string; readonly port: number };

@@ -1,4 +1,4 @@
-import { KeyQueues } from '../../structures/key-queues.js';
+import { KeyQueues } from '../../base/structures/key-queues.js';
 import type { PolicyContext } from '../policy.js';
 
 type Column = Float32Array | Float64Array | Uint32Array;

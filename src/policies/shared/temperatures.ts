@@ -1,5 +1,5 @@
 import { Random } from '../../base/random.js';
-import { KeyIndex } from '../../structures/key-index.js';
+import { KeyIndex } from '../../base/structures/key-index.js';
 
 const REPLACEMENT_SAMPLES = 5;
 

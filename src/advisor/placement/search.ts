@@ -1,0 +1,233 @@
+import type { Mode } from '../../cache/types.js';
+import type { DeviceProfile } from '../../devices/model/profile.js';
+import type { Question } from '../question.js';
+import type { Cost, PlacementReport, Recommendation, SlaReport } from '../report/report.js';
+import type { Survey } from '../workload/survey.js';
+import { Frontier, frontierSizes, type Point, roundSize } from './frontier.js';
+import { type Layout, TablePlacement } from './table-placement.js';
+import type { Outcome, Setup, TestBed } from './test-bed.js';
+
+const COMPARED_POLICIES = ['hybrid', 'cac', 'tac', 'arc', 's3fifo', 'lru'];
+const COMPARED_MODES: readonly Mode[] = ['write-back', 'write-through'];
+/** Another policy, or a set of rules, is advised only if it leaves no more than this share of the disk time. */
+const WORTH_A_CHANGE = 0.97;
+/** With more than this share of the disk time left at any size, a cache is hardly worth having. */
+const LITTLE_GAIN = 0.9;
+const MOST_SLA_CHECKS = 3;
+
+export interface SearchInputs {
+  readonly question: Question;
+  readonly survey: Survey;
+  readonly ssd: DeviceProfile;
+  /** Many runs are made on this, a small sample. */
+  readonly sample: TestBed;
+  /** Few are made on this: the whole trace, unless it touches more than memory can simulate. */
+  readonly check: TestBed;
+  readonly uncached: Cost;
+  readonly leastBytes: number;
+  readonly onProgress: (stage: string, share: number) => void;
+}
+
+export interface Findings {
+  readonly frontier: readonly Point[];
+  readonly kneeBytes: number;
+  readonly chosen: Outcome;
+  readonly reason: Recommendation['reason'];
+  readonly sla: SlaReport | null;
+  readonly policies: readonly { setup: Setup; cost: Cost }[];
+  readonly placement: PlacementReport | null;
+}
+
+/** What the sample shows at one size. */
+interface Comparison {
+  /** Each policy and mode, without rules. */
+  readonly alternatives: readonly Outcome[];
+  /** The best set-up in the user's mode, if it is worth a change. */
+  readonly challenger: Outcome | undefined;
+  /** Mosaic's, if the trace names objects. */
+  readonly layout: Layout | undefined;
+  /** The best set-up with rules, worth a change or not. */
+  readonly ruled: Outcome | undefined;
+}
+
+function fastest(outcomes: readonly Outcome[]): Outcome | undefined {
+  return outcomes.toSorted((a, b) => a.cost.hdd_seconds - b.cost.hdd_seconds)[0];
+}
+
+function beats(challenger: Outcome, plain: Outcome): boolean {
+  return challenger.cost.hdd_seconds < WORTH_A_CHANGE * plain.cost.hdd_seconds;
+}
+
+/** Finds the set-up to recommend. The sample proposes, and nothing is recommended that the check has not run. */
+class Search {
+  private readonly tables: TablePlacement;
+
+  constructor(
+    private readonly inputs: SearchInputs,
+    private readonly frontier: Frontier,
+  ) {
+    this.tables = new TablePlacement(inputs.survey, inputs.ssd);
+  }
+
+  async run(): Promise<Findings> {
+    const { frontier } = this;
+    const { question } = this.inputs;
+    const kneeBytes = frontier.knee.cacheBytes;
+    const first = this.chooseSize(kneeBytes);
+    const { alternatives, challenger, layout, ruled } = await this.compare(first.cacheBytes);
+
+    const base = plainSetup(question, first.cacheBytes);
+    // A level that is relative to the far end of the frontier needs that end checked too.
+    const far = question.sla && 'shareOfBest' in question.sla ? [plainSetup(question, frontier.best.cacheBytes)] : [];
+    const [plain, other] = await this.check([base, challenger?.setup ?? base, ...far]);
+    let chosen = beats(other, plain) ? other : plain;
+    const costOf = (outcome: Outcome): Cost =>
+      outcome === challenger
+        ? other.cost
+        : frontier.correct({ cacheBytes: outcome.setup.cacheBytes, cost: outcome.cost });
+    const policies = alternatives.map((outcome) => ({ setup: outcome.setup, cost: costOf(outcome) }));
+    const proposed = ruled && { ...ruled, cost: costOf(ruled) };
+
+    let { reason } = first;
+    let sla: SlaReport | null = null;
+    const maxSeconds = this.maxIoSeconds();
+    if (maxSeconds !== undefined) {
+      const cheapest = await this.meetServiceLevel(chosen, layout, maxSeconds);
+      const met = cheapest.cost.io_seconds <= maxSeconds;
+      if (met) [chosen, reason] = [cheapest, 'sla'];
+      else if (question.budgetBytes < Infinity) [chosen, reason] = [cheapest, 'budget'];
+      sla = this.slaReport(cheapest, maxSeconds);
+    }
+    const placement = this.placementReport(chosen, proposed, plain);
+    return { frontier: frontier.points, kneeBytes, chosen, reason, sla, policies, placement };
+  }
+
+  private slaReport(cheapest: Outcome, maxSeconds: number): SlaReport {
+    const { question, uncached } = this.inputs;
+    const reachable = this.frontier.points.findLast((point) => point.cacheBytes <= question.budgetBytes) as Point;
+    return {
+      met: Math.min(cheapest.cost.io_seconds, uncached.io_seconds) <= maxSeconds,
+      met_without_cache: uncached.io_seconds <= maxSeconds,
+      max_io_seconds: maxSeconds,
+      best_io_seconds: Math.min(reachable.cost.io_seconds, cheapest.cost.io_seconds),
+    };
+  }
+
+  /** The rules that were chosen, or else those that were proposed, against the policy alone at the same size. */
+  private placementReport(chosen: Outcome, proposed: Outcome | undefined, plain: Outcome): PlacementReport | null {
+    const adopted = chosen.setup.rules !== undefined;
+    const ruled = adopted ? chosen : proposed;
+    if (!ruled?.setup.rules) return null;
+    const atChosenSize = this.frontier.points.find((point) => point.cacheBytes === chosen.setup.cacheBytes);
+    return {
+      ...ruled.setup.rules.actions,
+      adopted,
+      hdd_seconds: ruled.cost.hdd_seconds,
+      hdd_seconds_without: (adopted && atChosenSize ? atChosenSize : plain).cost.hdd_seconds,
+    };
+  }
+
+  private maxIoSeconds(): number | undefined {
+    const { question, uncached, survey } = this.inputs;
+    const { sla } = question;
+    if (sla === undefined) return undefined;
+    if ('meanMs' in sla) return (sla.meanMs * survey.whole.requests) / 1000;
+    return 'speedUp' in sla ? uncached.io_seconds / sla.speedUp : this.frontier.best.cost.io_seconds / sla.shareOfBest;
+  }
+
+  private chooseSize(kneeBytes: number): { cacheBytes: number; reason: Findings['reason'] } {
+    const { frontier } = this;
+    const { question, uncached } = this.inputs;
+    const { budgetBytes } = question;
+    const maxSeconds = this.maxIoSeconds();
+    const slaBytes = maxSeconds === undefined ? undefined : frontier.sizeFor(maxSeconds);
+    if (slaBytes !== undefined && slaBytes <= budgetBytes) return { cacheBytes: slaBytes, reason: 'sla' };
+    if (budgetBytes < Infinity) return { cacheBytes: frontier.bestWithin(budgetBytes).cacheBytes, reason: 'budget' };
+    if (frontier.best.cost.hdd_seconds <= LITTLE_GAIN * uncached.hdd_seconds) {
+      return { cacheBytes: kneeBytes, reason: 'knee' };
+    }
+    return { cacheBytes: frontier.points[0].cacheBytes, reason: 'little_gain' };
+  }
+
+  private withRules(base: Setup, layout: Layout): Setup {
+    return { ...base, rules: this.tables.rulesFor(layout, base.cacheBytes, this.inputs.question.settings.pinLimit) };
+  }
+
+  /** Tries other policies and modes, and Mosaic's layout, whole and by halves, on the sample. */
+  private async compare(cacheBytes: number): Promise<Comparison> {
+    const { question, sample, onProgress } = this.inputs;
+    const base = plainSetup(question, cacheBytes);
+    const layout = await this.tables.fastest(cacheBytes);
+    const layouts = layout ? [layout, { ...layout, bypassed: [] }, { ...layout, pinned: [] }] : [];
+    const setups = [
+      base,
+      ...COMPARED_POLICIES.filter((policy) => policy !== base.policy).map((policy) => ({ ...base, policy })),
+      ...COMPARED_MODES.filter((mode) => mode !== base.mode).map((mode) => ({ ...base, mode })),
+      ...layouts.map((variant) => this.withRules(base, variant)).filter(({ rules }) => rules),
+    ];
+    const outcomes = await sample.run(setups, (share) => onProgress('Comparing policies', share));
+    // How durable writes are is the user's choice, so the other mode is only shown.
+    const best = fastest(outcomes.filter(({ setup }) => setup.mode === base.mode)) as Outcome;
+    return {
+      alternatives: outcomes.filter(({ setup }) => !setup.rules),
+      challenger: beats(best, outcomes[0]) ? best : undefined,
+      layout,
+      ruled: fastest(outcomes.filter(({ setup }) => setup.rules)),
+    };
+  }
+
+  private async check(setups: readonly Setup[]): Promise<Outcome[]> {
+    const { question, check, onProgress } = this.inputs;
+    const outcomes = await check.run(setups, (share) => onProgress('Checking the advice', share));
+    for (const { setup, cost } of outcomes) {
+      if (setup.policy === question.policy && !setup.rules)
+        this.frontier.addChecked({ cacheBytes: setup.cacheBytes, cost });
+    }
+    return outcomes;
+  }
+
+  /** The cheapest checked set-up that keeps within `maxSeconds`; failing that, the last one tried. */
+  private async meetServiceLevel(start: Outcome, layout: Layout | undefined, maxSeconds: number): Promise<Outcome> {
+    const { question, leastBytes } = this.inputs;
+    const { budgetBytes } = question;
+    let current = start;
+    if (start.setup.rules && layout) {
+      // Rules beat the policy here, so DOT may find a smaller layout. The model's time is scaled to the simulator's.
+      const smaller = this.tables.smallest((layout.timeMs * maxSeconds) / start.cost.io_seconds, budgetBytes);
+      const cacheBytes = smaller && roundSize(Math.max(leastBytes, smaller.neededBytes));
+      const isCheaper = cacheBytes && (cacheBytes < start.setup.cacheBytes || start.cost.io_seconds > maxSeconds);
+      if (smaller && cacheBytes && isCheaper && cacheBytes <= budgetBytes) {
+        const base = plainSetup(question, cacheBytes);
+        const [ruled] = await this.check([this.withRules(base, smaller), base]);
+        if (ruled.cost.io_seconds <= maxSeconds) current = ruled;
+      }
+    }
+    for (let checks = 1; checks <= MOST_SLA_CHECKS; checks++) {
+      const meets = current.cost.io_seconds <= maxSeconds;
+      const neededBytes = this.frontier.sizeFor(maxSeconds);
+      // A set-up that passes is tried smaller only for a real saving.
+      if (neededBytes === undefined || (meets && neededBytes > 0.9 * current.setup.cacheBytes)) break;
+      const surelyEnough = this.frontier.points.find((point) => point.cacheBytes >= neededBytes) as Point;
+      const cacheBytes = Math.min(budgetBytes, checks === MOST_SLA_CHECKS ? surelyEnough.cacheBytes : neededBytes);
+      if (meets && cacheBytes >= current.setup.cacheBytes) break;
+      const [tried] = await this.check([plainSetup(question, cacheBytes)]);
+      if (tried.cost.io_seconds <= maxSeconds || tried.cost.io_seconds < current.cost.io_seconds) current = tried;
+    }
+    return current;
+  }
+}
+
+function plainSetup({ policy, settings }: Question, cacheBytes: number): Setup {
+  return { cacheBytes, policy, mode: settings.mode };
+}
+
+export async function findAdvice(inputs: SearchInputs): Promise<Findings> {
+  const { question, survey, sample, leastBytes, onProgress } = inputs;
+  const sizes = frontierSizes(survey.touchedBytes, leastBytes, question.budgetBytes);
+  const outcomes = await sample.run(
+    sizes.map((cacheBytes) => plainSetup(question, cacheBytes)),
+    (share) => onProgress('Trying cache sizes', share),
+  );
+  const frontier = new Frontier(outcomes.map(({ setup, cost }) => ({ cacheBytes: setup.cacheBytes, cost })));
+  return new Search(inputs, frontier).run();
+}

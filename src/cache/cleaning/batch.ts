@@ -1,0 +1,135 @@
+import { ioBuffers } from '../../base/buffer-pool.js';
+import { IoError } from '../../base/errors.js';
+import { KIB, MIB } from '../../base/units.js';
+import { DIRTY } from '../../mapping/columns.js';
+import type { Core } from '../core.js';
+import { forEachSectorRun, NO_GAPS } from '../sectors.js';
+import { CLEANING, type Version } from '../tiers/block-table.js';
+import type { Volume } from '../volume/volume-state.js';
+
+const MAX_WRITE_BYTES = MIB;
+/** The SSD is read a little at a time, so that hits do not queue behind a whole batch. */
+const READ_STEP_BYTES = 128 * KIB;
+
+interface HomeWrite {
+  readonly offsetBytes: number;
+  readonly positionBytes: number;
+  lengthBytes: number;
+  readonly versions: Version[];
+}
+
+export interface BatchResult {
+  readonly cleanedBlocks: number;
+  readonly writes: number;
+  readonly writingMs: number;
+  /** Why some of the blocks are still dirty, other than by being rewritten. */
+  readonly failure: unknown;
+  /** The only trouble was blocks that the SSD did not give back. */
+  readonly isCacheFault: boolean;
+}
+
+/**
+ * Writes the dirty ones among some sorted keys home, merged, and marks them clean. The caller holds the volume's
+ * `cleaning` mutex. `onWritten` hears of each write as it ends.
+ */
+export async function cleanBatch(
+  core: Core,
+  volume: Volume,
+  keys: readonly number[],
+  onWritten: (blocks: number) => void,
+): Promise<BatchResult> {
+  const { table, residency, clock, blockBytes } = core;
+  const versions = keys
+    .map((key) => table.find(key))
+    .filter((entry) => table.is(entry, DIRTY))
+    .map((entry, index) => table.versionOf(entry, index * blockBytes));
+  const result = { cleanedBlocks: 0, writes: 0, writingMs: 0, failure: undefined as unknown, isCacheFault: false };
+  if (versions.length === 0) return result;
+  let lostBlocks = 0;
+  for (const { entry } of versions) table.change(entry, CLEANING, 0);
+  const buffer = ioBuffers.take(versions.length * blockBytes);
+  try {
+    // Were recovery to fall back from one of these to a clean copy, that copy would no longer match the volume.
+    await core.ssd.journal.trusted();
+    const loaded = await loadVersions(core, versions, buffer);
+    const { readable } = loaded;
+    lostBlocks = loaded.lostBlocks;
+
+    const { syncFailures } = volume.home;
+    const writes = mergeWrites(volume, readable, blockBytes);
+    const unwritten = new Set<Version>();
+    const startMs = clock.nowMs();
+    const send = async (write: HomeWrite): Promise<void> => {
+      try {
+        const data = buffer.subarray(write.positionBytes, write.positionBytes + write.lengthBytes);
+        await volume.home.writeCopy(write.offsetBytes, data);
+        onWritten(write.versions.length);
+      } catch (error) {
+        result.failure = error;
+        for (const version of write.versions) unwritten.add(version);
+      }
+    };
+    await Promise.all(writes.map(send));
+    await volume.home.sync();
+    result.writes = writes.length;
+    result.writingMs = clock.nowMs() - startMs;
+    if (volume.home.syncFailures !== syncFailures) throw new IoError('EIO', 'a sync of the volume failed');
+
+    for (const version of readable) {
+      if (!table.is(version.entry, CLEANING) || unwritten.has(version)) continue;
+      residency.cleaned(version.entry);
+      result.cleanedBlocks++;
+    }
+    volume.counters.cleanedBlocks += result.cleanedBlocks;
+  } catch (error) {
+    result.failure = error;
+  } finally {
+    ioBuffers.give(buffer);
+    for (const version of versions) if (table.isCurrent(version)) table.change(version.entry, 0, CLEANING);
+  }
+  if (result.failure !== undefined || lostBlocks === 0) return result;
+  const failure = new IoError('EIO', `the cache cannot read back ${lostBlocks} dirty blocks`);
+  return { ...result, failure, isCacheFault: true };
+}
+
+async function loadVersions(
+  core: Core,
+  versions: readonly Version[],
+  buffer: Uint8Array,
+): Promise<{ readable: Version[]; lostBlocks: number }> {
+  const stepBlocks = READ_STEP_BYTES / core.blockBytes;
+  const readable: Version[] = [];
+  let lostBlocks = 0;
+  for (let start = 0; start < versions.length; start += stepBlocks) {
+    const step = versions.slice(start, start + stepBlocks);
+    const undelivered = await core.ssd.load(step, buffer);
+    lostBlocks += core.condemn(undelivered).length;
+    readable.push(...step.filter((version) => !undelivered.includes(version)));
+  }
+  return { readable, lostBlocks };
+}
+
+function mergeWrites(volume: Volume, versions: readonly Version[], blockBytes: number): HomeWrite[] {
+  const writes: HomeWrite[] = [];
+  for (const version of versions) {
+    const add = (startBytes: number, endBytes: number): void => {
+      const offsetBytes = volume.offsetOf(version.key) + startBytes;
+      const lengthBytes = endBytes - startBytes;
+      const last = writes[writes.length - 1];
+      if (last && last.offsetBytes + last.lengthBytes === offsetBytes && last.lengthBytes < MAX_WRITE_BYTES) {
+        last.lengthBytes += lengthBytes;
+        last.versions.push(version);
+      } else {
+        writes.push({
+          offsetBytes,
+          positionBytes: version.positionBytes + startBytes,
+          lengthBytes,
+          versions: [version],
+        });
+      }
+    };
+    if (version.gaps === NO_GAPS) add(0, blockBytes);
+    else forEachSectorRun(version.gaps, false, blockBytes, add);
+  }
+  return writes;
+}

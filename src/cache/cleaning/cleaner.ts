@@ -1,0 +1,203 @@
+import { sleep } from '../../base/clock.js';
+import { messageOf } from '../../base/errors.js';
+import { DIRTY } from '../../mapping/columns.js';
+import type { Core } from '../core.js';
+import { LOST } from '../tiers/block-table.js';
+import { BATCH_BYTES, BATCH_TARGET_MS, THROTTLE_AT_LIMIT_SHARE } from '../tuning.js';
+import type { Volume } from '../volume/volume-state.js';
+import { type BatchResult, cleanBatch } from './batch.js';
+import { Credits } from './credits.js';
+import { dirtyLimitBlocks, isIdle, type Motive, motiveFor, planSweep } from './sweep-plan.js';
+
+const FEWEST_WRITES = 8;
+const MOST_WRITES = 1024;
+const WINDOWS_PER_BATCH = 32;
+/** Bounds the look-ups that happen in one go on the thread that serves hits. */
+const WINDOWS_PER_TURN = 4;
+const FIRST_RETRY_MS = 500;
+const LAST_RETRY_MS = 30_000;
+/** A bad stretch of disk should not keep the rest from going home, and a dead disk should not be tried for hours. */
+const FAILED_BATCHES_PER_DRAIN = 8;
+
+/** Writes one volume's dirty blocks home in sorted sweeps. */
+export class Cleaner {
+  /** Why the last sweep left blocks dirty. */
+  failure: unknown;
+  readonly credits: Credits;
+  private isRunning = false;
+  private writesPerBatch = FEWEST_WRITES;
+  private retryMs = FIRST_RETRY_MS;
+  /** A drain and the background sweep that it displaces may both be pausing. */
+  private readonly pauseEnders = new Set<() => void>();
+
+  constructor(
+    private readonly core: Core,
+    private readonly volume: Volume,
+  ) {
+    this.credits = new Credits(core.pieceBlocks);
+  }
+
+  /** Whether writers can expect credits from it. */
+  get isWorking(): boolean {
+    return this.isRunning && this.failure === undefined;
+  }
+
+  wake(): void {
+    if (this.isRunning || !this.backgroundMotive()) return;
+    this.isRunning = true;
+    void this.core.asTask(() => this.runInBackground());
+  }
+
+  /** Cuts a pause short. */
+  hurry(): void {
+    if (this.failure === undefined || this.core.isClosing) for (const end of this.pauseEnders) end();
+  }
+
+  /** Cleans these blocks or throws. They must not be rewritten meanwhile. */
+  async cleanNow(keys: number[]): Promise<void> {
+    keys.sort((one, other) => one - other);
+    const batchBlocks = this.batchBlocks();
+    for (let start = 0; start < keys.length; start += batchBlocks) {
+      const { failure } = await this.runBatch(keys.slice(start, start + batchBlocks));
+      if (failure !== undefined) throw failure;
+    }
+  }
+
+  /** Cleans all that can be read, while the caller keeps new writes from being absorbed. Throws if the volume fails. */
+  async drain(onBatch: () => void): Promise<void> {
+    const { core, volume } = this;
+    while (volume.windows.oldestSinceMs !== undefined && !core.isClosing) {
+      let failedInARow = 0;
+      await this.sweep('everything', async (result) => {
+        onBatch();
+        failedInARow = result.cleanedBlocks === 0 && this.blamesVolume(result) ? failedInARow + 1 : 0;
+        await this.yieldToClients(result, 0.5);
+        return failedInARow < FAILED_BATCHES_PER_DRAIN && !core.isClosing;
+      });
+      if (this.failure !== undefined) throw this.failure;
+    }
+  }
+
+  private backgroundMotive(): Motive | undefined {
+    return this.core.isClosing || this.volume.drains > 0 ? undefined : motiveFor(this.core, this.volume);
+  }
+
+  private async runInBackground(): Promise<void> {
+    const { core, volume } = this;
+    for (let motive = this.backgroundMotive(); motive; motive = this.backgroundMotive()) {
+      const sweepMotive = motive;
+      await this.sweep(sweepMotive, async (result) => {
+        if (this.blamesVolume(result)) await this.backOff(result);
+        else await this.yieldToClients(result, sweepMotive === 'age' ? 0.25 : 1);
+        return !core.isClosing && volume.drains === 0 && (sweepMotive !== 'idle' || isIdle(core, volume));
+      });
+      if (this.failure === undefined) this.retryMs = FIRST_RETRY_MS;
+    }
+    this.isRunning = false;
+    this.credits.releaseAll();
+  }
+
+  /** `afterBatch` says whether to go on. */
+  private async sweep(motive: Motive, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
+    const { core, volume } = this;
+    const { windowBlocks } = volume.windows;
+    const windows = planSweep(core, volume, motive);
+    const place = { window: 0, key: windows[0] };
+    let failure: unknown;
+    let windowStartMs = core.clock.nowMs();
+    let spoiltThroughWindow = -1;
+    while (place.window < windows.length) {
+      const firstWindow = place.window;
+      const startMs = core.clock.nowMs();
+      if (place.key === windows[firstWindow]) windowStartMs = startMs;
+      const result = await this.runBatch(await this.collect(windows, windowBlocks, place));
+      if (this.blamesVolume(result)) {
+        failure = this.failure = result.failure;
+        spoiltThroughWindow = place.window;
+      }
+      for (let window = Math.max(firstWindow, spoiltThroughWindow + 1); window < place.window; window++) {
+        volume.windows.renew(windows[window], window === firstWindow ? windowStartMs : startMs);
+      }
+      if (place.window > firstWindow) windowStartMs = startMs;
+      if (!(await afterBatch(result))) return;
+    }
+    this.failure = failure;
+  }
+
+  /** The next batch's keys. Advances `place`. */
+  private async collect(
+    windows: readonly number[],
+    windowBlocks: number,
+    place: { window: number; key: number },
+  ): Promise<number[]> {
+    const { table, clock } = this.core;
+    const keys: number[] = [];
+    const batchBlocks = this.batchBlocks();
+    const endWindow = Math.min(windows.length, place.window + WINDOWS_PER_BATCH);
+    let writes = 0;
+    for (; place.window < endWindow; place.key = windows[++place.window]) {
+      if (place.window % WINDOWS_PER_TURN === 0) await sleep(clock, 0);
+      for (const endKey = windows[place.window] + windowBlocks; place.key < endKey; place.key++) {
+        const entry = table.find(place.key);
+        if (!table.is(entry, DIRTY) || table.is(entry, LOST)) continue;
+        if (keys[keys.length - 1] !== place.key - 1) writes++;
+        if (writes > this.writesPerBatch || keys.length === batchBlocks) return keys;
+        keys.push(place.key);
+      }
+    }
+    return keys;
+  }
+
+  /** Small enough that what writers add on credit during one batch stays under the dirty limit. */
+  private batchBlocks(): number {
+    const { core } = this;
+    const headroomBlocks = Math.max(dirtyLimitBlocks(core) * (1 - THROTTLE_AT_LIMIT_SHARE), core.pieceBlocks);
+    return Math.floor(Math.min(BATCH_BYTES / core.blockBytes, headroomBlocks));
+  }
+
+  private async runBatch(keys: readonly number[]): Promise<BatchResult> {
+    const { core, volume } = this;
+    const result = await volume.cleaning.run(() =>
+      cleanBatch(core, volume, keys, (blocks) => this.credits.add(blocks)),
+    );
+    if (result.writes >= this.writesPerBatch / 2) {
+      const affordable = (result.writes * BATCH_TARGET_MS) / result.writingMs;
+      const bounded = Math.min(affordable, 2 * this.writesPerBatch, MOST_WRITES);
+      this.writesPerBatch = Math.max(FEWEST_WRITES, Math.round(bounded));
+    }
+    return result;
+  }
+
+  private blamesVolume(result: BatchResult): boolean {
+    return result.failure !== undefined && !result.isCacheFault;
+  }
+
+  /** Leaves the volume to clients for a share of the time that the batch took it, unless writers are waiting. */
+  private async yieldToClients(result: BatchResult, share: number): Promise<void> {
+    const { clock } = this.core;
+    const isShared = clock.nowMs() - this.volume.home.lastClientIoMs <= 2 * result.writingMs;
+    await this.pause(
+      isShared && !this.credits.hasWaiters ? Math.min(result.writingMs, BATCH_TARGET_MS * 2) * share : 0,
+    );
+  }
+
+  private async backOff(result: BatchResult): Promise<void> {
+    const fields = { volume: this.volume.name, error: messageOf(result.failure), retry_ms: this.retryMs };
+    this.core.log.error(fields, 'could not write dirty blocks home');
+    this.credits.releaseAll();
+    await this.pause(result.cleanedBlocks > 0 ? FIRST_RETRY_MS : this.retryMs);
+    this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
+  }
+
+  private pause(durationMs: number): Promise<void> {
+    return new Promise((resolve) => {
+      const end = (): void => {
+        cancel();
+        this.pauseEnders.delete(end);
+        resolve();
+      };
+      const cancel = this.core.clock.after(this.core.isClosing ? 0 : durationMs, end);
+      this.pauseEnders.add(end);
+    });
+  }
+}

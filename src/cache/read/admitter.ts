@@ -1,0 +1,135 @@
+import { volumeIdOf } from '../../base/block-key.js';
+import { DIRTY } from '../../mapping/columns.js';
+import type { Access } from '../../policies/policy.js';
+import type { Core } from '../core.js';
+import { forEachRun, narrow } from '../requests/piece.js';
+import { NO_GAPS } from '../sectors.js';
+import { ADMISSION_BACKLOG_BYTES } from '../tuning.js';
+import type { Volume } from '../volume/volume-state.js';
+import { Transit } from './transits.js';
+
+/** Returns a block's content, which must be its newest at the moment of the call. */
+export type BlockSource = (key: number) => Uint8Array;
+
+/** Puts blocks that were read into the RAM tier and, in the background, on the SSD. */
+export class Admitter {
+  private backlogBytes = 0;
+
+  constructor(private readonly core: Core) {}
+
+  get isOpen(): boolean {
+    return this.core.settings.mode !== 'pass-through' && !this.core.isClosing;
+  }
+
+  /** Whether the policy wants to see blocks when they leave RAM rather than now. */
+  get defersToDemotion(): boolean {
+    const { residency, ram } = this.core;
+    return residency.policy.admitsOnDemotion === true && residency.isFull && ram.frames > 0;
+  }
+
+  keepInRam(volume: Volume, key: number, block: Uint8Array, isReadAhead: boolean): void {
+    const { ram, table } = this.core;
+    if (ram.frames === 0 || ram.find(key) >= 0) return;
+    const victim = ram.isFull ? ram.policy.evict() : -1;
+    if (victim >= 0 && this.core.residency.policy.admitsOnDemotion) this.demote(victim);
+    const frame = ram.store(victim, key, block, isReadAhead);
+    const onSsd = table.find(key) >= 0;
+    const costs = volume.costs.forPolicy;
+    ram.policy.insert(frame, onSsd, onSsd ? costs.ssdReadMs : costs.homeReadMs);
+  }
+
+  /** Offers the policy those blocks of an access that `isAvailable` vouches for and the SSD lacks. */
+  offer(volume: Volume, access: Access, isAvailable: (key: number) => boolean, source: BlockSource): void {
+    this.forEachUncached(volume, access, isAvailable, (run) => {
+      if (this.canStore(volume) && this.core.residency.admits(run)) void this.store(volume, run, source);
+      else if (run.cause === 'read') volume.counters.bypassedBlocks += run.blocks;
+    });
+  }
+
+  /** Like `offer`, without asking the policy. */
+  async insist(
+    volume: Volume,
+    access: Access,
+    isAvailable: (key: number) => boolean,
+    source: BlockSource,
+  ): Promise<void> {
+    const stores: Promise<void>[] = [];
+    this.forEachUncached(volume, access, isAvailable, (run) => {
+      if (this.canStore(volume)) stores.push(this.store(volume, run, source));
+    });
+    await Promise.all(stores);
+  }
+
+  /** Replaces a block that the SSD holds only in part. */
+  complete(volume: Volume, access: Access, block: Uint8Array): void {
+    if (this.canStore(volume) && this.isStorable(volume, access.key)) void this.store(volume, access, () => block);
+  }
+
+  private forEachUncached(
+    volume: Volume,
+    access: Access,
+    isAvailable: (key: number) => boolean,
+    visit: (run: Access) => void,
+  ): void {
+    const { table, pieceBlocks } = this.core;
+    const isWanted = (key: number): boolean => table.find(key) < 0 && isAvailable(key) && this.isStorable(volume, key);
+    forEachRun(access.key, access.key + access.blocks, pieceBlocks, isWanted, (key, blocks) =>
+      visit(narrow(access, key, blocks)),
+    );
+  }
+
+  private isStorable(volume: Volume, key: number): boolean {
+    return key < volume.wholeEndKey && !volume.isBeingWritten(key) && !volume.transits.isAdmitting(key);
+  }
+
+  private canStore(volume: Volume): boolean {
+    const hasRoom = this.backlogBytes < ADMISSION_BACKLOG_BYTES;
+    return hasRoom && this.isOpen && this.core.ssd.acceptsBlocks && !volume.home.lostWrites;
+  }
+
+  private demote(frame: number): void {
+    const { ram, volumes } = this.core;
+    const key = ram.keys[frame];
+    const volume = volumes.find((candidate) => candidate.id === volumeIdOf(key));
+    if (!volume || ram.readAhead[frame]) return;
+    const isAvailable = (): boolean => true;
+    this.offer(volume, this.core.accessTo(volume, 'demotion', key, 1), isAvailable, () => ram.view(frame));
+  }
+
+  /** Never rejects: a block that could not be cached is still on its volume. */
+  private async store(volume: Volume, access: Access, source: BlockSource): Promise<void> {
+    const { core } = this;
+    const { pool, device } = core.ssd;
+    const transit = new Transit(access.key, access.blocks, core.blockBytes, true);
+    for (let key = access.key; key < access.key + access.blocks; key++) transit.view(key).set(source(key));
+    volume.transits.add(transit);
+    this.backlogBytes += transit.data.length;
+    core.beginTask();
+    const slots = pool.tryTake(access.blocks) ?? (await pool.take(access.blocks, true).catch(() => undefined));
+    if (slots) {
+      const isWritten = await device.write(slots, transit.data);
+      pool.settle(isWritten && device.failure === undefined ? this.mapFresh(volume, access, transit, slots) : slots);
+    }
+    core.residency.makeRoom();
+    this.backlogBytes -= transit.data.length;
+    volume.transits.remove(transit);
+    core.endTask();
+  }
+
+  /** Returns the slots of the blocks that a write has overtaken. */
+  private mapFresh(volume: Volume, access: Access, transit: Transit, slots: readonly number[]): number[] {
+    const { ssd, table, residency } = this.core;
+    return slots.filter((slot, index) => {
+      const key = access.key + index;
+      if (!transit.isFresh(key) || volume.isBeingWritten(key)) return true;
+      const old = table.find(key);
+      const checksum = ssd.device.checksumOf(transit.view(key));
+      const entry = ssd.map(volume, key, slot, checksum, NO_GAPS, table.is(old, DIRTY));
+      if (old >= 0) return false;
+      volume.counters.admittedBlocks++;
+      residency.tellRam(volume, key, true);
+      residency.adopt(entry, access);
+      return false;
+    });
+  }
+}

@@ -1,0 +1,184 @@
+import { ioBuffers } from '../../base/buffer-pool.js';
+import { DIRTY } from '../../mapping/columns.js';
+import type { Core } from '../core.js';
+import { narrow, type Piece } from '../requests/piece.js';
+import { forEachSectorRun, hasSectorsBeyond, NO_GAPS } from '../sectors.js';
+import type { Version } from '../tiers/block-table.js';
+import type { Admitter } from './admitter.js';
+import type { Fetcher } from './fetcher.js';
+import { Promotions } from './promotions.js';
+import type { Transit } from './transits.js';
+
+/** A block that the volume must supply, in whole or around what the SSD has of it. */
+interface Miss {
+  readonly key: number;
+  readonly partial: Version | undefined;
+  transit: Transit | undefined;
+}
+
+/**
+ * Serves reads without locks. It notes where each block is at one moment and reads it from there; if the SSD no
+ * longer has what was noted, it looks again.
+ */
+export class Reader {
+  private readonly promotions: Promotions;
+
+  constructor(
+    private readonly core: Core,
+    private readonly admitter: Admitter,
+    private readonly fetcher: Fetcher,
+  ) {
+    this.promotions = new Promotions(core.ram.frames);
+  }
+
+  /** Returns nothing if the RAM tier had it all. */
+  read(piece: Piece, into: Uint8Array): Promise<void> | undefined {
+    return piece.isAligned ? this.readBlocks(piece, into, true) : this.readUnaligned(piece, into);
+  }
+
+  private async readUnaligned(piece: Piece, into: Uint8Array): Promise<void> {
+    const blocks = ioBuffers.take(piece.blocks * this.core.blockBytes);
+    try {
+      await this.readBlocks(piece, blocks, true);
+      into.set(blocks.subarray(piece.skipBytes, piece.skipBytes + piece.lengthBytes));
+    } finally {
+      ioBuffers.give(blocks);
+    }
+  }
+
+  private readBlocks(piece: Piece, into: Uint8Array, isFirstTry: boolean): Promise<void> | undefined {
+    const { table, ram, residency, blockBytes } = this.core;
+    const usesCache = this.core.settings.mode !== 'pass-through';
+    const informsPolicy = usesCache && isFirstTry;
+    let versions: Version[] | undefined;
+    let misses: Miss[] | undefined;
+    let isInRamOnly = false;
+    if (informsPolicy) residency.policy.observe?.(piece);
+    for (let index = 0; index < piece.blocks; index++) {
+      const key = piece.key + index;
+      const entry = table.find(key);
+      const frame = usesCache ? ram.find(key) : -1;
+      if (frame >= 0) {
+        into.set(ram.view(frame), index * blockBytes);
+        this.noteRamHit(piece, frame, entry >= 0);
+        isInRamOnly ||= entry < 0;
+      } else {
+        const isOnSsd = entry >= 0 && (usesCache || table.is(entry, DIRTY));
+        const version = isOnSsd ? table.versionOf(entry, index * blockBytes) : undefined;
+        if (version) {
+          versions ??= [];
+          versions.push(version);
+        }
+        if (!version || hasSectorsBeyond(piece.gapsIn(index), version.gaps)) {
+          misses ??= [];
+          misses.push({ key, partial: version, transit: undefined });
+        }
+      }
+      if (informsPolicy) residency.touch(entry, key, piece, frame >= 0);
+    }
+    if (isInRamOnly) this.offerFromRam(piece);
+    if (misses) return this.readWithMisses(piece, into, versions ?? [], misses, isFirstTry);
+    return versions && this.readFromSsd(piece, into, versions);
+  }
+
+  private noteRamHit(piece: Piece, frame: number, onSsd: boolean): void {
+    const { ram } = this.core;
+    if (!piece.sequential) ram.readAhead[frame] = 0;
+    if (onSsd) this.promotions.paidOff();
+    ram.policy.hit(frame, onSsd, onSsd ? piece.costs.ssdReadMs : piece.costs.homeReadMs);
+  }
+
+  /** Blocks that the SSD turned down, or that were read ahead, get another chance each time they are used. */
+  private offerFromRam(piece: Piece): void {
+    const { ram } = this.core;
+    if (piece.sequential || !this.admitter.defersToDemotion) {
+      const isInRam = (key: number): boolean => ram.find(key) >= 0;
+      this.admitter.offer(piece.volume, piece, isInRam, (key) => ram.view(ram.find(key)));
+    }
+    if (!piece.sequential || !this.core.residency.isFull) return;
+    // A scan is done with what it has passed; left here, that would push out blocks that are worth more.
+    const passedEndKey = piece.volume.keyAt(piece.offsetBytes + piece.lengthBytes);
+    for (let key = piece.key; key < passedEndKey; key++) {
+      const frame = ram.find(key);
+      if (frame >= 0 && ram.readAhead[frame]) ram.remove(frame);
+    }
+  }
+
+  private async readFromSsd(piece: Piece, into: Uint8Array, versions: readonly Version[]): Promise<void> {
+    piece.request.usedSsd();
+    if (this.core.judgeLoad(versions, await this.core.ssd.load(versions, into))) this.promote(piece, into, versions);
+    else await this.readBlocks(piece, into, false);
+  }
+
+  private async readWithMisses(
+    piece: Piece,
+    into: Uint8Array,
+    versions: readonly Version[],
+    misses: readonly Miss[],
+    isFirstTry: boolean,
+  ): Promise<void> {
+    const { clock } = this.core;
+    const startMs = clock.nowMs();
+    const transits = this.findTransits(piece, misses, isFirstTry);
+    const arrivals = transits.flatMap((transit) => transit.arrival ?? []);
+    if (versions.length > 0) piece.request.usedSsd();
+    // Nothing may still be writing into the client's buffer when this returns, so all must settle.
+    const [loaded, ...fetched] = await Promise.allSettled([
+      versions.length === 0 || this.core.loadOrFail(versions, into),
+      ...arrivals,
+    ]);
+    if (arrivals.length > 0) {
+      piece.volume.home.lastClientIoMs = clock.nowMs();
+      piece.request.usedVolume(clock.nowMs() - startMs);
+    }
+    const failedFetch = fetched.find((result) => result.status === 'rejected');
+    const isComplete = loaded.status === 'fulfilled' && loaded.value && !failedFetch;
+    if (isComplete) for (const miss of misses) this.fill(piece, into, miss);
+    for (const transit of transits) transit.release();
+
+    if (loaded.status === 'rejected') throw loaded.reason;
+    // The first try may have failed on a sector that only a wider or a shared read touched.
+    if (failedFetch && !isFirstTry) throw failedFetch.reason;
+    if (isComplete) this.promote(piece, into, versions);
+    else await this.readBlocks(piece, into, false);
+  }
+
+  /** Gives each miss a transit, sharing those under way. Returns them all, retained. */
+  private findTransits(piece: Piece, misses: readonly Miss[], isFirstTry: boolean): Transit[] {
+    const transits: Transit[] = [];
+    const alone: Miss[] = [];
+    for (const miss of misses) {
+      miss.transit = isFirstTry ? piece.volume.transits.holding(miss.key) : undefined;
+      if (!miss.transit) alone.push(miss);
+      else if (!transits.includes(miss.transit)) transits.push(miss.transit);
+    }
+    for (const transit of transits) transit.retain();
+    if (alone.length === 0) return transits;
+    const own = this.fetcher.fetch(piece, alone[0].key, alone[alone.length - 1].key + 1, isFirstTry);
+    for (const miss of alone) miss.transit = own;
+    return [...transits, own];
+  }
+
+  private fill(piece: Piece, into: Uint8Array, { key, partial, transit }: Miss): void {
+    const { blockBytes, table } = this.core;
+    const fetched = (transit as Transit).view(key);
+    const positionBytes = (key - piece.key) * blockBytes;
+    if (!partial) {
+      into.set(fetched, positionBytes);
+      return;
+    }
+    const block = into.subarray(positionBytes, positionBytes + blockBytes);
+    forEachSectorRun(partial.gaps, true, blockBytes, (start, end) => block.set(fetched.subarray(start, end), start));
+    if (table.isCurrent(partial)) this.admitter.complete(piece.volume, narrow(piece, key, 1), block);
+  }
+
+  private promote(piece: Piece, into: Uint8Array, versions: readonly Version[]): void {
+    const { table, ram, ssd } = this.core;
+    if (!this.admitter.isOpen || versions.length === 0) return;
+    if (ram.isFull && (piece.sequential || !this.promotions.allows(versions.length))) return;
+    for (const version of versions) {
+      if (version.gaps !== NO_GAPS || !table.isCurrent(version)) continue;
+      this.admitter.keepInRam(piece.volume, version.key, ssd.device.blocksOf(into, version.positionBytes, 1), false);
+    }
+  }
+}

@@ -1,0 +1,158 @@
+import type { BlockDevice } from '../../base/block-device.js';
+import { sleep } from '../../base/clock.js';
+import { IoError } from '../../base/errors.js';
+import { NO_HINT } from '../../base/hint.js';
+import { MIB } from '../../base/units.js';
+import { rangeError } from '../../devices/request-range.js';
+import type { Core } from '../core.js';
+import type { Reader } from '../read/reader.js';
+import { PIECE_BYTES, PIECES_AT_ONCE } from '../tuning.js';
+import type { Operation, RequestEvent } from '../types.js';
+import { hintedStreamBytes } from '../volume/streams.js';
+import type { Volume } from '../volume/volume-state.js';
+import type { Writer } from '../write/writer.js';
+import { Piece, Request } from './piece.js';
+
+/** Requests without data go in larger pieces, but short of stalling hits. */
+const DATALESS_PIECE_BYTES = 8 * MIB;
+
+type Serve = (piece: Piece, positionBytes: number) => Promise<void> | undefined;
+
+/** A volume as clients see it: checks each request, cuts it into pieces, and reports it when it ends. */
+export class CachedVolume implements BlockDevice {
+  readonly sizeBytes: number;
+
+  constructor(
+    private readonly core: Core,
+    private readonly volume: Volume,
+    private readonly reader: Reader,
+    private readonly writer: Writer,
+    private readonly listeners: ReadonlySet<(event: RequestEvent) => void>,
+  ) {
+    this.sizeBytes = volume.sizeBytes;
+  }
+
+  read(offsetBytes: number, into: Uint8Array): Promise<void> {
+    return this.run('read', offsetBytes, into.length, PIECE_BYTES, (piece, positionBytes) =>
+      this.reader.read(piece, partOf(into, positionBytes, piece)),
+    );
+  }
+
+  write(offsetBytes: number, data: Uint8Array): Promise<void> {
+    return this.run('write', offsetBytes, data.length, this.writePieceBytes, (piece, positionBytes) =>
+      this.writer.write(piece, partOf(data, positionBytes, piece)),
+    );
+  }
+
+  /** A short range is cached like any write; a long one goes to the volume, which can zero it without a transfer. */
+  writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
+    const isShort = lengthBytes <= this.writePieceBytes;
+    return this.run('zero', offsetBytes, lengthBytes, isShort ? this.writePieceBytes : DATALESS_PIECE_BYTES, (piece) =>
+      this.writer.write(piece, isShort ? new Uint8Array(piece.lengthBytes) : undefined),
+    );
+  }
+
+  trim(offsetBytes: number, lengthBytes: number): Promise<void> {
+    return this.run('trim', offsetBytes, lengthBytes, DATALESS_PIECE_BYTES, async (piece) => {
+      await this.writer.trim(piece);
+      if (piece.lengthBytes < lengthBytes) await sleep(this.core.clock, 0);
+    });
+  }
+
+  flush(): Promise<void> {
+    return this.run('flush', 0, 0, PIECE_BYTES, (piece) => this.writer.flush(this.volume, piece.request));
+  }
+
+  /** The engine outlives its clients. */
+  async close(): Promise<void> {}
+
+  private get writePieceBytes(): number {
+    return this.core.pieceBlocks * this.core.blockBytes;
+  }
+
+  private async run(
+    operation: Operation,
+    offsetBytes: number,
+    lengthBytes: number,
+    pieceBytes: number,
+    serve: Serve,
+  ): Promise<void> {
+    const { core, volume } = this;
+    this.check(offsetBytes, lengthBytes);
+    if (lengthBytes === 0 && operation !== 'flush') return;
+    const hint = operation === 'flush' ? NO_HINT : core.hints(volume.id, offsetBytes);
+    const request = new Request(volume.id, operation, offsetBytes, lengthBytes, core.clock.nowMs(), hint);
+    request.streamBytes = this.streamBytesOf(request);
+    volume.lastRequestMs = request.issuedMs;
+    core.beginTask();
+    try {
+      const isOnePiece = (offsetBytes % core.blockBytes) + lengthBytes <= pieceBytes;
+      const served = isOnePiece
+        ? serve(this.pieceOf(request, offsetBytes, lengthBytes), 0)
+        : this.serveInPieces(request, pieceBytes, serve);
+      if (served) await served;
+    } catch (error) {
+      request.failed = true;
+      throw error;
+    } finally {
+      core.endTask();
+      this.report(request);
+    }
+  }
+
+  private check(offsetBytes: number, lengthBytes: number): void {
+    if (this.core.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
+    const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
+    if (error) throw error;
+  }
+
+  private streamBytesOf({ operation, offsetBytes, lengthBytes, hint }: Request): number {
+    const { readStreams, writeStreams } = this.volume;
+    if (operation === 'write') return writeStreams.note(offsetBytes, lengthBytes);
+    if (operation !== 'read') return 0;
+    return Math.max(readStreams.note(offsetBytes, lengthBytes), hintedStreamBytes(hint, lengthBytes));
+  }
+
+  private pieceOf(request: Request, offsetBytes: number, lengthBytes: number): Piece {
+    const cause = request.operation === 'read' ? 'read' : 'write';
+    return new Piece(this.volume, request, cause, offsetBytes, lengthBytes, this.core.blockBytes);
+  }
+
+  private async serveInPieces(request: Request, pieceBytes: number, serve: Serve): Promise<void> {
+    const endBytes = request.offsetBytes + request.lengthBytes;
+    let nextBytes = request.offsetBytes;
+    const errors: unknown[] = [];
+    const serveRest = async (): Promise<void> => {
+      while (nextBytes < endBytes && errors.length === 0) {
+        const startBytes = nextBytes;
+        nextBytes = Math.min(startBytes - (startBytes % this.core.blockBytes) + pieceBytes, endBytes);
+        try {
+          await serve(this.pieceOf(request, startBytes, nextBytes - startBytes), startBytes - request.offsetBytes);
+        } catch (error) {
+          errors.push(error);
+        }
+      }
+    };
+    await Promise.all(Array.from({ length: PIECES_AT_ONCE }, serveRest));
+    if (errors.length > 0) throw errors[0];
+  }
+
+  private report(request: Request): void {
+    const { counters } = this.volume;
+    if (request.operation === 'read') {
+      if (request.tier === 'volume' || request.failed) counters.readMisses++;
+      else if (request.tier === 'ssd') counters.ssdHits++;
+      else counters.ramHits++;
+    } else if (request.operation === 'flush') counters.flushes++;
+    else if (request.operation !== 'trim') counters.writes++;
+    if (this.listeners.size === 0) return;
+    request.completedMs = this.core.clock.nowMs();
+    for (const listener of this.listeners) listener(request);
+  }
+}
+
+function partOf(buffer: Uint8Array, positionBytes: number, piece: Piece): Uint8Array {
+  return piece.lengthBytes === buffer.length
+    ? buffer
+    : buffer.subarray(positionBytes, positionBytes + piece.lengthBytes);
+}

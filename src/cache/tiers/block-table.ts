@@ -1,0 +1,149 @@
+import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
+import type { Clock } from '../../base/clock.js';
+import { Bitmap } from '../../base/structures/bitmap.js';
+import { KeyIndex } from '../../base/structures/key-index.js';
+import { type Columns, DIRTY, MAPPED } from '../../mapping/columns.js';
+import type { Volume } from '../volume/volume-state.js';
+
+/* The bits of an entry's state that live only in memory. A dirty entry that is neither held nor pinned is leaving. */
+/** The policy holds it. */
+export const HELD = 4;
+export const PINNED_ENTRY = 8;
+/** This very version is on its way home. A rewrite clears the bit. */
+export const CLEANING = 16;
+/** Dirty, and the SSD did not give it back. */
+export const LOST = 32;
+/** Clean, and absent from the journal. */
+export const UNLOGGED = 64;
+
+/** An entry as it was at one moment, and where in a buffer its block goes. */
+export interface Version {
+  readonly entry: number;
+  readonly key: number;
+  readonly slot: number;
+  readonly checksum: number;
+  readonly gaps: bigint;
+  readonly positionBytes: number;
+}
+
+class Tally {
+  cached = 0;
+  dirty = 0;
+  leaving = 0;
+  lost = 0;
+  pinned = 0;
+
+  count(state: number, change: number): void {
+    if (state & MAPPED) this.cached += change;
+    if (state & DIRTY) this.dirty += change;
+    if (state & LOST) this.lost += change;
+    if (state & PINNED_ENTRY) this.pinned += change;
+    this.leaving += change * leavingCount(state);
+  }
+}
+
+function cleanableCount(state: number): number {
+  return (state & (DIRTY | LOST)) === DIRTY ? 1 : 0;
+}
+
+function leavingCount(state: number): number {
+  return (state & (DIRTY | LOST | HELD | PINNED_ENTRY)) === DIRTY ? 1 : 0;
+}
+
+/** The mapping in memory. Every change of state goes through `setState`, which keeps the counts true. */
+export class BlockTable {
+  readonly keys: Float64Array;
+  readonly states: Uint8Array;
+  readonly total = new Tally();
+  readonly tallies: readonly Tally[] = Array.from({ length: MAX_VOLUMES }, () => new Tally());
+  private readonly index: KeyIndex;
+  private readonly entries: Bitmap;
+
+  constructor(
+    readonly columns: Columns,
+    private readonly volumes: readonly (Volume | undefined)[],
+    private readonly clock: Clock,
+  ) {
+    this.keys = columns.keys;
+    this.states = columns.states;
+    this.index = new KeyIndex(columns.keys);
+    this.index.addAll(columns.states);
+    this.entries = new Bitmap(columns.entries);
+  }
+
+  /** The entry, or -1. */
+  find(key: number): number {
+    return this.index.find(key);
+  }
+
+  /** Whether there is such an entry, with any of these bits set. */
+  is(entry: number, bits: number): boolean {
+    return entry >= 0 && (this.states[entry] & bits) !== 0;
+  }
+
+  /** Undefined for a volume that the engine was not given. */
+  volumeOf(entry: number): Volume | undefined {
+    return this.volumes[volumeIdOf(this.keys[entry])];
+  }
+
+  /** A new entry, to be given a state at once. */
+  create(key: number): number {
+    const entry = this.entries.takeOne();
+    this.keys[entry] = key;
+    this.index.add(entry);
+    return entry;
+  }
+
+  /** Counts an entry that recovery left in the columns, which `find` knows already. */
+  restore(entry: number, state: number): void {
+    this.entries.claim(entry);
+    this.states[entry] = 0;
+    this.setState(entry, state);
+  }
+
+  delete(entry: number): void {
+    this.setState(entry, 0);
+    this.index.remove(entry);
+    this.entries.release(entry);
+  }
+
+  change(entry: number, set: number, clear: number): void {
+    this.setState(entry, (this.states[entry] & ~clear) | set);
+  }
+
+  versionOf(entry: number, positionBytes: number): Version {
+    const { columns } = this;
+    return {
+      entry,
+      key: this.keys[entry],
+      slot: columns.slots[entry],
+      checksum: columns.checksums[entry],
+      gaps: columns.gapsOf(entry),
+      positionBytes,
+    };
+  }
+
+  isCurrent({ entry, key, slot, checksum }: Version): boolean {
+    const { slots, checksums } = this.columns;
+    return this.is(entry, MAPPED) && slots[entry] === slot && this.keys[entry] === key && checksums[entry] === checksum;
+  }
+
+  private setState(entry: number, state: number): void {
+    const old = this.states[entry];
+    if (old === state) return;
+    this.states[entry] = state;
+    const key = this.keys[entry];
+    const volumeId = volumeIdOf(key);
+    const tally = this.tallies[volumeId];
+    if (old !== 0) {
+      tally.count(old, -1);
+      this.total.count(old, -1);
+    }
+    tally.count(state, 1);
+    this.total.count(state, 1);
+    const dirtyChange = cleanableCount(state) - cleanableCount(old);
+    const leavingChange = leavingCount(state) - leavingCount(old);
+    if (dirtyChange === 0 && leavingChange === 0) return;
+    this.volumes[volumeId]?.windows.count(key, dirtyChange, leavingChange, this.clock.nowMs());
+  }
+}

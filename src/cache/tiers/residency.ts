@@ -1,0 +1,164 @@
+import { DO_NOT_CACHE, EVICT_NOW, PINNED, WRITE_BUFFER } from '../../base/hint.js';
+import { DIRTY } from '../../mapping/columns.js';
+import type { Access, PolicyContext, SsdPolicy } from '../../policies/policy.js';
+import type { Volume } from '../volume/volume-state.js';
+import { type BlockTable, HELD, LOST, PINNED_ENTRY } from './block-table.js';
+import type { RamTier } from './ram-tier.js';
+import type { SsdTier } from './ssd-tier.js';
+
+/** Dirty victims free nothing yet. Past this many in a row, the search for a clean one waits for the next write. */
+const DIRTY_VICTIMS_PER_TURN = 256;
+
+function staysOut(priority: number): boolean {
+  return priority === WRITE_BUFFER || priority === DO_NOT_CACHE || priority === EVICT_NOW;
+}
+
+/** Which blocks stay on the SSD: the policy's choice, within what hints, pins and dirt allow. */
+export class Residency {
+  readonly policy: SsdPolicy;
+  pinLimitBlocks = 0;
+  private readonly table: BlockTable;
+
+  constructor(
+    private readonly ssd: SsdTier,
+    private readonly ram: RamTier,
+    readonly capacity: number,
+    blockBytes: number,
+    createPolicy: (context: PolicyContext) => SsdPolicy,
+  ) {
+    const { table } = ssd;
+    this.table = table;
+    this.policy = createPolicy({
+      entries: table.columns.entries,
+      capacity,
+      blockBytes,
+      keys: table.keys,
+      find: (key: number): number => table.find(key),
+      holds: (entry: number): boolean => table.is(entry, HELD),
+      isDirty: (entry: number): boolean => table.is(entry, DIRTY),
+    });
+  }
+
+  get isFull(): boolean {
+    return this.table.total.cached >= this.capacity;
+  }
+
+  /** Reports one block of a client's request. */
+  touch(entry: number, key: number, access: Access, inRam: boolean): void {
+    const { priority } = access.hint;
+    if (!this.table.is(entry, HELD)) {
+      if (!this.table.is(entry, PINNED_ENTRY)) this.policy.miss?.(key, access, inRam);
+      if (entry >= 0 && access.cause === 'read') this.reconsider(entry, access);
+    } else if (priority === EVICT_NOW) {
+      this.release(entry);
+    } else if (priority === PINNED && this.canPin()) {
+      this.pin(entry);
+    } else {
+      this.policy.hit(entry, access, inRam);
+    }
+  }
+
+  admits(access: Access): boolean {
+    const { priority } = access.hint;
+    if (priority === PINNED && this.canPin()) return true;
+    // A commit must not wait for the volume, so hints keep writes from staying, not from being absorbed.
+    if (staysOut(priority)) return access.cause === 'write';
+    return this.policy.admit(access, this.table.total.cached + access.blocks > this.capacity);
+  }
+
+  /** Places an entry that has just been mapped. */
+  adopt(entry: number, access: Access): void {
+    if (this.table.is(entry, HELD | PINNED_ENTRY)) return;
+    const { priority } = access.hint;
+    if (priority === PINNED && this.canPin()) this.pin(entry);
+    else if (!staysOut(priority)) this.hold(entry, access);
+    else this.evictIfClean(entry);
+  }
+
+  /** Evicts until the reserve is whole again. */
+  makeRoom(): void {
+    let dirtyVictims = 0;
+    while (this.table.total.cached > this.capacity && dirtyVictims < DIRTY_VICTIMS_PER_TURN) {
+      const victim = this.policy.evict();
+      if (victim < 0) return;
+      this.table.change(victim, 0, HELD);
+      if (!this.evictIfClean(victim)) dirtyVictims++;
+    }
+  }
+
+  /** The entry's data is home and synced. */
+  cleaned(entry: number): void {
+    this.ssd.markClean(entry);
+    if (!this.table.is(entry, HELD | PINNED_ENTRY)) this.evictIfClean(entry);
+  }
+
+  /** Forgets an entry, dirty or not. */
+  drop(entry: number): void {
+    if (this.table.is(entry, HELD)) this.policy.remove(entry);
+    const volume = this.table.volumeOf(entry);
+    if (volume) this.tellRam(volume, this.table.keys[entry], false);
+    this.ssd.unmap(entry);
+  }
+
+  /** The SSD did not give the entry's block back. */
+  condemn(entry: number): void {
+    if (this.table.is(entry, LOST)) return;
+    const volume = this.table.volumeOf(entry);
+    if (volume) volume.counters.checksumErrors++;
+    if (this.table.is(entry, DIRTY)) this.table.change(entry, LOST, 0);
+    else this.drop(entry);
+  }
+
+  /** Pins or unpins an entry to match its hint. */
+  repin(entry: number, access: Access): void {
+    const isPinned = this.table.is(entry, PINNED_ENTRY);
+    if (access.hint.priority !== PINNED || this.table.total.pinned > this.pinLimitBlocks) {
+      if (!isPinned) return;
+      this.table.change(entry, 0, PINNED_ENTRY);
+      this.hold(entry, access);
+    } else if (!isPinned && this.canPin()) {
+      this.pin(entry);
+    }
+  }
+
+  tellRam(volume: Volume, key: number, onSsd: boolean): void {
+    const frame = this.ram.find(key);
+    if (frame < 0) return;
+    const costs = volume.costs.forPolicy;
+    this.ram.policy.moved(frame, onSsd, onSsd ? costs.ssdReadMs : costs.homeReadMs);
+  }
+
+  /** A read of a block that the policy does not hold: one that is pinned, or dirty and leaving. */
+  private reconsider(entry: number, access: Access): void {
+    if (this.table.is(entry, PINNED_ENTRY)) this.repin(entry, access);
+    else if (this.admits(access)) this.adopt(entry, access);
+  }
+
+  private canPin(): boolean {
+    return this.table.total.pinned < this.pinLimitBlocks;
+  }
+
+  private pin(entry: number): void {
+    if (this.table.is(entry, HELD)) this.policy.remove(entry);
+    this.table.change(entry, PINNED_ENTRY, HELD);
+  }
+
+  private hold(entry: number, access: Access): void {
+    this.table.change(entry, HELD, 0);
+    this.policy.insert(entry, access);
+  }
+
+  private release(entry: number): void {
+    this.policy.remove(entry);
+    this.table.change(entry, 0, HELD);
+    this.evictIfClean(entry);
+  }
+
+  private evictIfClean(entry: number): boolean {
+    if (this.table.is(entry, DIRTY)) return false;
+    const volume = this.table.volumeOf(entry);
+    if (volume) volume.counters.evictedBlocks++;
+    this.drop(entry);
+    return true;
+  }
+}

@@ -1,0 +1,111 @@
+import { DIRTY, MAPPED } from '../../mapping/columns.js';
+import { Journal } from '../../mapping/journal.js';
+import type { Recovered } from '../../mapping/recovery.js';
+import type { MappingStore } from '../../mapping/store.js';
+import type { Volume } from '../volume/volume-state.js';
+import { type BlockTable, CLEANING, LOST, UNLOGGED, type Version } from './block-table.js';
+import type { SlotDevice } from './slot-device.js';
+import { SlotPool } from './slot-pool.js';
+
+/** Changes to what the SSD holds, each made in the table, the journal and the slot pool together. */
+export class SsdTier {
+  readonly journal: Journal;
+  readonly pool: SlotPool;
+  /** Dirty entries that a failed flush of the SSD left in doubt. No FLUSH succeeds before they are home. */
+  readonly doubtful: Set<number>;
+
+  constructor(
+    readonly table: BlockTable,
+    readonly device: SlotDevice,
+    store: MappingStore,
+    recovered: Recovered,
+    reserve: number,
+  ) {
+    this.journal = new Journal(table.columns, store, () => this.syncSlots(), recovered);
+    this.pool = new SlotPool(table.columns.entries, reserve, this.journal);
+    this.doubtful = new Set(recovered.unsyncedEntries.filter((entry) => table.is(entry, DIRTY)));
+  }
+
+  get acceptsBlocks(): boolean {
+    return this.device.failure === undefined && this.journal.failure === undefined;
+  }
+
+  /**
+   * Reads versions into a buffer. Returns those that it could not deliver: they have been replaced meanwhile, or
+   * are bad and still current.
+   */
+  async load(versions: readonly Version[], into: Uint8Array): Promise<readonly Version[]> {
+    const reuses = this.pool.reuses;
+    let bad = await this.device.read(versions, into);
+    // One at a time, so that a bad sector condemns only its own block.
+    if (bad.length > 0) bad = (await Promise.all(bad.map((version) => this.device.read([version], into)))).flat();
+    if (reuses === this.pool.reuses) return bad;
+    return versions.filter((version) => bad.includes(version) || !this.table.isCurrent(version));
+  }
+
+  /** Points a block at the slot that now holds it, and returns its entry. */
+  map(volume: Volume, key: number, slot: number, checksum: number, gaps: bigint, isDirty: boolean): number {
+    const { table } = this;
+    const { columns } = table;
+    let entry = table.find(key);
+    const oldSlot = entry < 0 ? -1 : columns.slots[entry];
+    if (entry < 0) entry = table.create(key);
+    // The journal may call a block clean only when the volume's copy can no longer change.
+    const isLoggable = isDirty || !volume.home.hasUnsyncedWrites;
+    if (!isLoggable && oldSlot >= 0) this.unlog(entry);
+    columns.slots[entry] = slot;
+    columns.checksums[entry] = checksum;
+    columns.setGaps(entry, gaps);
+    if (isLoggable) {
+      if (table.is(entry, UNLOGGED)) volume.unlogged.delete(entry);
+      table.change(entry, isDirty ? MAPPED | DIRTY : MAPPED, CLEANING | LOST | UNLOGGED);
+      this.journal.recordSet(entry);
+    } else {
+      table.change(entry, MAPPED | UNLOGGED, 0);
+      volume.unlogged.set(entry, volume.home.writtenMark);
+    }
+    if (oldSlot >= 0) this.pool.retire(oldSlot);
+    return entry;
+  }
+
+  /** Takes an entry out of the journal, while it goes on serving reads. */
+  unlog(entry: number): void {
+    const volume = this.table.volumeOf(entry);
+    if (this.table.is(entry, UNLOGGED)) {
+      volume?.unlogged.delete(entry);
+      return;
+    }
+    this.table.change(entry, UNLOGGED, 0);
+    this.journal.recordDrop(entry);
+    if (volume) volume.lastDropSequence = this.journal.lastSequence;
+  }
+
+  /** Journals the clean entries whose home copies a sync has just made durable. */
+  logSynced(volume: Volume): void {
+    for (const [entry, mark] of volume.unlogged) {
+      if (mark > volume.home.syncedMark) continue;
+      volume.unlogged.delete(entry);
+      this.table.change(entry, 0, UNLOGGED);
+      this.journal.recordSet(entry);
+    }
+  }
+
+  markClean(entry: number): void {
+    this.table.change(entry, 0, DIRTY | CLEANING | LOST);
+    this.journal.recordClean(entry);
+    this.doubtful.delete(entry);
+  }
+
+  unmap(entry: number): void {
+    this.unlog(entry);
+    this.pool.retire(this.table.columns.slots[entry]);
+    this.table.delete(entry);
+    this.doubtful.delete(entry);
+  }
+
+  private async syncSlots(): Promise<boolean> {
+    if (await this.device.sync()) return true;
+    for (const entry of this.journal.untrustedDirtyEntries()) if (this.table.is(entry, DIRTY)) this.doubtful.add(entry);
+    return false;
+  }
+}

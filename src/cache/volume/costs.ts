@@ -1,0 +1,88 @@
+import { KIB } from '../../base/units.js';
+import type { IoCosts } from '../../policies/policy.js';
+
+/** A 7,200 rpm disk, with the SSD at the ratios that Liu measured (1 : 3 : 70 : 50). */
+export const NOMINAL_COSTS: IoCosts = {
+  ssdReadMs: 10 / 70,
+  ssdWriteMs: 30 / 70,
+  homeReadMs: 10,
+  homeWriteMs: 500 / 70,
+  homeMsPerByte: 1 / 200e3,
+};
+const SMALL_BYTES = 512 * KIB;
+const MEMORY_SAMPLES = 512;
+const FASTEST_MS = 0.001;
+
+/** A mean that follows the last few hundred samples. Without samples it holds its value. */
+class RunningMean {
+  samples = 0;
+
+  constructor(public value: number) {}
+
+  add(sample: number): void {
+    this.samples = Math.min(this.samples + 1, MEMORY_SAMPLES);
+    this.value += (sample - this.value) / this.samples;
+  }
+}
+
+/** What one volume's I/O costs, from its profile or from the requests that it serves anyway. */
+export class CostEstimate {
+  /** What policies work with; see `balanceCosts`. */
+  forPolicy: IoCosts;
+  private readonly readMs = new RunningMean(NOMINAL_COSTS.homeReadMs);
+  private readonly writeMs = new RunningMean(NOMINAL_COSTS.homeWriteMs);
+  private readonly largeReadMs = new RunningMean(0);
+  private readonly largeReadBytes = new RunningMean(0);
+
+  constructor(readonly profiled: IoCosts | undefined) {
+    this.forPolicy = profiled ?? NOMINAL_COSTS;
+  }
+
+  get isMeasured(): boolean {
+    return !this.profiled && this.readMs.samples > 0;
+  }
+
+  noteRead(lengthBytes: number, serviceMs: number): void {
+    if (lengthBytes <= SMALL_BYTES) {
+      this.readMs.add(serviceMs);
+      return;
+    }
+    this.largeReadMs.add(serviceMs);
+    this.largeReadBytes.add(lengthBytes);
+  }
+
+  noteWrite(lengthBytes: number, serviceMs: number): void {
+    if (lengthBytes <= SMALL_BYTES) this.writeMs.add(serviceMs);
+  }
+
+  measured(): IoCosts {
+    if (this.profiled) return this.profiled;
+    const homeReadMs = Math.max(this.readMs.value, FASTEST_MS);
+    // A large read may or may not include a seek, so it shows only a transfer slower than the nominal one.
+    const transferMs = this.largeReadMs.value - homeReadMs;
+    const homeMsPerByte = Math.max(
+      NOMINAL_COSTS.homeMsPerByte,
+      transferMs / Math.max(this.largeReadBytes.value, SMALL_BYTES),
+    );
+    return { ...NOMINAL_COSTS, homeReadMs, homeWriteMs: this.writeMs.value, homeMsPerByte };
+  }
+}
+
+/**
+ * Volumes are weighed against each other by their measured reads, but the slowest never counts as faster than a
+ * nominal disk: a volume is cached in order to spare it, however quick an idle array or its own cache makes it look.
+ */
+export function balanceCosts(estimates: readonly CostEstimate[]): void {
+  const measured = estimates.filter((estimate) => estimate.isMeasured);
+  const slowestMs = Math.max(...measured.map((estimate) => estimate.measured().homeReadMs));
+  for (const estimate of measured) {
+    const costs = estimate.measured();
+    const scale = costs.homeReadMs / Math.min(slowestMs, NOMINAL_COSTS.homeReadMs);
+    estimate.forPolicy = {
+      ...NOMINAL_COSTS,
+      homeReadMs: NOMINAL_COSTS.homeReadMs * scale,
+      homeWriteMs: NOMINAL_COSTS.homeWriteMs * scale,
+      homeMsPerByte: costs.homeMsPerByte * Math.min(scale, 1),
+    };
+  }
+}

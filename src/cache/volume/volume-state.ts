@@ -1,0 +1,99 @@
+import { blockKey } from '../../base/block-key.js';
+import type { Clock } from '../../base/clock.js';
+import type { Geometry } from '../../mapping/store.js';
+import { DirtyWindows } from '../cleaning/dirty-windows.js';
+import { Transits } from '../read/transits.js';
+import { WINDOW_BYTES } from '../tuning.js';
+import type { VolumeCounters, VolumeParts } from '../types.js';
+import { CostEstimate } from './costs.js';
+import { Home, type HomeEvents } from './home.js';
+import { type Hold, Mutex, RangeLock } from './range-lock.js';
+import { Streams } from './streams.js';
+
+/** What the engine keeps for one volume. */
+export class Volume {
+  readonly id: number;
+  readonly name: string;
+  readonly sizeBytes: number;
+  readonly firstKey: number;
+  readonly endKey: number;
+  /** Ends before a short last block, which is only ever cached in part: the volume may grow. */
+  readonly wholeEndKey: number;
+  readonly costs: CostEstimate;
+  readonly home: Home;
+  readonly windows: DirtyWindows;
+  readonly transits = new Transits();
+  readonly readStreams = new Streams();
+  readonly writeStreams = new Streams();
+  /** Held while dirty blocks are written home or given up, so that an older copy never lands on a newer one. */
+  readonly cleaning = new Mutex();
+  /** Clean entries that the journal must not hear of before the volume is synced up to their mark. */
+  readonly unlogged = new Map<number, number>();
+  readonly counters: VolumeCounters = {
+    ramHits: 0,
+    ssdHits: 0,
+    readMisses: 0,
+    writes: 0,
+    flushes: 0,
+    admittedBlocks: 0,
+    evictedBlocks: 0,
+    bypassedBlocks: 0,
+    prefetchedBlocks: 0,
+    cleanedBlocks: 0,
+    checksumErrors: 0,
+    throttledMs: 0,
+  };
+  /** The newest journal batches that drop one of its blocks, and that a client's FLUSH must cover. */
+  lastDropSequence = 0;
+  lastWriteSequence = 0;
+  lastRequestMs: number;
+  drains = 0;
+
+  private readonly blockBytes: number;
+  private readonly writers = new RangeLock();
+
+  constructor(parts: VolumeParts, geometry: Geometry, clock: Clock, events: HomeEvents) {
+    this.id = parts.id;
+    this.name = parts.name;
+    this.sizeBytes = parts.device.sizeBytes;
+    this.blockBytes = geometry.blockBytes;
+    this.firstKey = blockKey(parts.id, 0);
+    this.endKey = this.firstKey + Math.ceil(this.sizeBytes / this.blockBytes);
+    this.wholeEndKey = this.keyAt(this.sizeBytes);
+    this.costs = new CostEstimate(parts.costs);
+    this.home = new Home(parts.device, clock, this.costs, events);
+    const windows = Math.min(geometry.slots, Math.ceil(this.sizeBytes / WINDOW_BYTES));
+    this.windows = new DirtyWindows(windows, WINDOW_BYTES / this.blockBytes);
+    this.lastRequestMs = clock.nowMs();
+  }
+
+  keyAt(offsetBytes: number): number {
+    return this.firstKey + Math.floor(offsetBytes / this.blockBytes);
+  }
+
+  offsetOf(key: number): number {
+    return (key - this.firstKey) * this.blockBytes;
+  }
+
+  /** Writers take turns on a block. Readers never wait for them, nor they for readers. */
+  lock(key: number, blocks: number): Hold {
+    return this.writers.acquire(key, blocks);
+  }
+
+  /** Whatever was read from these blocks before now is out of date. */
+  unlock(hold: Hold): void {
+    this.transits.markStale(hold.key, hold.endKey);
+    this.writers.release(hold);
+  }
+
+  /** Resolves when the writes that hold or await a lock now have finished. Later ones wait for that too. */
+  async writesInFlight(): Promise<void> {
+    const hold = this.writers.acquire(this.firstKey, this.endKey - this.firstKey);
+    await hold.turn;
+    this.writers.release(hold);
+  }
+
+  isBeingWritten(key: number): boolean {
+    return this.writers.isLocked(key);
+  }
+}

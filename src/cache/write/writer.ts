@@ -1,0 +1,196 @@
+import { DIRTY } from '../../mapping/columns.js';
+import type { Cleaners } from '../cleaning/dirty-limit.js';
+import type { Core } from '../core.js';
+import type { Piece, Request } from '../requests/piece.js';
+import { hasSectorsBeyond, NO_GAPS } from '../sectors.js';
+import { HELD, PINNED_ENTRY, UNLOGGED } from '../tiers/block-table.js';
+import type { Volume } from '../volume/volume-state.js';
+import { StagedWrite } from './staging.js';
+
+/** Serves the requests that change a volume. `data` is undefined for zeros. */
+export class Writer {
+  constructor(
+    private readonly core: Core,
+    private readonly cleaners: Cleaners,
+  ) {}
+
+  async write(piece: Piece, data: Uint8Array | undefined): Promise<void> {
+    const { core } = this;
+    const { volume } = piece;
+    let mayAbsorb = data !== undefined && this.absorbsWrites(volume);
+    if (mayAbsorb && this.cleaners.isThrottling) mayAbsorb = await this.cleaners.throttle(piece);
+    const hold = volume.lock(piece.key, piece.blocks);
+    let sequence = 0;
+    try {
+      if (hold.turn) await hold.turn;
+      const isWanted = data !== undefined && this.consultPolicy(piece);
+      const isAbsorbable = isWanted && mayAbsorb && this.absorbsWrites(volume);
+      if (isAbsorbable && (await this.absorb(piece, data))) {
+        sequence = volume.lastWriteSequence;
+      } else {
+        const keepsCopy = isWanted && core.settings.mode === 'write-through';
+        sequence = await this.writeHome(piece, data, keepsCopy);
+      }
+      if (data) core.ram.update(piece.key, piece.skipBytes, data);
+      else core.ram.forget(piece.key, piece.key + piece.blocks);
+    } catch (error) {
+      core.ram.forget(piece.key, piece.key + piece.blocks);
+      throw error;
+    } finally {
+      volume.unlock(hold);
+    }
+    this.cleaners.wakeIfPressed();
+    await core.ssd.journal.appended(sequence);
+  }
+
+  /** Forgets the whole blocks of a dead range, dirty ones too. The volume keeps whatever it had there. */
+  async trim(piece: Piece): Promise<void> {
+    const { ssd, ram, residency, table } = this.core;
+    const { volume } = piece;
+    const hold = volume.lock(piece.key, piece.blocks);
+    try {
+      await hold.turn;
+      const isDirty = (entry: number): boolean => table.is(entry, DIRTY);
+      const dead = (): number[] =>
+        this.entriesOf(piece).filter((entry) => piece.gapsIn(table.keys[entry] - piece.key) === NO_GAPS);
+      const forget = async (): Promise<void> => {
+        const entries = dead();
+        const losesWrites = entries.some(isDirty);
+        for (const entry of entries) residency.drop(entry);
+        if (losesWrites) volume.lastWriteSequence = ssd.journal.lastSequence;
+        ram.forget(piece.key, piece.key + piece.blocks);
+      };
+      await (table.tallies[volume.id].dirty > 0 && dead().some(isDirty) ? volume.cleaning.run(forget) : forget());
+    } finally {
+      volume.unlock(hold);
+    }
+    await ssd.journal.appended(volume.lastWriteSequence);
+  }
+
+  async flush(volume: Volume, request: Request): Promise<void> {
+    const { ssd, clock } = this.core;
+    const waitsForVolume = volume.home.hasUnsyncedWrites;
+    await Promise.all([ssd.journal.trusted(volume.lastWriteSequence), volume.home.syncClientWrites()]);
+    request.usedSsd();
+    if (waitsForVolume) {
+      request.usedVolume(clock.nowMs() - request.issuedMs);
+      // What the sync made clean should be warm after a kill, but the flush does not depend on it.
+      await ssd.journal.appended().catch(() => {});
+    }
+    if (ssd.journal.isFrozen) await this.cleaners.rescueDoubtful(volume);
+  }
+
+  private absorbsWrites(volume: Volume): boolean {
+    return this.core.settings.mode === 'write-back' && volume.drains === 0 && this.core.ssd.acceptsBlocks;
+  }
+
+  /** Reports the write, and says whether its blocks belong on the SSD. */
+  private consultPolicy(piece: Piece): boolean {
+    const { table, residency, settings } = this.core;
+    if (settings.mode === 'pass-through') return false;
+    residency.policy.observe?.(piece);
+    let isResident = false;
+    for (let key = piece.key; key < piece.key + piece.blocks; key++) {
+      const entry = table.find(key);
+      isResident ||= table.is(entry, DIRTY | HELD | PINNED_ENTRY);
+      residency.touch(entry, key, piece, false);
+    }
+    return isResident || residency.admits(piece);
+  }
+
+  private async absorb(piece: Piece, data: Uint8Array): Promise<boolean> {
+    const staged = new StagedWrite(this.core, piece, data);
+    try {
+      if (!(await staged.write(false)) || !staged.map(true)) return false;
+      piece.volume.lastWriteSequence = this.core.ssd.journal.lastSequence;
+      piece.request.usedSsd();
+      return true;
+    } finally {
+      staged.finish();
+    }
+  }
+
+  /** Returns the journal batch that must be appended before the write is acknowledged. */
+  private async writeHome(piece: Piece, data: Uint8Array | undefined, keepsCopy: boolean): Promise<number> {
+    const { table, clock } = this.core;
+    const { volume } = piece;
+    const startMs = clock.nowMs();
+    const dirty = this.entriesOf(piece).filter((entry) => table.is(entry, DIRTY));
+    try {
+      if (dirty.length === 0) {
+        await this.overwriteClean(piece, data, keepsCopy);
+        return 0;
+      }
+      // A dirty block that the write covers only in part has sectors that nothing else holds.
+      const outliving = dirty.filter((entry) =>
+        hasSectorsBeyond(table.columns.gapsOf(entry), piece.gapsIn(table.keys[entry] - piece.key)),
+      );
+      await this.cleaners.of(volume).cleanNow(outliving.map((entry) => table.keys[entry]));
+      return await volume.cleaning.run(() => this.overwriteDirty(piece, data));
+    } finally {
+      piece.request.usedVolume(clock.nowMs() - startMs);
+    }
+  }
+
+  private async overwriteClean(piece: Piece, data: Uint8Array | undefined, keepsCopy: boolean): Promise<void> {
+    const { ssd } = this.core;
+    const { volume } = piece;
+    const canCopy = keepsCopy && data !== undefined && ssd.acceptsBlocks && !volume.home.lostWrites;
+    const staged = canCopy ? new StagedWrite(this.core, piece, data) : undefined;
+    const copied = staged?.write(true).catch(() => false);
+    let isMapped = false;
+    try {
+      await this.writeOverUnlogged(piece, data);
+      isMapped = (await copied) === true && staged?.map(false) === true;
+    } finally {
+      if (!isMapped) {
+        await copied;
+        this.dropUnlogged(piece);
+        volume.counters.bypassedBlocks += piece.blocks;
+      }
+      staged?.finish();
+    }
+  }
+
+  /** The old dirty copies stay mapped until the volume durably has the new data. */
+  private async overwriteDirty(piece: Piece, data: Uint8Array | undefined): Promise<number> {
+    const { ssd, residency } = this.core;
+    const { volume } = piece;
+    try {
+      // Recovery must not fall back from a dirty copy to a clean one that the volume no longer matches.
+      await ssd.journal.trusted();
+      await this.writeOverUnlogged(piece, data);
+      await volume.home.syncClientWrites();
+    } finally {
+      this.dropUnlogged(piece);
+    }
+    for (const entry of this.entriesOf(piece)) residency.drop(entry);
+    volume.counters.bypassedBlocks += piece.blocks;
+    volume.lastWriteSequence = ssd.journal.lastSequence;
+    return volume.lastWriteSequence;
+  }
+
+  /** The volume's copy may change only once no crash can bring back a clean mapping of it. */
+  private async writeOverUnlogged(piece: Piece, data: Uint8Array | undefined): Promise<void> {
+    const { ssd, table } = this.core;
+    const { volume } = piece;
+    for (const entry of this.entriesOf(piece)) if (!table.is(entry, DIRTY)) ssd.unlog(entry);
+    await ssd.journal.synced(volume.lastDropSequence);
+    await volume.home.writeThrough(piece.offsetBytes, piece.lengthBytes, data);
+  }
+
+  private dropUnlogged(piece: Piece): void {
+    const { table, residency } = this.core;
+    for (const entry of this.entriesOf(piece)) if (table.is(entry, UNLOGGED)) residency.drop(entry);
+  }
+
+  private entriesOf(piece: Piece): number[] {
+    const entries: number[] = [];
+    if (this.core.table.tallies[piece.volume.id].cached === 0) return entries;
+    for (let key = piece.key; key < piece.key + piece.blocks; key++) {
+      const entry = this.core.table.find(key);
+      if (entry >= 0) entries.push(entry);
+    }
+    return entries;
+  }
+}

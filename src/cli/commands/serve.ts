@@ -1,0 +1,17 @@
+import { Command } from 'commander';
+import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
+
+export function serveCommand(): Command {
+  return new Command('serve')
+    .summary('serve the cached volumes over NBD')
+    .description(
+      'Serves the cached volumes over NBD, in the foreground, and logs JSON lines to standard output. The socket ' +
+        'appears once clients can connect.\n\nSIGTERM or Ctrl-C flushes and exits; dirty data stays in the cache ' +
+        'until the next start or a `drain`. SIGHUP reloads the configuration.',
+    )
+    .addOption(configOption())
+    .action(async (options: ConfigOptions) => {
+      const [config, { serve }] = await Promise.all([readConfig(options), import('../../host/service/serve.js')]);
+      await serve(config);
+    });
+}

@@ -1,0 +1,61 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Command, InvalidArgumentError } from 'commander';
+import { UserError } from '../../base/errors.js';
+import { parseDurationMs } from '../../base/units.js';
+import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
+import { print, printable } from '../output/terminal.js';
+
+interface TopOptions extends ConfigOptions {
+  readonly interval?: number;
+  readonly once?: boolean;
+}
+
+const DEFAULT_INTERVAL_MS = 1000;
+
+function parseIntervalMs(text: string): number {
+  const intervalMs = parseDurationMs(text) ?? Number(text) * 1000;
+  if (intervalMs >= 100 && intervalMs <= 3_600_000) return intervalMs;
+  throw new InvalidArgumentError('Give a time from 100ms to 1h, such as 5s.');
+}
+
+async function top(options: TopOptions): Promise<void> {
+  const { ControlClient } = await import('../../protocols/control/client.js');
+  const { activityBetween } = await import('../top/activity.js');
+  const { sameRun, takeSample } = await import('../top/sample.js');
+  const { withFullScreen } = await import('../output/full-screen.js');
+  const { topLines } = await import('../top/screen.js');
+  const client = new ControlClient((await readConfig(options)).stateDir);
+  const intervalMs = options.interval ?? DEFAULT_INTERVAL_MS;
+  let before = await takeSample(client);
+
+  async function nextLines(signal?: AbortSignal): Promise<string[]> {
+    await sleep(intervalMs, undefined, { signal });
+    const after = await takeSample(client, signal);
+    const activity = activityBetween(sameRun(before, after) ? before : after, after);
+    before = after;
+    return topLines(activity);
+  }
+
+  if (options.once || !process.stdout.isTTY) return print((await nextLines()).join('\n'));
+  await withFullScreen(async (draw, quit) => {
+    draw(topLines(activityBetween(before, before)));
+    while (!quit.aborted) {
+      try {
+        draw(await nextLines(quit));
+      } catch (error) {
+        if (!(error instanceof UserError)) throw error;
+        draw([printable(error.problem), 'Waiting for it.']);
+      }
+    }
+  });
+}
+
+export function topCommand(): Command {
+  return new Command('top')
+    .summary('watch a running daemon')
+    .description('Shows hit ratio, latency, dirty data, disk load and the busiest tables, live. Press q to quit.')
+    .addOption(configOption())
+    .option('--interval <time>', 'the time between updates (default: 1s)', parseIntervalMs)
+    .option('--once', 'print one interval and exit, as when the output is not a terminal')
+    .action(top);
+}

@@ -1,0 +1,18 @@
+import { Option } from 'commander';
+import type { Config } from '../../config/schema.js';
+
+export interface ConfigOptions {
+  readonly config: string;
+}
+
+/** `-c FILE`, for every command that works on a cache. */
+export function configOption(): Option {
+  return new Option('-c, --config <file>', 'the configuration file')
+    .env('THERMOCLINE_CONFIG')
+    .default('/etc/thermocline/thermocline.toml');
+}
+
+export async function readConfig(options: ConfigOptions): Promise<Config> {
+  const { loadConfig } = await import('../../config/load.js');
+  return loadConfig(options.config);
+}

@@ -1,0 +1,42 @@
+import { Option } from 'commander';
+import { UserError } from '../../base/errors.js';
+import { TRACE_FORMATS, type TraceFormat } from '../../trace/request.js';
+import type { SpooledTrace } from '../../trace/spool.js';
+import { formatCount, note, withStatusLine } from '../output/status-line.js';
+import { choiceArgument, sizeArgument } from './arguments.js';
+
+export interface TraceInputOptions {
+  readonly format?: TraceFormat;
+  readonly unit?: number;
+}
+
+export function formatOption(): Option {
+  return new Option(
+    '--format <name>',
+    `the trace's format, if it is not detected: ${TRACE_FORMATS.join(', ')}`,
+  ).argParser(choiceArgument(TRACE_FORMATS));
+}
+
+export function unitOption(): Option {
+  const help = 'what one address in the trace stands for (default: a 512-byte sector; in arc traces, 4KiB)';
+  return new Option('--unit <size>', help).argParser(sizeArgument);
+}
+
+/** Reads a command's trace, with progress and warnings on stderr. `show` updates the progress line. */
+export async function withTraceInput<T>(
+  path: string,
+  { format, unit }: TraceInputOptions,
+  use: (trace: SpooledTrace, show: (line: string) => void) => Promise<T>,
+): Promise<T> {
+  if (path === '-' && process.stdin.isTTY) {
+    throw new UserError('Standard input is a terminal.', 'Pipe a trace in, or give its path.');
+  }
+  const { withSpooledTrace } = await import('../../trace/spool.js');
+  return withStatusLine((show) => {
+    const onProgress = (requests: number): void => show(`Reading: ${formatCount(requests)} requests`);
+    return withSpooledTrace(path, { format, unitBytes: unit, onProgress }, (trace) => {
+      for (const warning of trace.warnings) note(`warning: ${warning}`);
+      return use(trace, show);
+    });
+  });
+}

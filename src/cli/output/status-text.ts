@@ -1,0 +1,104 @@
+import { formatDuration, formatSize } from '../../base/units.js';
+import type { Alarm } from '../../cache/types.js';
+import type { Figures, IoReport, StatusReport } from '../../daemon/status/status-report.js';
+import { formatCount } from './status-line.js';
+import { formatTable } from './terminal.js';
+
+const NEXT_STEP: Record<Alarm['kind'], string> = {
+  cache_failed: 'Reads and writes go to the volumes. Mend or replace the cache device, then restart.',
+  mapping_failed: "Check that state_dir's disk works and has free space.",
+  volume_failed: 'Its dirty data stays in the cache. Mend the volume, then run `thermocline drain`.',
+  data_lost: '`thermocline lost` lists the ranges.',
+};
+const NEAR_DIRTY_LIMIT = 0.95;
+
+function percent(part: number, whole: number): string {
+  return whole === 0 ? '-' : `${Number(((100 * part) / whole).toFixed(1))}%`;
+}
+
+function hitRatio({ read_hits, read_misses }: Figures): string {
+  return percent(read_hits, read_hits + read_misses);
+}
+
+function ioPath({ io_path, direct_io }: IoReport): string {
+  if (io_path === null) return 'not open';
+  return io_path === 'nbd' ? io_path : `${io_path}, ${direct_io ? 'direct' : 'buffered'}`;
+}
+
+/** Things that are not failures, but that an operator would want to hear of. */
+function notesOn(report: StatusReport): string[] {
+  const devices = [report, ...report.volumes];
+  const notes: [boolean, string][] = [
+    [
+      report.state === 'stopped' && report.dirty_blocks > report.lost_blocks,
+      'The volumes are incomplete without the cache. Run `thermocline drain` before you use one directly.',
+    ],
+    [
+      report.state === 'serving' &&
+        report.dirty_blocks >= NEAR_DIRTY_LIMIT * report.dirty_limit * report.capacity_blocks,
+      'Dirty data is at its limit, so writes run at the speed of the volumes.',
+    ],
+    [report.checksum_errors > 0, `${report.checksum_errors} blocks failed their checksum. Run \`thermocline scrub\`.`],
+    [
+      devices.some(({ io_path }) => io_path === 'workers'),
+      "I/O goes through worker threads, which is slower than the addon's. The daemon's log says why.",
+    ],
+    [
+      devices.some(({ direct_io }) => direct_io === false),
+      'A device refuses direct I/O, so its data also passes through the page cache.',
+    ],
+  ];
+  return notes.filter(([applies]) => applies).map(([, note]) => note);
+}
+
+function headline({ state, pid, uptime_ms, alarms }: StatusReport): string {
+  const activity = {
+    serving: `Serving for ${formatDuration(uptime_ms)} (pid ${pid})`,
+    maintenance: `Not serving: a command is working on the cache (pid ${pid})`,
+    stopped: 'Stopped',
+  }[state];
+  return `${activity}. ${alarms.length > 0 ? 'NEEDS ATTENTION.' : 'No alarms.'}`;
+}
+
+function summaryRows(report: StatusReport, size: (blocks: number) => string): string[][] {
+  const { capacity_blocks: capacity, cached_blocks: cached, dirty_blocks: dirty } = report;
+  const oldest = report.oldest_dirty_age_ms > 0 ? `, oldest ${formatDuration(report.oldest_dirty_age_ms)}` : '';
+  const pinned = report.pinned_blocks > 0 ? `, ${size(report.pinned_blocks)} pinned` : '';
+  const lost = report.lost_blocks > 0 ? `, ${size(report.lost_blocks)} LOST` : '';
+  const rows = [
+    ['Cache', `${report.cache_path}, ${report.mode}, policy ${report.policy}`],
+    ['Used', `${size(cached)} of ${size(capacity)} (${percent(cached, capacity)})${pinned}`],
+    ['Dirty', dirty === 0 ? 'none' : `${size(dirty)} (${percent(dirty, capacity)})${oldest}${lost}`],
+  ];
+  if (report.state !== 'serving') return rows;
+  const reads = report.read_hits + report.read_misses;
+  const tiers = `RAM ${percent(report.ram_hits, reads)}, SSD ${percent(report.ssd_hits, reads)}`;
+  return [
+    ...rows,
+    ['Reads', reads === 0 ? 'none yet' : `${hitRatio(report)} hits of ${formatCount(reads)} (${tiers})`],
+    ['RAM', `${size(report.ram_blocks)} of ${size(report.ram_capacity_blocks)}`],
+    ['SSD', `${formatSize(report.ssd_written_bytes)} written since the start (${ioPath(report)})`],
+  ];
+}
+
+export function formatStatus(report: StatusReport): string {
+  const size = (blocks: number): string => formatSize(blocks * report.block_bytes);
+  const volumes = report.volumes.map((volume) => [
+    volume.read_only ? `${volume.name} (read-only)` : volume.name,
+    volume.path ?? '(not configured)',
+    formatSize(volume.size_bytes),
+    size(volume.cached_blocks),
+    size(volume.dirty_blocks),
+    hitRatio(volume),
+  ]);
+  const paragraphs = [
+    headline(report),
+    ...report.alarms.map(({ kind, message }) => `ALARM ${kind}: ${message}\n  ${NEXT_STEP[kind]}`),
+    formatTable(summaryRows(report, size), 2),
+    formatTable([['VOLUME', 'PATH', 'SIZE', 'CACHED', 'DIRTY', 'HITS'], ...volumes], 2),
+    notesOn(report)
+      .map((note) => `Note: ${note}`)
+      .join('\n'),
+  ];
+  return paragraphs.filter((paragraph) => paragraph !== '').join('\n\n');
+}

@@ -1,0 +1,20 @@
+import { KIB } from '../base/units.js';
+import { HEADER_BYTES } from '../daemon/setup/header.js';
+import type { Geometry } from '../mapping/store.js';
+
+/** Memory and the time to start grow with the number of blocks, so a larger cache gets larger blocks. */
+const MOST_SLOTS_BY_DEFAULT = 2 ** 26;
+
+export function slotsFor(cacheBytes: number, blockBytes: number): number {
+  return Math.floor((cacheBytes - HEADER_BYTES) / blockBytes);
+}
+
+function defaultBlockBytes(cacheBytes: number): number {
+  let blockBytes = 4 * KIB;
+  while (blockBytes < 64 * KIB && slotsFor(cacheBytes, blockBytes) > MOST_SLOTS_BY_DEFAULT) blockBytes *= 2;
+  return blockBytes;
+}
+
+export function geometryFor(cacheBytes: number, blockBytes = defaultBlockBytes(cacheBytes)): Geometry {
+  return { blockBytes, slots: slotsFor(cacheBytes, blockBytes), dataOffsetBytes: HEADER_BYTES };
+}

@@ -1,0 +1,97 @@
+import { randomBytes } from 'node:crypto';
+import { MAX_VOLUMES } from '../../base/block-key.js';
+import { UserError } from '../../base/errors.js';
+import { encodeRecord, type Metadata, readRecord, writeRecord } from '../setup/metadata.js';
+import type { Sample } from './samples.js';
+
+const VOLUMES_KEY = 'volumes';
+
+/** What the mapping remembers of a volume. Its path is left out, because paths change. */
+export interface VolumeRecord {
+  readonly id: number;
+  readonly name: string;
+  /** Made anew whenever the content changes other than through a client, so that a mounted client can tell. */
+  readonly lineage: string;
+  readonly sizeBytes: number;
+  readonly hardwareId?: string;
+  readonly inode?: string;
+  /** A file's time of change. Held only from a clean stop to the next start. */
+  readonly modifiedNs?: string;
+  /** It may hold acknowledged writes that are not durable. Held from a writable start to the next clean stop. */
+  readonly mayBeUnsynced?: boolean;
+}
+
+export function newLineage(): string {
+  return randomBytes(8).toString('hex');
+}
+
+function samplesKey(volumeId: number): string {
+  return `samples.${volumeId}`;
+}
+
+/** Samples are first taken when the cache first opens. */
+export function initialVolumeRecords(records: readonly VolumeRecord[]): Record<string, string> {
+  const entries: [string, unknown][] = records.map(({ id }) => [samplesKey(id), []]);
+  entries.push([VOLUMES_KEY, records]);
+  return Object.fromEntries(entries.map(([key, value]) => [key, encodeRecord(key, value)]));
+}
+
+/** The volumes that the mapping knows, by name. Await each change before making the next. */
+export class VolumeRecords {
+  private records: readonly VolumeRecord[];
+  private readonly claimedIds = new Set<number>();
+
+  constructor(private readonly store: Metadata) {
+    this.records = readRecord(store, VOLUMES_KEY);
+  }
+
+  all(): readonly VolumeRecord[] {
+    return this.records;
+  }
+
+  find(name: string): VolumeRecord | undefined {
+    return this.records.find((record) => record.name === name);
+  }
+
+  /** An id for a new volume. */
+  claimId(): number {
+    for (let id = 0; id < MAX_VOLUMES; id++) {
+      if (this.claimedIds.has(id) || this.records.some((record) => record.id === id)) continue;
+      this.claimedIds.add(id);
+      return id;
+    }
+    throw new UserError(
+      `This cache already knows ${MAX_VOLUMES} volumes.`,
+      'Remove the old ones from the configuration and run `thermocline drain`, then add the new ones.',
+    );
+  }
+
+  put(record: VolumeRecord): Promise<void> {
+    const others = this.records.filter(({ id }) => id !== record.id);
+    return this.save([...others, record].sort((a, b) => a.id - b.id));
+  }
+
+  async renewLineage(name: string): Promise<void> {
+    const record = this.find(name);
+    if (record) await this.put({ ...record, lineage: newLineage() });
+  }
+
+  /** Only once none of its blocks is in the mapping: the id will be used again. */
+  async remove({ id }: VolumeRecord): Promise<void> {
+    await this.save(this.records.filter((record) => record.id !== id));
+    await this.store.setMetadata(samplesKey(id), undefined);
+  }
+
+  samplesOf(volumeId: number): Sample[] {
+    return readRecord(this.store, samplesKey(volumeId));
+  }
+
+  putSamples(volumeId: number, samples: readonly Sample[]): Promise<void> {
+    return writeRecord(this.store, samplesKey(volumeId), samples);
+  }
+
+  private async save(records: readonly VolumeRecord[]): Promise<void> {
+    if (JSON.stringify(records) !== JSON.stringify(this.records)) await writeRecord(this.store, VOLUMES_KEY, records);
+    this.records = records;
+  }
+}

@@ -1,0 +1,78 @@
+import { Registry } from 'prom-client';
+import type { ListenAddress } from '../../base/listen-address.js';
+import type { Log } from '../../base/log.js';
+import type { Engine, EngineStatus } from '../../cache/types.js';
+import { engineMetrics, type NameOf } from './engine-metrics.js';
+import { type Page, type PageServer, servePages } from './http-server.js';
+import { PROCESS_METRICS } from './process-metrics.js';
+import { registerRequestMetrics } from './request-metrics.js';
+import { RequestRecorder, type RequestSeries } from './request-recorder.js';
+import { registerScraped, type ScrapedMetric } from './scraped.js';
+
+/** What does not change while the daemon runs. */
+export interface BuildInfo {
+  readonly version: string;
+  readonly policy: string;
+}
+
+/** An engine's figures, for Prometheus and for `top`. Requests are not timed until one of them asks. */
+export class Metrics {
+  private readonly registry = new Registry();
+  private recorder?: RequestRecorder;
+  // Taken once for each scrape, so that its figures agree with each other.
+  private status: EngineStatus;
+  private series: readonly RequestSeries[] = [];
+
+  constructor(
+    private readonly engine: Pick<Engine, 'status' | 'onRequest'>,
+    info: BuildInfo,
+    nameOf: NameOf,
+  ) {
+    this.status = engine.status();
+    this.add({
+      name: 'info',
+      help: 'Always 1; the labels describe the daemon.',
+      labelNames: ['version', 'policy', 'mode'],
+      read: () => [[{ ...info, mode: this.status.settings.mode }, 1]],
+    });
+    this.add(...engineMetrics(() => this.status, nameOf), ...PROCESS_METRICS);
+    const volumeNames = this.status.volumes.map(({ name }) => name);
+    registerRequestMetrics(this.registry, volumeNames, () => this.series);
+  }
+
+  add(...metrics: readonly ScrapedMetric[]): void {
+    for (const metric of metrics) registerScraped(this.registry, metric);
+  }
+
+  /** Counted from the first call. */
+  requests(): RequestSeries[] {
+    if (!this.recorder) {
+      this.recorder = new RequestRecorder(this.status.volumes);
+      this.engine.onRequest(this.recorder.record);
+    }
+    return this.recorder.series();
+  }
+
+  /** Serves `/metrics` and `/health`. */
+  listen(address: ListenAddress, log: Log): Promise<PageServer> {
+    this.requests();
+    const pages = new Map([
+      ['/metrics', () => this.metricsPage()],
+      ['/health', () => this.healthPage()],
+    ]);
+    return servePages(address, pages, log);
+  }
+
+  private async metricsPage(): Promise<Page> {
+    this.status = this.engine.status();
+    this.series = this.requests();
+    return { status: 200, contentType: this.registry.contentType, body: await this.registry.metrics() };
+  }
+
+  private async healthPage(): Promise<Page> {
+    const { alarms } = this.engine.status();
+    const healthy = alarms.length === 0;
+    const body = `${JSON.stringify({ healthy, alarms })}\n`;
+    return { status: healthy ? 200 : 503, contentType: 'application/json', body };
+  }
+}

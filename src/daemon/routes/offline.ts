@@ -1,0 +1,51 @@
+import { withCleanup } from '../../base/cleanup.js';
+import { systemClock } from '../../base/clock.js';
+import { UserError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import type { Progress } from '../../cache/types.js';
+import type { Config } from '../../config/schema.js';
+import { ControlServer } from '../../protocols/control/server.js';
+import { type OpenOptions, openCache } from '../setup/open-cache.js';
+import { liveStatus } from '../status/live-status.js';
+import { PendingRequests } from '../status/pending-requests.js';
+import { namingStalls } from '../status/stalls.js';
+import { OPERATIONS, type Operation, type OperationName } from './operations.js';
+
+function openAndRun(
+  config: Config,
+  name: OperationName,
+  input: unknown,
+  options: OpenOptions,
+  progress: Progress,
+): Promise<unknown> {
+  return withCleanup(async (cleanup) => {
+    // The RAM tier only serves clients.
+    const cache = cleanup.closing(await openCache({ ...config, memory: { ...config.memory, sizeBytes: 0 } }, options));
+    const control = cleanup.closing(new ControlServer(options.log));
+    control.route('GET', '/v1/status', () => liveStatus(config, cache, 'maintenance'));
+    for (const other of Object.keys(OPERATIONS)) {
+      control.route('POST', `/v1/${other}`, () => {
+        throw new UserError(`Process ${process.pid} is working on this cache (${name}).`, 'Wait for it to end.');
+      });
+    }
+    await control.listen(config.stateDir);
+    const operation: Operation<unknown, unknown> = OPERATIONS[name];
+    if (operation.needsStart) await cache.start();
+    return operation.run(cache, input, { serving: false, progress });
+  });
+}
+
+/** Runs an operation with no daemon. Meanwhile `status` still has someone to ask. */
+export function runWhileStopped(
+  config: Config,
+  name: OperationName,
+  input: unknown,
+  log: Log,
+  progress: Progress,
+): Promise<unknown> {
+  // A disk that hangs already holds up the opening.
+  const requests = new PendingRequests(systemClock);
+  return namingStalls(systemClock, requests, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
+    openAndRun(config, name, input, { log, requests }, moved),
+  );
+}

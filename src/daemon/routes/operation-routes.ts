@@ -1,0 +1,35 @@
+import { systemClock } from '../../base/clock.js';
+import type { Log } from '../../base/log.js';
+import type { ControlServer } from '../../protocols/control/server.js';
+import type { OpenCache } from '../setup/open-cache.js';
+import { namingStalls, type StallListener } from '../status/stalls.js';
+import { OPERATIONS, type Operation, type ProgressUpdate } from './operations.js';
+
+const PROGRESS_EVERY_MS = 200;
+
+function streamTo(send: (update: ProgressUpdate) => unknown, operation: string, log: Log): StallListener {
+  let sentMs = Number.NEGATIVE_INFINITY;
+  let latest: ProgressUpdate = { done_bytes: 0, total_bytes: 0 };
+  return {
+    progress(done_bytes, total_bytes): void {
+      latest = { done_bytes, total_bytes };
+      if (performance.now() - sentMs < PROGRESS_EVERY_MS) return;
+      sentMs = performance.now();
+      send(latest);
+    },
+    stalled(warning): void {
+      log.warn({ operation }, warning);
+      send({ ...latest, warning });
+    },
+  };
+}
+
+export function routeOperations(control: ControlServer, cache: OpenCache, log: Log): void {
+  for (const [name, operation] of Object.entries<Operation<unknown, unknown>>(OPERATIONS)) {
+    control.route('POST', `/v1/${name}`, ({ body, send }) =>
+      namingStalls(systemClock, cache.volumes.requests, streamTo(send, name, log), (progress) =>
+        operation.run(cache, body(operation.input), { serving: true, progress }),
+      ),
+    );
+  }
+}

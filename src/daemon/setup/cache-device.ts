@@ -1,0 +1,34 @@
+import { existsSync } from 'node:fs';
+import type { BlockDevice } from '../../base/block-device.js';
+import type { Cleanup } from '../../base/cleanup.js';
+import { IoError } from '../../base/errors.js';
+import { openDevice } from '../../devices/local/open-device.js';
+import { formattedBytes, type Header, readHeader } from './header.js';
+import type { IoPath } from './open-volume.js';
+
+export type FoundCache =
+  | { readonly device: BlockDevice; readonly ioPath: IoPath; readonly header: Header }
+  /** `readable`: something is there and works, so the path may simply be wrong. */
+  | { readonly failure: string; readonly readable: boolean };
+
+/** Opens the cache device if it is there, works and carries a header. Throws only if it is in use or forbidden. */
+export async function findCacheDevice(path: string, access: 'use' | 'look', cleanup: Cleanup): Promise<FoundCache> {
+  const failed = (reason: string, readable: boolean): FoundCache => ({
+    failure: `The cache device ${path} ${reason}.`,
+    readable,
+  });
+  if (!existsSync(path)) return failed('is missing', false);
+  try {
+    const options = { readOnly: access === 'look', exclusive: access === 'use', role: 'cache' } as const;
+    const device = cleanup.closing(await openDevice(path, options));
+    if (device.sizeBytes === 0) return failed('has a size of 0', false);
+    const header = await readHeader(device);
+    if (!header) return failed('has no Thermocline header: it was wiped, or is another device', true);
+    if (device.sizeBytes < formattedBytes(header.geometry))
+      return failed('is smaller than when it was formatted', true);
+    return { device, ioPath: device.info, header };
+  } catch (error) {
+    if (!(error instanceof IoError)) throw error;
+    return failed(`cannot be read: ${error.message}`, false);
+  }
+}

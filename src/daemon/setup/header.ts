@@ -1,0 +1,102 @@
+import { crc32 } from 'node:zlib';
+import type { BlockDevice } from '../../base/block-device.js';
+import { UserError } from '../../base/errors.js';
+import { KIB } from '../../base/units.js';
+import type { Geometry } from '../../mapping/store.js';
+
+/*
+ * The cache device starts with three 4 KiB pages, then zeroes up to HEADER_BYTES:
+ *   page 0      the label, written once by `init`
+ *   pages 1, 2  witnesses, rewritten in turn
+ * All three have one layout, little-endian, within their first sector:
+ *   0 magic   16 version   20 block bytes   24 cache id   40 slots   48 data offset   56 sequence   64 CRC-32
+ */
+export const HEADER_BYTES = 128 * KIB;
+const PAGE_BYTES = 4 * KIB;
+const MAGIC = Buffer.from('THERMOCLINE SSD\n');
+const VERSION = 1;
+const CHECKSUM_AT = 64;
+
+export interface Label {
+  /** 32 hexadecimal digits, also held by the mapping. */
+  readonly cacheId: string;
+  readonly geometry: Geometry;
+}
+
+export interface Header extends Label {
+  /** The mapping was once durable up to this batch, so a mapping that ends earlier is out of date. */
+  readonly witnessedSequence: number;
+  /** The witness to overwrite next: the older one. */
+  readonly nextWitness: number;
+}
+
+function encodePage({ cacheId, geometry }: Label, sequence: number): Buffer {
+  const page = Buffer.alloc(PAGE_BYTES);
+  MAGIC.copy(page);
+  page.writeUInt32LE(VERSION, 16);
+  page.writeUInt32LE(geometry.blockBytes, 20);
+  page.write(cacheId, 24, 'hex');
+  page.writeBigUInt64LE(BigInt(geometry.slots), 40);
+  page.writeBigUInt64LE(BigInt(geometry.dataOffsetBytes), 48);
+  page.writeBigUInt64LE(BigInt(sequence), 56);
+  page.writeUInt32LE(crc32(page.subarray(0, CHECKSUM_AT)), CHECKSUM_AT);
+  return page;
+}
+
+function decodePage(page: Buffer): (Label & { sequence: number }) | undefined {
+  if (!startsLikeCache(page) || crc32(page.subarray(0, CHECKSUM_AT)) !== page.readUInt32LE(CHECKSUM_AT)) {
+    return undefined;
+  }
+  const version = page.readUInt32LE(16);
+  if (version > VERSION) {
+    throw new UserError(
+      `The cache device has format ${version}, and this Thermocline reads format ${VERSION}.`,
+      'Use the newer Thermocline that formatted it.',
+    );
+  }
+  return {
+    cacheId: page.toString('hex', 24, 40),
+    geometry: {
+      blockBytes: page.readUInt32LE(20),
+      slots: Number(page.readBigUInt64LE(40)),
+      dataOffsetBytes: Number(page.readBigUInt64LE(48)),
+    },
+    sequence: Number(page.readBigUInt64LE(56)),
+  };
+}
+
+export function startsLikeCache(firstBytes: Uint8Array): boolean {
+  return MAGIC.equals(firstBytes.subarray(0, MAGIC.length));
+}
+
+/** Undefined if the device is no cache. A witness stands in for a damaged label, but not for an overwritten one. */
+export async function readHeader(device: BlockDevice): Promise<Header | undefined> {
+  if (device.sizeBytes < HEADER_BYTES) return undefined;
+  const bytes = Buffer.alloc(3 * PAGE_BYTES);
+  await device.read(0, bytes);
+  if (!startsLikeCache(bytes)) return undefined;
+  const pages = [0, 1, 2].map((index) => decodePage(bytes.subarray(index * PAGE_BYTES)));
+  const label = pages.find((page) => page !== undefined);
+  if (!label) return undefined;
+  const [first, second] = pages.slice(1).map((page) => (page?.cacheId === label.cacheId ? page.sequence : -1));
+  return {
+    cacheId: label.cacheId,
+    geometry: label.geometry,
+    witnessedSequence: Math.max(first, second, 0),
+    nextWitness: first <= second ? 0 : 1,
+  };
+}
+
+export async function writeHeader(device: BlockDevice, label: Label): Promise<void> {
+  const page = encodePage(label, 0);
+  await device.write(0, Buffer.concat([page, page, page], HEADER_BYTES));
+  await device.flush();
+}
+
+export function writeWitness(device: BlockDevice, label: Label, witness: number, sequence: number): Promise<void> {
+  return device.write((1 + witness) * PAGE_BYTES, encodePage(label, sequence));
+}
+
+export function formattedBytes(geometry: Geometry): number {
+  return geometry.dataOffsetBytes + geometry.slots * geometry.blockBytes;
+}

@@ -1,0 +1,49 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import { UserError } from '../../base/errors.js';
+import type { Config } from '../../config/schema.js';
+import { SqliteStore } from '../../mapping/sqlite-store.js';
+import { initialVolumeRecords, type VolumeRecord } from '../identity/volume-records.js';
+import type { Header, Label } from './header.js';
+import { encodeRecord, MAPPING_REMEDY, readRecord } from './metadata.js';
+
+const CACHE_ID_KEY = 'cache_id';
+
+export function mappingPath(config: Config): string {
+  return join(config.stateDir, 'mapping.sqlite');
+}
+
+export function createMapping(config: Config, label: Label, volumes: readonly VolumeRecord[]): void {
+  SqliteStore.create(mappingPath(config), label.geometry, {
+    [CACHE_ID_KEY]: encodeRecord(CACHE_ID_KEY, label.cacheId),
+    ...initialVolumeRecords(volumes),
+  });
+}
+
+export function requireMapping(config: Config): void {
+  if (existsSync(mappingPath(config))) return;
+  throw new UserError(
+    `There is no mapping at ${mappingPath(config)}.`,
+    `If this cache is new, run \`thermocline init -c ${config.file}\`. If it has been in use, check state_dir and ` +
+      'that its disk is mounted: the cache may hold writes that the volumes lack.',
+  );
+}
+
+/** Refuses a mapping that does not describe what the cache device holds now. */
+export function checkMappingMatches(config: Config, store: SqliteStore, header: Header): void {
+  const isOurs = readRecord(store, CACHE_ID_KEY) === header.cacheId;
+  if (!isOurs || !isDeepStrictEqual({ ...store.geometry }, header.geometry)) {
+    throw new UserError(
+      `The mapping in ${config.stateDir} belongs to another cache than ${config.cache.path}, or \`init\` was interrupted.`,
+      `Check cache.path and state_dir. ${MAPPING_REMEDY}`,
+    );
+  }
+  if (store.durableSequence < header.witnessedSequence) {
+    throw new UserError(
+      `The mapping in ${config.stateDir} is out of date: it ends at change ${store.durableSequence}, and the cache ` +
+        `device has seen change ${header.witnessedSequence}. It is an old copy, or has lost its -wal file.`,
+      MAPPING_REMEDY,
+    );
+  }
+}

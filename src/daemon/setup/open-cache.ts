@@ -1,0 +1,146 @@
+import { undoOnFailure } from '../../base/cleanup.js';
+import { systemClock } from '../../base/clock.js';
+import { messageOf, UserError } from '../../base/errors.js';
+import type { HintLookup } from '../../base/hint.js';
+import type { Log } from '../../base/log.js';
+import { formatSize } from '../../base/units.js';
+import { openEngine } from '../../cache/engine.js';
+import type { Alarm, Engine } from '../../cache/types.js';
+import { slotsFor } from '../../config/geometry.js';
+import { checkMemory, planMemory } from '../../config/memory-plan.js';
+import type { Config } from '../../config/schema.js';
+import { failedDevice } from '../../devices/failed-device.js';
+import { SqliteStore } from '../../mapping/sqlite-store.js';
+import type { Geometry } from '../../mapping/store.js';
+import { RAM_POLICIES, SSD_POLICIES } from '../../policies/registry.js';
+import { Lineages } from '../identity/lineages.js';
+import { VolumeRecords } from '../identity/volume-records.js';
+import { Witness } from '../identity/witness.js';
+import { PendingRequests } from '../status/pending-requests.js';
+import { type FoundCache, findCacheDevice } from './cache-device.js';
+import { checkDevicesAreFree } from './device-users.js';
+import { formattedBytes } from './header.js';
+import { checkMappingMatches, mappingPath, requireMapping } from './mapping-file.js';
+import type { IoPath } from './open-volume.js';
+import { lockState } from './state-lock.js';
+import { VolumeSet, type WrapVolume } from './volume-set.js';
+
+export interface OpenOptions {
+  readonly log: Log;
+  readonly hints?: HintLookup;
+  readonly wrapVolume?: WrapVolume;
+  /** For a caller who wants to see the volumes' requests before the cache is open. */
+  readonly requests?: PendingRequests;
+}
+
+/** A locked and recovered cache. Nothing is written to a volume before `start`. */
+export interface OpenCache {
+  readonly engine: Engine;
+  readonly volumes: VolumeSet;
+  readonly lineages: Lineages;
+  /** Undefined if the cache device was unusable at the start. */
+  readonly ioPath?: IoPath;
+  /** The engine's, with those for devices that it never got. */
+  alarms(): Alarm[];
+  /** Starts background work, or rejects with what an operator must decide first. */
+  start(): Promise<void>;
+  close(): Promise<void>;
+}
+
+function sizeMemory(config: Config, geometry: Geometry, log: Log): number {
+  const plan = planMemory(config, geometry);
+  checkMemory(plan);
+  const fields = { needed_bytes: plan.neededBytes, ram_tier_bytes: plan.ramTierBytes, free_bytes: plan.freeBytes };
+  const need = `needs about ${formatSize(plan.neededBytes)} of memory`;
+  if (plan.neededBytes <= plan.freeBytes) log.info(fields, need);
+  else log.warn(fields, `${need}, and only ${formatSize(plan.freeBytes)} is free`);
+  return plan.ramTierBytes;
+}
+
+function warnIfResized({ cache }: Config, { slots, blockBytes }: Geometry, log: Log): void {
+  const sameSize = cache.sizeBytes === undefined || slotsFor(cache.sizeBytes, blockBytes) === slots;
+  if (sameSize && (cache.blockBytes ?? blockBytes) === blockBytes) return;
+  log.warn(
+    { capacity_blocks: slots, block_bytes: blockBytes },
+    'the cache keeps the size and block size that it was formatted with; to change them, stop the daemon, ' +
+      'drain, and run init --force',
+  );
+}
+
+/** A device that works but is not ours is more likely a wrong path than a loss, and that is cheap to mend. */
+function wrongCacheObstacle(found: FoundCache, engine: Engine): UserError | undefined {
+  const { dirtyBlocks, blockBytes } = engine.status();
+  if (!('failure' in found) || !found.readable || dirtyBlocks === 0) return undefined;
+  return new UserError(
+    `${found.failure} The cache held ${formatSize(dirtyBlocks * blockBytes)} of writes that the volumes lack.`,
+    'Check cache.path. If the cache is gone for good, list what was lost with `thermocline lost`, and go on ' +
+      'without it with `thermocline discard VOLUME`.',
+  );
+}
+
+export function openCache(config: Config, options: OpenOptions): Promise<OpenCache> {
+  const { log, hints, wrapVolume, requests = new PendingRequests(systemClock) } = options;
+  return undoOnFailure(async (cleanup) => {
+    requireMapping(config);
+    cleanup.add(await lockState(config.stateDir));
+    checkDevicesAreFree(config);
+    const found = await findCacheDevice(config.cache.path, 'use', cleanup);
+    const ssd = 'header' in found ? found : undefined;
+    const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
+    const { geometry } = store;
+    if (ssd) checkMappingMatches(config, store, ssd.header);
+    warnIfResized(config, geometry, log);
+    const memoryBytes = sizeMemory(config, geometry, log);
+    const volumes = new VolumeSet(config, new VolumeRecords(store), requests, log);
+    await volumes.openAll(cleanup, wrapVolume);
+    const lineages = new Lineages(volumes.records, log);
+    cleanup.add(() => lineages.saved());
+    for (const name of volumes.unavailable.keys()) await lineages.noteUnavailable(name);
+
+    const witness = ssd && new Witness(ssd.device, ssd.header, store, log);
+    cleanup.add(() => witness?.stop());
+    const engine = await openEngine({
+      clock: systemClock,
+      log,
+      geometry,
+      cacheDevice: 'header' in found ? found.device : failedDevice(formattedBytes(geometry), found.failure),
+      store,
+      volumes: volumes.open,
+      settings: config.cache.settings,
+      memoryBytes,
+      createSsdPolicy: SSD_POLICIES[config.cache.policy],
+      createRamPolicy: RAM_POLICIES[config.memory.policy],
+      hints,
+      onWritesLost: (volumeId) => {
+        for (const { id, name } of volumes.open) if (id === volumeId) lineages.noteFailedSync(name);
+      },
+      onRollBack: (volumeId) => lineages.noteRollBack(volumeId),
+    });
+    cleanup.add(async () => {
+      await engine.close();
+      await volumes.seal().catch((error) => log.warn({ reason: messageOf(error) }, 'cannot note the clean stop'));
+    });
+    await lineages.saved();
+    await witness?.start();
+    await volumes.compareCleanBlocks(engine);
+
+    const ownAlarms = volumes.alarms();
+    if ('failure' in found) ownAlarms.push({ kind: 'cache_failed', message: found.failure });
+    const isOwn = (alarm: Alarm): boolean => ownAlarms.some((o) => o.kind === alarm.kind && o.volume === alarm.volume);
+    return {
+      engine,
+      volumes,
+      lineages,
+      ioPath: ssd?.ioPath,
+      alarms: () => [...ownAlarms, ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
+      async start(): Promise<void> {
+        const obstacle = wrongCacheObstacle(found, engine) ?? volumes.findObstacle(engine);
+        if (obstacle) throw obstacle;
+        await volumes.settle(engine);
+        for (const { message, ...alarm } of ownAlarms) log.error(alarm, message);
+        engine.start();
+      },
+      close: () => cleanup.run(),
+    };
+  });
+}

@@ -1,0 +1,176 @@
+import type { BlockDevice } from '../../base/block-device.js';
+import type { Cleanup } from '../../base/cleanup.js';
+import { UserError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { formatSize } from '../../base/units.js';
+import type { Alarm, Engine, VolumeParts } from '../../cache/types.js';
+import type { Config, VolumeConfig } from '../../config/schema.js';
+import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
+import { fileMarksOf, syncFileMarks } from '../identity/host-identity.js';
+import { SampledDevice } from '../identity/sampled-device.js';
+import { describeVolume, findChange } from '../identity/volume-identity.js';
+import type { VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
+import type { PendingRequests } from '../status/pending-requests.js';
+import { type IoPath, openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
+
+/** Each costs a seek at every start. */
+const CLEAN_BLOCKS_COMPARED = 16;
+
+export type WrapVolume = (device: BlockDevice, volume: VolumeConfig) => BlockDevice;
+
+export interface OpenVolume extends VolumeParts {
+  readonly config: VolumeConfig;
+  readonly device: SampledDevice;
+  readonly ioPath: IoPath;
+  /** It has never been sampled at this size. */
+  readonly needsSamples: boolean;
+  /** Why it is not the volume as we left it. */
+  change?: string;
+}
+
+export function dirtyBytesOf(engine: Engine, volumeId: number): number {
+  const { volumes, absentDirtyBlocks, blockBytes } = engine.status();
+  return blockBytes * (volumes.find(({ id }) => id === volumeId)?.dirtyBlocks ?? absentDirtyBlocks.get(volumeId) ?? 0);
+}
+
+function discardAdvice(name: string): string {
+  return `To give those writes up, run \`thermocline discard ${name} --all\`.`;
+}
+
+/** The configured volumes, squared with those that the mapping remembers. */
+export class VolumeSet {
+  readonly open: OpenVolume[] = [];
+  /** Known volumes that are missing or dead. The others carry on without them. */
+  readonly unavailable = new Map<string, VolumeUnavailable>();
+  private readonly adopted = new Set<OpenVolume>();
+
+  constructor(
+    private readonly config: Config,
+    readonly records: VolumeRecords,
+    readonly requests: PendingRequests,
+    private readonly log: Log,
+  ) {}
+
+  async openAll(cleanup: Cleanup, wrap: WrapVolume = (device) => device): Promise<void> {
+    cleanup.add(() => Promise.all(this.open.map(({ device }) => device.saved())));
+    for (const volume of this.config.volumes) {
+      try {
+        this.open.push(await this.openOne(volume, cleanup, wrap));
+      } catch (error) {
+        if (!(error instanceof VolumeUnavailable && this.records.find(volume.name))) throw error;
+        this.unavailable.set(volume.name, error);
+      }
+    }
+  }
+
+  alarms(): Alarm[] {
+    return [...this.unavailable].map(([volume, { problem }]) => ({ kind: 'volume_failed', volume, message: problem }));
+  }
+
+  /** Completes the identity checks with those that need the recovered engine. */
+  async compareCleanBlocks(engine: Engine): Promise<void> {
+    for (const volume of this.open) {
+      if (volume.change) continue;
+      const matches = await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED);
+      if (!matches) volume.change = 'blocks in the cache differ from their copies on it';
+    }
+  }
+
+  /** Why the engine takes intact writes to this volume for lost: it has nowhere to put them. */
+  whyHomeless({ name, sizeBytes }: VolumeRecord): string | undefined {
+    const volume = this.open.find((candidate) => candidate.name === name);
+    if (volume) return volume.device.sizeBytes < sizeBytes ? `Volume "${name}" is smaller than it was.` : undefined;
+    return this.unavailable.get(name)?.problem ?? `Volume "${name}" is no longer in ${this.config.file}.`;
+  }
+
+  /** The first reason why nothing may be served or written home until an operator has decided. */
+  findObstacle(engine: Engine): UserError | undefined {
+    for (const { id, name } of this.records.all()) {
+      const dirtyBytes = dirtyBytesOf(engine, id);
+      if (dirtyBytes === 0 || this.unavailable.has(name)) continue;
+      const held = `the cache holds ${formatSize(dirtyBytes)} of writes that have not reached it`;
+      const volume = this.open.find((candidate) => candidate.id === id);
+      if (!volume) {
+        return new UserError(
+          `Volume "${name}" is no longer in ${this.config.file}, but ${held}.`,
+          `Put it back under that name and run \`thermocline drain ${name}\`. ${discardAdvice(name)}`,
+        );
+      }
+      if (volume.change) {
+        return new UserError(
+          `Volume "${name}", at ${volume.config.path}, is a different disk or has been changed: ${volume.change}. ` +
+            `Nothing was written to it, and ${held}.`,
+          "If it is the wrong disk, correct the volume's path. If those writes do belong on it, run " +
+            `\`thermocline accept ${name}\`. ${discardAdvice(name)}`,
+        );
+      }
+      if (volume.config.readOnly) {
+        return new UserError(
+          `Volume "${name}" is set to read_only, but ${held}.`,
+          `Take read_only out, run \`thermocline drain ${name}\`, then put it back.`,
+        );
+      }
+    }
+    return this.open.length === 0 ? [...this.unavailable.values()][0] : undefined;
+  }
+
+  /** Brings the records up to date with the configuration. Call it only when there is no obstacle. */
+  async settle(engine: Engine): Promise<void> {
+    for (const record of this.records.all()) {
+      if (this.config.volumes.some(({ name }) => name === record.name)) continue;
+      await engine.discard(record.id, 'clean');
+      await this.records.remove(record);
+      this.log.info({ volume: record.name }, 'removed a volume that is no longer configured');
+    }
+    for (const volume of this.open) await this.adopt(engine, volume);
+  }
+
+  /** Takes a volume as it is now. Its record changes last, so an interruption leaves the change to be found again. */
+  async adopt(engine: Engine, volume: OpenVolume): Promise<void> {
+    const { id, name, change, device } = volume;
+    if (change) await this.records.renewLineage(name);
+    const dropped = change ? await engine.discard(id, 'clean') : 0;
+    if (dropped > 0)
+      this.log.warn({ volume: name, change, dropped }, 'the volume has changed; dropped its clean blocks');
+    if (change || volume.needsSamples) await readingVolume(volume.config, () => device.resample());
+    const known = this.records.find(name);
+    if (!known) this.log.info({ volume: name }, 'added a volume');
+    const record = await describeVolume(id, volume.config, device.sizeBytes, known?.lineage);
+    await this.records.put({ ...record, mayBeUnsynced: !volume.config.readOnly || known?.mayBeUnsynced });
+    volume.change = undefined;
+    this.adopted.add(volume);
+  }
+
+  /** After a clean stop: notes that all is synced, and each file's time of change, so that any later write shows. */
+  async seal(): Promise<void> {
+    for (const { name, config } of this.adopted) {
+      const [record, marks] = [this.records.find(name), await fileMarksOf(config.path)];
+      if (!record) continue;
+      const modifiedNs = marks?.inode === record.inode ? marks?.modifiedNs : undefined;
+      if (modifiedNs) await syncFileMarks(config.path);
+      await this.records.put({ ...record, modifiedNs, mayBeUnsynced: undefined });
+    }
+  }
+
+  private async openOne(config: VolumeConfig, cleanup: Cleanup, wrap: WrapVolume): Promise<OpenVolume> {
+    const costs = await profiledCosts(this.config, config);
+    const { device, ioPath } = await openVolume(config, cleanup, this.requests);
+    const record = this.records.find(config.name);
+    const id = record?.id ?? this.records.claimId();
+    const samples = record ? this.records.samplesOf(id) : [];
+    const wrapped = wrap(device, config);
+    const home = config.readOnly && !record?.mayBeUnsynced ? ignoreFailedSyncs(wrapped) : wrapped;
+    const warn = (offset_bytes: number): void =>
+      this.log.warn({ volume: config.name, offset_bytes }, 'a block of the volume cannot be read; check its disk');
+    return {
+      id,
+      name: config.name,
+      config,
+      costs,
+      ioPath,
+      device: new SampledDevice(home, samples, (taken) => this.records.putSamples(id, taken)),
+      needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,
+      change: record && (await readingVolume(config, () => findChange(record, samples, config.path, device, warn))),
+    };
+  }
+}

@@ -1,0 +1,57 @@
+import type { DeviceCounters } from '../../cache/types.js';
+import type { Config } from '../../config/schema.js';
+import type { OpenCache } from '../setup/open-cache.js';
+import type { IoPath } from '../setup/open-volume.js';
+import {
+  deviceReport,
+  type IoReport,
+  NO_FIGURES,
+  type StatusReport,
+  totalFigures,
+  type VolumeReport,
+  volumeFigures,
+} from './status-report.js';
+
+function ioReport(ioPath: IoPath | undefined, counters: DeviceCounters | undefined): IoReport {
+  return {
+    io_path: ioPath?.io ?? null,
+    direct_io: ioPath?.direct ?? null,
+    device: counters ? deviceReport(counters) : null,
+  };
+}
+
+export function liveStatus(config: Config, cache: OpenCache, state: StatusReport['state']): StatusReport {
+  const engine = cache.engine.status();
+  const volumes = cache.volumes.records.all().map(({ id, name, sizeBytes }): VolumeReport => {
+    const configured = config.volumes.find((volume) => volume.name === name);
+    const status = engine.volumes.find((volume) => volume.id === id);
+    const absentBlocks = engine.absentDirtyBlocks.get(id) ?? 0;
+    return {
+      name,
+      path: configured?.path ?? null,
+      size_bytes: sizeBytes,
+      read_only: configured?.readOnly ?? false,
+      ...(status ? volumeFigures(status) : { ...NO_FIGURES, cached_blocks: absentBlocks, dirty_blocks: absentBlocks }),
+      ...ioReport(cache.volumes.open.find((volume) => volume.id === id)?.ioPath, status?.device),
+    };
+  });
+  return {
+    state,
+    pid: process.pid,
+    uptime_ms: Math.round(1000 * process.uptime()),
+    cache_path: config.cache.path,
+    mode: engine.settings.mode,
+    policy: config.cache.policy,
+    dirty_limit: engine.settings.dirtyLimit,
+    block_bytes: engine.blockBytes,
+    capacity_blocks: engine.capacityBlocks,
+    ...totalFigures(volumes),
+    pinned_blocks: engine.pinnedBlocks,
+    ram_blocks: engine.ramBlocks,
+    ram_capacity_blocks: engine.ramCapacityBlocks,
+    ssd_written_bytes: engine.cacheDevice.writtenBytes,
+    ...ioReport(cache.ioPath, engine.cacheDevice),
+    alarms: cache.alarms(),
+    volumes,
+  };
+}

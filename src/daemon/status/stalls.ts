@@ -1,0 +1,52 @@
+import type { Clock } from '../../base/clock.js';
+import { formatDuration } from '../../base/units.js';
+import type { Progress } from '../../cache/types.js';
+import type { PendingRequests } from './pending-requests.js';
+
+/** Far longer than a working disk takes. */
+const UNANSWERED_MS = 10_000;
+/** Longer, because opening a large cache reports no progress either. */
+const STANDSTILL_MS = 60_000;
+const LOOK_EVERY_MS = 10_000;
+
+export interface StallListener {
+  readonly progress: Progress;
+  /** Told, in a sentence and again and again, what the work is waiting for. */
+  stalled(warning: string): void;
+}
+
+/** Never gives the work up: a write that is abandoned could still land, over a newer one. */
+export async function namingStalls<T>(
+  clock: Clock,
+  requests: PendingRequests,
+  listener: StallListener,
+  work: (progress: Progress) => Promise<T>,
+): Promise<T> {
+  let movedMs = clock.nowMs();
+  const look = (): void => {
+    cancel = clock.after(LOOK_EVERY_MS, look);
+    const hung = [...requests.longestWaitsMs()].filter(([, waitMs]) => waitMs >= UNANSWERED_MS);
+    for (const [volume, waitMs] of hung) {
+      listener.stalled(
+        `Volume "${volume}" has left a request unanswered for ${formatDuration(waitMs)}. Still waiting; check its disk.`,
+      );
+    }
+    // The SSD's requests are not tracked, because every hit would pay for it.
+    const stillMs = clock.nowMs() - movedMs;
+    if (hung.length > 0) movedMs = clock.nowMs();
+    else if (stillMs >= STANDSTILL_MS) {
+      listener.stalled(
+        `No progress for ${formatDuration(stillMs)}, and no volume hangs. Still waiting; check the SSD and the state disk.`,
+      );
+    }
+  };
+  let cancel = clock.after(LOOK_EVERY_MS, look);
+  try {
+    return await work((doneBytes, totalBytes) => {
+      movedMs = clock.nowMs();
+      listener.progress(doneBytes, totalBytes);
+    });
+  } finally {
+    cancel();
+  }
+}

@@ -1,0 +1,110 @@
+import type { Alarm, DeviceCounters, Mode, VolumeStatus } from '../../cache/types.js';
+
+export interface DeviceReport {
+  readonly reads: number;
+  readonly read_bytes: number;
+  readonly writes: number;
+  readonly written_bytes: number;
+  readonly flushes: number;
+  readonly errors: number;
+  readonly busy_ms: number;
+}
+
+/** Figures that each volume has, and that the whole cache has as their sum. Counts start again with the daemon. */
+export interface Figures {
+  readonly cached_blocks: number;
+  readonly dirty_blocks: number;
+  readonly lost_blocks: number;
+  readonly oldest_dirty_age_ms: number;
+  readonly read_hits: number;
+  readonly ram_hits: number;
+  readonly ssd_hits: number;
+  readonly read_misses: number;
+  readonly writes: number;
+  readonly checksum_errors: number;
+}
+
+/** How a device is reached. The fields are null while no daemon has it open. */
+export interface IoReport {
+  readonly io_path: string | null;
+  readonly direct_io: boolean | null;
+  readonly device: DeviceReport | null;
+}
+
+export interface VolumeReport extends Figures, IoReport {
+  readonly name: string;
+  /** Null for a volume that has left the configuration. */
+  readonly path: string | null;
+  readonly size_bytes: number;
+  readonly read_only: boolean;
+}
+
+/** What `status --json` prints. */
+export interface StatusReport extends Figures, IoReport {
+  /** 'maintenance': a command such as `drain` has the cache open, and no client is served. */
+  readonly state: 'serving' | 'maintenance' | 'stopped';
+  readonly pid: number | null;
+  readonly uptime_ms: number;
+  readonly cache_path: string;
+  readonly mode: Mode;
+  readonly policy: string;
+  readonly dirty_limit: number;
+  readonly block_bytes: number;
+  readonly capacity_blocks: number;
+  readonly pinned_blocks: number;
+  readonly ram_blocks: number;
+  readonly ram_capacity_blocks: number;
+  readonly ssd_written_bytes: number;
+  readonly alarms: readonly Alarm[];
+  readonly volumes: readonly VolumeReport[];
+}
+
+export const NO_FIGURES: Figures = {
+  cached_blocks: 0,
+  dirty_blocks: 0,
+  lost_blocks: 0,
+  oldest_dirty_age_ms: 0,
+  read_hits: 0,
+  ram_hits: 0,
+  ssd_hits: 0,
+  read_misses: 0,
+  writes: 0,
+  checksum_errors: 0,
+};
+
+export function deviceReport(device: DeviceCounters): DeviceReport {
+  return {
+    reads: device.reads,
+    read_bytes: device.readBytes,
+    writes: device.writes,
+    written_bytes: device.writtenBytes,
+    flushes: device.flushes,
+    errors: device.errors,
+    busy_ms: Math.round(device.busyMs),
+  };
+}
+
+export function volumeFigures(volume: VolumeStatus): Figures {
+  return {
+    cached_blocks: volume.cachedBlocks,
+    dirty_blocks: volume.dirtyBlocks,
+    lost_blocks: volume.lostBlocks,
+    oldest_dirty_age_ms: Math.round(volume.oldestDirtyAgeMs),
+    read_hits: volume.ramHits + volume.ssdHits,
+    ram_hits: volume.ramHits,
+    ssd_hits: volume.ssdHits,
+    read_misses: volume.readMisses,
+    writes: volume.writes,
+    checksum_errors: volume.checksumErrors,
+  };
+}
+
+export function totalFigures(volumes: readonly Figures[]): Figures {
+  const total = { ...NO_FIGURES };
+  for (const volume of volumes) {
+    for (const name of Object.keys(total) as (keyof Figures)[]) {
+      total[name] = name === 'oldest_dirty_age_ms' ? Math.max(total[name], volume[name]) : total[name] + volume[name];
+    }
+  }
+  return total;
+}

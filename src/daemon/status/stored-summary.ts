@@ -1,0 +1,26 @@
+import { withCleanup } from '../../base/cleanup.js';
+import type { Config } from '../../config/schema.js';
+import { SqliteStore } from '../../mapping/sqlite-store.js';
+import type { Geometry } from '../../mapping/store.js';
+import { summarizeMapping } from '../../mapping/summary.js';
+import { type VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
+import type { Header } from '../setup/header.js';
+import { checkMappingMatches, mappingPath } from '../setup/mapping-file.js';
+
+export interface StoredSummary {
+  readonly geometry: Geometry;
+  readonly volumes: readonly (VolumeRecord & { readonly cachedBlocks: number; readonly dirtyBlocks: number })[];
+}
+
+/** What the mapping says, without changing it or opening a volume. The caller holds the state folder's lock. */
+export function readStoredSummary(config: Config, header?: Header): Promise<StoredSummary> {
+  return withCleanup(async (cleanup) => {
+    const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
+    if (header) checkMappingMatches(config, store, header);
+    const counts = await summarizeMapping(store, store.geometry);
+    const volumes = new VolumeRecords(store)
+      .all()
+      .map((record) => ({ ...record, cachedBlocks: 0, dirtyBlocks: 0, ...counts.get(record.id) }));
+    return { geometry: store.geometry, volumes };
+  });
+}

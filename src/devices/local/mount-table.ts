@@ -1,0 +1,23 @@
+import { readAttribute } from './sysfs.js';
+
+export interface Mount {
+  readonly id: string;
+  readonly parentId: string;
+  /** `MAJOR:MINOR`. Btrfs reports a made-up one, so compare the source too. */
+  readonly number: string;
+  readonly mountPoint: string;
+  readonly source: string;
+}
+
+function unescaped(field: string): string {
+  return field.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
+}
+
+/** This process's mounts, oldest first. Reading them touches no filesystem. */
+export function mountTable(): Mount[] {
+  return (readAttribute('/proc/self/mountinfo')?.split('\n') ?? []).map((line) => {
+    const [id, parentId, number, , mountPoint] = line.split(' ');
+    const source = line.split(' - ')[1]?.split(' ')[1] ?? '';
+    return { id, parentId, number, mountPoint: unescaped(mountPoint), source: unescaped(source) };
+  });
+}

@@ -1,0 +1,76 @@
+import type { BlockDevice } from '../../base/block-device.js';
+import { messageOf } from '../../base/errors.js';
+import { native, nativeProblem } from '../../base/native.js';
+import { SECTOR_BYTES } from '../../base/units.js';
+import { LargeSectorDevice } from '../large-sector-device.js';
+import { AioQueue } from './aio-queue.js';
+import { type DeviceFile, openDeviceFile } from './device-file.js';
+import type { IoQueue } from './io-queue.js';
+import { QueuedDevice } from './queued-device.js';
+
+export interface OpenOptions {
+  readonly readOnly?: boolean;
+  /** Refuses a device that is mounted or in use, and keeps others out until it is closed. */
+  readonly exclusive?: boolean;
+  /**
+   * A volume, the default, gets its requests in the order they were made, from a thread that may wait for it.
+   * A cache gets them straight from the event loop where that needs no waiting, and is never trimmed.
+   */
+  readonly role?: 'volume' | 'cache';
+}
+
+export interface DeviceInfo {
+  readonly path: string;
+  readonly kind: DeviceFile['kind'];
+  readonly io: 'aio' | 'workers';
+  readonly direct: boolean;
+  /** The device's own. Requests need only be aligned to 512 bytes. */
+  readonly sectorBytes: number;
+  /** For the operator: why the device is not on direct, asynchronous I/O. */
+  readonly note?: string;
+}
+
+export type OpenDevice = BlockDevice & { readonly info: DeviceInfo };
+
+/** Opens a file or block device with a queue of its own. Rejects with a `UserError`. */
+export async function openDevice(path: string, options: OpenOptions = {}): Promise<OpenDevice> {
+  const { readOnly = false, exclusive = false, role = 'volume' } = options;
+  const file = await openDeviceFile(path, readOnly, exclusive);
+  const { kind, sizeBytes, sectorBytes, whyBuffered } = file;
+  const { queue, whyWorkers } = await openQueue(path, file, role === 'volume');
+  const release = (): Promise<void> => file.handle.close();
+  const device = new QueuedDevice(queue, { path, sizeBytes, readOnly, passesTrim: role === 'volume', release });
+  const notes = [
+    whyBuffered && `uses the page cache, as ${whyBuffered}`,
+    whyWorkers && `uses worker threads, which are slower, as ${whyWorkers}`,
+  ];
+  const note = notes.filter(Boolean).join('; ') || undefined;
+  const info: DeviceInfo = { path, kind, io: whyWorkers ? 'workers' : 'aio', direct: !whyBuffered, sectorBytes, note };
+  return Object.assign(sectorBytes > SECTOR_BYTES ? new LargeSectorDevice(device, sectorBytes) : device, { info });
+}
+
+async function openQueue(
+  path: string,
+  file: DeviceFile,
+  keepsOrder: boolean,
+): Promise<{ queue: IoQueue; whyWorkers?: string }> {
+  const { fd } = file.handle;
+  let whyWorkers = nativeProblem;
+  if (native) {
+    try {
+      const queue = new AioQueue(native, {
+        fd,
+        path,
+        alignmentBytes: file.sectorBytes,
+        submitsInline: !keepsOrder && !file.whyBuffered && !file.onFuse,
+        // A FUSE server's threads would shuffle a sorted batch.
+        writesOneByOne: keepsOrder && file.onFuse,
+      });
+      return { queue };
+    } catch (error) {
+      whyWorkers = `the kernel refused asynchronous I/O (${messageOf(error)}; see fs.aio-max-nr)`;
+    }
+  }
+  const { WorkerQueue } = await import('./worker-queue.js');
+  return { queue: new WorkerQueue({ fd, path, writesOneByOne: keepsOrder }), whyWorkers };
+}

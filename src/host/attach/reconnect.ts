@@ -1,0 +1,19 @@
+import { messageOf } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { kernelDriver } from './kernel-driver.js';
+import type { Target } from './target.js';
+
+/** For a daemon that has begun to listen: takes over the /dev/nbdN devices that the one before it was serving. */
+export async function reconnectDevices(targets: readonly Target[], log: Log): Promise<void> {
+  for (const target of targets) {
+    const { volume } = target;
+    try {
+      const device = kernelDriver.find(target);
+      if (!device) continue;
+      await kernelDriver.reconnect(target, device);
+      log.info({ volume, device }, 'reconnected the attached device');
+    } catch (error) {
+      log.error({ volume, reason: messageOf(error) }, 'cannot reconnect the attached device');
+    }
+  }
+}

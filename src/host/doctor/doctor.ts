@@ -1,0 +1,81 @@
+import { existsSync } from 'node:fs';
+import { formatSize } from '../../base/units.js';
+import { geometryFor } from '../../config/geometry.js';
+import { loadConfig } from '../../config/load.js';
+import type { Config } from '../../config/schema.js';
+import { HEADER_BYTES } from '../../daemon/setup/header.js';
+import { mappingPath } from '../../daemon/setup/mapping-file.js';
+import { checkSqliteLoads } from '../../daemon/setup/state-lock.js';
+import type { StatusReport } from '../../daemon/status/status-report.js';
+import { openDevice } from '../../devices/local/open-device.js';
+import type { Geometry } from '../../mapping/store.js';
+import { type Finding, ok, problem, runCheck, type Verdict, warning } from './finding.js';
+import { checkAddon, checkAttaching, checkListeners, checkRoomInMemory } from './host-checks.js';
+import { checkCache, checkDevicesUnused, checkStateFolder, checkVolume } from './storage-checks.js';
+
+function* judgeStatus({ state, pid, alarms, dirty_blocks, block_bytes }: StatusReport): Generator<Verdict> {
+  if (state !== 'stopped') {
+    yield ok(`${state === 'serving' ? 'It is serving' : 'A command is working on the cache'} (pid ${pid}).`);
+  } else if (dirty_blocks === 0) {
+    yield ok('It is stopped, with no dirty data.');
+  } else {
+    yield warning(
+      `It is stopped, and the volumes lack ${formatSize(dirty_blocks * block_bytes)} of writes.`,
+      'Start it, or run `thermocline drain` before you use a volume directly.',
+    );
+  }
+  for (const { message } of alarms) yield problem(message, 'Run `thermocline status` and follow docs/recovery.md.');
+}
+
+/** What the cache has, or what `init` would give it. Undefined if the cache's check will say why not. */
+async function geometryOf({ cache }: Config, status?: StatusReport): Promise<Geometry | undefined> {
+  if (status) return { blockBytes: status.block_bytes, slots: status.capacity_blocks, dataOffsetBytes: HEADER_BYTES };
+  if (cache.sizeBytes) return geometryFor(cache.sizeBytes, cache.blockBytes);
+  const device = await openDevice(cache.path, { readOnly: true }).catch(() => undefined);
+  await device?.close();
+  return device && device.sizeBytes > HEADER_BYTES ? geometryFor(device.sizeBytes, cache.blockBytes) : undefined;
+}
+
+/** Checks a configuration and its host, with the daemon running or not. It changes no device and no mapping. */
+export async function examine(file: string, readStatus: (config: Config) => Promise<StatusReport>): Promise<Finding[]> {
+  let config: Config | undefined;
+  let status: StatusReport | undefined;
+
+  function* checkConfig(): Generator<Verdict> {
+    config = loadConfig(file);
+    yield ok(`${config.file} is valid.`);
+  }
+
+  async function* checkDaemon(valid: Config): AsyncGenerator<Verdict> {
+    if (existsSync(mappingPath(valid))) {
+      status = await readStatus(valid);
+      yield* judgeStatus(status);
+      // A daemon from before an upgrade still answers, though the next one could not start.
+      checkSqliteLoads();
+    } else {
+      yield warning(
+        `There is no mapping in ${valid.stateDir}.`,
+        'If the cache is new, run `thermocline init`. If not, check state_dir and that its disk is mounted.',
+      );
+    }
+  }
+
+  const findings = await runCheck('configuration', checkConfig());
+  const add = async (...check: Parameters<typeof runCheck>): Promise<void> => {
+    findings.push(...(await runCheck(...check)));
+  };
+  if (config) {
+    await add('daemon', checkDaemon(config));
+    const isRunning = status !== undefined && status.state !== 'stopped';
+    const geometry = await geometryOf(config, status);
+    await add('cache', checkCache(config));
+    await add('state folder', checkStateFolder(config, geometry?.slots ?? 0));
+    for (const volume of config.volumes) await add(`volume ${volume.name}`, checkVolume(config, volume, status));
+    await add('devices', checkDevicesUnused(config));
+    if (geometry) await add('memory', checkRoomInMemory(config, geometry, isRunning));
+    await add('network', checkListeners(config, isRunning));
+  }
+  await add('addon', checkAddon());
+  await add('attaching', checkAttaching());
+  return findings;
+}

@@ -1,0 +1,107 @@
+import { accessSync, constants, existsSync } from 'node:fs';
+import { withCleanup } from '../../base/cleanup.js';
+import { formatSize, MIB } from '../../base/units.js';
+import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
+import { checkDevicesAreFree } from '../../daemon/setup/device-users.js';
+import { openVolume, profiledCosts } from '../../daemon/setup/open-volume.js';
+import type { StatusReport } from '../../daemon/status/status-report.js';
+import { openDevice } from '../../devices/local/open-device.js';
+import { contentOf, STORAGE_REMEDY } from '../attach/content.js';
+import { ok, problem, type Verdict, warning } from './finding.js';
+import { bootMountPoints } from './fstab.js';
+import { isFleetingName, type Place, placeOf, spinningDisk } from './place.js';
+
+const LEAST_STATE_BYTES = 64 * MIB;
+/** Room for the mapping, a second copy during a checkpoint, and the journal. */
+const STATE_BYTES_PER_BLOCK = 64;
+
+/** Opens it read-only and without a claim, so that it never gets in a daemon's way. */
+async function* inspectDevice(path: string, readOnly: boolean): AsyncGenerator<Verdict, number> {
+  const device = await openDevice(path, { readOnly: true });
+  await device.close();
+  accessSync(path, readOnly ? constants.R_OK : constants.W_OK);
+  const { kind, direct, note, sectorBytes } = device.info;
+  yield ok(`${path} is a ${kind.replace('-', ' ')} of ${formatSize(device.sizeBytes)} (${sectorBytes}-byte sectors).`);
+  if (!direct) yield warning(`It ${note}.`, 'Use a block device, or a file on ext4 or XFS.');
+  if (isFleetingName(path)) {
+    yield warning(`The name ${path} may go to another disk on a reboot.`, 'Use its name under /dev/disk/by-id.');
+  }
+  return device.sizeBytes;
+}
+
+function* checkFastAndLasting(place: Place, key: string, config: Config): Generator<Verdict> {
+  if (place.isInMemory) {
+    const remedy = `Point ${key} at an SSD.`;
+    yield config.cache.settings.mode === 'write-back'
+      ? problem('It is in memory (tmpfs), so a reboot loses all dirty data.', remedy)
+      : warning('It is in memory (tmpfs), so after a reboot the cache must be formatted again.', remedy);
+  }
+  if (place.isRemote) yield warning('It is on a network filesystem.', `Point ${key} at a local SSD.`);
+  const disk = spinningDisk(place);
+  if (disk) yield warning(`It is on ${disk}, which reports that it spins.`, `If that is so, point ${key} at an SSD.`);
+}
+
+export async function* checkCache(config: Config): AsyncGenerator<Verdict> {
+  const { path, sizeBytes } = config.cache;
+  const place = placeOf(path);
+  if (existsSync(path) || /^\/dev\/(?!shm\/)/.test(path)) {
+    const deviceBytes = yield* inspectDevice(path, false);
+    if (place.isBlockDevice && (sizeBytes ?? 0) > deviceBytes) {
+      yield problem('cache.size is larger than the device.', 'Leave cache.size out to use the whole device.');
+    }
+  } else if (sizeBytes === undefined) {
+    yield problem(`${path} does not exist, and cache.size is not set.`, 'For a file, give a size such as "10GiB".');
+  } else if (sizeBytes > place.freeBytes) {
+    const shortage = `${path} needs ${formatSize(sizeBytes)}, and its filesystem has ${formatSize(place.freeBytes)} free.`;
+    yield problem(shortage, 'Lower cache.size, or free some space.');
+  } else {
+    accessSync(place.existingPath, constants.W_OK);
+    yield ok(`There is room for ${path}.`);
+  }
+  yield* checkFastAndLasting(place, 'cache.path', config);
+}
+
+export function* checkStateFolder(config: Config, blocks: number): Generator<Verdict> {
+  const place = placeOf(config.stateDir);
+  accessSync(place.existingPath, constants.W_OK);
+  const free = `${config.stateDir} has ${formatSize(place.freeBytes)} free`;
+  const wantedBytes = LEAST_STATE_BYTES + STATE_BYTES_PER_BLOCK * blocks;
+  yield place.freeBytes >= wantedBytes
+    ? ok(`${free}.`)
+    : warning(`${free}, and the mapping may fill that.`, `Leave it ${formatSize(wantedBytes)}.`);
+  yield* checkFastAndLasting(place, 'state_dir', config);
+}
+
+export async function* checkVolume(
+  config: Config,
+  volume: VolumeConfig,
+  status?: StatusReport,
+): AsyncGenerator<Verdict> {
+  const { path } = volume;
+  await profiledCosts(config, volume);
+  if (isNbdUri(path)) {
+    // Some servers take one client at a time.
+    const open = status?.volumes.find(({ name, io_path }) => name === volume.name && io_path !== null);
+    const sizeBytes =
+      open?.size_bytes ?? (await withCleanup((cleanup) => openVolume(volume, cleanup))).device.sizeBytes;
+    yield ok(`${path} offers ${formatSize(sizeBytes)}.`);
+    return;
+  }
+  yield* inspectDevice(path, volume.readOnly);
+  if ((await contentOf(path)) === 'storage') {
+    yield warning('It holds partitions or other storage, which `attach --mount` cannot mount.', STORAGE_REMEDY);
+  }
+  const shared = placeOf(path).disks.find((disk) => placeOf(config.cache.path).disks.includes(disk));
+  if (shared) yield warning(`It is on the same disk as the cache (${shared}).`, 'Put the cache on a faster disk.');
+  for (const mountPoint of await bootMountPoints(path)) {
+    yield problem(
+      `/etc/fstab mounts it on ${mountPoint}, which at boot would bypass the cache.`,
+      'Comment that line out. `thermocline attach` mounts the cached volume instead.',
+    );
+  }
+}
+
+export function* checkDevicesUnused(config: Config): Generator<Verdict> {
+  checkDevicesAreFree(config);
+  yield ok('None is mounted directly, and none is named twice.');
+}

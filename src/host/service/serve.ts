@@ -1,0 +1,38 @@
+import { messageOf, UserError } from '../../base/errors.js';
+import { native } from '../../base/native.js';
+import type { Config } from '../../config/schema.js';
+import { startDaemon } from '../../daemon/daemon.js';
+import { createLog } from '../../daemon/log.js';
+import type { Daemon } from '../../daemon/types.js';
+import { awaitLateDisks } from './late-disks.js';
+import { notifyReady } from './systemd.js';
+
+async function reloadAndLog(daemon: Daemon): Promise<void> {
+  await daemon.reload().catch((error) => {
+    daemon.log.error({ reason: messageOf(error) }, 'the reload failed; the running configuration stays');
+  });
+}
+
+/** Runs the daemon as this process's job, until SIGTERM or SIGINT. SIGHUP reloads. */
+export async function serve(config: Config): Promise<void> {
+  // Before any thread starts, so that they inherit it.
+  const isIoFlusher = native?.setIoFlusher() ?? false;
+  // Before the handlers below, so that a signal ends the wait.
+  await awaitLateDisks(config, createLog(config));
+  const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
+  const starting = startDaemon(config);
+  process.on('SIGHUP', () => starting.then(reloadAndLog, () => {}));
+  const daemon = await starting;
+  if (!isIoFlusher) {
+    daemon.log.info({}, 'not protected from memory-reclaim deadlock: that takes the addon and CAP_SYS_RESOURCE');
+  }
+  await notifyReady(daemon.log);
+  daemon.log.info({ signal: await stopSignal }, 'stopping');
+  await daemon.stop().catch((error) => {
+    throw new UserError(
+      `The daemon stopped, but could not make every write durable: ${messageOf(error)}`,
+      'Writes that a client had flushed are unaffected. Mend the device, then start it again.',
+    );
+  });
+  daemon.log.info({}, 'stopped');
+}
