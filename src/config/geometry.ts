@@ -1,6 +1,7 @@
 import { KIB } from '../base/units.js';
-import { HEADER_BYTES } from '../daemon/setup/header.js';
 import type { Geometry } from '../mapping/store.js';
+
+export const HEADER_BYTES = 128 * KIB;
 
 /** Memory and the time to start grow with the number of blocks, so a larger cache gets larger blocks. */
 const MOST_SLOTS_BY_DEFAULT = 2 ** 26;
@@ -17,4 +18,8 @@ function defaultBlockBytes(cacheBytes: number): number {
 
 export function geometryFor(cacheBytes: number, blockBytes = defaultBlockBytes(cacheBytes)): Geometry {
   return { blockBytes, slots: slotsFor(cacheBytes, blockBytes), dataOffsetBytes: HEADER_BYTES };
+}
+
+export function formattedBytes(geometry: Geometry): number {
+  return geometry.dataOffsetBytes + geometry.slots * geometry.blockBytes;
 }

@@ -2,8 +2,6 @@ import type { Logger } from 'pino';
 import { undoOnFailure } from '../base/cleanup.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
-import { reconnectDevices } from '../host/attach/reconnect.js';
-import { targetOf } from '../host/attach/target.js';
 import { ControlServer } from '../protocols/control/server.js';
 import { NbdServer } from '../protocols/nbd/server/server.js';
 import { createHintTable, serveHints } from './hints.js';
@@ -31,7 +29,7 @@ async function plugIn(daemon: Daemon): Promise<void> {
 }
 
 /** The Unix socket comes last: once it is there, everything works. */
-async function serveNbd(daemon: Daemon, cache: OpenCache): Promise<void> {
+async function serveNbd(daemon: Daemon, cache: OpenCache, options: DaemonOptions): Promise<void> {
   const { engine, volumes, log } = daemon;
   const { socket, listen, tls } = daemon.config.nbd;
   const exports = volumes.map(({ id, name, readOnly }) => ({
@@ -40,8 +38,7 @@ async function serveNbd(daemon: Daemon, cache: OpenCache): Promise<void> {
     device: engine.volume(id),
     description: cache.lineages.advertised(name),
   }));
-  const targets = volumes.map(({ name }) => targetOf(daemon.config, name));
-  const reconnect = (): Promise<void> => reconnectDevices(targets, log);
+  const reconnect = async (): Promise<void> => options.reconnectClients?.(daemon);
   const server = new NbdServer({ exports, log, onDropped: reconnect });
   daemon.onStop(() => server.close());
   if (listen) await server.listenTcp({ ...listen, tls });
@@ -90,7 +87,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     routeOperations(daemon.control, cache, log);
     await plugIn(daemon);
     await daemon.control.listen(config.stateDir);
-    await serveNbd(daemon, cache);
+    await serveNbd(daemon, cache, options);
     const { mode, policy, cached_blocks, dirty_blocks, io_path } = daemon.status();
     const volumes = daemon.volumes.map(({ name }) => name);
     log.info({ socket: config.nbd.socket, volumes, mode, policy, cached_blocks, dirty_blocks, io_path }, 'serving');

@@ -18,6 +18,8 @@ export interface DaemonOptions {
   readonly log?: Logger;
   /** Puts a layer in front of a volume: the demo and the benchmarks add a modelled disk. */
   readonly wrapVolume?: (device: BlockDevice, volume: VolumeConfig) => BlockDevice;
+  /** Called once clients can connect, and whenever one was dropped: the kernel's does not come back by itself. */
+  readonly reconnectClients?: (daemon: Daemon) => Promise<void>;
 }
 
 /** A running daemon, as the parts that plug into it see it. */

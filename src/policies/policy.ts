@@ -38,7 +38,10 @@ export interface Access {
 export interface PolicyContext {
   /** Entries are numbered from 0 to `entries` - 1. An entry keeps its number while its block is cached. */
   readonly entries: number;
-  /** How many blocks the policy holds when the cache is full; a little under `entries`. */
+  /**
+   * How many blocks the policy holds when the cache is full. It starts at what the SSD holds uncompressed, and moves
+   * between about that and a little under `entries` as the data compresses better or worse.
+   */
   readonly capacity: number;
   readonly blockBytes: number;
   /** The key of each entry that the policy holds. Read only. */
@@ -49,6 +52,8 @@ export interface PolicyContext {
   holds(entry: number): boolean;
   /** Whether a held entry is newer than its home copy. During `hit`, as it was before the request. */
   isDirty?(entry: number): boolean;
+  /** The room that a held entry takes on the SSD, where the average cached block takes 1. Above 0. */
+  roomOf?(entry: number): number;
 }
 
 export interface BlockRange {

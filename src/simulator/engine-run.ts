@@ -2,7 +2,7 @@ import { silentLog } from '../base/log.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { VirtualClock } from '../base/virtual-clock.js';
 import { openEngine } from '../cache/engine.js';
-import { formattedBytes } from '../daemon/setup/header.js';
+import { formattedBytes } from '../config/geometry.js';
 import { ModelledDisk } from '../devices/model/modelled-disk.js';
 import { MemoryStore } from '../mapping/memory-store.js';
 import { RAM_POLICIES } from '../policies/registry.js';

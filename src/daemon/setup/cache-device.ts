@@ -2,8 +2,9 @@ import { existsSync } from 'node:fs';
 import type { BlockDevice } from '../../base/block-device.js';
 import type { Cleanup } from '../../base/cleanup.js';
 import { IoError } from '../../base/errors.js';
+import { formattedBytes } from '../../config/geometry.js';
 import { openDevice } from '../../devices/local/open-device.js';
-import { formattedBytes, type Header, readHeader } from './header.js';
+import { type Header, readHeader } from './header.js';
 import type { IoPath } from './open-volume.js';
 
 export type FoundCache =

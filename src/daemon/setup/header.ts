@@ -2,6 +2,7 @@ import { crc32 } from 'node:zlib';
 import type { BlockDevice } from '../../base/block-device.js';
 import { UserError } from '../../base/errors.js';
 import { KIB } from '../../base/units.js';
+import { HEADER_BYTES } from '../../config/geometry.js';
 import type { Geometry } from '../../mapping/store.js';
 
 /*
@@ -11,7 +12,6 @@ import type { Geometry } from '../../mapping/store.js';
  * All three have one layout, little-endian, within their first sector:
  *   0 magic   16 version   20 block bytes   24 cache id   40 slots   48 data offset   56 sequence   64 CRC-32
  */
-export const HEADER_BYTES = 128 * KIB;
 const PAGE_BYTES = 4 * KIB;
 const MAGIC = Buffer.from('THERMOCLINE SSD\n');
 const VERSION = 1;
@@ -95,8 +95,4 @@ export async function writeHeader(device: BlockDevice, label: Label): Promise<vo
 
 export function writeWitness(device: BlockDevice, label: Label, witness: number, sequence: number): Promise<void> {
   return device.write((1 + witness) * PAGE_BYTES, encodePage(label, sequence));
-}
-
-export function formattedBytes(geometry: Geometry): number {
-  return geometry.dataOffsetBytes + geometry.slots * geometry.blockBytes;
 }

@@ -1,9 +1,8 @@
 import { existsSync } from 'node:fs';
 import { formatSize } from '../../base/units.js';
-import { geometryFor } from '../../config/geometry.js';
+import { geometryFor, HEADER_BYTES } from '../../config/geometry.js';
 import { loadConfig } from '../../config/load.js';
 import type { Config } from '../../config/schema.js';
-import { HEADER_BYTES } from '../../daemon/setup/header.js';
 import { mappingPath } from '../../daemon/setup/mapping-file.js';
 import { checkSqliteLoads } from '../../daemon/setup/state-lock.js';
 import type { StatusReport } from '../../daemon/status/status-report.js';

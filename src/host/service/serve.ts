@@ -4,8 +4,17 @@ import type { Config } from '../../config/schema.js';
 import { startDaemon } from '../../daemon/daemon.js';
 import { createLog } from '../../daemon/log.js';
 import type { Daemon } from '../../daemon/types.js';
+import { reconnectDevices } from '../attach/reconnect.js';
+import { targetOf } from '../attach/target.js';
 import { awaitLateDisks } from './late-disks.js';
 import { notifyReady } from './systemd.js';
+
+function reconnectClients({ config, volumes, log }: Daemon): Promise<void> {
+  return reconnectDevices(
+    volumes.map(({ name }) => targetOf(config, name)),
+    log,
+  );
+}
 
 async function reloadAndLog(daemon: Daemon): Promise<void> {
   await daemon.reload().catch((error) => {
@@ -20,7 +29,7 @@ export async function serve(config: Config): Promise<void> {
   // Before the handlers below, so that a signal ends the wait.
   await awaitLateDisks(config, createLog(config));
   const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
-  const starting = startDaemon(config);
+  const starting = startDaemon(config, { reconnectClients });
   process.on('SIGHUP', () => starting.then(reloadAndLog, () => {}));
   const daemon = await starting;
   if (!isIoFlusher) {

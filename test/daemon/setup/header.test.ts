@@ -2,9 +2,9 @@ import { crc32 } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { silentLog } from '../../../src/base/log.js';
 import { GIB, KIB, MIB, TIB } from '../../../src/base/units.js';
-import { geometryFor } from '../../../src/config/geometry.js';
+import { formattedBytes, geometryFor } from '../../../src/config/geometry.js';
 import { Witness } from '../../../src/daemon/identity/witness.js';
-import { formattedBytes, readHeader, writeHeader } from '../../../src/daemon/setup/header.js';
+import { readHeader, writeHeader } from '../../../src/daemon/setup/header.js';
 import { encodeRecord, readRecord } from '../../../src/daemon/setup/metadata.js';
 import { MemoryDevice } from '../../../src/devices/memory-device.js';
 
