@@ -10,6 +10,7 @@ import { blockAttribute, loopDevicesOn } from './sysfs.js';
 const TMPFS_MAGIC = 0x01021994;
 const FUSE_MAGIC = 0x65735546;
 const LARGEST_SECTOR_BYTES = 64 * KIB;
+const USUAL_PHYSICAL_SECTOR_BYTES = 4 * KIB;
 
 /** An open file or block device, and what the kernel says of it. */
 export interface DeviceFile {
@@ -17,6 +18,7 @@ export interface DeviceFile {
   readonly kind: 'file' | 'block-device';
   readonly sizeBytes: number;
   readonly sectorBytes: number;
+  readonly physicalSectorBytes: number;
   readonly onFuse: boolean;
   /** Why it goes through the page cache. Absent with direct I/O. */
   readonly whyBuffered?: string;
@@ -36,7 +38,8 @@ export async function openDeviceFile(path: string, readOnly: boolean, exclusive:
 
     // Recent kernels accept O_DIRECT on tmpfs and ignore it.
     handle = filesystem === TMPFS_MAGIC ? undefined : await openDirect(path, flags);
-    let sectorBytes = handle && (await sectorBytesOf(handle, isFile ? status.dev : status.rdev));
+    const deviceNumber = isFile ? status.dev : status.rdev;
+    let sectorBytes = handle && (await sectorBytesOf(handle, deviceNumber));
     let whyBuffered = sectorBytes ? undefined : 'its filesystem has no direct I/O';
     let sizeBytes = Number(status.size) - (Number(status.size) % SECTOR_BYTES);
     if (sectorBytes && sizeBytes % sectorBytes !== 0) {
@@ -52,7 +55,20 @@ export async function openDeviceFile(path: string, readOnly: boolean, exclusive:
     if (!isFile && !readOnly && blockAttribute(status.rdev, 'ro')) throw explain(path, { code: 'EROFS' });
     if (isFile && exclusive) await claimFile(path, handle);
     const kind = isFile ? 'file' : 'block-device';
-    return { handle, kind, sizeBytes, sectorBytes, onFuse: filesystem === FUSE_MAGIC, whyBuffered };
+    const physicalSectorBytes = Math.max(
+      blockAttribute(deviceNumber, 'queue/physical_block_size') ?? USUAL_PHYSICAL_SECTOR_BYTES,
+      // The page cache writes whole blocks of the filesystem.
+      whyBuffered ? USUAL_PHYSICAL_SECTOR_BYTES : sectorBytes,
+    );
+    return {
+      handle,
+      kind,
+      sizeBytes,
+      sectorBytes,
+      physicalSectorBytes,
+      onFuse: filesystem === FUSE_MAGIC,
+      whyBuffered,
+    };
   } catch (error) {
     await handle?.close();
     throw error instanceof UserError ? error : explain(path, error);

@@ -26,6 +26,8 @@ export interface DeviceInfo {
   readonly direct: boolean;
   /** The device's own. Requests need only be aligned to 512 bytes. */
   readonly sectorBytes: number;
+  /** The least that the device, or the one under the file, writes at once. 4096 if the kernel does not say. */
+  readonly physicalSectorBytes: number;
   /** For the operator: why the device is not on direct, asynchronous I/O. */
   readonly note?: string;
 }
@@ -36,7 +38,7 @@ export type OpenDevice = BlockDevice & { readonly info: DeviceInfo };
 export async function openDevice(path: string, options: OpenOptions = {}): Promise<OpenDevice> {
   const { readOnly = false, exclusive = false, role = 'volume' } = options;
   const file = await openDeviceFile(path, readOnly, exclusive);
-  const { kind, sizeBytes, sectorBytes, whyBuffered } = file;
+  const { kind, sizeBytes, sectorBytes, physicalSectorBytes, whyBuffered } = file;
   const { queue, whyWorkers } = await openQueue(path, file, role === 'volume');
   const release = (): Promise<void> => file.handle.close();
   const device = new QueuedDevice(queue, { path, sizeBytes, readOnly, passesTrim: role === 'volume', release });
@@ -45,7 +47,8 @@ export async function openDevice(path: string, options: OpenOptions = {}): Promi
     whyWorkers && `uses worker threads, which are slower, as ${whyWorkers}`,
   ];
   const note = notes.filter(Boolean).join('; ') || undefined;
-  const info: DeviceInfo = { path, kind, io: whyWorkers ? 'workers' : 'aio', direct: !whyBuffered, sectorBytes, note };
+  const io = whyWorkers ? 'workers' : 'aio';
+  const info: DeviceInfo = { path, kind, io, direct: !whyBuffered, sectorBytes, physicalSectorBytes, note };
   return Object.assign(sectorBytes > SECTOR_BYTES ? new LargeSectorDevice(device, sectorBytes) : device, { info });
 }
 

@@ -43,7 +43,7 @@ describe.each(['aio', 'workers'])('on %s', (io) => {
   beforeAll(async () => {
     vi.resetModules();
     // The freshly loaded modules must know the buffers of the pool that the test takes from.
-    vi.doMock('../../src/devices/buffer-pool.js', async () => pool);
+    vi.doMock('../../../src/base/buffer-pool.js', async () => pool);
     vi.stubEnv('THERMOCLINE_NO_ADDON', io === 'workers' ? '1' : '');
     ({ openDevice } = await import('../../../src/devices/local/open-device.js'));
   });
@@ -71,7 +71,7 @@ describe.each(['aio', 'workers'])('on %s', (io) => {
     needs(context, '/dev/shm');
     const folder = mkdtempSync('/dev/shm/thermocline-test-');
     onTestFinished(() => rmSync(folder, { recursive: true }));
-    const info = { direct: false, note: expect.stringContaining('page cache') };
+    const info = { direct: false, physicalSectorBytes: 4096, note: expect.stringContaining('page cache') };
     await expectFaithful(sparseFile(256 * KIB, folder), { role: 'cache' }, info);
   });
 
@@ -82,14 +82,19 @@ describe.each(['aio', 'workers'])('on %s', (io) => {
   ])('a block device with %i-byte sectors works as a %s', async ([sectorBytes, role], context) => {
     needs(context, ...LOOP_NEEDS);
     const path = await loopDevice(sparseFile(256 * KIB), `--sector-size=${sectorBytes}`);
-    await expectFaithful(path, { role, exclusive: true }, { kind: 'block-device', direct: true, sectorBytes });
+    const info = { kind: 'block-device', direct: true, sectorBytes, physicalSectorBytes: sectorBytes };
+    await expectFaithful(path, { role, exclusive: true }, info);
   });
 
   test('files on a 4Kn disk work, also with a ragged end; the mounted disk is refused', async (context) => {
     needs(context, ...LOOP_NEEDS, 'mkfs.ext4');
     const disk = await loopDevice(sparseFile(16 * MIB), '--sector-size=4096');
     const folder = await mountExt4(disk);
-    await expectFaithful(sparseFile(256 * KIB, folder), {}, { direct: true, sectorBytes: 4096 });
+    await expectFaithful(
+      sparseFile(256 * KIB, folder),
+      {},
+      { direct: true, sectorBytes: 4096, physicalSectorBytes: 4096 },
+    );
     await expectFaithful(sparseFile(256 * KIB + 512, folder), {}, { direct: false });
     await expect(open(disk, { exclusive: true })).rejects.toMatchObject({ problem: expect.stringMatching(/mounted/) });
   });
