@@ -2,20 +2,22 @@ import type { BlockDevice } from '../base/block-device.js';
 import { KeyIndex } from '../base/structures/key-index.js';
 import { CHECKPOINT_SHARE, storedEntryBytes } from '../mapping/columns.js';
 import type { Geometry } from '../mapping/store.js';
-import { Cleaners } from './cleaning/dirty-limit.js';
+import { assemble } from './assembly.js';
+import { DirtyLimit } from './cleaning/dirty-limit.js';
 import { drainVolumes } from './cleaning/drain.js';
-import { Core } from './core.js';
+import { Scheduler } from './cleaning/scheduler.js';
 import { Maintenance } from './maintenance.js';
+import type { Parts } from './parts.js';
 import { Admitter } from './read/admitter.js';
 import { Fetcher } from './read/fetcher.js';
 import { Reader } from './read/reader.js';
-import { CachedVolume } from './requests/front.js';
+import { Front } from './requests/front.js';
 import { alarmsOf, statusOf } from './status.js';
 import { ADMISSION_BACKLOG_BYTES, BATCH_BYTES, TICK_MS } from './tuning.js';
 import type {
   ByteRange,
   Engine,
-  EngineParts,
+  EngineOptions,
   EngineStatus,
   Progress,
   RequestEvent,
@@ -23,7 +25,7 @@ import type {
   Settings,
 } from './types.js';
 import { balanceCosts } from './volume/costs.js';
-import type { Volume } from './volume/volume-state.js';
+import type { VolumeState } from './volume/volume-state.js';
 import { Writer } from './write/writer.js';
 
 /** A frame's key, index, flags and policy. */
@@ -38,58 +40,58 @@ export function engineMemoryBytes({ slots, blockBytes }: Geometry, ramBytes: num
 }
 
 /** Recovers the mapping. It syncs the volumes, and writes nothing to them. */
-export async function openEngine(parts: EngineParts): Promise<Engine> {
-  const core = await Core.recover(parts);
+export async function openEngine(options: EngineOptions): Promise<Engine> {
+  const parts = await assemble(options);
   // What a killed daemon wrote may not be durable yet. A failure shows as that volume's alarm.
-  await Promise.allSettled(core.volumes.map((volume) => volume.home.syncClientWrites()));
-  return new CacheEngine(core);
+  await Promise.allSettled(parts.volumes.map((volume) => volume.home.syncClientWrites()));
+  return new CacheEngine(parts);
 }
 
 class CacheEngine implements Engine {
-  private readonly cleaners: Cleaners;
+  private readonly scheduler: Scheduler;
   private readonly maintenance: Maintenance;
-  private readonly cachedVolumes: Map<Volume, CachedVolume>;
+  private readonly fronts: Map<VolumeState, Front>;
   /** The volumes that clients were given. An operator's command asks for none. */
-  private readonly served = new Set<Volume>();
+  private readonly served = new Set<VolumeState>();
   private readonly listeners = new Set<(event: RequestEvent) => void>();
   private readonly syncing = new Set<object>();
   private raisedAlarms = new Set<string>();
   private cancelTick: (() => void) | undefined;
 
-  constructor(private readonly core: Core) {
-    const admitter = new Admitter(core);
-    const fetcher = new Fetcher(core, admitter);
-    this.cleaners = new Cleaners(core);
-    this.maintenance = new Maintenance(core, fetcher);
-    const reader = new Reader(core, admitter, fetcher);
-    const writer = new Writer(core, this.cleaners);
-    this.cachedVolumes = new Map(
-      core.volumes.map((volume) => [volume, new CachedVolume(core, volume, reader, writer, this.listeners)]),
+  constructor(private readonly parts: Parts) {
+    const admitter = new Admitter(parts);
+    const fetcher = new Fetcher(parts, admitter);
+    this.scheduler = new Scheduler(parts);
+    this.maintenance = new Maintenance(parts, fetcher);
+    const reader = new Reader(parts, admitter, fetcher);
+    const writer = new Writer(parts, this.scheduler, new DirtyLimit(parts, this.scheduler));
+    this.fronts = new Map(
+      parts.volumes.map((volume) => [volume, new Front(parts, volume, reader, writer, this.listeners)]),
     );
-    this.configure(core.settings);
+    this.configure(parts.settings);
   }
 
   start(): void {
     if (this.cancelTick) return;
-    this.cleaners.start();
+    this.scheduler.start();
     this.tick();
   }
 
   volume(volumeId: number): BlockDevice {
     const volume = this.volumeById(volumeId);
     this.served.add(volume);
-    return this.cachedVolumes.get(volume) as CachedVolume;
+    return this.fronts.get(volume) as Front;
   }
 
   status(): EngineStatus {
-    return statusOf(this.core, this.cleaners);
+    return statusOf(this.parts, this.scheduler);
   }
 
   configure(settings: Settings): void {
-    const { core } = this;
-    core.settings = settings;
-    core.residency.pinLimitBlocks = Math.floor(settings.pinLimit * core.residency.capacity);
-    this.cleaners.wake();
+    const { parts } = this;
+    parts.settings = settings;
+    parts.residency.pinLimitBlocks = Math.floor(settings.pinLimit * parts.residency.capacity);
+    this.scheduler.wake();
   }
 
   onRequest(listener: (event: RequestEvent) => void): () => void {
@@ -98,73 +100,73 @@ class CacheEngine implements Engine {
   }
 
   drain(volumeId?: number, progress?: Progress): Promise<void> {
-    const { core } = this;
-    const volumes = volumeId === undefined ? core.volumes : [this.volumeById(volumeId)];
-    return core.asTask(() => drainVolumes(core, this.cleaners, this.maintenance, volumes, progress));
+    const { parts } = this;
+    const volumes = volumeId === undefined ? parts.volumes : [this.volumeById(volumeId)];
+    return parts.tasks.run(() => drainVolumes(parts, this.scheduler, this.maintenance, volumes, progress));
   }
 
   scrub(progress?: Progress): Promise<ScrubReport> {
-    return this.core.asTask(() => this.maintenance.scrub(progress));
+    return this.parts.tasks.run(() => this.maintenance.scrub(progress));
   }
 
   warm(volumeId: number, range: ByteRange): Promise<void> {
-    return this.core.asTask(() => this.maintenance.warm(this.volumeById(volumeId), range));
+    return this.parts.tasks.run(() => this.maintenance.warm(this.volumeById(volumeId), range));
   }
 
   cachedBytes(volumeId: number, range: ByteRange): Promise<number> {
-    return this.core.asTask(() => this.maintenance.cachedBytes(this.volumeById(volumeId), range));
+    return this.parts.tasks.run(() => this.maintenance.cachedBytes(this.volumeById(volumeId), range));
   }
 
   refreshPins(): Promise<void> {
-    return this.core.asTask(() => this.maintenance.refreshPins());
+    return this.parts.tasks.run(() => this.maintenance.refreshPins());
   }
 
   ranges(volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]> {
-    return this.core.asTask(() => this.maintenance.ranges(volumeId, which));
+    return this.parts.tasks.run(() => this.maintenance.ranges(volumeId, which));
   }
 
   discard(volumeId: number, which: 'clean' | 'lost' | 'all'): Promise<number> {
-    return this.core.asTask(() => this.maintenance.discard(volumeId, which));
+    return this.parts.tasks.run(() => this.maintenance.discard(volumeId, which));
   }
 
   matchesVolume(volumeId: number, samples: number): Promise<boolean> {
-    return this.core.asTask(() => this.maintenance.matchesVolume(this.volumeById(volumeId), samples));
+    return this.parts.tasks.run(() => this.maintenance.matchesVolume(this.volumeById(volumeId), samples));
   }
 
   async close(): Promise<void> {
-    const { core } = this;
+    const { parts } = this;
     this.cancelTick?.();
-    const quiet = core.quiet();
-    this.cleaners.hurry();
+    const quiet = parts.tasks.quiet();
+    this.scheduler.hurry();
     await quiet;
-    const flush = async (volume: Volume): Promise<void> => {
+    const flush = async (volume: VolumeState): Promise<void> => {
       await volume.home.syncClientWrites();
-      await core.ssd.journal.trusted();
+      await parts.ssd.journal.trusted();
       // To a client a stop is a flush. An operator's command must be able to look at a failed cache and leave.
-      if (this.served.has(volume)) await this.cleaners.rescueDoubtful(volume);
+      if (this.served.has(volume)) await this.scheduler.rescueDoubtful(volume);
     };
-    const synced = await Promise.allSettled(core.volumes.map(flush));
-    await core.ssd.journal.sealed();
+    const synced = await Promise.allSettled(parts.volumes.map(flush));
+    await parts.ssd.journal.sealed();
     for (const result of synced) if (result.status === 'rejected') throw result.reason;
   }
 
-  private volumeById(volumeId: number): Volume {
-    const volume = this.core.volumes.find((candidate) => candidate.id === volumeId);
+  private volumeById(volumeId: number): VolumeState {
+    const volume = this.parts.volumes.find((candidate) => candidate.id === volumeId);
     if (!volume) throw new RangeError(`no volume has the id ${volumeId}`);
     return volume;
   }
 
   private tick(): void {
-    const { core } = this;
-    const periodMs = Math.max(10, Math.min(TICK_MS, core.settings.maxDirtyAgeMs / 8));
-    this.cancelTick = core.clock.after(periodMs, () => this.tick());
-    balanceCosts(core.volumes.map((volume) => volume.costs));
+    const { parts } = this;
+    const periodMs = Math.max(10, Math.min(TICK_MS, parts.settings.maxDirtyAgeMs / 8));
+    this.cancelTick = parts.clock.after(periodMs, () => this.tick());
+    balanceCosts(parts.volumes.map((volume) => volume.costs));
     // Keeps recovery short, and the clean blocks that wait for a sync few.
-    this.syncInBackground(core.ssd, () => core.ssd.journal.sealed().then(() => core.ssd.pool.reclaim()));
-    for (const volume of core.volumes) {
+    this.syncInBackground(parts.ssd, () => parts.ssd.journal.sealed().then(() => parts.ssd.pool.reclaim()));
+    for (const volume of parts.volumes) {
       if (volume.unlogged.size > 0) this.syncInBackground(volume, () => volume.home.syncClientWrites());
     }
-    this.cleaners.wake();
+    this.scheduler.wake();
     this.logAlarms();
   }
 
@@ -173,15 +175,15 @@ class CacheEngine implements Engine {
     if (this.syncing.has(subject)) return;
     this.syncing.add(subject);
     const done = (): boolean => this.syncing.delete(subject);
-    this.core.asTask(sync).then(done, done);
+    this.parts.tasks.run(sync).then(done, done);
   }
 
   private logAlarms(): void {
     const raised = new Set<string>();
-    for (const { kind, volume, message } of alarmsOf(this.core, this.cleaners)) {
+    for (const { kind, volume, message } of alarmsOf(this.parts, this.scheduler)) {
       const name = `${kind} ${volume}`;
       raised.add(name);
-      if (!this.raisedAlarms.has(name)) this.core.log.error({ alarm: kind, volume }, message);
+      if (!this.raisedAlarms.has(name)) this.parts.log.error({ alarm: kind, volume }, message);
     }
     this.raisedAlarms = raised;
   }

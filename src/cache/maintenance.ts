@@ -4,12 +4,12 @@ import { sleep } from '../base/clock.js';
 import { UserError } from '../base/errors.js';
 import { KIB, MIB } from '../base/units.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
-import type { Core } from './core.js';
+import type { Uses } from './parts.js';
 import type { Fetcher } from './read/fetcher.js';
 import { forEachSectorRun, NO_GAPS } from './sectors.js';
 import { LOST, UNLOGGED, type Version } from './tiers/block-table.js';
 import type { ByteRange, Progress, ScrubReport } from './types.js';
-import type { Volume } from './volume/volume-state.js';
+import type { VolumeState } from './volume/volume-state.js';
 
 /** Long walks stop after this many entries or keys, to let requests through. */
 const STEP = 8192;
@@ -19,13 +19,15 @@ const WARM_STEP_BYTES = MIB;
 /** The operator's walks over the cache. All of them run beside clients. */
 export class Maintenance {
   constructor(
-    private readonly core: Core,
+    private readonly parts: Uses<
+      'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'
+    >,
     private readonly fetcher: Fetcher,
   ) {}
 
   async scrub(progress?: Progress): Promise<ScrubReport> {
-    const { core } = this;
-    const { table, blockBytes } = core;
+    const { parts } = this;
+    const { table, blockBytes } = parts;
     const report = { checkedBlocks: 0, droppedBlocks: 0, lostBlocks: 0 };
     const totalBytes = table.total.cached * blockBytes;
     const buffer = ioBuffers.take(SCRUB_STEP_BYTES);
@@ -36,16 +38,16 @@ export class Maintenance {
         for (; entry < endEntry && versions.length * blockBytes < buffer.length; entry++) {
           if (table.is(entry, MAPPED)) versions.push(table.versionOf(entry, versions.length * blockBytes));
         }
-        const startMs = core.clock.nowMs();
-        const undelivered = await core.ssd.load(versions, buffer);
+        const startMs = parts.clock.nowMs();
+        const undelivered = await parts.ssd.load(versions, buffer);
         const badBlocks = undelivered.filter((version) => table.isCurrent(version)).length;
-        const lostBlocks = core.condemn(undelivered).length;
-        core.noteReadable(versions.filter((version) => !undelivered.includes(version)));
+        const lostBlocks = parts.loader.condemn(undelivered).length;
+        parts.loader.noteReadable(versions.filter((version) => !undelivered.includes(version)));
         report.checkedBlocks += versions.length;
         report.droppedBlocks += badBlocks - lostBlocks;
         report.lostBlocks += lostBlocks;
         progress?.(Math.min(report.checkedBlocks * blockBytes, totalBytes), totalBytes);
-        await this.yieldAfter(startMs, Math.max(...core.volumes.map((volume) => volume.lastRequestMs)));
+        await this.yieldAfter(startMs, Math.max(...parts.volumes.map((volume) => volume.lastRequestMs)));
       }
     } finally {
       ioBuffers.give(buffer);
@@ -53,18 +55,18 @@ export class Maintenance {
     return report;
   }
 
-  async warm(volume: Volume, range: ByteRange): Promise<void> {
-    const stepBlocks = WARM_STEP_BYTES / this.core.blockBytes;
+  async warm(volume: VolumeState, range: ByteRange): Promise<void> {
+    const stepBlocks = WARM_STEP_BYTES / this.parts.blockBytes;
     const [firstKey, endKey] = this.keysOf(volume, range);
     for (let key = firstKey; key < endKey; key += stepBlocks) {
-      const startMs = this.core.clock.nowMs();
+      const startMs = this.parts.clock.nowMs();
       await this.fetcher.warm(volume, key, Math.min(key + stepBlocks, endKey));
       await this.yieldAfter(startMs, volume.home.lastClientIoMs);
     }
   }
 
-  async cachedBytes(volume: Volume, range: ByteRange): Promise<number> {
-    const { table, blockBytes } = this.core;
+  async cachedBytes(volume: VolumeState, range: ByteRange): Promise<number> {
+    const { table, blockBytes } = this.parts;
     const [firstKey, endKey] = this.keysOf(volume, range);
     let blocks = 0;
     if (endKey - firstKey > table.columns.entries) {
@@ -81,15 +83,15 @@ export class Maintenance {
   }
 
   refreshPins(): Promise<void> {
-    const { core } = this;
+    const { parts } = this;
     return this.forEachEntry(MAPPED, (entry, key) => {
-      const volume = core.table.volumeOf(entry);
-      if (volume) core.residency.repin(entry, core.accessTo(volume, 'recovery', key, 1));
+      const volume = parts.table.volumeOf(entry);
+      if (volume) parts.residency.repin(entry, volume.accessTo('recovery', key, 1));
     });
   }
 
   async ranges(volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]> {
-    const { table, blockBytes } = this.core;
+    const { table, blockBytes } = this.parts;
     const parts: ByteRange[] = [];
     await this.forEachEntry(which === 'lost' ? LOST : DIRTY, (entry, key) => {
       if (volumeIdOf(key) !== volumeId) return;
@@ -110,8 +112,8 @@ export class Maintenance {
   }
 
   async discard(volumeId: number, which: 'clean' | 'lost' | 'all'): Promise<number> {
-    const { table, residency, ram, ssd } = this.core;
-    const volume = this.core.volumes.find((candidate) => candidate.id === volumeId);
+    const { table, residency, ram, ssd } = this.parts;
+    const volume = this.parts.volumes.find((candidate) => candidate.id === volumeId);
     const firstKey = blockKey(volumeId, 0);
     let blocks = 0;
     const forget = async (): Promise<void> => {
@@ -134,15 +136,15 @@ export class Maintenance {
   }
 
   /** Gives lost blocks another try at the next cleaning. */
-  retryLost(volume: Volume): Promise<void> {
-    const { table } = this.core;
+  retryLost(volume: VolumeState): Promise<void> {
+    const { table } = this.parts;
     return this.forEachEntry(LOST, (entry, key) => {
       if (key >= volume.firstKey && key < volume.endKey) table.change(entry, 0, LOST);
     });
   }
 
-  async matchesVolume(volume: Volume, samples: number): Promise<boolean> {
-    const { table, blockBytes, ssd } = this.core;
+  async matchesVolume(volume: VolumeState, samples: number): Promise<boolean> {
+    const { table, blockBytes, ssd } = this.parts;
     const { cached, dirty } = table.tallies[volume.id];
     const stride = Math.ceil((cached - dirty) / samples);
     const chosen: Version[] = [];
@@ -167,13 +169,13 @@ export class Maintenance {
     }
   }
 
-  private keysOf(volume: Volume, { offsetBytes, lengthBytes }: ByteRange): [number, number] {
-    const endKey = volume.keyAt(offsetBytes + lengthBytes + this.core.blockBytes - 1);
+  private keysOf(volume: VolumeState, { offsetBytes, lengthBytes }: ByteRange): [number, number] {
+    const endKey = volume.keyAt(offsetBytes + lengthBytes + this.parts.blockBytes - 1);
     return [volume.keyAt(Math.max(offsetBytes, 0)), Math.min(endKey, volume.endKey)];
   }
 
   private async forEachEntry(bits: number, visit: (entry: number, key: number) => void): Promise<void> {
-    const { states, keys } = this.core.table;
+    const { states, keys } = this.parts.table;
     for (let entry = 0, work = 0; entry < states.length; entry++) {
       if (states[entry] & bits) {
         visit(entry, keys[entry]);
@@ -188,11 +190,11 @@ export class Maintenance {
 
   /** Takes at most half of a device that clients are using. */
   private yieldAfter(startMs: number, lastClientMs: number): Promise<void> {
-    return this.pause(lastClientMs >= startMs ? this.core.clock.nowMs() - startMs : 0);
+    return this.pause(lastClientMs >= startMs ? this.parts.clock.nowMs() - startMs : 0);
   }
 
   private async pause(durationMs: number): Promise<void> {
-    await sleep(this.core.clock, durationMs);
-    if (this.core.isClosing) throw new UserError('The daemon is stopping.', 'Run the command again afterwards.');
+    await sleep(this.parts.clock, durationMs);
+    if (this.parts.tasks.isClosing) throw new UserError('The daemon is stopping.', 'Run the command again afterwards.');
   }
 }

@@ -35,7 +35,7 @@ export interface VolumeParts {
 }
 
 /** All that the engine touches. It closes none of it. */
-export interface EngineParts {
+export interface EngineOptions {
   readonly clock: Clock;
   readonly log: Log;
   readonly geometry: Geometry;

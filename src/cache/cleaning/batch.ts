@@ -2,10 +2,12 @@ import { ioBuffers } from '../../base/buffer-pool.js';
 import { IoError } from '../../base/errors.js';
 import { KIB, MIB } from '../../base/units.js';
 import { DIRTY } from '../../mapping/columns.js';
-import type { Core } from '../core.js';
+import type { Uses } from '../parts.js';
 import { forEachSectorRun, NO_GAPS } from '../sectors.js';
 import { CLEANING, type Version } from '../tiers/block-table.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
+
+type Used = Uses<'clock' | 'blockBytes' | 'table' | 'ssd' | 'loader' | 'residency'>;
 
 const MAX_WRITE_BYTES = MIB;
 /** The SSD is read a little at a time, so that hits do not queue behind a whole batch. */
@@ -33,12 +35,12 @@ export interface BatchResult {
  * `cleaning` mutex. `onWritten` hears of each write as it ends.
  */
 export async function cleanBatch(
-  core: Core,
-  volume: Volume,
+  parts: Used,
+  volume: VolumeState,
   keys: readonly number[],
   onWritten: (blocks: number) => void,
 ): Promise<BatchResult> {
-  const { table, residency, clock, blockBytes } = core;
+  const { table, residency, clock, blockBytes } = parts;
   const versions = keys
     .map((key) => table.find(key))
     .filter((entry) => table.is(entry, DIRTY))
@@ -50,8 +52,8 @@ export async function cleanBatch(
   const buffer = ioBuffers.take(versions.length * blockBytes);
   try {
     // Were recovery to fall back from one of these to a clean copy, that copy would no longer match the volume.
-    await core.ssd.journal.trusted();
-    const loaded = await loadVersions(core, versions, buffer);
+    await parts.ssd.journal.trusted();
+    const loaded = await loadVersions(parts, versions, buffer);
     const { readable } = loaded;
     lostBlocks = loaded.lostBlocks;
 
@@ -93,23 +95,23 @@ export async function cleanBatch(
 }
 
 async function loadVersions(
-  core: Core,
+  parts: Used,
   versions: readonly Version[],
   buffer: Uint8Array,
 ): Promise<{ readable: Version[]; lostBlocks: number }> {
-  const stepBlocks = READ_STEP_BYTES / core.blockBytes;
+  const stepBlocks = READ_STEP_BYTES / parts.blockBytes;
   const readable: Version[] = [];
   let lostBlocks = 0;
   for (let start = 0; start < versions.length; start += stepBlocks) {
     const step = versions.slice(start, start + stepBlocks);
-    const undelivered = await core.ssd.load(step, buffer);
-    lostBlocks += core.condemn(undelivered).length;
+    const undelivered = await parts.ssd.load(step, buffer);
+    lostBlocks += parts.loader.condemn(undelivered).length;
     readable.push(...step.filter((version) => !undelivered.includes(version)));
   }
   return { readable, lostBlocks };
 }
 
-function mergeWrites(volume: Volume, versions: readonly Version[], blockBytes: number): HomeWrite[] {
+function mergeWrites(volume: VolumeState, versions: readonly Version[], blockBytes: number): HomeWrite[] {
   const writes: HomeWrite[] = [];
   for (const version of versions) {
     const add = (startBytes: number, endBytes: number): void => {

@@ -1,10 +1,10 @@
 import { sleep } from '../../base/clock.js';
 import { messageOf } from '../../base/errors.js';
 import { DIRTY } from '../../mapping/columns.js';
-import type { Core } from '../core.js';
+import type { Uses } from '../parts.js';
 import { LOST } from '../tiers/block-table.js';
 import { BATCH_BYTES, BATCH_TARGET_MS, THROTTLE_AT_LIMIT_SHARE } from '../tuning.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 import { type BatchResult, cleanBatch } from './batch.js';
 import { Credits } from './credits.js';
 import { dirtyLimitBlocks, isIdle, type Motive, motiveFor, planSweep } from './sweep-plan.js';
@@ -31,10 +31,22 @@ export class Cleaner {
   private readonly pauseEnders = new Set<() => void>();
 
   constructor(
-    private readonly core: Core,
-    private readonly volume: Volume,
+    private readonly parts: Uses<
+      | 'clock'
+      | 'log'
+      | 'tasks'
+      | 'settings'
+      | 'blockBytes'
+      | 'pieceBlocks'
+      | 'volumes'
+      | 'table'
+      | 'ssd'
+      | 'loader'
+      | 'residency'
+    >,
+    private readonly volume: VolumeState,
   ) {
-    this.credits = new Credits(core.pieceBlocks);
+    this.credits = new Credits(parts.pieceBlocks);
   }
 
   /** Whether writers can expect credits from it. */
@@ -45,12 +57,12 @@ export class Cleaner {
   wake(): void {
     if (this.isRunning || !this.backgroundMotive()) return;
     this.isRunning = true;
-    void this.core.asTask(() => this.runInBackground());
+    void this.parts.tasks.run(() => this.runInBackground());
   }
 
   /** Cuts a pause short. */
   hurry(): void {
-    if (this.failure === undefined || this.core.isClosing) for (const end of this.pauseEnders) end();
+    if (this.failure === undefined || this.parts.tasks.isClosing) for (const end of this.pauseEnders) end();
   }
 
   /** Cleans these blocks or throws. They must not be rewritten meanwhile. */
@@ -65,31 +77,31 @@ export class Cleaner {
 
   /** Cleans all that can be read, while the caller keeps new writes from being absorbed. Throws if the volume fails. */
   async drain(onBatch: () => void): Promise<void> {
-    const { core, volume } = this;
-    while (volume.windows.oldestSinceMs !== undefined && !core.isClosing) {
+    const { parts, volume } = this;
+    while (volume.windows.oldestSinceMs !== undefined && !parts.tasks.isClosing) {
       let failedInARow = 0;
       await this.sweep('everything', async (result) => {
         onBatch();
         failedInARow = result.cleanedBlocks === 0 && this.blamesVolume(result) ? failedInARow + 1 : 0;
         await this.yieldToClients(result, 0.5);
-        return failedInARow < FAILED_BATCHES_PER_DRAIN && !core.isClosing;
+        return failedInARow < FAILED_BATCHES_PER_DRAIN && !parts.tasks.isClosing;
       });
       if (this.failure !== undefined) throw this.failure;
     }
   }
 
   private backgroundMotive(): Motive | undefined {
-    return this.core.isClosing || this.volume.drains > 0 ? undefined : motiveFor(this.core, this.volume);
+    return this.parts.tasks.isClosing || this.volume.drains > 0 ? undefined : motiveFor(this.parts, this.volume);
   }
 
   private async runInBackground(): Promise<void> {
-    const { core, volume } = this;
+    const { parts, volume } = this;
     for (let motive = this.backgroundMotive(); motive; motive = this.backgroundMotive()) {
       const sweepMotive = motive;
       await this.sweep(sweepMotive, async (result) => {
         if (this.blamesVolume(result)) await this.backOff(result);
         else await this.yieldToClients(result, sweepMotive === 'age' ? 0.25 : 1);
-        return !core.isClosing && volume.drains === 0 && (sweepMotive !== 'idle' || isIdle(core, volume));
+        return !parts.tasks.isClosing && volume.drains === 0 && (sweepMotive !== 'idle' || isIdle(parts, volume));
       });
       if (this.failure === undefined) this.retryMs = FIRST_RETRY_MS;
     }
@@ -99,16 +111,16 @@ export class Cleaner {
 
   /** `afterBatch` says whether to go on. */
   private async sweep(motive: Motive, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
-    const { core, volume } = this;
+    const { parts, volume } = this;
     const { windowBlocks } = volume.windows;
-    const windows = planSweep(core, volume, motive);
+    const windows = planSweep(parts, volume, motive);
     const place = { window: 0, key: windows[0] };
     let failure: unknown;
-    let windowStartMs = core.clock.nowMs();
+    let windowStartMs = parts.clock.nowMs();
     let spoiltThroughWindow = -1;
     while (place.window < windows.length) {
       const firstWindow = place.window;
-      const startMs = core.clock.nowMs();
+      const startMs = parts.clock.nowMs();
       if (place.key === windows[firstWindow]) windowStartMs = startMs;
       const result = await this.runBatch(await this.collect(windows, windowBlocks, place));
       if (this.blamesVolume(result)) {
@@ -130,7 +142,7 @@ export class Cleaner {
     windowBlocks: number,
     place: { window: number; key: number },
   ): Promise<number[]> {
-    const { table, clock } = this.core;
+    const { table, clock } = this.parts;
     const keys: number[] = [];
     const batchBlocks = this.batchBlocks();
     const endWindow = Math.min(windows.length, place.window + WINDOWS_PER_BATCH);
@@ -150,15 +162,15 @@ export class Cleaner {
 
   /** Small enough that what writers add on credit during one batch stays under the dirty limit. */
   private batchBlocks(): number {
-    const { core } = this;
-    const headroomBlocks = Math.max(dirtyLimitBlocks(core) * (1 - THROTTLE_AT_LIMIT_SHARE), core.pieceBlocks);
-    return Math.floor(Math.min(BATCH_BYTES / core.blockBytes, headroomBlocks));
+    const { parts } = this;
+    const headroomBlocks = Math.max(dirtyLimitBlocks(parts) * (1 - THROTTLE_AT_LIMIT_SHARE), parts.pieceBlocks);
+    return Math.floor(Math.min(BATCH_BYTES / parts.blockBytes, headroomBlocks));
   }
 
   private async runBatch(keys: readonly number[]): Promise<BatchResult> {
-    const { core, volume } = this;
+    const { parts, volume } = this;
     const result = await volume.cleaning.run(() =>
-      cleanBatch(core, volume, keys, (blocks) => this.credits.add(blocks)),
+      cleanBatch(parts, volume, keys, (blocks) => this.credits.add(blocks)),
     );
     if (result.writes >= this.writesPerBatch / 2) {
       const affordable = (result.writes * BATCH_TARGET_MS) / result.writingMs;
@@ -174,7 +186,7 @@ export class Cleaner {
 
   /** Leaves the volume to clients for a share of the time that the batch took it, unless writers are waiting. */
   private async yieldToClients(result: BatchResult, share: number): Promise<void> {
-    const { clock } = this.core;
+    const { clock } = this.parts;
     const isShared = clock.nowMs() - this.volume.home.lastClientIoMs <= 2 * result.writingMs;
     await this.pause(
       isShared && !this.credits.hasWaiters ? Math.min(result.writingMs, BATCH_TARGET_MS * 2) * share : 0,
@@ -183,7 +195,7 @@ export class Cleaner {
 
   private async backOff(result: BatchResult): Promise<void> {
     const fields = { volume: this.volume.name, error: messageOf(result.failure), retry_ms: this.retryMs };
-    this.core.log.error(fields, 'could not write dirty blocks home');
+    this.parts.log.error(fields, 'could not write dirty blocks home');
     this.credits.releaseAll();
     await this.pause(result.cleanedBlocks > 0 ? FIRST_RETRY_MS : this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
@@ -196,7 +208,7 @@ export class Cleaner {
         this.pauseEnders.delete(end);
         resolve();
       };
-      const cancel = this.core.clock.after(this.core.isClosing ? 0 : durationMs, end);
+      const cancel = this.parts.clock.after(this.parts.tasks.isClosing ? 0 : durationMs, end);
       this.pauseEnders.add(end);
     });
   }

@@ -1,41 +1,41 @@
 import { messageOf, UserError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
-import type { Core } from '../core.js';
 import type { Maintenance } from '../maintenance.js';
+import type { Uses } from '../parts.js';
 import type { Progress } from '../types.js';
-import type { Volume } from '../volume/volume-state.js';
-import type { Cleaners } from './dirty-limit.js';
+import type { VolumeState } from '../volume/volume-state.js';
+import type { Scheduler } from './scheduler.js';
 
 /** While a volume drains, its writes go straight home, so the dirty data can only shrink. */
 export async function drainVolumes(
-  core: Core,
-  cleaners: Cleaners,
+  parts: Uses<'tasks' | 'blockBytes' | 'table' | 'ssd'>,
+  scheduler: Scheduler,
   maintenance: Maintenance,
-  volumes: readonly Volume[],
+  volumes: readonly VolumeState[],
   progress?: Progress,
 ): Promise<void> {
-  const { table, blockBytes } = core;
+  const { table, blockBytes } = parts;
   const dirtyBytes = (): number => volumes.reduce((sum, { id }) => sum + table.tallies[id].dirty, 0) * blockBytes;
   const totalBytes = dirtyBytes();
   const report = (): void => progress?.(Math.max(0, totalBytes - dirtyBytes()), totalBytes);
 
-  const drainOne = async (volume: Volume): Promise<UserError[]> => {
+  const drainOne = async (volume: VolumeState): Promise<UserError[]> => {
     const tally = table.tallies[volume.id];
     const stillDirty = (): string => `Volume ${volume.name} still has ${formatSize(tally.dirty * blockBytes)} dirty`;
     try {
       // Writes that were being absorbed when the drain began must land before the last sweep.
       await volume.writesInFlight();
       if (tally.lost > 0) await maintenance.retryLost(volume);
-      await cleaners.of(volume).drain(report);
+      await scheduler.of(volume).drain(report);
       await volume.home.syncClientWrites();
-      await core.ssd.journal.sealed();
+      await parts.ssd.journal.sealed();
     } catch (error) {
       const problem = tally.dirty > 0 ? stillDirty() : `Volume ${volume.name} could not be synced`;
       const remedy = 'Mend the device and drain again. Dirty data stays in the cache meanwhile.';
       return [new UserError(`${problem}: ${messageOf(error)}.`, remedy)];
     }
     if (tally.dirty === 0) return [];
-    if (core.isClosing)
+    if (parts.tasks.isClosing)
       return [new UserError(`${stillDirty()}: the daemon is stopping.`, 'Drain again once it has stopped.')];
     const remedy = 'Run `thermocline lost` to list the ranges, and see docs/recovery.md.';
     return [new UserError(`${stillDirty()}, which the cache cannot read back.`, remedy)];

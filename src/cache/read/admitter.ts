@@ -1,11 +1,11 @@
 import { volumeIdOf } from '../../base/block-key.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Access } from '../../policies/policy.js';
-import type { Core } from '../core.js';
+import type { Uses } from '../parts.js';
 import { forEachRun, narrow } from '../requests/piece.js';
 import { NO_GAPS } from '../sectors.js';
 import { ADMISSION_BACKLOG_BYTES } from '../tuning.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 import { Transit } from './transits.js';
 
 /** Returns a block's content, which must be its newest at the moment of the call. */
@@ -15,23 +15,27 @@ export type BlockSource = (key: number) => Uint8Array;
 export class Admitter {
   private backlogBytes = 0;
 
-  constructor(private readonly core: Core) {}
+  constructor(
+    private readonly parts: Uses<
+      'tasks' | 'settings' | 'blockBytes' | 'pieceBlocks' | 'volumes' | 'table' | 'ram' | 'ssd' | 'residency'
+    >,
+  ) {}
 
   get isOpen(): boolean {
-    return this.core.settings.mode !== 'pass-through' && !this.core.isClosing;
+    return this.parts.settings.mode !== 'pass-through' && !this.parts.tasks.isClosing;
   }
 
   /** Whether the policy wants to see blocks when they leave RAM rather than now. */
   get defersToDemotion(): boolean {
-    const { residency, ram } = this.core;
+    const { residency, ram } = this.parts;
     return residency.policy.admitsOnDemotion === true && residency.isFull && ram.frames > 0;
   }
 
-  keepInRam(volume: Volume, key: number, block: Uint8Array, isReadAhead: boolean): void {
-    const { ram, table } = this.core;
+  keepInRam(volume: VolumeState, key: number, block: Uint8Array, isReadAhead: boolean): void {
+    const { ram, table } = this.parts;
     if (ram.frames === 0 || ram.find(key) >= 0) return;
     const victim = ram.isFull ? ram.policy.evict() : -1;
-    if (victim >= 0 && this.core.residency.policy.admitsOnDemotion) this.demote(victim);
+    if (victim >= 0 && this.parts.residency.policy.admitsOnDemotion) this.demote(victim);
     const frame = ram.store(victim, key, block, isReadAhead);
     const onSsd = table.find(key) >= 0;
     const costs = volume.costs.forPolicy;
@@ -39,16 +43,16 @@ export class Admitter {
   }
 
   /** Offers the policy those blocks of an access that `isAvailable` vouches for and the SSD lacks. */
-  offer(volume: Volume, access: Access, isAvailable: (key: number) => boolean, source: BlockSource): void {
+  offer(volume: VolumeState, access: Access, isAvailable: (key: number) => boolean, source: BlockSource): void {
     this.forEachUncached(volume, access, isAvailable, (run) => {
-      if (this.canStore(volume) && this.core.residency.admits(run)) void this.store(volume, run, source);
+      if (this.canStore(volume) && this.parts.residency.admits(run)) void this.store(volume, run, source);
       else if (run.cause === 'read') volume.counters.bypassedBlocks += run.blocks;
     });
   }
 
   /** Like `offer`, without asking the policy. */
   async insist(
-    volume: Volume,
+    volume: VolumeState,
     access: Access,
     isAvailable: (key: number) => boolean,
     source: BlockSource,
@@ -61,64 +65,64 @@ export class Admitter {
   }
 
   /** Replaces a block that the SSD holds only in part. */
-  complete(volume: Volume, access: Access, block: Uint8Array): void {
+  complete(volume: VolumeState, access: Access, block: Uint8Array): void {
     if (this.canStore(volume) && this.isStorable(volume, access.key)) void this.store(volume, access, () => block);
   }
 
   private forEachUncached(
-    volume: Volume,
+    volume: VolumeState,
     access: Access,
     isAvailable: (key: number) => boolean,
     visit: (run: Access) => void,
   ): void {
-    const { table, pieceBlocks } = this.core;
+    const { table, pieceBlocks } = this.parts;
     const isWanted = (key: number): boolean => table.find(key) < 0 && isAvailable(key) && this.isStorable(volume, key);
     forEachRun(access.key, access.key + access.blocks, pieceBlocks, isWanted, (key, blocks) =>
       visit(narrow(access, key, blocks)),
     );
   }
 
-  private isStorable(volume: Volume, key: number): boolean {
+  private isStorable(volume: VolumeState, key: number): boolean {
     return key < volume.wholeEndKey && !volume.isBeingWritten(key) && !volume.transits.isAdmitting(key);
   }
 
-  private canStore(volume: Volume): boolean {
+  private canStore(volume: VolumeState): boolean {
     const hasRoom = this.backlogBytes < ADMISSION_BACKLOG_BYTES;
-    return hasRoom && this.isOpen && this.core.ssd.acceptsBlocks && !volume.home.lostWrites;
+    return hasRoom && this.isOpen && this.parts.ssd.acceptsBlocks && !volume.home.lostWrites;
   }
 
   private demote(frame: number): void {
-    const { ram, volumes } = this.core;
+    const { ram, volumes } = this.parts;
     const key = ram.keys[frame];
     const volume = volumes.find((candidate) => candidate.id === volumeIdOf(key));
     if (!volume || ram.readAhead[frame]) return;
     const isAvailable = (): boolean => true;
-    this.offer(volume, this.core.accessTo(volume, 'demotion', key, 1), isAvailable, () => ram.view(frame));
+    this.offer(volume, volume.accessTo('demotion', key, 1), isAvailable, () => ram.view(frame));
   }
 
   /** Never rejects: a block that could not be cached is still on its volume. */
-  private async store(volume: Volume, access: Access, source: BlockSource): Promise<void> {
-    const { core } = this;
-    const { pool, device } = core.ssd;
-    const transit = new Transit(access.key, access.blocks, core.blockBytes, true);
+  private async store(volume: VolumeState, access: Access, source: BlockSource): Promise<void> {
+    const { parts } = this;
+    const { pool, device } = parts.ssd;
+    const transit = new Transit(access.key, access.blocks, parts.blockBytes, true);
     for (let key = access.key; key < access.key + access.blocks; key++) transit.view(key).set(source(key));
     volume.transits.add(transit);
     this.backlogBytes += transit.data.length;
-    core.beginTask();
+    parts.tasks.begin();
     const slots = pool.tryTake(access.blocks) ?? (await pool.take(access.blocks, true).catch(() => undefined));
     if (slots) {
       const isWritten = await device.write(slots, transit.data);
       pool.settle(isWritten && device.failure === undefined ? this.mapFresh(volume, access, transit, slots) : slots);
     }
-    core.residency.makeRoom();
+    parts.residency.makeRoom();
     this.backlogBytes -= transit.data.length;
     volume.transits.remove(transit);
-    core.endTask();
+    parts.tasks.end();
   }
 
   /** Returns the slots of the blocks that a write has overtaken. */
-  private mapFresh(volume: Volume, access: Access, transit: Transit, slots: readonly number[]): number[] {
-    const { ssd, table, residency } = this.core;
+  private mapFresh(volume: VolumeState, access: Access, transit: Transit, slots: readonly number[]): number[] {
+    const { ssd, table, residency } = this.parts;
     return slots.filter((slot, index) => {
       const key = access.key + index;
       if (!transit.isFresh(key) || volume.isBeingWritten(key)) return true;

@@ -1,15 +1,15 @@
 import { DIRTY } from '../../mapping/columns.js';
-import type { Core } from '../core.js';
+import type { Uses } from '../parts.js';
 import type { Piece } from '../requests/piece.js';
 import { MAX_FETCH_BYTES } from '../tuning.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 import type { Admitter } from './admitter.js';
 import { Transit } from './transits.js';
 
 /** Reads missed blocks from the volume, with what lies ahead of or around them, and offers them to the tiers. */
 export class Fetcher {
   constructor(
-    private readonly core: Core,
+    private readonly parts: Uses<'blockBytes' | 'table' | 'ram' | 'residency'>,
     private readonly admitter: Admitter,
   ) {}
 
@@ -21,12 +21,12 @@ export class Fetcher {
   }
 
   /** Reads a range into the SSD whatever the policy thinks of it. */
-  async warm(volume: Volume, key: number, endKey: number): Promise<void> {
+  async warm(volume: VolumeState, key: number, endKey: number): Promise<void> {
     const [first, end] = this.withoutCachedEnds(volume, key, endKey, endKey, key);
     if (first >= end) return;
     let stored: Promise<void> | undefined;
     const transit = this.start(volume, first, end, (fetched) => {
-      const access = this.core.accessTo(volume, 'warm', first, end - first);
+      const access = volume.accessTo('warm', first, end - first);
       stored = this.admitter.insist(
         volume,
         access,
@@ -42,8 +42,8 @@ export class Fetcher {
     await stored;
   }
 
-  private start(volume: Volume, key: number, endKey: number, onArrival: (transit: Transit) => void): Transit {
-    const { table, blockBytes } = this.core;
+  private start(volume: VolumeState, key: number, endKey: number, onArrival: (transit: Transit) => void): Transit {
+    const { table, blockBytes } = this.parts;
     const transit = new Transit(key, endKey - key, blockBytes, false);
     if (table.tallies[volume.id].dirty > 0) {
       for (let next = key; next < endKey; next++)
@@ -55,7 +55,7 @@ export class Fetcher {
     return transit;
   }
 
-  private async read(volume: Volume, transit: Transit, onArrival: (transit: Transit) => void): Promise<void> {
+  private async read(volume: VolumeState, transit: Transit, onArrival: (transit: Transit) => void): Promise<void> {
     const offsetBytes = volume.offsetOf(transit.key);
     try {
       await volume.home.read(offsetBytes, transit.data.subarray(0, volume.sizeBytes - offsetBytes));
@@ -67,7 +67,7 @@ export class Fetcher {
   }
 
   private widen(piece: Piece, key: number, endKey: number): [number, number] {
-    const { blockBytes, ram, residency } = this.core;
+    const { blockBytes, ram, residency } = this.parts;
     const maxBlocks = MAX_FETCH_BYTES / blockBytes;
     let first = key;
     let end = endKey;
@@ -89,14 +89,14 @@ export class Fetcher {
 
   /** Narrows a range from both ends, past what is cached or on its way, but not into `keepKey` to `keepEndKey`. */
   private withoutCachedEnds(
-    volume: Volume,
+    volume: VolumeState,
     key: number,
     endKey: number,
     keepKey: number,
     keepEndKey: number,
   ): [number, number] {
     const isCached = (it: number): boolean =>
-      this.core.table.find(it) >= 0 || volume.transits.holding(it) !== undefined;
+      this.parts.table.find(it) >= 0 || volume.transits.holding(it) !== undefined;
     let first = key;
     let end = endKey;
     while (first < keepKey && isCached(first)) first++;
@@ -105,7 +105,7 @@ export class Fetcher {
   }
 
   private distribute(piece: Piece, transit: Transit): void {
-    const { admitter, core } = this;
+    const { admitter, parts } = this;
     const { volume } = piece;
     const isFresh = (key: number): boolean => transit.isFresh(key);
     const source = (key: number): Uint8Array => transit.view(key);
@@ -113,13 +113,13 @@ export class Fetcher {
     const transitEnd = transit.key + transit.blocks;
     const keepInRam = (key: number, endKey: number, isReadAhead: boolean): void => {
       for (let next = key; next < Math.min(endKey, volume.wholeEndKey); next++) {
-        if (!isFresh(next) || volume.isBeingWritten(next) || core.table.find(next) >= 0) continue;
+        if (!isFresh(next) || volume.isBeingWritten(next) || parts.table.find(next) >= 0) continue;
         admitter.keepInRam(volume, next, source(next), isReadAhead);
       }
     };
 
     if (piece.sequential || !admitter.defersToDemotion) admitter.offer(volume, piece, isFresh, source);
-    if (!piece.sequential || !core.ram.isFull) keepInRam(piece.key, pieceEnd, false);
+    if (!piece.sequential || !parts.ram.isFull) keepInRam(piece.key, pieceEnd, false);
     if (piece.sequential) {
       keepInRam(pieceEnd, transitEnd, true);
       return;
@@ -128,7 +128,7 @@ export class Fetcher {
       [transit.key, piece.key],
       [pieceEnd, transitEnd],
     ]) {
-      if (key < endKey) admitter.offer(volume, core.accessTo(volume, 'prefetch', key, endKey - key), isFresh, source);
+      if (key < endKey) admitter.offer(volume, volume.accessTo('prefetch', key, endKey - key), isFresh, source);
     }
     // What the SSD turned down may still be wanted in a moment, by a short range scan.
     for (let key = pieceEnd; key < transitEnd; key++)

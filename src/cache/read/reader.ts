@@ -1,6 +1,6 @@
 import { ioBuffers } from '../../base/buffer-pool.js';
 import { DIRTY } from '../../mapping/columns.js';
-import type { Core } from '../core.js';
+import type { Uses } from '../parts.js';
 import { narrow, type Piece } from '../requests/piece.js';
 import { forEachSectorRun, hasSectorsBeyond, NO_GAPS } from '../sectors.js';
 import type { Version } from '../tiers/block-table.js';
@@ -24,11 +24,13 @@ export class Reader {
   private readonly promotions: Promotions;
 
   constructor(
-    private readonly core: Core,
+    private readonly parts: Uses<
+      'clock' | 'settings' | 'blockBytes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'
+    >,
     private readonly admitter: Admitter,
     private readonly fetcher: Fetcher,
   ) {
-    this.promotions = new Promotions(core.ram.frames);
+    this.promotions = new Promotions(parts.ram.frames);
   }
 
   /** Returns nothing if the RAM tier had it all. */
@@ -37,7 +39,7 @@ export class Reader {
   }
 
   private async readUnaligned(piece: Piece, into: Uint8Array): Promise<void> {
-    const blocks = ioBuffers.take(piece.blocks * this.core.blockBytes);
+    const blocks = ioBuffers.take(piece.blocks * this.parts.blockBytes);
     try {
       await this.readBlocks(piece, blocks, true);
       into.set(blocks.subarray(piece.skipBytes, piece.skipBytes + piece.lengthBytes));
@@ -47,8 +49,8 @@ export class Reader {
   }
 
   private readBlocks(piece: Piece, into: Uint8Array, isFirstTry: boolean): Promise<void> | undefined {
-    const { table, ram, residency, blockBytes } = this.core;
-    const usesCache = this.core.settings.mode !== 'pass-through';
+    const { table, ram, residency, blockBytes } = this.parts;
+    const usesCache = this.parts.settings.mode !== 'pass-through';
     const informsPolicy = usesCache && isFirstTry;
     let versions: Version[] | undefined;
     let misses: Miss[] | undefined;
@@ -82,7 +84,7 @@ export class Reader {
   }
 
   private noteRamHit(piece: Piece, frame: number, onSsd: boolean): void {
-    const { ram } = this.core;
+    const { ram } = this.parts;
     if (!piece.sequential) ram.readAhead[frame] = 0;
     if (onSsd) this.promotions.paidOff();
     ram.policy.hit(frame, onSsd, onSsd ? piece.costs.ssdReadMs : piece.costs.homeReadMs);
@@ -90,12 +92,12 @@ export class Reader {
 
   /** Blocks that the SSD turned down, or that were read ahead, get another chance each time they are used. */
   private offerFromRam(piece: Piece): void {
-    const { ram } = this.core;
+    const { ram } = this.parts;
     if (piece.sequential || !this.admitter.defersToDemotion) {
       const isInRam = (key: number): boolean => ram.find(key) >= 0;
       this.admitter.offer(piece.volume, piece, isInRam, (key) => ram.view(ram.find(key)));
     }
-    if (!piece.sequential || !this.core.residency.isFull) return;
+    if (!piece.sequential || !this.parts.residency.isFull) return;
     // A scan is done with what it has passed; left here, that would push out blocks that are worth more.
     const passedEndKey = piece.volume.keyAt(piece.offsetBytes + piece.lengthBytes);
     for (let key = piece.key; key < passedEndKey; key++) {
@@ -106,7 +108,8 @@ export class Reader {
 
   private async readFromSsd(piece: Piece, into: Uint8Array, versions: readonly Version[]): Promise<void> {
     piece.request.usedSsd();
-    if (this.core.judgeLoad(versions, await this.core.ssd.load(versions, into))) this.promote(piece, into, versions);
+    if (this.parts.loader.judgeLoad(versions, await this.parts.ssd.load(versions, into)))
+      this.promote(piece, into, versions);
     else await this.readBlocks(piece, into, false);
   }
 
@@ -117,14 +120,14 @@ export class Reader {
     misses: readonly Miss[],
     isFirstTry: boolean,
   ): Promise<void> {
-    const { clock } = this.core;
+    const { clock } = this.parts;
     const startMs = clock.nowMs();
     const transits = this.findTransits(piece, misses, isFirstTry);
     const arrivals = transits.flatMap((transit) => transit.arrival ?? []);
     if (versions.length > 0) piece.request.usedSsd();
     // Nothing may still be writing into the client's buffer when this returns, so all must settle.
     const [loaded, ...fetched] = await Promise.allSettled([
-      versions.length === 0 || this.core.loadOrFail(versions, into),
+      versions.length === 0 || this.parts.loader.loadOrFail(versions, into),
       ...arrivals,
     ]);
     if (arrivals.length > 0) {
@@ -160,7 +163,7 @@ export class Reader {
   }
 
   private fill(piece: Piece, into: Uint8Array, { key, partial, transit }: Miss): void {
-    const { blockBytes, table } = this.core;
+    const { blockBytes, table } = this.parts;
     const fetched = (transit as Transit).view(key);
     const positionBytes = (key - piece.key) * blockBytes;
     if (!partial) {
@@ -173,7 +176,7 @@ export class Reader {
   }
 
   private promote(piece: Piece, into: Uint8Array, versions: readonly Version[]): void {
-    const { table, ram, ssd } = this.core;
+    const { table, ram, ssd } = this.parts;
     if (!this.admitter.isOpen || versions.length === 0) return;
     if (ram.isFull && (piece.sequential || !this.promotions.allows(versions.length))) return;
     for (const version of versions) {

@@ -4,12 +4,12 @@ import { IoError } from '../../base/errors.js';
 import { NO_HINT } from '../../base/hint.js';
 import { MIB } from '../../base/units.js';
 import { rangeError } from '../../devices/request-range.js';
-import type { Core } from '../core.js';
+import type { Uses } from '../parts.js';
 import type { Reader } from '../read/reader.js';
 import { PIECE_BYTES, PIECES_AT_ONCE } from '../tuning.js';
 import type { Operation, RequestEvent } from '../types.js';
 import { hintedStreamBytes } from '../volume/streams.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 import type { Writer } from '../write/writer.js';
 import { Piece, Request } from './piece.js';
 
@@ -19,12 +19,12 @@ const DATALESS_PIECE_BYTES = 8 * MIB;
 type Serve = (piece: Piece, positionBytes: number) => Promise<void> | undefined;
 
 /** A volume as clients see it: checks each request, cuts it into pieces, and reports it when it ends. */
-export class CachedVolume implements BlockDevice {
+export class Front implements BlockDevice {
   readonly sizeBytes: number;
 
   constructor(
-    private readonly core: Core,
-    private readonly volume: Volume,
+    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'pieceBlocks'>,
+    private readonly volume: VolumeState,
     private readonly reader: Reader,
     private readonly writer: Writer,
     private readonly listeners: ReadonlySet<(event: RequestEvent) => void>,
@@ -55,7 +55,7 @@ export class CachedVolume implements BlockDevice {
   trim(offsetBytes: number, lengthBytes: number): Promise<void> {
     return this.run('trim', offsetBytes, lengthBytes, DATALESS_PIECE_BYTES, async (piece) => {
       await this.writer.trim(piece);
-      if (piece.lengthBytes < lengthBytes) await sleep(this.core.clock, 0);
+      if (piece.lengthBytes < lengthBytes) await sleep(this.parts.clock, 0);
     });
   }
 
@@ -67,7 +67,7 @@ export class CachedVolume implements BlockDevice {
   async close(): Promise<void> {}
 
   private get writePieceBytes(): number {
-    return this.core.pieceBlocks * this.core.blockBytes;
+    return this.parts.pieceBlocks * this.parts.blockBytes;
   }
 
   private async run(
@@ -77,16 +77,16 @@ export class CachedVolume implements BlockDevice {
     pieceBytes: number,
     serve: Serve,
   ): Promise<void> {
-    const { core, volume } = this;
+    const { parts, volume } = this;
     this.check(offsetBytes, lengthBytes);
     if (lengthBytes === 0 && operation !== 'flush') return;
-    const hint = operation === 'flush' ? NO_HINT : core.hints(volume.id, offsetBytes);
-    const request = new Request(volume.id, operation, offsetBytes, lengthBytes, core.clock.nowMs(), hint);
+    const hint = operation === 'flush' ? NO_HINT : volume.hints(volume.id, offsetBytes);
+    const request = new Request(volume.id, operation, offsetBytes, lengthBytes, parts.clock.nowMs(), hint);
     request.streamBytes = this.streamBytesOf(request);
     volume.lastRequestMs = request.issuedMs;
-    core.beginTask();
+    parts.tasks.begin();
     try {
-      const isOnePiece = (offsetBytes % core.blockBytes) + lengthBytes <= pieceBytes;
+      const isOnePiece = (offsetBytes % parts.blockBytes) + lengthBytes <= pieceBytes;
       const served = isOnePiece
         ? serve(this.pieceOf(request, offsetBytes, lengthBytes), 0)
         : this.serveInPieces(request, pieceBytes, serve);
@@ -95,13 +95,13 @@ export class CachedVolume implements BlockDevice {
       request.failed = true;
       throw error;
     } finally {
-      core.endTask();
+      parts.tasks.end();
       this.report(request);
     }
   }
 
   private check(offsetBytes: number, lengthBytes: number): void {
-    if (this.core.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
+    if (this.parts.tasks.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
     const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
     if (error) throw error;
   }
@@ -115,7 +115,7 @@ export class CachedVolume implements BlockDevice {
 
   private pieceOf(request: Request, offsetBytes: number, lengthBytes: number): Piece {
     const cause = request.operation === 'read' ? 'read' : 'write';
-    return new Piece(this.volume, request, cause, offsetBytes, lengthBytes, this.core.blockBytes);
+    return new Piece(this.volume, request, cause, offsetBytes, lengthBytes, this.parts.blockBytes);
   }
 
   private async serveInPieces(request: Request, pieceBytes: number, serve: Serve): Promise<void> {
@@ -125,7 +125,7 @@ export class CachedVolume implements BlockDevice {
     const serveRest = async (): Promise<void> => {
       while (nextBytes < endBytes && errors.length === 0) {
         const startBytes = nextBytes;
-        nextBytes = Math.min(startBytes - (startBytes % this.core.blockBytes) + pieceBytes, endBytes);
+        nextBytes = Math.min(startBytes - (startBytes % this.parts.blockBytes) + pieceBytes, endBytes);
         try {
           await serve(this.pieceOf(request, startBytes, nextBytes - startBytes), startBytes - request.offsetBytes);
         } catch (error) {
@@ -146,7 +146,7 @@ export class CachedVolume implements BlockDevice {
     } else if (request.operation === 'flush') counters.flushes++;
     else if (request.operation !== 'trim') counters.writes++;
     if (this.listeners.size === 0) return;
-    request.completedMs = this.core.clock.nowMs();
+    request.completedMs = this.parts.clock.nowMs();
     for (const listener of this.listeners) listener(request);
   }
 }

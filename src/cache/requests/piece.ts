@@ -2,7 +2,7 @@ import type { Hint } from '../../base/hint.js';
 import type { Access, IoCosts } from '../../policies/policy.js';
 import { gapsAround } from '../sectors.js';
 import type { Operation, RequestEvent, Tier } from '../types.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 
 /** A client's request while it runs. */
 export class Request implements RequestEvent {
@@ -43,7 +43,7 @@ export class Piece implements Access {
   readonly costs: IoCosts;
 
   constructor(
-    readonly volume: Volume,
+    readonly volume: VolumeState,
     readonly request: Request,
     readonly cause: 'read' | 'write',
     readonly offsetBytes: number,

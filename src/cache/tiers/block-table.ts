@@ -3,7 +3,7 @@ import type { Clock } from '../../base/clock.js';
 import { Bitmap } from '../../base/structures/bitmap.js';
 import { KeyIndex } from '../../base/structures/key-index.js';
 import { type Columns, DIRTY, MAPPED } from '../../mapping/columns.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 
 /* The bits of an entry's state that live only in memory. A dirty entry that is neither held nor pinned is leaving. */
 /** The policy holds it. */
@@ -61,7 +61,7 @@ export class BlockTable {
 
   constructor(
     readonly columns: Columns,
-    private readonly volumes: readonly (Volume | undefined)[],
+    private readonly volumes: readonly (VolumeState | undefined)[],
     private readonly clock: Clock,
   ) {
     this.keys = columns.keys;
@@ -82,7 +82,7 @@ export class BlockTable {
   }
 
   /** Undefined for a volume that the engine was not given. */
-  volumeOf(entry: number): Volume | undefined {
+  volumeOf(entry: number): VolumeState | undefined {
     return this.volumes[volumeIdOf(this.keys[entry])];
   }
 

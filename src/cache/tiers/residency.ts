@@ -1,7 +1,7 @@
 import { DO_NOT_CACHE, EVICT_NOW, PINNED, WRITE_BUFFER } from '../../base/hint.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Access, PolicyContext, SsdPolicy } from '../../policies/policy.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 import { type BlockTable, HELD, LOST, PINNED_ENTRY } from './block-table.js';
 import type { RamTier } from './ram-tier.js';
 import type { SsdTier } from './ssd-tier.js';
@@ -121,7 +121,7 @@ export class Residency {
     }
   }
 
-  tellRam(volume: Volume, key: number, onSsd: boolean): void {
+  tellRam(volume: VolumeState, key: number, onSsd: boolean): void {
     const frame = this.ram.find(key);
     if (frame < 0) return;
     const costs = volume.costs.forPolicy;

@@ -2,7 +2,7 @@ import { DIRTY, MAPPED } from '../../mapping/columns.js';
 import { Journal } from '../../mapping/journal.js';
 import type { Recovered } from '../../mapping/recovery.js';
 import type { MappingStore } from '../../mapping/store.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 import { type BlockTable, CLEANING, LOST, UNLOGGED, type Version } from './block-table.js';
 import type { SlotDevice } from './slot-device.js';
 import { SlotPool } from './slot-pool.js';
@@ -44,7 +44,7 @@ export class SsdTier {
   }
 
   /** Points a block at the slot that now holds it, and returns its entry. */
-  map(volume: Volume, key: number, slot: number, checksum: number, gaps: bigint, isDirty: boolean): number {
+  map(volume: VolumeState, key: number, slot: number, checksum: number, gaps: bigint, isDirty: boolean): number {
     const { table } = this;
     const { columns } = table;
     let entry = table.find(key);
@@ -81,7 +81,7 @@ export class SsdTier {
   }
 
   /** Journals the clean entries whose home copies a sync has just made durable. */
-  logSynced(volume: Volume): void {
+  logSynced(volume: VolumeState): void {
     for (const [entry, mark] of volume.unlogged) {
       if (mark > volume.home.syncedMark) continue;
       volume.unlogged.delete(entry);

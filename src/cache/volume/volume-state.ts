@@ -1,6 +1,8 @@
 import { blockKey } from '../../base/block-key.js';
 import type { Clock } from '../../base/clock.js';
+import type { HintLookup } from '../../base/hint.js';
 import type { Geometry } from '../../mapping/store.js';
+import type { Access, Cause } from '../../policies/policy.js';
 import { DirtyWindows } from '../cleaning/dirty-windows.js';
 import { Transits } from '../read/transits.js';
 import { WINDOW_BYTES } from '../tuning.js';
@@ -11,7 +13,7 @@ import { type Hold, Mutex, RangeLock } from './range-lock.js';
 import { Streams } from './streams.js';
 
 /** What the engine keeps for one volume. */
-export class Volume {
+export class VolumeState {
   readonly id: number;
   readonly name: string;
   readonly sizeBytes: number;
@@ -52,16 +54,22 @@ export class Volume {
   private readonly blockBytes: number;
   private readonly writers = new RangeLock();
 
-  constructor(parts: VolumeParts, geometry: Geometry, clock: Clock, events: HomeEvents) {
-    this.id = parts.id;
-    this.name = parts.name;
-    this.sizeBytes = parts.device.sizeBytes;
+  constructor(
+    options: VolumeParts,
+    geometry: Geometry,
+    clock: Clock,
+    readonly hints: HintLookup,
+    events: HomeEvents,
+  ) {
+    this.id = options.id;
+    this.name = options.name;
+    this.sizeBytes = options.device.sizeBytes;
     this.blockBytes = geometry.blockBytes;
-    this.firstKey = blockKey(parts.id, 0);
+    this.firstKey = blockKey(options.id, 0);
     this.endKey = this.firstKey + Math.ceil(this.sizeBytes / this.blockBytes);
     this.wholeEndKey = this.keyAt(this.sizeBytes);
-    this.costs = new CostEstimate(parts.costs);
-    this.home = new Home(parts.device, clock, this.costs, events);
+    this.costs = new CostEstimate(options.costs);
+    this.home = new Home(options.device, clock, this.costs, events);
     const windows = Math.min(geometry.slots, Math.ceil(this.sizeBytes / WINDOW_BYTES));
     this.windows = new DirtyWindows(windows, WINDOW_BYTES / this.blockBytes);
     this.lastRequestMs = clock.nowMs();
@@ -73,6 +81,12 @@ export class Volume {
 
   offsetOf(key: number): number {
     return (key - this.firstKey) * this.blockBytes;
+  }
+
+  /** An access that no client request stands behind. */
+  accessTo(cause: Cause, key: number, blocks: number): Access {
+    const hint = this.hints(this.id, this.offsetOf(key));
+    return { cause, key, blocks, sequential: false, hint, costs: this.costs.forPolicy };
   }
 
   /** Writers take turns on a block. Readers never wait for them, nor they for readers. */

@@ -1,5 +1,5 @@
 import { ioBuffers } from '../../base/buffer-pool.js';
-import type { Core } from '../core.js';
+import type { Uses } from '../parts.js';
 import type { Piece } from '../requests/piece.js';
 import { NO_GAPS } from '../sectors.js';
 
@@ -11,7 +11,7 @@ export class StagedWrite {
   private slots: number[] | undefined;
 
   constructor(
-    private readonly core: Core,
+    private readonly parts: Uses<'blockBytes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'>,
     private readonly piece: Piece,
     private readonly data: Uint8Array,
   ) {
@@ -20,7 +20,7 @@ export class StagedWrite {
 
   /** Whether the blocks reached the SSD. Whatever the outcome, `finish` must follow. */
   async write(isOptional: boolean): Promise<boolean> {
-    const { pool, device } = this.core.ssd;
+    const { pool, device } = this.parts.ssd;
     if (!this.piece.isAligned) await this.mergeWithEdges();
     this.slots = pool.tryTake(this.piece.blocks) ?? (await pool.take(this.piece.blocks, !isOptional));
     return this.slots !== undefined && device.write(this.slots, this.blocks);
@@ -29,7 +29,7 @@ export class StagedWrite {
   /** Points the blocks at their new slots, unless the SSD has failed since: a failed flush may have lost them. */
   map(isDirty: boolean): boolean {
     const { piece, slots } = this;
-    const { ssd, table, residency, blockBytes } = this.core;
+    const { ssd, table, residency, blockBytes } = this.parts;
     if (!slots || ssd.device.failure !== undefined) return false;
     const { volume } = piece;
     for (let index = 0; index < slots.length; index++) {
@@ -49,15 +49,15 @@ export class StagedWrite {
   }
 
   finish(): void {
-    if (this.slots) this.core.ssd.pool.settle(this.slots);
+    if (this.slots) this.parts.ssd.pool.settle(this.slots);
     if (this.blocks !== this.data) ioBuffers.give(this.blocks);
-    this.core.residency.makeRoom();
+    this.parts.residency.makeRoom();
   }
 
   /** Fills in around the data from the cache alone: a commit must not wait for a read of the volume. */
   private async mergeWithEdges(): Promise<void> {
     const { piece } = this;
-    this.blocks = ioBuffers.take(piece.blocks * this.core.blockBytes);
+    this.blocks = ioBuffers.take(piece.blocks * this.parts.blockBytes);
     this.firstGaps = await this.loadEdge(0);
     if (piece.blocks > 1) this.lastGaps = await this.loadEdge(piece.blocks - 1);
     this.blocks.set(this.data, piece.skipBytes);
@@ -65,7 +65,7 @@ export class StagedWrite {
 
   /** Returns the gaps that the block will have. */
   private async loadEdge(index: number): Promise<bigint> {
-    const { table, ram, blockBytes } = this.core;
+    const { table, ram, blockBytes } = this.parts;
     const key = this.piece.key + index;
     const positionBytes = index * blockBytes;
     const gaps = this.piece.gapsIn(index);
@@ -78,7 +78,7 @@ export class StagedWrite {
     for (let entry = table.find(key); entry >= 0; entry = table.find(key)) {
       const old = table.versionOf(entry, positionBytes);
       if ((gaps & old.gaps) === gaps) break;
-      if (await this.core.loadOrFail([old], this.blocks)) return gaps & old.gaps;
+      if (await this.parts.loader.loadOrFail([old], this.blocks)) return gaps & old.gaps;
     }
     this.blocks.fill(0, positionBytes, positionBytes + blockBytes);
     return gaps;

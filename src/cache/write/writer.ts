@@ -1,24 +1,28 @@
 import { DIRTY } from '../../mapping/columns.js';
-import type { Cleaners } from '../cleaning/dirty-limit.js';
-import type { Core } from '../core.js';
+import type { DirtyLimit } from '../cleaning/dirty-limit.js';
+import type { Scheduler } from '../cleaning/scheduler.js';
+import type { Uses } from '../parts.js';
 import type { Piece, Request } from '../requests/piece.js';
 import { hasSectorsBeyond, NO_GAPS } from '../sectors.js';
 import { HELD, PINNED_ENTRY, UNLOGGED } from '../tiers/block-table.js';
-import type { Volume } from '../volume/volume-state.js';
+import type { VolumeState } from '../volume/volume-state.js';
 import { StagedWrite } from './staging.js';
 
 /** Serves the requests that change a volume. `data` is undefined for zeros. */
 export class Writer {
   constructor(
-    private readonly core: Core,
-    private readonly cleaners: Cleaners,
+    private readonly parts: Uses<
+      'clock' | 'settings' | 'blockBytes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'
+    >,
+    private readonly scheduler: Scheduler,
+    private readonly dirtyLimit: DirtyLimit,
   ) {}
 
   async write(piece: Piece, data: Uint8Array | undefined): Promise<void> {
-    const { core } = this;
+    const { parts } = this;
     const { volume } = piece;
     let mayAbsorb = data !== undefined && this.absorbsWrites(volume);
-    if (mayAbsorb && this.cleaners.isThrottling) mayAbsorb = await this.cleaners.throttle(piece);
+    if (mayAbsorb && this.dirtyLimit.isThrottling) mayAbsorb = await this.dirtyLimit.throttle(piece);
     const hold = volume.lock(piece.key, piece.blocks);
     let sequence = 0;
     try {
@@ -28,24 +32,24 @@ export class Writer {
       if (isAbsorbable && (await this.absorb(piece, data))) {
         sequence = volume.lastWriteSequence;
       } else {
-        const keepsCopy = isWanted && core.settings.mode === 'write-through';
+        const keepsCopy = isWanted && parts.settings.mode === 'write-through';
         sequence = await this.writeHome(piece, data, keepsCopy);
       }
-      if (data) core.ram.update(piece.key, piece.skipBytes, data);
-      else core.ram.forget(piece.key, piece.key + piece.blocks);
+      if (data) parts.ram.update(piece.key, piece.skipBytes, data);
+      else parts.ram.forget(piece.key, piece.key + piece.blocks);
     } catch (error) {
-      core.ram.forget(piece.key, piece.key + piece.blocks);
+      parts.ram.forget(piece.key, piece.key + piece.blocks);
       throw error;
     } finally {
       volume.unlock(hold);
     }
-    this.cleaners.wakeIfPressed();
-    await core.ssd.journal.appended(sequence);
+    this.scheduler.wakeIfPressed();
+    await parts.ssd.journal.appended(sequence);
   }
 
   /** Forgets the whole blocks of a dead range, dirty ones too. The volume keeps whatever it had there. */
   async trim(piece: Piece): Promise<void> {
-    const { ssd, ram, residency, table } = this.core;
+    const { ssd, ram, residency, table } = this.parts;
     const { volume } = piece;
     const hold = volume.lock(piece.key, piece.blocks);
     try {
@@ -67,8 +71,8 @@ export class Writer {
     await ssd.journal.appended(volume.lastWriteSequence);
   }
 
-  async flush(volume: Volume, request: Request): Promise<void> {
-    const { ssd, clock } = this.core;
+  async flush(volume: VolumeState, request: Request): Promise<void> {
+    const { ssd, clock } = this.parts;
     const waitsForVolume = volume.home.hasUnsyncedWrites;
     await Promise.all([ssd.journal.trusted(volume.lastWriteSequence), volume.home.syncClientWrites()]);
     request.usedSsd();
@@ -77,16 +81,16 @@ export class Writer {
       // What the sync made clean should be warm after a kill, but the flush does not depend on it.
       await ssd.journal.appended().catch(() => {});
     }
-    if (ssd.journal.isFrozen) await this.cleaners.rescueDoubtful(volume);
+    if (ssd.journal.isFrozen) await this.scheduler.rescueDoubtful(volume);
   }
 
-  private absorbsWrites(volume: Volume): boolean {
-    return this.core.settings.mode === 'write-back' && volume.drains === 0 && this.core.ssd.acceptsBlocks;
+  private absorbsWrites(volume: VolumeState): boolean {
+    return this.parts.settings.mode === 'write-back' && volume.drains === 0 && this.parts.ssd.acceptsBlocks;
   }
 
   /** Reports the write, and says whether its blocks belong on the SSD. */
   private consultPolicy(piece: Piece): boolean {
-    const { table, residency, settings } = this.core;
+    const { table, residency, settings } = this.parts;
     if (settings.mode === 'pass-through') return false;
     residency.policy.observe?.(piece);
     let isResident = false;
@@ -99,10 +103,10 @@ export class Writer {
   }
 
   private async absorb(piece: Piece, data: Uint8Array): Promise<boolean> {
-    const staged = new StagedWrite(this.core, piece, data);
+    const staged = new StagedWrite(this.parts, piece, data);
     try {
       if (!(await staged.write(false)) || !staged.map(true)) return false;
-      piece.volume.lastWriteSequence = this.core.ssd.journal.lastSequence;
+      piece.volume.lastWriteSequence = this.parts.ssd.journal.lastSequence;
       piece.request.usedSsd();
       return true;
     } finally {
@@ -112,7 +116,7 @@ export class Writer {
 
   /** Returns the journal batch that must be appended before the write is acknowledged. */
   private async writeHome(piece: Piece, data: Uint8Array | undefined, keepsCopy: boolean): Promise<number> {
-    const { table, clock } = this.core;
+    const { table, clock } = this.parts;
     const { volume } = piece;
     const startMs = clock.nowMs();
     const dirty = this.entriesOf(piece).filter((entry) => table.is(entry, DIRTY));
@@ -125,7 +129,7 @@ export class Writer {
       const outliving = dirty.filter((entry) =>
         hasSectorsBeyond(table.columns.gapsOf(entry), piece.gapsIn(table.keys[entry] - piece.key)),
       );
-      await this.cleaners.of(volume).cleanNow(outliving.map((entry) => table.keys[entry]));
+      await this.scheduler.of(volume).cleanNow(outliving.map((entry) => table.keys[entry]));
       return await volume.cleaning.run(() => this.overwriteDirty(piece, data));
     } finally {
       piece.request.usedVolume(clock.nowMs() - startMs);
@@ -133,10 +137,10 @@ export class Writer {
   }
 
   private async overwriteClean(piece: Piece, data: Uint8Array | undefined, keepsCopy: boolean): Promise<void> {
-    const { ssd } = this.core;
+    const { ssd } = this.parts;
     const { volume } = piece;
     const canCopy = keepsCopy && data !== undefined && ssd.acceptsBlocks && !volume.home.lostWrites;
-    const staged = canCopy ? new StagedWrite(this.core, piece, data) : undefined;
+    const staged = canCopy ? new StagedWrite(this.parts, piece, data) : undefined;
     const copied = staged?.write(true).catch(() => false);
     let isMapped = false;
     try {
@@ -154,7 +158,7 @@ export class Writer {
 
   /** The old dirty copies stay mapped until the volume durably has the new data. */
   private async overwriteDirty(piece: Piece, data: Uint8Array | undefined): Promise<number> {
-    const { ssd, residency } = this.core;
+    const { ssd, residency } = this.parts;
     const { volume } = piece;
     try {
       // Recovery must not fall back from a dirty copy to a clean one that the volume no longer matches.
@@ -172,7 +176,7 @@ export class Writer {
 
   /** The volume's copy may change only once no crash can bring back a clean mapping of it. */
   private async writeOverUnlogged(piece: Piece, data: Uint8Array | undefined): Promise<void> {
-    const { ssd, table } = this.core;
+    const { ssd, table } = this.parts;
     const { volume } = piece;
     for (const entry of this.entriesOf(piece)) if (!table.is(entry, DIRTY)) ssd.unlog(entry);
     await ssd.journal.synced(volume.lastDropSequence);
@@ -180,15 +184,15 @@ export class Writer {
   }
 
   private dropUnlogged(piece: Piece): void {
-    const { table, residency } = this.core;
+    const { table, residency } = this.parts;
     for (const entry of this.entriesOf(piece)) if (table.is(entry, UNLOGGED)) residency.drop(entry);
   }
 
   private entriesOf(piece: Piece): number[] {
     const entries: number[] = [];
-    if (this.core.table.tallies[piece.volume.id].cached === 0) return entries;
+    if (this.parts.table.tallies[piece.volume.id].cached === 0) return entries;
     for (let key = piece.key; key < piece.key + piece.blocks; key++) {
-      const entry = this.core.table.find(key);
+      const entry = this.parts.table.find(key);
       if (entry >= 0) entries.push(entry);
     }
     return entries;
