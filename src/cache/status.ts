@@ -1,5 +1,6 @@
 import { messageOf } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
+import { describeRefusals } from './cleaning/refusals.js';
 import type { Scheduler } from './cleaning/scheduler.js';
 import type { Uses } from './parts.js';
 import type { Alarm, EngineStatus, VolumeStatus } from './types.js';
@@ -27,10 +28,11 @@ export function alarmsOf(parts: Used, scheduler: Scheduler): Alarm[] {
       alarms.push({ kind: 'data_lost', volume: volume.name, message });
     }
     const { lostWrites, lastError } = volume.home;
-    const isCleaningStuck = dirty > 0 && scheduler.of(volume).failure !== undefined;
+    const isCleaningStuck = volume.refused.size > 0 || (dirty > 0 && scheduler.of(volume).failure !== undefined);
     if (lastError && (lostWrites || isCleaningStuck || parts.clock.nowMs() - lastError.atMs < ERROR_ALARM_MS)) {
       const reason = lostWrites ? `${lostWrites.message}. Every flush fails until a restart` : lastError.message;
-      alarms.push({ kind: 'volume_failed', volume: volume.name, message: `Volume ${volume.name}: ${reason}.` });
+      const where = volume.refused.size > 0 ? `; ${describeRefusals(volume)}` : '';
+      alarms.push({ kind: 'volume_failed', volume: volume.name, message: `Volume ${volume.name}: ${reason}${where}.` });
     }
   }
   return alarms;

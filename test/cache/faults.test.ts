@@ -174,3 +174,49 @@ test('a stop fails over writes that the start left in doubt, unless no client wa
     rig.engine.volume(0);
     await expect(rig.engine.close()).rejects.toThrow('cannot read back 2 dirty blocks');
   }));
+
+/** Makes writes that touch the range fail, until the returned function is called. */
+function breakSectors(rig, startBytes, lengthBytes) {
+  const { write } = rig.disk;
+  rig.disk.write = async (offsetBytes, data) => {
+    if (offsetBytes >= startBytes + lengthBytes || offsetBytes + data.length <= startBytes)
+      return write(offsetBytes, data);
+    throw new IoError('EIO', 'a medium error');
+  };
+  return () => {
+    rig.disk.write = write;
+  };
+}
+
+test.each([
+  [512, BLOCK],
+  [200 * BLOCK, 200 * BLOCK],
+])('%i unwritable bytes keep only their own blocks dirty, and those are named', (badBytes, dirtyBytes) =>
+  withEngine({}, async (rig) => {
+    const mend = breakSectors(rig, MIB + 5 * BLOCK, badBytes);
+    await rig.write(MIB, 7, MIB);
+    await expect(rig.engine.drain()).rejects.toThrow(
+      /dirty: .*a medium error; it refuses the blocks? at bytes? 1069056/,
+    );
+    expect(await rig.engine.ranges(0, 'dirty')).toEqual([{ offsetBytes: MIB + 5 * BLOCK, lengthBytes: dirtyBytes }]);
+    expect(await rig.atHome(2 * MIB - PAGE)).toEqual(filled(7));
+    expect(await rig.read(MIB, MIB)).toEqual(filled(7, MIB));
+    mend();
+    await rig.wait(3000);
+    expect(rig.status().dirtyBlocks).toBeLessThanOrEqual(Math.max(0, dirtyBytes / BLOCK - 1));
+    await rig.engine.drain();
+    expect(await rig.atHome(MIB, MIB)).toEqual(filled(7, MIB));
+  }),
+);
+
+test('an unwritable block delays no other cleaning, and its alarm lasts', () =>
+  withEngine({ settings: { maxDirtyAgeMs: 2000 } }, async (rig) => {
+    breakSectors(rig, 0, 512);
+    await rig.write(0, 1, BLOCK);
+    await rig.wait(1_000_000);
+    expect(rig.engine.status().alarms).toMatchObject([{ message: expect.stringContaining('the block at byte 0') }]);
+    await rig.write(100 * MIB, 2);
+    await rig.wait(2000);
+    expect(await rig.atHome(100 * MIB)).toEqual(filled(2));
+    expect(rig.status().dirtyBlocks).toBe(1);
+  }));

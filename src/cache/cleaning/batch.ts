@@ -1,24 +1,18 @@
 import { ioBuffers } from '../../base/buffer-pool.js';
 import { IoError } from '../../base/errors.js';
-import { KIB, MIB } from '../../base/units.js';
+import { KIB } from '../../base/units.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
-import { forEachSectorRun, NO_GAPS } from '../sectors.js';
-import { CLEANING, type Version } from '../tiers/block-table.js';
+import { CLEANING, REFUSED, type Version } from '../tiers/block-table.js';
 import type { VolumeState } from '../volume/volume-state.js';
+import { HomeWrites } from './home-writes.js';
 
 type Used = Uses<'clock' | 'blockBytes' | 'table' | 'ssd' | 'loader' | 'residency'>;
 
-const MAX_WRITE_BYTES = MIB;
+/** Past this many, it is the volume that has failed and not its sectors. */
+const MOST_REFUSED = 4096;
 /** The SSD is read a little at a time, so that hits do not queue behind a whole batch. */
 const READ_STEP_BYTES = 128 * KIB;
-
-interface HomeWrite {
-  readonly offsetBytes: number;
-  readonly positionBytes: number;
-  lengthBytes: number;
-  readonly versions: Version[];
-}
 
 export interface BatchResult {
   readonly cleanedBlocks: number;
@@ -26,8 +20,8 @@ export interface BatchResult {
   readonly writingMs: number;
   /** Why some of the blocks are still dirty, other than by being rewritten. */
   readonly failure: unknown;
-  /** The only trouble was blocks that the SSD did not give back. */
-  readonly isCacheFault: boolean;
+  /** The volume works, and the blocks in trouble are set aside: as lost, or as refused. */
+  readonly isConfined: boolean;
 }
 
 /**
@@ -45,7 +39,7 @@ export async function cleanBatch(
     .map((key) => table.find(key))
     .filter((entry) => table.is(entry, DIRTY))
     .map((entry, index) => table.versionOf(entry, index * blockBytes));
-  const result = { cleanedBlocks: 0, writes: 0, writingMs: 0, failure: undefined as unknown, isCacheFault: false };
+  const result = { cleanedBlocks: 0, writes: 0, writingMs: 0, failure: undefined as unknown, isConfined: false };
   if (versions.length === 0) return result;
   let lostBlocks = 0;
   for (const { entry } of versions) table.change(entry, CLEANING, 0);
@@ -58,22 +52,12 @@ export async function cleanBatch(
     lostBlocks = loaded.lostBlocks;
 
     const { syncFailures } = volume.home;
-    const writes = mergeWrites(volume, readable, blockBytes);
-    const unwritten = new Set<Version>();
+    const writes = new HomeWrites(volume, buffer, blockBytes, onWritten);
+    const { unwritten } = writes;
     const startMs = clock.nowMs();
-    const send = async (write: HomeWrite): Promise<void> => {
-      try {
-        const data = buffer.subarray(write.positionBytes, write.positionBytes + write.lengthBytes);
-        await volume.home.writeCopy(write.offsetBytes, data);
-        onWritten(write.versions.length);
-      } catch (error) {
-        result.failure = error;
-        for (const version of write.versions) unwritten.add(version);
-      }
-    };
-    await Promise.all(writes.map(send));
+    await writes.send(readable);
     await volume.home.sync();
-    result.writes = writes.length;
+    result.writes = writes.count;
     result.writingMs = clock.nowMs() - startMs;
     if (volume.home.syncFailures !== syncFailures) throw new IoError('EIO', 'a sync of the volume failed');
 
@@ -83,6 +67,11 @@ export async function cleanBatch(
       result.cleanedBlocks++;
     }
     volume.counters.cleanedBlocks += result.cleanedBlocks;
+    for (const { entry } of writes.refused) {
+      if (table.is(entry, CLEANING) && volume.refused.size < MOST_REFUSED) table.change(entry, REFUSED, 0);
+    }
+    result.failure = writes.failure;
+    result.isConfined = unwritten.size < readable.length && volume.refused.size < MOST_REFUSED;
   } catch (error) {
     result.failure = error;
   } finally {
@@ -91,7 +80,7 @@ export async function cleanBatch(
   }
   if (result.failure !== undefined || lostBlocks === 0) return result;
   const failure = new IoError('EIO', `the cache cannot read back ${lostBlocks} dirty blocks`);
-  return { ...result, failure, isCacheFault: true };
+  return { ...result, failure, isConfined: true };
 }
 
 async function loadVersions(
@@ -109,29 +98,4 @@ async function loadVersions(
     readable.push(...step.filter((version) => !undelivered.includes(version)));
   }
   return { readable, lostBlocks };
-}
-
-function mergeWrites(volume: VolumeState, versions: readonly Version[], blockBytes: number): HomeWrite[] {
-  const writes: HomeWrite[] = [];
-  for (const version of versions) {
-    const add = (startBytes: number, endBytes: number): void => {
-      const offsetBytes = volume.offsetOf(version.key) + startBytes;
-      const lengthBytes = endBytes - startBytes;
-      const last = writes[writes.length - 1];
-      if (last && last.offsetBytes + last.lengthBytes === offsetBytes && last.lengthBytes < MAX_WRITE_BYTES) {
-        last.lengthBytes += lengthBytes;
-        last.versions.push(version);
-      } else {
-        writes.push({
-          offsetBytes,
-          positionBytes: version.positionBytes + startBytes,
-          lengthBytes,
-          versions: [version],
-        });
-      }
-    };
-    if (version.gaps === NO_GAPS) add(0, blockBytes);
-    else forEachSectorRun(version.gaps, false, blockBytes, add);
-  }
-  return writes;
 }

@@ -1,8 +1,8 @@
 import { sleep } from '../../base/clock.js';
-import { messageOf } from '../../base/errors.js';
+import { IoError, messageOf } from '../../base/errors.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
-import { LOST } from '../tiers/block-table.js';
+import { LOST, REFUSED } from '../tiers/block-table.js';
 import { BATCH_BYTES, BATCH_TARGET_MS, THROTTLE_AT_LIMIT_SHARE } from '../tuning.js';
 import type { VolumeState } from '../volume/volume-state.js';
 import { type BatchResult, cleanBatch } from './batch.js';
@@ -16,6 +16,8 @@ const WINDOWS_PER_BATCH = 32;
 const WINDOWS_PER_TURN = 4;
 const FIRST_RETRY_MS = 500;
 const LAST_RETRY_MS = 30_000;
+/** A write to a bad sector can hold a disk up for seconds. */
+const LAST_REFUSED_RETRY_MS = 600_000;
 /** A bad stretch of disk should not keep the rest from going home, and a dead disk should not be tried for hours. */
 const FAILED_BATCHES_PER_DRAIN = 8;
 
@@ -27,6 +29,8 @@ export class Cleaner {
   private isRunning = false;
   private writesPerBatch = FEWEST_WRITES;
   private retryMs = FIRST_RETRY_MS;
+  private refusedRetryMs = FIRST_RETRY_MS;
+  private refusedDueMs = 0;
   /** A drain and the background sweep that it displaces may both be pausing. */
   private readonly pauseEnders = new Set<() => void>();
 
@@ -55,7 +59,7 @@ export class Cleaner {
   }
 
   wake(): void {
-    if (this.isRunning || !this.backgroundMotive()) return;
+    if (this.isRunning || !(this.backgroundMotive() || this.isRefusedDue())) return;
     this.isRunning = true;
     void this.parts.tasks.run(() => this.runInBackground());
   }
@@ -78,24 +82,46 @@ export class Cleaner {
   /** Cleans all that can be read, while the caller keeps new writes from being absorbed. Throws if the volume fails. */
   async drain(onBatch: () => void): Promise<void> {
     const { parts, volume } = this;
+    for (const key of volume.refused) parts.table.change(parts.table.find(key), 0, REFUSED);
     while (volume.windows.oldestSinceMs !== undefined && !parts.tasks.isClosing) {
       let failedInARow = 0;
+      const cleanedBefore = volume.counters.cleanedBlocks;
       await this.sweep('everything', async (result) => {
         onBatch();
         failedInARow = result.cleanedBlocks === 0 && this.blamesVolume(result) ? failedInARow + 1 : 0;
         await this.yieldToClients(result, 0.5);
         return failedInARow < FAILED_BATCHES_PER_DRAIN && !parts.tasks.isClosing;
       });
-      if (this.failure !== undefined) throw this.failure;
+      const isStuck = failedInARow >= FAILED_BATCHES_PER_DRAIN || volume.counters.cleanedBlocks === cleanedBefore;
+      if (this.failure !== undefined && isStuck) throw this.failure;
     }
+    if (volume.refused.size > 0) throw new IoError('EIO', volume.home.lastError?.message ?? 'a write failed');
   }
 
   private backgroundMotive(): Motive | undefined {
     return this.parts.tasks.isClosing || this.volume.drains > 0 ? undefined : motiveFor(this.parts, this.volume);
   }
 
+  private isRefusedDue(): boolean {
+    const { clock, tasks } = this.parts;
+    return this.volume.refused.size > 0 && !tasks.isClosing && clock.nowMs() >= this.refusedDueMs;
+  }
+
+  /** Tries a few, in turns. Any that the volume takes send the rest back to the sweeps. */
+  private async retryRefused(): Promise<void> {
+    const { table, clock } = this.parts;
+    const { refused } = this.volume;
+    const keys = [...refused].slice(0, FEWEST_WRITES);
+    for (const key of keys) if (refused.delete(key)) refused.add(key);
+    const { cleanedBlocks } = await this.runBatch(keys.sort((one, other) => one - other));
+    if (cleanedBlocks > 0) for (const key of refused) table.change(table.find(key), 0, REFUSED);
+    this.refusedRetryMs = cleanedBlocks > 0 ? FIRST_RETRY_MS : Math.min(2 * this.refusedRetryMs, LAST_REFUSED_RETRY_MS);
+    this.refusedDueMs = clock.nowMs() + this.refusedRetryMs;
+  }
+
   private async runInBackground(): Promise<void> {
     const { parts, volume } = this;
+    if (this.isRefusedDue()) await this.retryRefused();
     for (let motive = this.backgroundMotive(); motive; motive = this.backgroundMotive()) {
       const sweepMotive = motive;
       await this.sweep(sweepMotive, async (result) => {
@@ -151,7 +177,7 @@ export class Cleaner {
       if (place.window % WINDOWS_PER_TURN === 0) await sleep(clock, 0);
       for (const endKey = windows[place.window] + windowBlocks; place.key < endKey; place.key++) {
         const entry = table.find(place.key);
-        if (!table.is(entry, DIRTY) || table.is(entry, LOST)) continue;
+        if (!table.is(entry, DIRTY) || table.is(entry, LOST | REFUSED)) continue;
         if (keys[keys.length - 1] !== place.key - 1) writes++;
         if (writes > this.writesPerBatch || keys.length === batchBlocks) return keys;
         keys.push(place.key);
@@ -181,7 +207,7 @@ export class Cleaner {
   }
 
   private blamesVolume(result: BatchResult): boolean {
-    return result.failure !== undefined && !result.isCacheFault;
+    return result.failure !== undefined && !result.isConfined;
   }
 
   /** Leaves the volume to clients for a share of the time that the batch took it, unless writers are waiting. */

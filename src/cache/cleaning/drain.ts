@@ -4,6 +4,7 @@ import type { Maintenance } from '../maintenance.js';
 import type { Uses } from '../parts.js';
 import type { Progress } from '../types.js';
 import type { VolumeState } from '../volume/volume-state.js';
+import { describeRefusals } from './refusals.js';
 import type { Scheduler } from './scheduler.js';
 
 /** While a volume drains, its writes go straight home, so the dirty data can only shrink. */
@@ -32,7 +33,9 @@ export async function drainVolumes(
     } catch (error) {
       const problem = tally.dirty > 0 ? stillDirty() : `Volume ${volume.name} could not be synced`;
       const remedy = 'Mend the device and drain again. Dirty data stays in the cache meanwhile.';
-      return [new UserError(`${problem}: ${messageOf(error)}.`, remedy)];
+      if (volume.refused.size === 0) return [new UserError(`${problem}: ${messageOf(error)}.`, remedy)];
+      const listing = `\`thermocline lost ${volume.name} --all\` lists what is still dirty.`;
+      return [new UserError(`${problem}: ${messageOf(error)}; ${describeRefusals(volume)}.`, `${remedy} ${listing}`)];
     }
     if (tally.dirty === 0) return [];
     if (parts.tasks.isClosing)

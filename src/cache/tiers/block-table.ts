@@ -15,6 +15,8 @@ export const CLEANING = 16;
 export const LOST = 32;
 /** Clean, and absent from the journal. */
 export const UNLOGGED = 64;
+/** Dirty, and its place on the volume cannot be written. Sweeps pass it by. */
+export const REFUSED = 128;
 
 /** An entry as it was at one moment, and where in a buffer its block goes. */
 export interface Version {
@@ -43,11 +45,11 @@ class Tally {
 }
 
 function cleanableCount(state: number): number {
-  return (state & (DIRTY | LOST)) === DIRTY ? 1 : 0;
+  return (state & (DIRTY | LOST | REFUSED)) === DIRTY ? 1 : 0;
 }
 
 function leavingCount(state: number): number {
-  return (state & (DIRTY | LOST | HELD | PINNED_ENTRY)) === DIRTY ? 1 : 0;
+  return (state & (DIRTY | LOST | REFUSED | HELD | PINNED_ENTRY)) === DIRTY ? 1 : 0;
 }
 
 /** The mapping in memory. Every change of state goes through `setState`, which keeps the counts true. */
@@ -141,6 +143,7 @@ export class BlockTable {
     }
     tally.count(state, 1);
     this.total.count(state, 1);
+    if ((old ^ state) & REFUSED) this.volumes[volumeId]?.refused[state & REFUSED ? 'add' : 'delete'](key);
     const dirtyChange = cleanableCount(state) - cleanableCount(old);
     const leavingChange = leavingCount(state) - leavingCount(old);
     if (dirtyChange === 0 && leavingChange === 0) return;

@@ -3,7 +3,7 @@ import { Journal } from '../../mapping/journal.js';
 import type { Recovered } from '../../mapping/recovery.js';
 import type { MappingStore } from '../../mapping/store.js';
 import type { VolumeState } from '../volume/volume-state.js';
-import { type BlockTable, CLEANING, LOST, UNLOGGED, type Version } from './block-table.js';
+import { type BlockTable, CLEANING, LOST, REFUSED, UNLOGGED, type Version } from './block-table.js';
 import type { SlotDevice } from './slot-device.js';
 import { SlotPool } from './slot-pool.js';
 
@@ -58,7 +58,7 @@ export class SsdTier {
     columns.setGaps(entry, gaps);
     if (isLoggable) {
       if (table.is(entry, UNLOGGED)) volume.unlogged.delete(entry);
-      table.change(entry, isDirty ? MAPPED | DIRTY : MAPPED, CLEANING | LOST | UNLOGGED);
+      table.change(entry, isDirty ? MAPPED | DIRTY : MAPPED, CLEANING | LOST | REFUSED | UNLOGGED);
       this.journal.recordSet(entry);
     } else {
       table.change(entry, MAPPED | UNLOGGED, 0);
@@ -91,7 +91,7 @@ export class SsdTier {
   }
 
   markClean(entry: number): void {
-    this.table.change(entry, 0, DIRTY | CLEANING | LOST);
+    this.table.change(entry, 0, DIRTY | CLEANING | LOST | REFUSED);
     this.journal.recordClean(entry);
     this.doubtful.delete(entry);
   }

@@ -31,6 +31,8 @@ export class VolumeState {
   readonly cleaning = new Mutex();
   /** Clean entries that the journal must not hear of before the volume is synced up to their mark. */
   readonly unlogged = new Map<number, number>();
+  /** The keys of its `REFUSED` entries. */
+  readonly refused = new Set<number>();
   readonly counters: VolumeCounters = {
     ramHits: 0,
     ssdHits: 0,
