@@ -120,6 +120,8 @@ export async function advise(
     objects: objectReports(survey, uncached, chosen),
     uncached: uncached.cost,
     frontier: findings.frontier.map(pointOf),
+    price:
+      pricePerGibMonth === undefined ? null : { per_gib_month: pricePerGibMonth, currency: question.currency ?? null },
     knee_bytes: findings.kneeBytes,
     recommended: {
       reason: findings.reason,
@@ -136,10 +138,10 @@ export async function advise(
       ...cost,
     })),
     placement: findings.placement,
-    balance: adviseBalance(survey, chosen),
+    balance: adviseBalance(survey, chosen, hdd),
     separations: adviseSeparations(survey, chosen, hdd),
     toml: tomlOf(question, chosen.setup, survey.parts),
-    warnings: warningsOf(survey),
+    warnings: warningsOf(survey, mode),
     assumptions: assumptionsOf(survey, { hdd, ssd }, factors),
   };
   return { advice, heatMaps: heatMaps(survey) };

@@ -4,6 +4,12 @@ import type { Mode } from '../cache/types.js';
 
 export type Budget = { readonly bytes: number } | { readonly money: number };
 
+export interface Price {
+  readonly amount: number;
+  /** Its sign, if it was written with one. */
+  readonly currency?: string;
+}
+
 export type ServiceLevel =
   | { readonly meanMs: number }
   /** Over no cache. */
@@ -15,7 +21,7 @@ export type ServiceLevel =
 export interface AdviceFlags {
   readonly budget?: Budget;
   readonly sla?: ServiceLevel;
-  readonly price?: number;
+  readonly price?: Price;
   readonly mode?: Mode;
   readonly memorySize?: number;
   readonly volumeProfile?: string;
@@ -32,9 +38,9 @@ function parseMoney(text: string): number | undefined {
   return numberBefore(text.trim().replace(/^\p{Sc}|\p{Sc}$/u, ''), '');
 }
 
-export function parsePrice(text: string): number {
-  const price = parseMoney(text);
-  if (price) return price;
+export function parsePrice(text: string): Price {
+  const amount = parseMoney(text);
+  if (amount) return { amount, currency: /\p{Sc}/u.exec(text)?.[0] };
   throw new UserError(`--price ${text} is not an amount above zero.`, 'Write what a GiB costs a month, such as 0.08.');
 }
 

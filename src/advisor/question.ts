@@ -17,6 +17,7 @@ export interface Question {
   readonly sla?: ServiceLevel;
   /** Of the SSD. */
   readonly pricePerGibMonth?: number;
+  readonly currency?: string;
   readonly policy: string;
   readonly settings: Settings;
   readonly blockBytes?: number;
@@ -53,7 +54,7 @@ export async function questionOf(flags: AdviceFlags, config?: Config): Promise<Q
     return config && configured !== undefined ? readProfile(configured, dirname(config.file)) : undefined;
   };
   const cacheProfile = await profileOf(flags.cacheProfile, config?.cache.profile);
-  const pricePerGibMonth = flags.price ?? cacheProfile?.price_per_gib_month;
+  const pricePerGibMonth = flags.price?.amount ?? cacheProfile?.price_per_gib_month;
   const settings = config?.cache.settings ?? { ...DEFAULT_SETTINGS, mode: 'write-back' };
   // A daemon may pass everything through just to be traced. The advice is for when it caches.
   const mode = flags.mode ?? (settings.mode === 'pass-through' ? 'write-back' : settings.mode);
@@ -61,6 +62,7 @@ export async function questionOf(flags: AdviceFlags, config?: Config): Promise<Q
     budgetBytes: budgetBytesOf(flags.budget, pricePerGibMonth),
     sla: flags.sla,
     pricePerGibMonth,
+    currency: flags.price?.currency,
     policy: config?.cache.policy ?? DEFAULT_SSD_POLICY,
     settings: { ...settings, mode },
     blockBytes: config?.cache.blockBytes,

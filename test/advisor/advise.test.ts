@@ -2,7 +2,6 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse, stringify } from 'smol-toml';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { advise } from '../../src/advisor/advise.js';
 import { TestBed } from '../../src/advisor/placement/test-bed.js';
 import { questionOf } from '../../src/advisor/question.js';
 import { answerOf } from '../../src/advisor/report/answer.js';
@@ -20,7 +19,7 @@ import { startDaemon, TestDaemon, thermocline } from '../support/daemon.js';
 import { runTool } from '../support/run.js';
 import { needs, scratchFolder } from '../support/tools.js';
 import { saveTrace } from '../support/traces.js';
-import { recordedTrace } from './traces.js';
+import { adviseOn, recordedTrace } from './traces.js';
 
 const SKEWED = [
   { name: 'hot', startMib: 0, sizeMib: 5, weight: 8, writeShare: 0.2 },
@@ -34,10 +33,7 @@ const POLLUTED = [
   { name: 'wal', kind: 'wal', priority: 7, startMib: 3500, sizeMib: 1, weight: 1, writeShare: 1, pattern: 'scan' },
 ];
 
-async function adviceOn(text, flags = {}) {
-  const question = await questionOf(flags);
-  return withSpooledTrace(saveTrace(text), {}, async (trace) => (await advise(trace, question)).advice);
-}
+const adviceOn = async (text, flags) => (await adviseOn(text, flags)).advice;
 
 describe('advise', () => {
   it('finds the hot set, and recommends what the simulator bears out, in TOML that serve accepts', async () => {
@@ -85,7 +81,7 @@ describe('advise', () => {
     }
     expect(met.recommended.cache_bytes).toBeLessThan(met.knee_bytes);
 
-    const unmet = await adviceOn(text, { sla: { speedUp: 3 }, budget: { money: 4 }, price: 1024 });
+    const unmet = await adviceOn(text, { sla: { speedUp: 3 }, budget: { money: 4 }, price: { amount: 1024 } });
     expect(unmet).toMatchObject({ sla: { met: false }, recommended: { reason: 'budget', cache_bytes: 4 * MIB } });
     expect(answerOf(unmet)[0]).toMatch(/^No set-up within the budget meets the service level/);
   });

@@ -1,5 +1,9 @@
+import { advise } from '../../src/advisor/advise.js';
+import { questionOf } from '../../src/advisor/question.js';
 import { Random } from '../../src/base/random.js';
 import { GIB, KIB, MIB } from '../../src/base/units.js';
+import { withSpooledTrace } from '../../src/trace/spool.js';
+import { saveTrace } from '../support/traces.js';
 
 export const PAGE = 8 * KIB;
 
@@ -41,4 +45,9 @@ export function recordedTrace(tables: Table[], requests: number, { named = true 
     );
   }
   return `${lines.join('\n')}\nend\n`;
+}
+
+export async function adviseOn(text: string, flags = {}) {
+  const question = await questionOf(flags);
+  return withSpooledTrace(saveTrace(text), {}, (trace) => advise(trace, question));
 }

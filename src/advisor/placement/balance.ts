@@ -1,8 +1,10 @@
 import { formatSize } from '../../base/units.js';
+import type { DeviceProfile } from '../../devices/model/profile.js';
 import type { BalanceReport } from '../report/report.js';
 import type { Survey } from '../workload/survey.js';
-import { balanceDisks, type StoredObject } from './storm.js';
+import { type Balance, balanceDisks, type StoredObject } from './storm.js';
 import type { Outcome } from './test-bed.js';
+import { copySeconds, isWorthAChange, MOST_REPEATS_TO_REPAY } from './worth.js';
 
 /** As a share of the busiest volume's time. */
 const TOLERANCE = 0.05;
@@ -51,8 +53,30 @@ function addressRanges({ extents, volumes }: Survey, outcome: Outcome): Movable[
   });
 }
 
+/** Takes back each move that spares the busiest volume too little to repay its copying, where its old place has room. */
+function withoutIdleMoves(
+  balance: Balance,
+  objects: readonly Movable[],
+  capacitiesBytes: readonly number[],
+  profile: DeviceProfile,
+): Balance {
+  let kept = balance;
+  const bytesOn = (disk: number): number =>
+    objects.reduce((sum, { sizeBytes }, object) => sum + (kept.disks[object] === disk ? sizeBytes : 0), 0);
+  for (const object of [...objects.keys()].sort((a, b) => objects[b].sizeBytes - objects[a].sizeBytes)) {
+    const { disk, load, sizeBytes } = objects[object];
+    const target = kept.disks[object];
+    if (target === disk || bytesOn(disk) + sizeBytes > capacitiesBytes[disk]) continue;
+    const loads = kept.loads.with(disk, kept.loads[disk] + load).with(target, kept.loads[target] - load);
+    const savedSeconds = Math.max(...loads) - Math.max(...kept.loads);
+    if (savedSeconds * MOST_REPEATS_TO_REPAY > copySeconds(profile, sizeBytes)) continue;
+    kept = { disks: kept.disks.with(object, disk), loads, movedBytes: kept.movedBytes - sizeBytes, balanced: false };
+  }
+  return kept;
+}
+
 /** STORM, on the disk time that is left once the cache has taken its part. */
-export function adviseBalance(survey: Survey, outcome: Outcome): BalanceReport | null {
+export function adviseBalance(survey: Survey, outcome: Outcome, profile: DeviceProfile): BalanceReport | null {
   const { volumes, format } = survey.trace;
   if (volumes.length < 2) return null;
   const isNamed = survey.parts.length > volumes.length;
@@ -63,12 +87,19 @@ export function adviseBalance(survey: Survey, outcome: Outcome): BalanceReport |
     maxLoad: busiestSeconds || 1,
     capacityBytes: format === 'thermocline' ? sizeBytes : Infinity,
   }));
-  const balance = balanceDisks(disks, objects, TOLERANCE);
+  const capacitiesBytes = disks.map(({ capacityBytes }) => capacityBytes);
+  const balance = withoutIdleMoves(balanceDisks(disks, objects, TOLERANCE), objects, capacitiesBytes, profile);
+  const afterSeconds = Math.max(...balance.loads);
+  const report = { busiest_hdd_seconds_before: busiestSeconds };
+  if (!isWorthAChange(busiestSeconds - afterSeconds, busiestSeconds, copySeconds(profile, balance.movedBytes))) {
+    const balanced = balance.balanced && balance.movedBytes === 0;
+    return { balanced, moved_bytes: 0, ...report, busiest_hdd_seconds: busiestSeconds, moves: [] };
+  }
   return {
     balanced: balance.balanced,
     moved_bytes: balance.movedBytes,
-    busiest_hdd_seconds_before: busiestSeconds,
-    busiest_hdd_seconds: Math.max(...balance.loads),
+    ...report,
+    busiest_hdd_seconds: afterSeconds,
     moves: objects.flatMap(({ name, disk, sizeBytes }, object) =>
       balance.disks[object] === disk
         ? []

@@ -94,15 +94,22 @@ export class Frontier {
     return affordable.find(({ cost }) => cost.hdd_seconds <= 1.01 * leastSeconds) as Point;
   }
 
-  /** The point furthest below the straight line between the ends: past it, SSD buys less than it does on average. */
-  get knee(): Point {
+  /**
+   * The point furthest below the straight line from no cache to the largest: past it, SSD buys less than it does on
+   * average. The line cannot start at the smallest cache, which on a small trace is past the bend already.
+   */
+  knee(uncached: Cost): Point {
     const { points } = this;
-    const ends = [points[0], points[points.length - 1]];
+    // A cache too small for its workload can be worse than none.
+    const start = uncached.hdd_seconds > points[0].cost.hdd_seconds ? { cacheBytes: 0, cost: uncached } : points[0];
+    const ends = [start, this.best];
     const depth = ({ cacheBytes, cost }: Point): number =>
       interpolate(ends, cacheBytes, (end) => end.cost.hdd_seconds) - cost.hdd_seconds;
     const deepest = points.reduce((best, point) => (depth(point) > depth(best) ? point : best));
     // A line that is straight, or bulges upward, pays all the way to its end.
-    return depth(deepest) > 0.02 * points[0].cost.hdd_seconds ? deepest : this.bestWithin(Infinity);
+    if (depth(deepest) <= 0.02 * start.cost.hdd_seconds) return this.bestWithin(Infinity);
+    // After a bend the curve may run along the line, and noise would then decide which point is deepest.
+    return points.find((point) => depth(point) >= depth(deepest) - 0.01 * deepest.cost.hdd_seconds) as Point;
   }
 
   /** The least size at which the line keeps within `maxIoSeconds`, if it ever does. */

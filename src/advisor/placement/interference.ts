@@ -4,9 +4,8 @@ import type { Stream } from '../workload/stream.js';
 import type { Survey } from '../workload/survey.js';
 import { ruledAction } from './rules.js';
 import type { Outcome } from './test-bed.js';
+import { copySeconds, isWorthAChange } from './worth.js';
 
-/** Of all the disk time. A smaller saving is not worth a move. */
-const LEAST_SAVED_SHARE = 0.03;
 const SHORTEST_RUN = 4;
 const RIVALS_SHOWN = 3;
 
@@ -34,18 +33,18 @@ export function streamRequestMs(profile: DeviceProfile, bytes: number, runLength
 
 /** The sequential streams that lose most to others on their volume. Only requests that get past the cache count. */
 export function adviseSeparations(survey: Survey, outcome: Outcome, profile: DeviceProfile): Separation[] {
-  const streams = survey.parts.flatMap(({ name, volume, stream }) => {
+  const streams = survey.parts.flatMap(({ name, volume, stream, touchedBytes }) => {
     const usage = name === undefined ? undefined : outcome.objects.get(name);
     if (name === undefined || usage === undefined) return [];
     const writesHome = outcome.setup.mode !== 'write-back' || ruledAction(outcome.setup.rules, name) === 'bypass';
     const requests = usage.readMisses + (writesHome ? usage.writes : 0);
-    return [{ name, volume, stream, requests, burstRate: requests / stream.bursts().activeSlots, usage }];
+    return [{ name, volume, stream, touchedBytes, requests, burstRate: requests / stream.bursts().activeSlots, usage }];
   });
   const costMs = (stream: Stream, contention: number): number =>
     streamRequestMs(profile, stream.meanRequestBytes, stream.runLength, contention);
   return streams
     .filter(({ stream, requests }) => requests > 0 && stream.runLength >= SHORTEST_RUN)
-    .map((victim) => {
+    .flatMap((victim) => {
       const rivals = streams
         .filter((other) => other !== victim && other.volume === victim.volume)
         .map(({ name, stream, burstRate }) => ({
@@ -54,7 +53,9 @@ export function adviseSeparations(survey: Survey, outcome: Outcome, profile: Dev
         }))
         .sort((a, b) => b.weight - a.weight);
       const contention = rivals.reduce((sum, { weight }) => sum + weight, 1);
-      const savedSeconds = (victim.requests * (costMs(victim.stream, contention) - costMs(victim.stream, 1))) / 1000;
+      const savedMs = victim.requests * (costMs(victim.stream, contention) - costMs(victim.stream, 1));
+      const savedSeconds = Math.min(savedMs / 1000, victim.usage.hddSeconds);
+      if (!isWorthAChange(savedSeconds, outcome.cost.hdd_seconds, copySeconds(profile, victim.touchedBytes))) return [];
       return {
         name: victim.name,
         volume: survey.trace.volumes[victim.volume].name,
@@ -63,9 +64,8 @@ export function adviseSeparations(survey: Survey, outcome: Outcome, profile: Dev
           .slice(0, RIVALS_SHOWN)
           .map(({ name }) => name),
         contention,
-        saved_hdd_seconds: Math.min(savedSeconds, victim.usage.hddSeconds),
+        saved_hdd_seconds: savedSeconds,
       };
     })
-    .filter(({ saved_hdd_seconds }) => saved_hdd_seconds > LEAST_SAVED_SHARE * outcome.cost.hdd_seconds)
     .sort((a, b) => b.saved_hdd_seconds - a.saved_hdd_seconds);
 }

@@ -6,11 +6,10 @@ import type { Survey } from '../workload/survey.js';
 import { Frontier, frontierSizes, type Point, roundSize } from './frontier.js';
 import { type Layout, TablePlacement } from './table-placement.js';
 import type { Outcome, Setup, TestBed } from './test-bed.js';
+import { isWorthAChange } from './worth.js';
 
 const COMPARED_POLICIES = ['hybrid', 'cac', 'tac', 'arc', 's3fifo', 'lru'];
 const COMPARED_MODES: readonly Mode[] = ['write-back', 'write-through'];
-/** Another policy, or a set of rules, is advised only if it leaves no more than this share of the disk time. */
-const WORTH_A_CHANGE = 0.97;
 /** With more than this share of the disk time left at any size, a cache is hardly worth having. */
 const LITTLE_GAIN = 0.9;
 const MOST_SLA_CHECKS = 3;
@@ -55,7 +54,7 @@ function fastest(outcomes: readonly Outcome[]): Outcome | undefined {
 }
 
 function beats(challenger: Outcome, plain: Outcome): boolean {
-  return challenger.cost.hdd_seconds < WORTH_A_CHANGE * plain.cost.hdd_seconds;
+  return isWorthAChange(plain.cost.hdd_seconds - challenger.cost.hdd_seconds, plain.cost.hdd_seconds);
 }
 
 /** Finds the set-up to recommend. The sample proposes, and nothing is recommended that the check has not run. */
@@ -71,8 +70,8 @@ class Search {
 
   async run(): Promise<Findings> {
     const { frontier } = this;
-    const { question } = this.inputs;
-    const kneeBytes = frontier.knee.cacheBytes;
+    const { question, uncached } = this.inputs;
+    const kneeBytes = frontier.knee(uncached).cacheBytes;
     const first = this.chooseSize(kneeBytes);
     const { alternatives, challenger, layout, ruled } = await this.compare(first.cacheBytes);
 

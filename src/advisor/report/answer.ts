@@ -1,10 +1,12 @@
 import { formatSize } from '../../base/units.js';
+import { isWorthAChange } from '../placement/worth.js';
 import type { Advice, SlaReport } from './report.js';
-import { busyTime, change, figure, money, percent, stepsOf } from './wording.js';
+import { busyTime, change, figure, money, percent, priceBasis, stepsOf } from './wording.js';
 
-function headline({ recommended, uncached, frontier, sla }: Advice): string {
+function headline({ recommended, uncached, frontier, sla, price }: Advice): string {
   const { cost_per_month, cache_bytes, reason } = recommended;
-  const size = `${formatSize(cache_bytes)} of SSD${cost_per_month === null ? '' : ` (${money(cost_per_month)} a month)`}`;
+  const cost = price ? ` (costing ${money(cost_per_month ?? 0, price)} a month, ${priceBasis(price)})` : '';
+  const size = `${formatSize(cache_bytes)} of SSD${cost}`;
   if (reason === 'little_gain') {
     const best = frontier[frontier.length - 1];
     return `An SSD cache would do little for this workload: even with ${formatSize(best.cache_bytes)}, the disks' busy time is ${change(uncached.hdd_seconds, best.hdd_seconds)}. If you use one, ${size} is enough.`;
@@ -46,11 +48,17 @@ function tables({ placement, objects }: Advice): string | undefined {
 function durability({ recommended, policies }: Advice): string | undefined {
   const [plain] = policies;
   const other = policies.find(({ mode }) => mode !== recommended.mode);
-  if (!other || other.hdd_seconds.toFixed(0) === plain.hdd_seconds.toFixed(0)) return undefined;
+  if (!other) return undefined;
+  const gapSeconds = Math.abs(other.hdd_seconds - plain.hdd_seconds);
+  if (!isWorthAChange(gapSeconds, Math.max(other.hdd_seconds, plain.hdd_seconds))) {
+    return recommended.mode === 'write-back'
+      ? 'Write-back gains this workload next to nothing: prefer write-through, which is safer.'
+      : undefined;
+  }
   const disks = `In ${other.mode} mode disk time would be ${change(plain.hdd_seconds, other.hdd_seconds)}`;
   return other.mode === 'write-back'
-    ? `${disks}, but recent writes would be on the SSD alone.`
-    : `${disks}${recommended.mode === 'write-back' ? ', but losing the SSD would lose no data' : ''}.`;
+    ? `${disks}, but recent writes would be on the SSD alone, and lost with it.`
+    : `${disks}.`;
 }
 
 /** The advice in a few plain paragraphs. A service level that needs no SSD, or that none meets, is said first. */

@@ -1,3 +1,4 @@
+import type { Mode } from '../../cache/types.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import type { Survey } from '../workload/survey.js';
 import { lateGrowth } from '../workload/workload.js';
@@ -5,12 +6,20 @@ import { lateGrowth } from '../workload/workload.js';
 /** A trace that touches new data at a steady rate finds an eighth of it in its last eighth. */
 const STILL_GROWING = 0.06;
 
-export function warningsOf(survey: Survey): string[] {
+const WRITE_BACK_RISK =
+  'In write-back mode recent writes are on the SSD alone: if it fails, they are lost and the database must be restored. ' +
+  'Mirror the SSD, or use --mode write-through, in which losing it loses nothing.';
+
+export function warningsOf(survey: Survey, mode: Mode): string[] {
   const growth = lateGrowth(survey);
   const short =
     `The trace may be too short: ${Math.round(100 * growth)}% of the data that it touches first appears in its last eighth. ` +
     'First reads miss at any size, so a longer trace may show more gain, and a need for more SSD.';
-  return [...survey.trace.warnings, ...(growth > STILL_GROWING ? [short] : [])];
+  return [
+    ...(mode === 'write-back' ? [WRITE_BACK_RISK] : []),
+    ...survey.trace.warnings,
+    ...(growth > STILL_GROWING ? [short] : []),
+  ];
 }
 
 export function assumptionsOf(

@@ -35,7 +35,8 @@ export function frontierChart({ frontier, uncached, recommended, knee_bytes }: A
   const y = (seconds: number): number => bottom - ((bottom - TOP) * seconds) / times[times.length - 1];
   const unit = formatSize(unitBytes).slice(2);
   const knee = frontier.find(
-    ({ cache_bytes }) => cache_bytes === knee_bytes && cache_bytes !== recommended.cache_bytes,
+    ({ cache_bytes }) =>
+      cache_bytes === knee_bytes && cache_bytes !== recommended.cache_bytes && recommended.reason !== 'little_gain',
   );
   const [advisedX, advisedY] = [x(recommended.cache_bytes), y(recommended.hdd_seconds)];
   return chart(
@@ -87,19 +88,23 @@ export function heatChart(map: HeatMap, durationSeconds: number | null): Markup 
     });
   });
   const quarters = [0, 0.25, 0.5, 0.75, 1];
-  const legend = leastOf.map((least, level) => {
-    const x = RIGHT - (HEAT_LEVELS - level) * 72;
-    return least === leastOf[level + 1]
-      ? undefined
-      : html`<rect class="heat${level}" x="${x}" y="2" width="14" height="14"/>${text(x + 18, 14, 'start', `${figure(least)}+`)}`;
-  });
+  const levels = [...leastOf.keys()].filter((level) => leastOf[level] !== leastOf[level + 1]);
+  const legendX = (index: number): number => RIGHT - (levels.length - index) * 72;
+  const legend = [
+    text(legendX(0) - 8, 14, 'end', 'Requests in a cell:'),
+    levels.map(
+      (level, index) =>
+        html`<rect class="heat${level}" x="${legendX(index)}" y="2" width="14" height="14"/>${text(legendX(index) + 18, 14, 'start', `${figure(leastOf[level])}+`)}`,
+    ),
+  ];
   const label = `Requests to ${shown(map.volume)} by offset and time`;
   return html`<figure>${chart(
     'heat',
     label,
-    bottom + 26,
+    bottom + 48,
     html`<rect class="frame" x="${LEFT}" y="${TOP}" width="${RIGHT - LEFT}" height="${bottom - TOP}"/>
 ${cells.map((squares, level) => html`<path class="heat${level}" d="${squares}"/>`)}${legend}
+${text(LEFT - 8, 10, 'end', 'Offset')}${text((LEFT + RIGHT) / 2, bottom + 42, 'middle', durationSeconds === null ? "Share of the trace's requests" : 'Time')}
 ${quarters.map((share) => [
   text(
     LEFT - 8,

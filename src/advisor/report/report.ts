@@ -129,6 +129,8 @@ export interface Advice {
   readonly objects: readonly ObjectReport[];
   readonly uncached: Cost;
   readonly frontier: readonly FrontierPoint[];
+  /** Of the SSD. `currency` is the sign that the price was written with. */
+  readonly price: { readonly per_gib_month: number; readonly currency: string | null } | null;
   readonly knee_bytes: number;
   readonly recommended: Recommendation;
   readonly sla: SlaReport | null;

@@ -1,6 +1,6 @@
 import { formatSize } from '../../base/units.js';
 import type { Advice, Cost, NamedStreamReport } from './report.js';
-import { busyTime, change, duration, figure, listOf, money, percent, shown, stepsOf } from './wording.js';
+import { busyTime, change, duration, figure, listOf, money, percent, priceBasis, shown, stepsOf } from './wording.js';
 
 export interface Table {
   /** The first is the heading. */
@@ -30,27 +30,33 @@ function costCells(cost: Cost): string[] {
   ];
 }
 
-function frontierSection({ frontier, uncached, knee_bytes, recommended }: Advice): Section {
-  const priced = (cell: string): string[] => (recommended.cost_per_month === null ? [] : [cell]);
+function frontierSection({ frontier, uncached, knee_bytes, recommended, price }: Advice): Section {
+  const priced = (cell: string): string[] => (price ? [cell] : []);
   // With rules or another policy the advice lies below the frontier, and has a row of its own.
   const onFrontier = frontier.find(
     (point) => point.cache_bytes === recommended.cache_bytes && point.hdd_seconds === recommended.hdd_seconds,
   );
   const points = onFrontier ? frontier : [...frontier, recommended].sort((a, b) => a.cache_bytes - b.cache_bytes);
+  const hasKnee = recommended.reason !== 'little_gain';
   const rows = points.map((point) => {
-    const isKnee = point !== recommended && point.cache_bytes === knee_bytes;
+    const isKnee = hasKnee && point !== recommended && point.cache_bytes === knee_bytes;
     const marks = [isKnee && 'knee', point === (onFrontier ?? recommended) && 'advised'].filter(Boolean).join(', ');
-    return [formatSize(point.cache_bytes), marks, ...priced(money(point.cost_per_month ?? 0)), ...costCells(point)];
+    return [
+      formatSize(point.cache_bytes),
+      marks,
+      ...priced(money(point.cost_per_month ?? 0, price)),
+      ...costCells(point),
+    ];
   });
   return {
     id: 'frontier',
     title: 'What more SSD buys',
-    paragraphs: recommended.cost_per_month === null ? ['Add --price to see what each size costs.'] : [],
+    paragraphs: [price ? `Costs are ${priceBasis(price)}.` : 'Add --price to see what each size costs.'],
     tables: [
       {
         rows: [
-          ['SSD', '', ...priced('A month'), ...COST_HEADINGS],
-          ['none', '', ...priced('0.00'), ...costCells(uncached)],
+          ['SSD', '', ...priced('Cost a month'), ...COST_HEADINGS],
+          ['none', '', ...priced(money(0, price)), ...costCells(uncached)],
           ...rows,
         ],
         textColumns: 2,
@@ -87,7 +93,7 @@ function workloadSection({ workload, volumes, objects }: Advice, mostRows: numbe
       ? 'without times'
       : `in ${duration(workload.duration_seconds)} (${figure(requests / workload.duration_seconds)} a second, ${figure(workload.peak_requests_per_second)} at the peak)`;
   const order =
-    workload.run_length < 2 ? 'mostly random' : `mostly sequential, in runs of ${figure(workload.run_length)}`;
+    workload.run_length < 2 ? 'mostly random' : `mostly sequential, in runs of ${figure(workload.run_length)} requests`;
   const volumeBytes = volumes.reduce((sum, { size_bytes }) => sum + size_bytes, 0);
   const busiest = volumes.toSorted((a, b) => b.uncached_hdd_seconds - a.uncached_hdd_seconds).slice(0, mostRows);
   return {
@@ -165,7 +171,9 @@ function volumeSection({ balance, separations }: Advice, mostRows: number): Sect
     tables.push({ rows: [['Move', 'From', 'To', 'Size'], ...rows], textColumns: 3 });
   } else if (balance) {
     paragraphs.unshift(
-      balance.balanced ? 'The volumes are evenly loaded.' : 'The volumes are unevenly loaded, but no move would help.',
+      balance.balanced
+        ? 'The volumes are evenly loaded.'
+        : 'The volumes are unevenly loaded, but no move would repay its copying.',
     );
   }
   return paragraphs.length === 0 ? [] : [{ id: 'volumes', title: 'Arranging the volumes', paragraphs, tables }];

@@ -43,7 +43,7 @@ function ruleSections(rules: Rules, parts: readonly Part[]): Rule[] {
 export function tomlOf(question: Question, setup: Setup, parts: readonly Part[]): string {
   const { rules } = setup;
   const needsPinLimit = rules && rules.pinLimit !== question.settings.pinLimit;
-  return stringify({
+  const toml = stringify({
     cache: {
       path: '/path/to/ssd',
       ...question.sections?.cache,
@@ -55,4 +55,6 @@ export function tomlOf(question: Question, setup: Setup, parts: readonly Part[])
     memory: { ...question.sections?.memory, size: exactSize(ramTierBytes(question, setup)) },
     ...(rules && { rule: ruleSections(rules, parts) }),
   });
+  // These lines get pasted into files that are read without the advice around them.
+  return toml.replace(/^mode = "write-back"$/m, '$& # If the SSD fails, recent writes are lost: mirror it.');
 }

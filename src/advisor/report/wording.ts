@@ -1,5 +1,5 @@
 import { formatDuration } from '../../base/units.js';
-import type { Actions } from './report.js';
+import type { Actions, Advice } from './report.js';
 
 export function percent(share: number | null): string {
   if (share === null) return '-';
@@ -13,8 +13,13 @@ export function figure(value: number | null): string {
   return value.toLocaleString('en-US', digits);
 }
 
-export function money(amount: number): string {
-  return amount >= 0.1 ? amount.toFixed(2) : figure(amount);
+export function money(amount: number, price: Advice['price']): string {
+  return `${price?.currency ?? ''}${amount >= 0.1 || amount === 0 ? amount.toFixed(2) : figure(amount)}`;
+}
+
+/** What stands for a currency, where the price was given without one. */
+export function priceBasis(price: NonNullable<Advice['price']>): string {
+  return `at ${money(price.per_gib_month, price)} per GiB a month`;
 }
 
 /** Disk times are all in seconds, so that they compare at a glance. */

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
 import { Command } from 'commander';
-import { parsePrice } from '../../advisor/flags.js';
+import { type Price, parsePrice } from '../../advisor/flags.js';
 import { UserError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
@@ -18,7 +18,7 @@ interface CalibrateOptions {
   readonly output?: string;
   readonly scratch?: string;
   readonly duration?: number;
-  readonly price?: number;
+  readonly price?: Price;
   readonly presets?: boolean;
   readonly json?: boolean;
 }
@@ -65,7 +65,7 @@ async function run(path: string | undefined, options: CalibrateOptions): Promise
       onProgress: (done, total) => show(`Measuring: step ${done} of ${total}`),
     }),
   );
-  const profile: DeviceProfile = { ...measured.profile, price_per_gib_month: options.price };
+  const profile: DeviceProfile = { ...measured.profile, price_per_gib_month: options.price?.amount };
   if (options.json) printJson(profile);
   else print(profileText(profile));
   writeFileSync(output, `${JSON.stringify(profile, undefined, 2)}\n`);

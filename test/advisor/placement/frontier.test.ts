@@ -8,13 +8,20 @@ const point = (mib, seconds) => ({
   cost: { hdd_seconds: seconds, io_seconds: seconds, read_hit_ratio: 0.5, ssd_written_bytes: 0 },
 });
 const frontierOf = (...seconds) => new Frontier(seconds.map((each, index) => point(100 * (index + 1), each)));
+const kneeMib = (uncached, ...seconds) => frontierOf(...seconds).knee(point(0, uncached).cost).cacheBytes / MIB;
 const secondsOf = (frontier) => frontier.points.map(({ cost }) => cost.hdd_seconds);
 
 it('finds the knee, and goes to the end of a line that has none', () => {
-  expect(frontierOf(1000, 600, 200, 180, 170).knee.cacheBytes).toBe(300 * MIB);
-  expect(frontierOf(1000, 990, 980, 100, 100).knee.cacheBytes).toBe(400 * MIB);
-  expect(frontierOf(1000, 800, 600, 400).knee.cacheBytes).toBe(400 * MIB);
-  expect(frontierOf(1000, 1000, 1000).knee.cacheBytes).toBe(100 * MIB);
+  expect(kneeMib(1400, 1000, 600, 200, 180, 170)).toBe(300);
+  expect(kneeMib(1000, 1000, 990, 980, 100, 100)).toBe(400);
+  expect(kneeMib(1200, 1000, 800, 600, 400)).toBe(400);
+  expect(kneeMib(1000, 1000, 1000, 1000)).toBe(100);
+});
+
+it('finds a bend that the smallest cache has reached already', () => {
+  expect(kneeMib(1000, 100, 90, 80, 70, 60)).toBe(100);
+  expect(kneeMib(1000, 100, 80, 62, 61, 60)).toBe(100);
+  expect(kneeMib(1000, 900, 858, 817, 790, 800)).toBe(100);
 });
 
 it('does not spend a budget on what buys nothing', () => {
