@@ -9,6 +9,12 @@ export class UserError extends Error {
   }
 }
 
+/** Something that works, but probably not as the user meant. */
+export interface Warning {
+  readonly message: string;
+  readonly remedy: string;
+}
+
 /** A failed device operation. `code` is an errno name, such as EIO or ENOSPC. */
 export class IoError extends Error {
   constructor(

@@ -1,13 +1,42 @@
 import { UserError } from '../base/errors.js';
+import { type BinaryFormat, readRecords } from './binary-reader.js';
 import { Collector } from './collector.js';
 import { quoted } from './fields.js';
-import { isVscsi, readVscsi } from './formats/vscsi.js';
+import { oracleGeneral } from './formats/oracle-general.js';
+import { vscsi } from './formats/vscsi.js';
 import type { TraceCatalogue, TraceFormat, TraceOptions, TraceRequest } from './request.js';
-import { openSource } from './source.js';
-import { detectDialect, readText, TEXT_FORMATS } from './text-reader.js';
+import { openSource, type Source } from './source.js';
+import { detectDialect, readText, TEXT_FORMATS, type TextFormatName } from './text-reader.js';
 
 export interface TraceSummary extends TraceCatalogue {
   readonly format: TraceFormat;
+  /** What one address was taken to stand for. Absent in formats whose addresses are bytes. */
+  readonly unitBytes?: number;
+}
+
+interface Reading extends Pick<TraceSummary, 'format' | 'unitBytes'> {
+  readonly batches: AsyncIterable<TraceRequest[]>;
+}
+
+const BINARY_FORMATS: [Exclude<TraceFormat, TextFormatName>, BinaryFormat][] = [
+  ['vscsi', vscsi],
+  ['oracleGeneral', oracleGeneral],
+];
+
+function startReading(source: Source, options: TraceOptions, out: Collector): Reading {
+  const { head } = source;
+  for (const [format, binary] of BINARY_FORMATS) {
+    if (options.format ? options.format !== format : !binary.recognises(head)) continue;
+    const unitBytes = options.unitBytes ?? binary.unitBytes(head);
+    return { format, unitBytes, batches: readRecords(source, format, binary.parser(head, out, unitBytes), out) };
+  }
+  const dialect = detectDialect(source, options.format as TextFormatName | undefined);
+  const usualBytes = TEXT_FORMATS[dialect.name].unitBytes;
+  if (options.unitBytes !== undefined && usualBytes === undefined) {
+    out.catalogue.warnings.push(`Addresses in ${dialect.name} traces are bytes, so --unit does not scale them.`);
+  }
+  const unitBytes = usualBytes && (options.unitBytes ?? usualBytes);
+  return { format: dialect.name, unitBytes, batches: readText(source, dialect, out, unitBytes) };
 }
 
 /** Legacy code pages are not guessed, and a rule for a misread name would match no table. */
@@ -26,23 +55,16 @@ export async function readTrace(
   const source = await openSource(path);
   try {
     const out = new Collector();
-    const { format, unitBytes } = options;
-    const binary = format === 'vscsi' || (format === undefined && isVscsi(source.head));
-    const dialect = binary ? undefined : detectDialect(source, format);
-    if (dialect && unitBytes !== undefined && TEXT_FORMATS[dialect.name].unitBytes === undefined) {
-      out.catalogue.warnings.push(`Addresses in ${dialect.name} traces are bytes, so --unit does not scale them.`);
-    }
-    const batches = dialect ? readText(source, dialect, out, unitBytes) : readVscsi(source, out, unitBytes);
+    const { format, unitBytes, batches } = startReading(source, options, out);
     for await (const batch of batches) if (batch.length > 0) onBatch(batch);
-    const name = dialect?.name ?? 'vscsi';
     if (out.requests === 0) {
       throw new UserError(
-        `${source.name}, read as ${name}, holds no requests.`,
+        `${source.name}, read as ${format}, holds no requests.`,
         'Give a trace with reads or writes in it.',
       );
     }
     warnOfUnreadableNames(out.catalogue);
-    return { format: name, ...out.catalogue };
+    return { format, unitBytes, ...out.catalogue };
   } finally {
     source.close();
   }

@@ -11,6 +11,7 @@ export const TRACE_FORMATS = [
   'disksim',
   'blkreplay',
   'vscsi',
+  'oracleGeneral',
 ] as const;
 export type TraceFormat = (typeof TRACE_FORMATS)[number];
 

@@ -3,6 +3,7 @@ import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { KIB } from '../base/units.js';
+import { withoutZstd, ZSTD_MAGIC } from './zstd.js';
 
 const STANDARD_INPUT = '-';
 
@@ -13,7 +14,7 @@ const GZIP_MAGIC = '1f8b';
 
 /** By their first bytes: files that hold a trace in a wrapping that another tool must take off. */
 const WRAPPINGS = [
-  { magic: /^28b52ffd/, what: 'compressed with zstd', command: 'zstdcat' },
+  { magic: /^04224d18/, what: 'compressed with LZ4', command: 'lz4cat' },
   { magic: /^fd377a585a00/, what: 'compressed with xz', command: 'xzcat' },
   { magic: /^425a683.314159/, what: 'compressed with bzip2', command: 'bzcat' },
   { magic: /^504b0304/, what: 'a zip archive or a spreadsheet', command: 'unzip -p' },
@@ -33,14 +34,17 @@ export interface Source {
 function explained(error: unknown, name: string): UserError {
   if (error instanceof UserError) return error;
   if (codeOf(error)?.startsWith('Z_')) {
-    return new UserError(`${name} is a damaged or cut-off gzip file (${messageOf(error)}).`, 'Copy it again.');
+    return new UserError(
+      `${name} is a damaged or cut-off gzip file (${messageOf(error)}).`,
+      'Copy it again, or use what is left of it: zcat FILE | thermocline simulate - …',
+    );
   }
   const reasons: Record<string, string> = { ENOENT: 'no such file', EISDIR: 'it is a folder', EACCES: 'no permission' };
   const reason = reasons[codeOf(error) ?? ''] ?? messageOf(error);
   return new UserError(`Cannot read ${name}: ${reason}.`, 'Give the path of a trace, or - for standard input.');
 }
 
-async function peek(stream: Readable, name: string): Promise<Pick<Source, 'head' | 'chunks'>> {
+async function peek(stream: AsyncIterable<Buffer>, name: string): Promise<Pick<Source, 'head' | 'chunks'>> {
   const iterator: AsyncIterator<Buffer> = stream[Symbol.asyncIterator]();
   const next = async (): Promise<Buffer | undefined> => {
     try {
@@ -63,7 +67,7 @@ async function peek(stream: Readable, name: string): Promise<Pick<Source, 'head'
   return { head, chunks: chunks() };
 }
 
-/** The bytes of a file or of standard input, with any gzip taken off. */
+/** The bytes of a file or of standard input, with any gzip or zstd taken off. */
 export async function openSource(path: string): Promise<Source> {
   const name = path === STANDARD_INPUT ? 'standard input' : path;
   const input = path === STANDARD_INPUT ? process.stdin : createReadStream(path, { highWaterMark: CHUNK_BYTES });
@@ -75,6 +79,8 @@ export async function openSource(path: string): Promise<Source> {
       // A failure reaches whoever reads from `gunzip`.
       pipeline(Readable.from(bytes.chunks, { highWaterMark: 1 }), gunzip, () => {});
       bytes = await peek(gunzip, name);
+    } else if (ZSTD_MAGIC.test(bytes.head.toString('hex', 0, 4))) {
+      bytes = await peek(withoutZstd(bytes.chunks, name), name);
     }
     const start = bytes.head.toString('hex', 0, 512);
     const wrapping = WRAPPINGS.find(({ magic }) => magic.test(start));

@@ -1,6 +1,7 @@
 import { StringDecoder } from 'node:string_decoder';
 import { UserError } from '../base/errors.js';
 import { encodingOf } from '../base/text-file.js';
+import { SECTOR_BYTES } from '../base/units.js';
 import type { Collector } from './collector.js';
 import { BadRecord, Fields, quoted } from './fields.js';
 import { arc } from './formats/arc.js';
@@ -15,7 +16,7 @@ import { TRACE_FORMATS, type TraceFormat, type TraceRequest } from './request.js
 import type { Source } from './source.js';
 import { isTitle, type TextFormat } from './text-format.js';
 
-export type TextFormatName = Exclude<TraceFormat, 'vscsi'>;
+export type TextFormatName = Exclude<TraceFormat, 'vscsi' | 'oracleGeneral'>;
 
 /** In the order in which they are tried on a line: the most particular first. */
 export const TEXT_FORMATS: Record<TextFormatName, TextFormat> = {
@@ -68,7 +69,7 @@ export function detectDialect(source: Source, wanted?: TextFormatName): Dialect 
   if (wanted) return dialects[0];
   if (lines.some((line) => line.includes('\0'))) {
     throw new UserError(
-      `${source.name} holds binary data, and is not a vscsi trace.`,
+      `${source.name} holds binary data, and is neither a vscsi nor an oracleGeneral trace.`,
       'Give a trace of requests, not a disk or its image. `thermocline trace record` and blkparse write one.',
     );
   }
@@ -85,11 +86,11 @@ export async function* readText(
   source: Source,
   { name, delimiter }: Dialect,
   out: Collector,
-  unitBytes?: number,
+  unitBytes = 1,
 ): AsyncGenerator<TraceRequest[]> {
   const format = TEXT_FORMATS[name];
   const head = textDecoder(source.head)(source.head);
-  const parser = format.parser({ out, head, unitBytes: unitBytes ?? format.unitBytes ?? 1 });
+  const parser = format.parser({ out, head, unitBytes });
   const fields = new Fields();
   /** Files that were joined repeat their headings. */
   const preamble = new Set<string>();
@@ -110,6 +111,12 @@ export async function* readText(
     return true;
   };
 
+  const readLine = (text: string, start: number, end: number): void => {
+    lineNumber++;
+    fields.split(text, start, end, delimiter);
+    if (fields.count > 0 && !fields.isComment() && !isPreamble()) parser.line(fields);
+  };
+
   /** Reads the whole lines, and returns what follows them. */
   const readLines = (text: string): string => {
     for (let start = 0; ; ) {
@@ -119,15 +126,30 @@ export async function* readText(
         throw refusal(text.slice(start), `it is over ${LONGEST_LINE} characters long`);
       }
       if (end < 0) return text.slice(start);
-      lineNumber++;
       try {
-        fields.split(text, start, end, delimiter);
-        if (fields.count > 0 && !fields.isComment() && !isPreamble()) parser.line(fields);
+        readLine(text, start, end);
       } catch (error) {
         throw error instanceof BadRecord ? refusal(text.slice(start, end), error.message) : error;
       }
       start = end + 1;
     }
+  };
+
+  /** What follows the last line end: a whole line, or the part of one that a killed tracer or `head -c` left. */
+  const readLastLine = (line: string): TraceRequest[] => {
+    const { warnings } = out.catalogue;
+    try {
+      readLine(line, 0, line.length);
+    } catch (error) {
+      if (!(error instanceof BadRecord)) throw error;
+      if (out.requests === 0) throw refusal(line, error.message);
+      warnings.push(`The trace is cut short in line ${lineNumber}, which was left out: ${quoted(line)}`);
+    }
+    const requests = out.takeBatch();
+    if (requests.some(({ lengthBytes }) => lengthBytes % SECTOR_BYTES !== 0)) {
+      warnings.push(`The trace may be cut short in line ${lineNumber}, which was read as it is: ${quoted(line)}`);
+    }
+    return requests;
   };
 
   const decode = textDecoder(source.head);
@@ -136,7 +158,6 @@ export async function* readText(
     rest = readLines(rest + decode(chunk));
     yield out.takeBatch();
   }
-  readLines(`${rest}\n`);
+  yield readLastLine(rest);
   parser.end?.();
-  yield out.takeBatch();
 }

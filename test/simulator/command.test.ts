@@ -32,6 +32,12 @@ test('the table shows the hit ratio', async () => {
   expect(stdout).toMatch(/^lru +12 KiB +- +40\.00% +12 /m);
 });
 
+test('an assumed unit is stated, and so is a size that means bytes', async () => {
+  const simulate = (...flags) => thermocline(['simulate', saveTrace(TEXTBOOK), '--cache-size=4M', '--json', ...flags]);
+  expect((await simulate()).stderr).toContain('Assuming that one address in this arc trace is 4 KiB');
+  expect((await simulate('--unit=8K', '--memory-size=512')).stderr).toMatch(/^warning: .* means 512 bytes.*\n$/);
+});
+
 test('a mode and a policy may be spelled as in the configuration file', async () => {
   const flags = ['--cache-size=4M', '--mode=WriteThrough', '--policy=S3-FIFO'];
   const { stdout } = await thermocline(['simulate', saveTrace(TEXTBOOK), ...flags]);

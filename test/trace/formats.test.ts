@@ -1,6 +1,8 @@
+import { execFileSync } from 'node:child_process';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { PINNED } from '../../src/base/hint.js';
+import { needs } from '../support/tools.js';
 import { readWholeTrace, saveTrace } from '../support/traces.js';
 
 function vscsi(version, records) {
@@ -16,6 +18,21 @@ function vscsi(version, records) {
     }),
   );
 }
+
+function oracleGeneral(records) {
+  return Buffer.concat(
+    records.map(([seconds, id, bytes, nextUse = -1]) => {
+      const record = Buffer.alloc(24);
+      record.writeUInt32LE(seconds, 0);
+      record.writeBigUInt64LE(BigInt(id), 4);
+      record.writeUInt32LE(bytes, 12);
+      record.writeBigInt64LE(BigInt(nextUse), 16);
+      return record;
+    }),
+  );
+}
+
+const zstd = (input, ...flags) => execFileSync('zstd', ['-q', ...flags], { input });
 
 const SCSI_COMMANDS = [
   [0x28, 2 ** 33, 4096, 2 ** 40],
@@ -86,6 +103,16 @@ Skips: 0 forward (0 -   0.0%)
   ['vscsi', vscsi(1, SCSI_COMMANDS), SCSI_REQUESTS],
   ['vscsi', vscsi(2, SCSI_COMMANDS), SCSI_REQUESTS],
   [
+    'oracleGeneral',
+    oracleGeneral([
+      [7, 2 ** 33, 4096, 4],
+      [7, 5, 0],
+      [8, 2 ** 33 + 8, 512],
+      [9, 2 ** 33, 4096, 2n ** 63n - 1n],
+    ]),
+    [`0 read ${2 ** 42} 4096 0`, `0 read ${2 ** 42 + 4096} 512 1000`, `0 read ${2 ** 42} 4096 2000`],
+  ],
+  [
     'thermocline',
     'thermocline trace 1\nvolume 3 1048576 "data"\n5.0 6.5 3 zero 0 4096\n7.0 8.0 3 flush 0 0\nend\n',
     ['data zero 0 4096 0', 'data flush 0 0 2'],
@@ -117,6 +144,11 @@ describe.each(SAMPLES)('%s (sample %#)', (format, content, lines) => {
     expect(await read(content)).toEqual({ format, lines });
     expect(await read(gzipSync(content))).toEqual({ format, lines });
     expect(await read(content, { format })).toEqual({ format, lines });
+  });
+
+  test('is read from zstd', async (context) => {
+    needs(context, 'zstd');
+    expect(await read(zstd(content))).toEqual({ format, lines });
   });
 
   if (typeof content !== 'string') return;
@@ -163,6 +195,39 @@ test('lines are counted rightly across chunks, also where one ends between CR an
   await expect(read(text)).rejects.toThrow('line 100002 of');
 });
 
+test('zstd is read across blocks and frames, and refused if cut off or beyond the decoder', async (context) => {
+  needs(context, 'zstd');
+  const pages = Array.from({ length: 30_000 }, (_, line) => (line * line) % 99_991);
+  const text = pages.map((page) => `${page} 1 0 0\n`).join('');
+  const skippable = Buffer.from('502a4d180400000001020304', 'hex');
+  const frames = Buffer.concat([skippable, zstd(text), skippable, zstd(text, '--no-check')]);
+  const { requests } = await readWholeTrace(saveTrace(frames));
+  expect(requests.map(({ offsetBytes }) => offsetBytes / 4096)).toEqual([...pages, ...pages]);
+  await expect(read(frames.subarray(0, -20))).rejects.toThrow('cut-off zstd');
+  await expect(read(Buffer.concat([frames, zstd(text, '--long=26')]))).rejects.toThrow(
+    /window over 32 MiB.*\n.*zstdcat/,
+  );
+});
+
+test.each([1, 512, 4096])('ids in units of %i bytes are found to be so', async (unitBytes) => {
+  const offsets = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 900, 17].map((page) => page * 8192);
+  const trace = await readWholeTrace(saveTrace(oracleGeneral(offsets.map((at) => [0, at / unitBytes, 8192]))));
+  expect(trace).toMatchObject({ unitBytes, warnings: [expect.stringContaining('counts as a read')] });
+  expect(trace.requests.map(({ offsetBytes }) => offsetBytes)).toEqual(offsets);
+});
+
+test.each([
+  ['fio version 2 iolog\na read 0 512\na read 40', 1, /cut short in line 3, which was left out/],
+  ['fio version 2 iolog\na read 0 512\na read 4096 81', 2, /may be cut short in line 3/],
+  ['1,web,0,Read,0,512,1\n2,web,0,Re', 1, /cut short in line 2/],
+  ['1 1 0 0\n2 1', 1, /cut short in line 2/],
+  [vscsi(1, SCSI_COMMANDS).subarray(0, 100), 2, /record 4 ends after 4 of 32 bytes/],
+])('cut trace %# is read, with a warning', async (content, count, warning) => {
+  const { requests, warnings } = await readWholeTrace(saveTrace(content));
+  expect(requests).toHaveLength(count);
+  expect(warnings).toEqual([expect.stringMatching(warning)]);
+});
+
 test.each([
   ['1 1 0 0\n2 1 0\n', /line 2 .* as arc: it has too few fields/],
   ['-1 1 0 0\n2 1 0 0\n', /line 1 .* the page "-1" is not a whole number/],
@@ -183,9 +248,10 @@ test.each([
   [Buffer.alloc(65_536), /holds binary data/],
   ['', /holds no requests/],
   ['fio version 2 iolog\na add\n', /holds no requests/],
-  [vscsi(1, SCSI_COMMANDS).subarray(0, 100), /record 4 .* ends after 4 of 32 bytes/],
+  [oracleGeneral([[0, 2n ** 63n, 100]]), /record 1 .* its id is a hash/],
+  ['0,1,512,R,x', /line 1 .* the time "x"/],
   [gzipSync('1 1 0 0\n'.repeat(100_000)).subarray(0, -20), /cut-off gzip/],
-  [Buffer.from('28b52ffd0000', 'hex'), /zstdcat/],
+  [Buffer.from('28b52ffd0000', 'hex'), /cut-off zstd/],
 ])('bad trace %# is refused with its cause', async (content, message) => {
   await expect(read(content)).rejects.toMatchObject({ name: 'UserError', message: expect.stringMatching(message) });
 });

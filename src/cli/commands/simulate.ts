@@ -1,14 +1,14 @@
 import { Command } from 'commander';
 import { UserError } from '../../base/errors.js';
 import { spelled } from '../../base/suggest.js';
-import { formatSize, MIB } from '../../base/units.js';
+import { bareSizeWarning, formatSize, MIB } from '../../base/units.js';
 import { MODES, type Mode } from '../../cache/types.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import { BELADY, type Job, NO_CACHE } from '../../simulator/job.js';
 import type { RunReport } from '../../simulator/report.js';
 import { choiceArgument, listArgument, sizeArgument, sizeOrZeroArgument } from '../input/arguments.js';
 import { formatOption, type TraceInputOptions, unitOption, withTraceInput } from '../input/trace-input.js';
-import { formatCount } from '../output/status-line.js';
+import { formatCount, note } from '../output/status-line.js';
 import { formatTable, print, printJson } from '../output/terminal.js';
 
 interface SimulateOptions extends TraceInputOptions {
@@ -35,6 +35,12 @@ function known(word: string, names: readonly string[], what: string): string {
   const name = spelled(word, names);
   if (name !== undefined) return name;
   throw new UserError(`There is no ${what} "${word}".`, `Choose from: ${names.join(', ')}.`);
+}
+
+function memorySizeArgument(text: string): number {
+  const warning = bareSizeWarning('--memory-size', text);
+  if (warning) note(`warning: ${warning.message} ${warning.remedy}`);
+  return sizeOrZeroArgument(text);
 }
 
 async function profileOf(presetOrPath?: string): Promise<DeviceProfile | undefined> {
@@ -104,14 +110,14 @@ export function simulateCommand(): Command {
   return new Command('simulate')
     .summary('replay a trace to compare policies and sizes')
     .description('Replays a trace through the cache engine on modelled disks, with every size and every policy given.')
-    .argument('<trace>', 'a trace file, plain or gzip, or - for standard input')
+    .argument('<trace>', 'a trace file, plain, gzip or zstd, or - for standard input')
     .requiredOption('--cache-size <sizes>', 'SSD sizes to try, such as 1GiB,4GiB', listArgument(sizeArgument))
     .option(
       '--policy <names>',
       `policies to try, such as lru,arc; "${BELADY}" knows the future, "${NO_CACHE}" has no cache (default: the daemon's)`,
       listArgument(String),
     )
-    .option('--memory-size <size>', "the RAM tier, on top of the SSD (default: the daemon's)", sizeOrZeroArgument)
+    .option('--memory-size <size>', "the RAM tier, on top of the SSD (default: the daemon's)", memorySizeArgument)
     .option('--memory-policy <name>', "the RAM tier's policy (default: the daemon's)")
     .option('--block-size <size>', "the cache block (default: the daemon's; with --policy-only, --unit)", sizeArgument)
     .option('--mode <mode>', MODES.join(', '), choiceArgument(MODES), 'write-back')

@@ -1,5 +1,6 @@
 import { Option } from 'commander';
 import { UserError } from '../../base/errors.js';
+import { formatSize } from '../../base/units.js';
 import { TRACE_FORMATS, type TraceFormat } from '../../trace/request.js';
 import type { SpooledTrace } from '../../trace/spool.js';
 import { formatCount, note, withStatusLine } from '../output/status-line.js';
@@ -18,7 +19,8 @@ export function formatOption(): Option {
 }
 
 export function unitOption(): Option {
-  const help = 'what one address in the trace stands for (default: a 512-byte sector; in arc traces, 4KiB)';
+  const help =
+    'what one address in the trace stands for (default: a 512-byte sector; in arc traces, 4KiB; in oracleGeneral, what fits)';
   return new Option('--unit <size>', help).argParser(sizeArgument);
 }
 
@@ -36,6 +38,11 @@ export async function withTraceInput<T>(
     const onProgress = (requests: number): void => show(`Reading: ${formatCount(requests)} requests`);
     return withSpooledTrace(path, { format, unitBytes: unit, onProgress }, (trace) => {
       for (const warning of trace.warnings) note(`warning: ${warning}`);
+      if (unit === undefined && trace.unitBytes !== undefined) {
+        note(
+          `Assuming that one address in this ${trace.format} trace is ${formatSize(trace.unitBytes)}. --unit sets another size.`,
+        );
+      }
       return use(trace, show);
     });
   });

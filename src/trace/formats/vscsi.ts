@@ -1,10 +1,7 @@
-import { UserError } from '../../base/errors.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import type { Operation } from '../../cache/types.js';
-import type { Collector } from '../collector.js';
+import { type BinaryFormat, readUint64, recordStarts } from '../binary-reader.js';
 import { BadRecord } from '../fields.js';
-import type { TraceRequest } from '../request.js';
-import type { Source } from '../source.js';
 
 /** Where each little-endian field lies in a record of VMware's vscsiStats. */
 interface Layout {
@@ -35,32 +32,19 @@ function fits(bytes: Buffer, start: number, layout: Layout): boolean {
 
 function layoutOf(head: Buffer): Layout | undefined {
   return LAYOUTS.find((layout) => {
-    const records = Math.min(8, Math.floor(head.length / layout.recordBytes));
-    return records > 0 && Array.from({ length: records }).every((_, n) => fits(head, n * layout.recordBytes, layout));
+    const starts = recordStarts(head, layout.recordBytes, 8);
+    return starts.length > 0 && starts.every((start) => fits(head, start, layout));
   });
 }
 
-export function isVscsi(head: Buffer): boolean {
-  return layoutOf(head) !== undefined;
-}
-
-function readUint64(bytes: Buffer, start: number): number {
-  return bytes.readUInt32LE(start) + bytes.readUInt32LE(start + 4) * 2 ** 32;
-}
-
-export async function* readVscsi(
-  source: Source,
-  out: Collector,
-  unitBytes = SECTOR_BYTES,
-): AsyncGenerator<TraceRequest[]> {
-  const layout = layoutOf(source.head) ?? LAYOUTS[0];
-  let record = 1;
-  let rest: Buffer = Buffer.alloc(0);
-  try {
-    for await (const chunk of source.chunks) {
-      const bytes = Buffer.concat([rest, chunk]);
-      let start = 0;
-      for (; start + layout.recordBytes <= bytes.length; start += layout.recordBytes, record++) {
+export const vscsi: BinaryFormat = {
+  recognises: (head) => layoutOf(head) !== undefined,
+  unitBytes: () => SECTOR_BYTES,
+  parser(head, out, unitBytes) {
+    const layout = layoutOf(head) ?? LAYOUTS[0];
+    return {
+      recordBytes: layout.recordBytes,
+      record(bytes, start): void {
         if (!fits(bytes, start, layout)) throw new BadRecord(`it is not a version ${layout.version} record`);
         const operation = OPCODES.get(bytes[start + layout.opcodeAt]);
         const timeMs = readUint64(bytes, start + MICROSECONDS_AT) / 1000;
@@ -69,14 +53,7 @@ export async function* readVscsi(
           const offsetBytes = readUint64(bytes, start + SECTOR_AT) * unitBytes;
           out.add(out.volume('0'), operation, offsetBytes, bytes.readUInt32LE(start + layout.lengthAt), timeMs);
         }
-      }
-      rest = bytes.subarray(start);
-      yield out.takeBatch();
-    }
-    if (rest.length > 0) throw new BadRecord(`it ends after ${rest.length} of ${layout.recordBytes} bytes`);
-  } catch (error) {
-    if (!(error instanceof BadRecord)) throw error;
-    const problem = `Cannot read record ${record} of ${source.name} as vscsi: ${error.message}.`;
-    throw new UserError(problem, 'Copy the file again, or name another format with --format.');
-  }
-}
+      },
+    };
+  },
+};
