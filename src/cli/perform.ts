@@ -1,4 +1,4 @@
-import type { Log } from '../base/log.js';
+import { describeEntry, type Log } from '../base/log.js';
 import type { Progress } from '../cache/types.js';
 import type { Config } from '../config/schema.js';
 import type { InputOf, OperationName, ProgressUpdate, ResultOf } from '../daemon/routes/operations.js';
@@ -6,8 +6,7 @@ import { withProgress } from './output/progress.js';
 import { note } from './output/status-line.js';
 
 function warn(fields: object, message: string): void {
-  const details = Object.entries(fields).map(([name, value]) => `${name}: ${value}`);
-  note(`warning: ${message}${details.length > 0 ? ` (${details.join(', ')})` : ''}`);
+  note(`warning: ${describeEntry(fields, message)}`);
 }
 
 const terminalLog: Log = { info: () => {}, warn, error: warn };

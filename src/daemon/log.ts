@@ -1,5 +1,6 @@
 import { writeSync } from 'node:fs';
 import { type Logger, pino } from 'pino';
+import { describeEntry } from '../base/log.js';
 import type { Config } from '../config/schema.js';
 
 /** pino's own destination throws on a full disk, and then retries for ever at exit. */
@@ -12,7 +13,13 @@ function writeOrDrop(line: string): void {
   }
 }
 
-/** JSON lines on standard output. */
+function readable(jsonLine: string): string {
+  const { time, level, msg, ...fields } = JSON.parse(jsonLine);
+  const entry = describeEntry(fields, msg).replace(/\p{Cc}/gu, (control) => (control === '\n' ? '\n  ' : '?'));
+  return `${new Date(time).toTimeString().slice(0, 8)} ${level.toUpperCase().padEnd(5)} ${entry}\n`;
+}
+
+/** On standard output: readable lines if that is a terminal, or else JSON lines. */
 export function createLog(config: Config): Logger {
   return pino(
     {
@@ -21,6 +28,6 @@ export function createLog(config: Config): Logger {
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (level) => ({ level }) },
     },
-    { write: writeOrDrop },
+    { write: process.stdout.isTTY ? (line) => writeOrDrop(readable(line)) : writeOrDrop },
   );
 }

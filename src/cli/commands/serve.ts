@@ -5,7 +5,8 @@ export function serveCommand(): Command {
   return new Command('serve')
     .summary('serve the cached volumes over NBD')
     .description(
-      'Serves the cached volumes over NBD, in the foreground, and logs JSON lines to standard output. The socket ' +
+      'Serves the cached volumes over NBD, in the foreground, and logs to standard output: readable lines on a ' +
+        'terminal, JSON lines elsewhere. The socket ' +
         'appears once clients can connect.\n\nSIGTERM or Ctrl-C flushes and exits; dirty data stays in the cache ' +
         'until the next start or a `drain`. SIGHUP reloads the configuration.',
     )
