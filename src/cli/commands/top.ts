@@ -3,7 +3,8 @@ import { Command, InvalidArgumentError } from 'commander';
 import { UserError } from '../../base/errors.js';
 import { parseDurationMs } from '../../base/units.js';
 import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
-import { print, printable } from '../output/terminal.js';
+import type { Screen } from '../output/full-screen.js';
+import { print, printable, wrap } from '../output/terminal.js';
 
 interface TopOptions extends ConfigOptions {
   readonly interval?: number;
@@ -28,23 +29,27 @@ async function top(options: TopOptions): Promise<void> {
   const intervalMs = options.interval ?? DEFAULT_INTERVAL_MS;
   let before = await takeSample(client);
 
-  async function nextLines(signal?: AbortSignal): Promise<string[]> {
+  async function nextScreen(signal?: AbortSignal): Promise<Screen> {
     await sleep(intervalMs, undefined, { signal });
     const after = await takeSample(client, signal);
     const activity = activityBetween(sameRun(before, after) ? before : after, after);
     before = after;
-    return topLines(activity);
+    return (columns) => topLines(activity, columns);
   }
 
-  if (options.once || !process.stdout.isTTY) return print((await nextLines()).join('\n'));
+  if (options.once || !process.stdout.isTTY) {
+    const screen = await nextScreen();
+    return print(screen(process.stdout.columns || Number.POSITIVE_INFINITY).join('\n'));
+  }
   await withFullScreen(async (draw, quit) => {
-    draw(topLines(activityBetween(before, before)));
+    const first = activityBetween(before, before);
+    draw((columns) => topLines(first, columns));
     while (!quit.aborted) {
       try {
-        draw(await nextLines(quit));
+        draw(await nextScreen(quit));
       } catch (error) {
         if (!(error instanceof UserError)) throw error;
-        draw([printable(error.problem), 'Waiting for it.']);
+        draw((columns) => [...wrap(printable(error.problem), columns).split('\n'), 'Waiting for it.']);
       }
     }
   });

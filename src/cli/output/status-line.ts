@@ -1,4 +1,4 @@
-import { printable } from './terminal.js';
+import { cutToFit, printable } from './terminal.js';
 
 const TERMINAL_EVERY_MS = 100;
 const LOG_EVERY_MS = 5000;
@@ -11,7 +11,7 @@ export async function withStatusLine<T>(job: (show: (line: string) => void) => P
     return await job((line) => {
       if (performance.now() - shownMs < (stderr.isTTY ? TERMINAL_EVERY_MS : LOG_EVERY_MS)) return;
       shownMs = performance.now();
-      stderr.write(stderr.isTTY ? `\r${line}\x1b[K` : `${line}\n`);
+      stderr.write(stderr.isTTY ? `\r${cutToFit(line, (stderr.columns || 80) - 1)}\x1b[K` : `${line}\n`);
     });
   } finally {
     if (stderr.isTTY) stderr.write('\r\x1b[K');

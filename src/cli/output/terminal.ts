@@ -18,3 +18,20 @@ export function formatTable(rows: readonly (readonly string[])[], textColumns = 
     column < textColumns ? cell.padEnd(widths[column]) : cell.padStart(widths[column]);
   return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
 }
+
+/** Cuts a line that is longer than `columns`, and marks the cut. */
+export function cutToFit(line: string, columns: number): string {
+  const characters = [...line];
+  return characters.length > columns ? `${characters.slice(0, columns - 1).join('')}…` : line;
+}
+
+/** Breaks a sentence at its spaces. */
+export function wrap(text: string, columns: number): string {
+  const lines: string[] = [];
+  for (const word of text.split(' ')) {
+    const last = lines.length - 1;
+    if (last >= 0 && lines[last].length + 1 + word.length <= columns) lines[last] += ` ${word}`;
+    else lines.push(word);
+  }
+  return lines.join('\n');
+}

@@ -34,6 +34,15 @@ test('top shows the rates of the last interval alone, by volume, tier and table'
   expect(screen).toMatch(/^read from SSD +0 +- +-$/m);
   expect(screen).toMatch(/^orders\?\[2J\? +table +8 +75\.0% +2 +1 MiB/m);
   expect(screen).not.toContain('idle');
+
+  const activity = activityBetween(before, halfSecondLater);
+  const alarms = [{ kind: 'cache_failed', message: 'The cache device failed. Nothing new is cached until a restart.' }];
+  const volumes = activity.volumes.map((volume) => ({ ...volume, name: 'a_volume_with_a_very_long_name_indeed' }));
+  for (const columns of [40, 60, 80]) {
+    const lines = topLines({ ...activity, volumes, status: { ...activity.status, alarms } }, columns);
+    expect(lines.filter((line) => line.length > columns)).toEqual([]);
+    expect(lines.join('\n')).toMatch(/until\sa\srestart\..*_indeed .*75\.0%.*^orders.* 75\.0%/ms);
+  }
 });
 
 test('in a pipe, top prints once; without a daemon it says so', async () => {
@@ -53,7 +62,9 @@ test('on a terminal, top outlasts a restart of the daemon, and q gives the scree
   onTestFinished(async () => void (await tmux('kill-server')));
   const shows = (pattern) => eventually(String(pattern), async () => pattern.test(await tmux('capture-pane', '-p')));
 
-  await shows(/LATENCY/);
+  await shows(/BYTES\/s\n/);
+  await tmux('resize-window', '-x', '60');
+  await shows(/DISK BUSY( +IO\/s)?\n/);
   await daemon.stop();
   await shows(/Waiting for it/);
   await daemon.start();
