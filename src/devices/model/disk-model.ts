@@ -1,4 +1,4 @@
-import { GIB } from '../../base/units.js';
+import { GIB, MIB } from '../../base/units.js';
 
 /** A disk with one arm and no drive cache. Models are plain data, so that they can be sent to workers. */
 export interface HddModel {
@@ -29,6 +29,8 @@ export interface SsdModel {
   readonly readBytesPerMs: number;
   readonly writeBytesPerMs: number;
   readonly channels: number;
+  /** A provider's cap: requests start no faster than this, however many channels are idle. */
+  readonly maxIops?: number;
 }
 
 export type DiskModel = HddModel | SsdModel;
@@ -56,6 +58,23 @@ export const DEFAULT_SSD: SsdModel = {
   writeBytesPerMs: 500e3,
   channels: 8,
 };
+
+/** A network volume: 1 ms a request and many at once, under the caps of a baseline Amazon EBS gp3 volume. */
+export const CLOUD_VOLUME: SsdModel = {
+  kind: 'ssd',
+  readAccessMs: 1,
+  writeAccessMs: 1,
+  flushMs: 0,
+  readBytesPerMs: (125 * MIB) / 1000,
+  writeBytesPerMs: (125 * MIB) / 1000,
+  channels: 64,
+  maxIops: 3000,
+};
+
+/** The least time from the start of one request to the start of the next. */
+export function spacingMs(model: DiskModel): number {
+  return model.kind === 'ssd' && model.maxIops ? 1000 / model.maxIops : 0;
+}
 
 /** The mean of √distance between two points drawn evenly from a stroke of length 1. */
 export const MEAN_ROOT_DISTANCE = 8 / 15;

@@ -1,7 +1,7 @@
 import type { BlockDevice } from '../../base/block-device.js';
 import { type Clock, sleep } from '../../base/clock.js';
 import { rangeError } from '../request-range.js';
-import { type DiskModel, type HddModel, meanAccessMs, positioningMs, transferMs } from './disk-model.js';
+import { type DiskModel, type HddModel, meanAccessMs, positioningMs, spacingMs, transferMs } from './disk-model.js';
 
 /** Timers that are later than this were held up by more than rounding, and the excess is not paid back. */
 const MAX_LATENESS_MS = 4;
@@ -50,6 +50,7 @@ export class ModelledDisk implements BlockDevice {
   private readonly queue: Request[] = [];
   private headBytes = 0;
   private busyUntilMs = Number.NEGATIVE_INFINITY;
+  private nextStartMs = Number.NEGATIVE_INFINITY;
 
   constructor(options: ModelledDiskOptions) {
     this.model = options.model;
@@ -128,7 +129,8 @@ export class ModelledDisk implements BlockDevice {
         ? positioningMs(this.model, offsetBytes - this.headBytes, isWrite)
         : meanAccessMs(this.model, isWrite);
     const movingMs = transferMs(this.model, lengthBytes, isWrite);
-    const startMs = Math.max(channel.freeAtMs, request.arrivalMs - channel.latenessMs);
+    const startMs = Math.max(channel.freeAtMs, request.arrivalMs - channel.latenessMs, this.nextStartMs);
+    if (spacingMs(this.model) > 0) this.nextStartMs = startMs + spacingMs(this.model);
     const finishMs = Math.max(startMs + accessMs, this.busyUntilMs) + movingMs;
     this.count(request, accessMs + movingMs, finishMs - Math.max(startMs, this.busyUntilMs));
     this.headBytes = offsetBytes + lengthBytes;

@@ -1,5 +1,12 @@
-import { GIB, MIB, SECTOR_BYTES } from '../../base/units.js';
-import { DEFAULT_HDD, DEFAULT_SSD, type HddModel, MEAN_ROOT_DISTANCE, type SsdModel } from './disk-model.js';
+import { GIB, SECTOR_BYTES } from '../../base/units.js';
+import {
+  CLOUD_VOLUME,
+  DEFAULT_HDD,
+  DEFAULT_SSD,
+  type HddModel,
+  MEAN_ROOT_DISTANCE,
+  type SsdModel,
+} from './disk-model.js';
 import { type DeviceProfile, profileOfModel } from './profile.js';
 
 const CHEETAH_SETTLE_MS = 0.7;
@@ -26,16 +33,6 @@ const NVME: SsdModel = {
   channels: 32,
 };
 
-const GP3: SsdModel = {
-  kind: 'ssd',
-  readAccessMs: 1000 / 3000,
-  writeAccessMs: 1000 / 3000,
-  flushMs: 0,
-  readBytesPerMs: (125 * MIB) / 1000,
-  writeBytesPerMs: (125 * MIB) / 1000,
-  channels: 1,
-};
-
 /** Profiles for devices that are not at hand. All are modelled, and none has a price: prices date too fast. */
 export const PRESET_PROFILES: ReadonlyMap<string, DeviceProfile> = new Map(
   [
@@ -51,6 +48,10 @@ export const PRESET_PROFILES: ReadonlyMap<string, DeviceProfile> = new Map(
       'nvme',
       "Modelled on Samsung's ratings for the 1 TB 970 EVO Plus: 19,000 reads/s and 60,000 writes/s at depth 1, 3,500 and 3,300 MB/s",
     ),
-    profileOfModel(GP3, 'ebs-gp3', 'Modelled on the baseline of an Amazon EBS gp3 volume: 3,000 IOPS and 125 MiB/s'),
+    profileOfModel(
+      CLOUD_VOLUME,
+      'ebs-gp3',
+      'Modelled on the baseline of an Amazon EBS gp3 volume: 3,000 IOPS and 125 MiB/s, with 1 ms a request',
+    ),
   ].map((profile) => [profile.name, profile]),
 );

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { KIB, MIB } from '../../base/units.js';
-import { DEFAULT_HDD, type DiskModel, MEAN_ROOT_DISTANCE, meanAccessMs, transferMs } from './disk-model.js';
+import { DEFAULT_HDD, type DiskModel, MEAN_ROOT_DISTANCE, meanAccessMs, spacingMs, transferMs } from './disk-model.js';
 
 export const PROFILE_VERSION = 1;
 
@@ -134,7 +134,11 @@ export function profileOfModel(model: DiskModel, name: string, source: string): 
     // Streams that take turns on one arm seek as random ones do.
     contention: [2, 8, 32].map((streams) => {
       const lanes = model.kind === 'ssd' ? Math.min(streams, model.channels) : 1;
-      const eachMs = Math.max(randomMs(PAGE_BYTES, false) / lanes, transferMs(model, PAGE_BYTES, false));
+      const eachMs = Math.max(
+        randomMs(PAGE_BYTES, false) / lanes,
+        transferMs(model, PAGE_BYTES, false),
+        spacingMs(model),
+      );
       return { streams, random_read_ms: eachMs, sequential_read_ms: eachMs };
     }),
     ...(model.kind === 'ssd' && { flush_ms: model.flushMs }),

@@ -3,7 +3,7 @@ import { Random } from '../../../src/base/random.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
 import { VirtualClock } from '../../../src/base/virtual-clock.js';
 import { MemoryDevice } from '../../../src/devices/memory-device.js';
-import { DEFAULT_HDD, DEFAULT_SSD, meanAccessMs } from '../../../src/devices/model/disk-model.js';
+import { CLOUD_VOLUME, DEFAULT_HDD, DEFAULT_SSD, meanAccessMs } from '../../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../../src/devices/model/modelled-disk.js';
 import { CHEETAH_15K5 } from '../../../src/devices/model/profile-presets.js';
 
@@ -95,6 +95,20 @@ test('an SSD overlaps accesses on its channels, and shares its link', async () =
   expect(await elapsedMs(8, new Uint8Array(512))).toBeCloseTo(0.1 + (8 * 512) / 500e3, 6);
   expect(await elapsedMs(9, new Uint8Array(512))).toBeCloseTo(0.2 + (2 * 512) / 500e3, 6);
   expect(await elapsedMs(8, new Uint8Array(MIB))).toBeCloseTo(0.1 + (8 * MIB) / 500e3, 6);
+});
+
+test('a cloud volume takes 1 ms a request, and serves many at once up to its caps', async () => {
+  const perSecond = async (depth, buffer) => {
+    const { clock, disk } = setUp(CLOUD_VOLUME);
+    async function client() {
+      while (clock.nowMs() < 1000) await disk.read(0, buffer);
+    }
+    await clock.run(Promise.all(Array.from({ length: depth }, client)));
+    return (disk.usage.reads / clock.nowMs()) * 1000;
+  };
+  expect(await perSecond(1, PAGE)).toBeCloseTo(1000 / 1.0625, 0);
+  expect((await perSecond(32, PAGE)) / 3000).toBeCloseTo(1, 2);
+  expect(await perSecond(32, new Uint8Array(MIB))).toBeCloseTo(125, 0);
 });
 
 test.each([
