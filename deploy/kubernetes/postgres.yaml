@@ -1,4 +1,4 @@
-# PostgreSQL on a network volume, cached on the node's SSD. Read docs/containers.md first: this has not been run on a
+# PostgreSQL on a network volume, cached on the node's SSD. Read docs/operating/containers.md first: this has not been run on a
 # cluster. It needs Kubernetes 1.29 or later, your own image and storage classes, and a Secret named "postgres".
 apiVersion: v1
 kind: ConfigMap

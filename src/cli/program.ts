@@ -42,7 +42,7 @@ const COMMANDS: Record<string, Record<string, () => Promise<Command>>> = {
 };
 
 /** Loads only the command that `word` names, or all of them if it names none. */
-async function createProgram(word: string): Promise<Command> {
+export async function createProgram(word: string): Promise<Command> {
   const { version, description } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
   const program = new Command('thermocline')
     .description(description)

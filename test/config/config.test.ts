@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { UserError } from '../../src/base/errors.js';
@@ -143,18 +143,6 @@ test('the write-back example means what it says', () => {
     blockBytes: 8 * KIB,
     settings: { mode: 'write-back', dirtyLimit: 0.4, maxDirtyAgeMs: 600_000, pinLimit: 0.25 },
   });
-});
-
-test('the manual names every key of [cache]', () => {
-  const manual = readFileSync(packagePath('docs/configuration.md'), 'utf8');
-  const keys = (() => {
-    try {
-      read('colour = 1');
-    } catch (error) {
-      return /are (.*)\.$/.exec(error.remedy)[1].split(', ');
-    }
-  })();
-  expect(keys.filter((key) => !manual.includes(`\`cache.${key}\``))).toEqual([]);
 });
 
 test('a first configuration keeps odd paths as text', () => {

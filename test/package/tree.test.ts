@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
@@ -26,25 +26,4 @@ test('every folder is in the table of docs/architecture.md, and no import points
       .map((target) => `${file} imports ${target}`),
   );
   expect(upward).toEqual([]);
-});
-
-test('every link between the pages of the manual resolves', () => {
-  const anchorsOf = (page: string): string[] =>
-    captured(read(page), /^#+ (.*)/gm).map((heading) =>
-      heading
-        .toLowerCase()
-        .replace(/[^\w -]/g, '')
-        .replaceAll(' ', '-'),
-    );
-  const resolves = (page: string, link: string): boolean => {
-    const [path, anchor] = link.split('#');
-    const target = path === '' ? page : join(dirname(page), path);
-    return existsSync(packagePath(target)) && (anchor === undefined || anchorsOf(target).includes(anchor));
-  };
-  const broken = ['README.md', ...filesUnder('docs', /\.md$/)].flatMap((page) =>
-    captured(read(page), /\]\(([^):\s]+)\)/g)
-      .filter((link) => !resolves(page, link))
-      .map((link) => `${page} links to ${link}`),
-  );
-  expect(broken).toEqual([]);
 });

@@ -7,7 +7,7 @@ import { runTool } from './tools.js';
 export type Content = 'filesystem' | 'storage' | 'nothing' | 'unreadable';
 
 export const STORAGE_REMEDY =
-  "Set the volume's path to the partition or logical volume that holds the filesystem, or see docs/attaching.md.";
+  "Set the volume's path to the partition or logical volume that holds the filesystem, or see docs/operating/attaching.md.";
 
 async function readsAtStart(path: string): Promise<boolean> {
   try {

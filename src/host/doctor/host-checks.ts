@@ -44,7 +44,7 @@ export async function* checkAttaching(): AsyncGenerator<Verdict> {
   if (!whyFuse) return yield ok("The kernel's nbd driver is there.");
   yield warning(
     `It will use nbdfuse, as ${whyFuse}. That is slower, and a restart of the daemon needs an unmount.`,
-    'docs/attaching.md lists what the kernel driver needs.',
+    'docs/operating/attaching.md lists what the kernel driver needs.',
   );
   const missing = ['/dev/fuse', '/dev/loop-control'].filter((path) => !existsSync(path));
   if (missing.length > 0) yield warning(`There is no ${missing.join(' or ')}.`, 'Load the fuse and loop modules.');

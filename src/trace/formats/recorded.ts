@@ -87,7 +87,7 @@ class RecordedParser implements Parser {
   }
 }
 
-/** What `trace record` writes; see docs/simulating.md. */
+/** What `trace record` writes; see docs/reference/traces.md. */
 export const recorded: TextFormat = {
   layout: 'ISSUED_MS COMPLETED_MS VOLUME OPERATION OFFSET BYTES [OBJECT KIND PRIORITY WRITE_TYPE]',
   delimiters: [BLANKS],

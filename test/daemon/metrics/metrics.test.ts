@@ -1,8 +1,8 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync, rmSync, truncateSync } from 'node:fs';
+import { rmSync, truncateSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { packagePath } from '../../../src/base/package-path.js';
 import { TestDaemon } from '../../support/daemon.js';
+import { driftOf } from '../../support/manual.js';
 import { eventually } from '../../support/run.js';
 import { needs } from '../../support/tools.js';
 import { metricsUrl, qemuIo, startMeteredDaemon } from './metered-daemon.js';
@@ -47,12 +47,11 @@ test('metrics count what a client did, and pass promtool', async (context) => {
   });
 });
 
-test('the manual lists every metric', async () => {
+test('the reference lists every metric, and no other', async () => {
   const { url } = await startMeteredDaemon();
-  const manual = readFileSync(packagePath('docs/monitoring.md'), 'utf8');
   const names = [...(await page(url)).matchAll(/^# TYPE thermocline_(\w+)/gm)].map(([, name]) => name);
   expect(names).toContain('dirty_bytes');
-  expect(names.filter((name) => !manual.includes(`\`${name}\``))).toEqual([]);
+  expect(driftOf('docs/reference/metrics.md', names)).toEqual({ needARow: [], notInTheCode: [] });
 });
 
 test('health turns to 503 when dirty data is lost', async (context) => {
