@@ -60,12 +60,19 @@ export function filePath(folder: string) {
   return textField('Write a local path in quotes.', (text) => resolvePath(folder, text));
 }
 
-/** In bytes. */
-export function size(leastBytes = 0) {
+function percentIn(text: string): number {
+  return Number(/^(\d+(?:\.\d+)?)\s*%$/.exec(text.trim())?.[1]);
+}
+
+/** In bytes, or as a share (above 0, up to 1) of `whole`. */
+export function size(whole: string, leastBytes = 0) {
   const least = leastBytes > 0 ? ` of at least ${formatSize(leastBytes)}` : '';
-  return field(`Write a size${least} in quotes, with its unit, such as "512MiB" or "10G".`, (value) => {
-    const bytes = parseSize(String(value));
-    return typeof value !== 'object' && bytes !== undefined && bytes >= leastBytes ? bytes : undefined;
+  const remedy = `Write a size${least} in quotes, with its unit, such as "512MiB" or "10G", or a percentage of ${whole}.`;
+  return field(remedy, (value): { bytes?: number; share?: number } | undefined => {
+    if (typeof value === 'object') return undefined;
+    const [bytes, percent] = [parseSize(String(value)), percentIn(String(value))];
+    if (percent > 0 && percent <= 100) return { share: percent / 100 };
+    return bytes !== undefined && bytes >= leastBytes ? { bytes } : undefined;
   });
 }
 
@@ -78,18 +85,18 @@ export const duration = textField(
 /** A percentage, read as a number from 0 to 1. */
 export function share(leastPercent: number, mostPercent: number) {
   return textField(`Write a percentage in quotes, from "${leastPercent}%" to "${mostPercent}%".`, (text) => {
-    const percent = Number(/^(\d+(?:\.\d+)?)\s*%$/.exec(text)?.[1]);
+    const percent = percentIn(text);
     return percent >= leastPercent && percent <= mostPercent ? percent / 100 : undefined;
   });
 }
 
-/** One of `names`, however it is capitalised or hyphenated. */
-export function choice<Name extends string>(names: readonly Name[]) {
+/** One of `names`, however it is capitalised or hyphenated, or another word for one. */
+export function choice<Name extends string>(names: readonly Name[], synonyms: Record<string, Name> = {}) {
   const remedy = (value: unknown): string => {
     const meant = typeof value === 'string' && closest(value, names);
     return `${meant ? `Did you mean "${meant}"? ` : ''}Write one of ${names.map((name) => `"${name}"`).join(', ')}.`;
   };
-  return textField(remedy, (text) => spelled(text, names));
+  return textField(remedy, (text) => spelled(text, names) ?? synonyms[spelled(text, Object.keys(synonyms)) ?? '']);
 }
 
 /** `HOST:PORT` or `[IPV6]:PORT`. A port alone means loopback. */

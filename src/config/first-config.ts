@@ -1,6 +1,8 @@
 import { resolve } from 'node:path';
 import { stringify } from 'smol-toml';
+import { UserError } from '../base/errors.js';
 import { DEFAULT_SETTINGS } from '../cache/types.js';
+import { tagIn } from './device-tags.js';
 import { isNbdUri } from './schema.js';
 
 /** The flags of `init`, as typed. */
@@ -18,8 +20,11 @@ function setting(key: string, value: string): string {
 }
 
 function volumeLines(flag: string, index: number): string[] {
-  const [, name = index === 0 ? 'data' : `data${index + 1}`, path] = /^(?:([^=/]*)=)?(.*)$/s.exec(flag) ?? [];
-  return ['[[volume]]', setting('name', name), setting('path', isNbdUri(path) || !path ? path : resolve(path)), ''];
+  // "LABEL=pg" is a tag, and "LABEL=/dev/sdb" a name and a path.
+  const named = /^(?:PART)?(?:UUID|LABEL)=[^/]+$/.test(flag) ? null : /^([^=/]*)=(.*)$/s.exec(flag);
+  const [name, path] = named ? named.slice(1) : [index === 0 ? 'data' : `data${index + 1}`, flag];
+  const place = isNbdUri(path) || !path ? path : (tagIn(path) ?? resolve(path));
+  return ['[[volume]]', setting('name', name), setting('path', place), ''];
 }
 
 /** The text of a first configuration. One under /etc gets the folders that the systemd units provide. */
@@ -31,7 +36,7 @@ export function firstConfigText(file: string, flags: FirstConfigFlags): string {
     setting('state_dir', stateDir),
     '',
     '[cache]',
-    setting('path', resolve(flags.cache)),
+    setting('path', tagIn(flags.cache) ?? resolve(flags.cache)),
     ...(flags.cacheSize === undefined ? [] : [setting('size', flags.cacheSize)]),
     '# "write-back" speeds up writes too, but the volumes then depend on the cache until they are drained.',
     setting('mode', flags.mode ?? DEFAULT_SETTINGS.mode),
@@ -44,4 +49,21 @@ export function firstConfigText(file: string, flags: FirstConfigFlags): string {
     '# listen = "127.0.0.1:9478"',
     '',
   ].join('\n');
+}
+
+const IN_FLAGS: [RegExp, string][] = [
+  [/(?<![\w/.-])cache\.path(?![\w/]|\.\w)/g, '--cache'],
+  [/(?<![\w/.-])cache\.size\b/g, '--cache-size'],
+  [/(?<![\w/.-])cache\.mode\b/g, '--mode'],
+  [/(?<![\w/.-])state_dir\b/g, '--state-dir'],
+  [/volume\[\d+\]\.(name|path)|the volume's path in the configuration/g, '--volume'],
+  [/(?<=--[\w-]+) = /g, ' '],
+  [/,? in quotes/g, ''],
+];
+
+/** Words a refusal for someone who typed flags, and has no `file` to look at. */
+export function inTermsOfFlags({ problem, remedy }: UserError, file: string): UserError {
+  const reword = (text: string): string =>
+    IN_FLAGS.reduce((result, [key, flag]) => result.replace(key, flag), text.replaceAll(`${file}: `, ''));
+  return new UserError(reword(problem), reword(remedy));
 }

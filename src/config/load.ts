@@ -5,6 +5,7 @@ import type { z } from 'zod';
 import { UserError } from '../base/errors.js';
 import { closest } from '../base/suggest.js';
 import { readTextFile } from '../base/text-file.js';
+import { onThisHost } from './on-this-host.js';
 import { type Config, configSchema, type VolumeConfig } from './schema.js';
 
 const LONGEST_LINE_SHOWN = 120;
@@ -51,7 +52,7 @@ function parseToml(text: string, file: string): unknown {
 export function parseConfig(text: string, file: string): Config {
   const document = parseToml(text, file);
   const result = configSchema(file).safeParse(document);
-  if (result.success) return result.data;
+  if (result.success) return onThisHost(result.data, (document as { memory?: { size?: unknown } }).memory?.size);
   // A mistyped key also leaves the right one missing, and the typo is the better thing to report.
   const { issues } = result.error;
   const issue = issues.find(({ code }) => code === 'unrecognized_keys') ?? issues[0];

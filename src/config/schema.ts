@@ -1,10 +1,12 @@
 import { dirname } from 'node:path';
 import type { z } from 'zod';
 import { MAX_VOLUMES } from '../base/block-key.js';
+import type { Warning } from '../base/errors.js';
 import { KIB, MIB, parseSize } from '../base/units.js';
 import { DEFAULT_SETTINGS, MODES, type Settings } from '../cache/types.js';
 import { DEFAULT_RAM_POLICY, DEFAULT_SSD_POLICY, RAM_POLICIES, SSD_POLICIES } from '../policies/registry.js';
 import { databaseSections } from './database-section.js';
+import { tagIn } from './device-tags.js';
 import {
   choice,
   duration,
@@ -36,10 +38,17 @@ function withoutLogin(uri: string): string {
 
 const profile = textField('Write the name of a preset or the path of a profile, in quotes.', (text) => text);
 
+function cachePath(folder: string) {
+  return textField('Write a local path in quotes.', (text) => tagIn(text) ?? resolvePath(folder, text)).refine(
+    (path) => !/^(UUID|LABEL)=/.test(path),
+    "Formatting the cache erases its filesystem, and that name with it. Give PARTUUID=…, PARTLABEL=… or the device's path under /dev/disk/by-id.",
+  );
+}
+
 function cacheSection(folder: string) {
   return section({
-    path: filePath(folder),
-    size: size(SMALLEST_CACHE_BYTES).optional(),
+    path: cachePath(folder),
+    size: size('the device', SMALLEST_CACHE_BYTES).optional(),
     block_size: field('Write "4KiB", "8KiB", "16KiB", "32KiB" or "64KiB".', (value) =>
       BLOCK_SIZES.find((bytes) => bytes === parseSize(String(value))),
     ).optional(),
@@ -51,7 +60,9 @@ function cacheSection(folder: string) {
     pin_limit: share(0, 90).default(DEFAULT_SETTINGS.pinLimit),
   }).transform((cache) => ({
     path: cache.path,
-    sizeBytes: cache.size,
+    tag: tagIn(cache.path),
+    sizeBytes: cache.size?.bytes,
+    sizeShare: cache.size?.share,
     blockBytes: cache.block_size,
     policy: cache.policy,
     profile: cache.profile,
@@ -65,21 +76,21 @@ function cacheSection(folder: string) {
 }
 
 const memorySection = section({
-  size: size().optional(),
+  size: size('the memory').optional(),
   policy: choice(Object.keys(RAM_POLICIES)).default(DEFAULT_RAM_POLICY),
-}).transform((memory) => ({ sizeBytes: memory.size, policy: memory.policy }));
+}).transform((memory) => ({ sizeBytes: memory.size?.bytes, sizeShare: memory.size?.share, policy: memory.policy }));
 
 function volumeSection(folder: string) {
   return section({
     name: textField('Write up to 64 letters, digits, "_", "." or "-" in quotes, such as "data".', (name) =>
       /^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_.-]{0,63}$/u.test(name) ? name : undefined,
     ),
-    path: textField('Write the path of a block device or file, or an NBD URI, in quotes.', (path) =>
-      isNbdUri(path) ? withoutLogin(path) : resolvePath(folder, path),
+    path: textField('Write the path of a block device or file, UUID=…, LABEL=… or an NBD URI, in quotes.', (path) =>
+      isNbdUri(path) ? withoutLogin(path) : (tagIn(path) ?? resolvePath(folder, path)),
     ),
     read_only: flag.default(false),
     profile: profile.optional(),
-  }).transform(({ read_only, ...volume }) => ({ ...volume, readOnly: read_only }));
+  }).transform(({ read_only, ...volume }) => ({ ...volume, tag: tagIn(volume.path), readOnly: read_only }));
 }
 
 function volumeSections(folder: string) {
@@ -108,11 +119,15 @@ export function configSchema(file: string) {
     rule: ruleSections.default([]),
     database: databaseSections(folder).default([]),
     metrics: section({ listen: listenAddress }).optional(),
-    log: section({ level: choice(['debug', 'info', 'warn', 'error']).default('info') }).prefault({}),
+    log: section({
+      level: choice(['debug', 'info', 'warn', 'error'], { warning: 'warn', err: 'error' }).default('info'),
+    }).prefault({}),
   })
     .superRefine(checkVolumeNames)
     .transform(({ state_dir, volume, ...others }) => ({ file, stateDir: state_dir, volumes: volume, ...others }));
 }
 
-export type Config = z.output<ReturnType<typeof configSchema>>;
+export type WrittenConfig = z.output<ReturnType<typeof configSchema>>;
+/** With tags and percentages worked out for this host. */
+export type Config = WrittenConfig & { readonly warnings: readonly Warning[] };
 export type VolumeConfig = Config['volumes'][number];

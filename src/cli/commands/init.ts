@@ -5,7 +5,7 @@ import { UserError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
 import type { FirstConfigFlags } from '../../config/first-config.js';
 import type { Config } from '../../config/schema.js';
-import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
+import { type ConfigOptions, configOption, readConfig, warnOf } from '../input/config-option.js';
 import { print } from '../output/terminal.js';
 
 type InitOptions = ConfigOptions & Partial<FirstConfigFlags> & { readonly force?: boolean };
@@ -26,8 +26,8 @@ async function format(config: Config, force: boolean | undefined): Promise<void>
   for (const { name, sizeBytes } of volumes) print(`Recorded volume "${name}" (${formatSize(sizeBytes)}), unchanged.`);
   const shortage = memory.neededBytes > memory.limitBytes ? `, but only ${formatSize(memory.limitBytes)} is there` : '';
   print(`Serving needs about ${formatSize(memory.neededBytes)} of memory${shortage}.`);
-  for (const { path } of [config.cache, ...config.volumes]) {
-    if (isFleetingName(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
+  for (const { path, tag } of [config.cache, ...config.volumes]) {
+    if (!tag && isFleetingName(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
   }
   print(`Next: thermocline serve -c ${config.file}`);
 }
@@ -38,24 +38,29 @@ async function formatFromFlags(options: InitOptions): Promise<void> {
   if (cache === undefined || volume === undefined) {
     throw new UserError('A first configuration needs both --cache and --volume.', 'Give both, or only -c FILE.');
   }
-  const [{ firstConfigText }, { parseConfig }] = await Promise.all([
+  const [{ firstConfigText, inTermsOfFlags }, { parseConfig }] = await Promise.all([
     import('../../config/first-config.js'),
     import('../../config/load.js'),
   ]);
   const file = resolve(options.config);
   const text = firstConfigText(file, { ...options, cache, volume });
-  const config = parseConfig(text, file);
-  if (existsSync(file)) {
-    if (readFileSync(file, 'utf8') === text) return format(config, options.force);
+  const earlier = existsSync(file) ? readFileSync(file, 'utf8') : undefined;
+  if (earlier !== undefined && earlier !== text) {
     throw new UserError(`${file} exists already.`, 'Edit it and run `init` with -c alone, or name a new file.');
   }
-  mkdirSync(dirname(file), { recursive: true });
-  writeFileSync(file, text, { flag: 'wx', flush: true });
+  let isWritten = false;
   try {
+    const config = parseConfig(text, file);
+    warnOf(config);
+    if (earlier === undefined) {
+      mkdirSync(dirname(file), { recursive: true });
+      writeFileSync(file, text, { flag: 'wx', flush: true });
+      isWritten = true;
+    }
     await format(config, options.force);
   } catch (error) {
-    rmSync(file);
-    throw error;
+    if (isWritten) rmSync(file);
+    throw error instanceof UserError ? inTermsOfFlags(error, file) : error;
   }
 }
 
@@ -70,10 +75,10 @@ export function initCommand(): Command {
     .option('--force', 'format even over a filesystem, other data or an existing cache')
     .optionsGroup('To write a first configuration:')
     .option('--cache <path>', 'the SSD: a block device or a file')
-    .option('--cache-size <size>', 'needed for a new file, such as 100G')
+    .option('--cache-size <size>', 'such as 100G, or 80% of a device; needed for a new file')
     .option(
       '--volume <[name=]path>',
-      'a slow disk, file or NBD URI; repeat it for more (the first name defaults to "data")',
+      'a slow disk, UUID=…, LABEL=…, file or NBD URI; repeat it for more (the first name defaults to "data")',
       (flag: string, earlier: string[] = []) => [...earlier, flag],
     )
     .option('--mode <mode>', 'write-through (the default), write-back, write-around or pass-through')

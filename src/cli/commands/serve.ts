@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
+import { type ConfigOptions, configOption } from '../input/config-option.js';
 
 export function serveCommand(): Command {
   return new Command('serve')
@@ -12,7 +12,7 @@ export function serveCommand(): Command {
     )
     .addOption(configOption())
     .action(async (options: ConfigOptions) => {
-      const [config, { serve }] = await Promise.all([readConfig(options), import('../../host/service/serve.js')]);
-      await serve(config);
+      const { serve } = await import('../../host/service/serve.js');
+      await serve(options.config);
     });
 }

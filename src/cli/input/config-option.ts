@@ -1,5 +1,6 @@
 import { Option } from 'commander';
 import type { Config } from '../../config/schema.js';
+import { note } from '../output/status-line.js';
 
 export interface ConfigOptions {
   readonly config: string;
@@ -12,7 +13,13 @@ export function configOption(): Option {
     .default('/etc/thermocline/thermocline.toml');
 }
 
+export function warnOf({ warnings }: Config): void {
+  for (const { message, remedy } of warnings) note(`warning: ${message} ${remedy}`);
+}
+
 export async function readConfig(options: ConfigOptions): Promise<Config> {
   const { loadConfig } = await import('../../config/load.js');
-  return loadConfig(options.config);
+  const config = loadConfig(options.config);
+  warnOf(config);
+  return config;
 }

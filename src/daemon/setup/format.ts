@@ -51,8 +51,8 @@ function chooseSize({ file, cache }: Config, deviceBytes: number | undefined, is
   const sizeBytes = cache.sizeBytes ?? deviceBytes ?? 0;
   if (sizeBytes < SMALLEST_CACHE_BYTES) {
     throw new UserError(
-      `${file}: cache.size is not set, and ${cache.path} ${deviceBytes ? `holds only ${formatSize(deviceBytes)}` : 'is a new file'}.`,
-      `For a file, give a size such as "10GiB". A cache takes at least ${formatSize(SMALLEST_CACHE_BYTES)}.`,
+      `${file}: cache.size is not set, and ${cache.path} ${deviceBytes ? `holds only ${formatSize(deviceBytes)}` : 'is missing or empty'}.`,
+      `Check the path. For a new file, give a size such as "10GiB". A cache takes at least ${formatSize(SMALLEST_CACHE_BYTES)}.`,
     );
   }
   if (isBlockDevice && sizeBytes > (deviceBytes ?? 0)) {

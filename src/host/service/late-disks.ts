@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import type { Log } from '../../base/log.js';
+import { loadConfig } from '../../config/load.js';
 import { type Config, isNbdUri } from '../../config/schema.js';
 import { mappingPath } from '../../daemon/setup/mapping-file.js';
 import { waitFor } from '../attach/tools.js';
@@ -12,11 +13,13 @@ const BOOTING = ['initializing', 'starting'];
 /**
  * Nothing else in a boot waits for disks that fstab does not name. A late SSD would be taken for a dead one, and a
  * late volume would keep the database down. After the boot there is no wait, since a mounted volume may be held up.
+ * Returns the configuration, read again if it waited: a tag names a device only once that is there.
  */
-export async function awaitLateDisks(config: Config, log: Log): Promise<void> {
+export async function awaitLateDisks(config: Config, log: Log): Promise<Config> {
   const paths = [config.cache.path, mappingPath(config), ...config.volumes.map(({ path }) => path)];
   const missing = (): string[] => paths.filter((path) => !isNbdUri(path) && !existsSync(path));
-  if (missing().length === 0 || !BOOTING.includes(await systemState())) return;
+  if (missing().length === 0 || !BOOTING.includes(await systemState())) return config;
   log.warn({ missing: missing(), limit_ms: PATIENCE_MS }, 'waiting for disks to appear');
   await waitFor(() => missing().length === 0, PATIENCE_MS);
+  return loadConfig(config.file);
 }

@@ -1,5 +1,7 @@
 import { messageOf, UserError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
 import { native } from '../../base/native.js';
+import { loadConfig } from '../../config/load.js';
 import type { Config } from '../../config/schema.js';
 import { startDaemon } from '../../daemon/daemon.js';
 import { createLog } from '../../daemon/log.js';
@@ -16,6 +18,10 @@ function reconnectClients({ config, volumes, log }: Daemon): Promise<void> {
   );
 }
 
+function logWarnings({ warnings }: Config, log: Log): void {
+  for (const { message, remedy } of warnings) log.warn({ remedy }, message);
+}
+
 async function reloadAndLog(daemon: Daemon): Promise<void> {
   await daemon.reload().catch((error) => {
     daemon.log.error({ reason: messageOf(error) }, 'the reload failed; the running configuration stays');
@@ -23,15 +29,19 @@ async function reloadAndLog(daemon: Daemon): Promise<void> {
 }
 
 /** Runs the daemon as this process's job, until SIGTERM or SIGINT. SIGHUP reloads. */
-export async function serve(config: Config): Promise<void> {
+export async function serve(configFile: string): Promise<void> {
+  const first = loadConfig(configFile);
   // Before any thread starts, so that they inherit it.
   const isIoFlusher = native?.setIoFlusher() ?? false;
   // Before the handlers below, so that a signal ends the wait.
-  await awaitLateDisks(config, createLog(config));
+  const log = createLog(first);
+  const config = await awaitLateDisks(first, log);
+  logWarnings(config, log);
   const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
   const starting = startDaemon(config, { reconnectClients });
   process.on('SIGHUP', () => starting.then(reloadAndLog, () => {}));
   const daemon = await starting;
+  daemon.onReload((reloaded) => logWarnings(reloaded, daemon.log));
   if (!isIoFlusher) {
     daemon.log.info({}, 'not protected from memory-reclaim deadlock: that takes the addon and CAP_SYS_RESOURCE');
   }
