@@ -1,29 +1,26 @@
-import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { packagePath } from '../../src/base/package-path.js';
+import { namesByRow, read } from '../support/manual.js';
 
-const read = (path: string): string => readFileSync(packagePath(path), 'utf8');
-const captured = (text: string, pattern: RegExp): string[] => [...text.matchAll(pattern)].map((match) => match[1]);
+const LAYERS = namesByRow(read('docs/architecture.md').split('## Source layout')[1].split('\n## ')[0]);
+/** What a folder may not import although it is not above it. */
+const KEPT_APART = { simulator: ['host', 'daemon'], hints: ['trace'] };
 
-function filesUnder(folder: string, name: RegExp): string[] {
-  return readdirSync(packagePath(folder), { recursive: true, encoding: 'utf8' })
-    .filter((path) => name.test(path))
-    .map((path) => join(folder, path));
-}
+test('every folder of src is in the layers of docs/architecture.md', () => {
+  const folders = readdirSync(packagePath('src'), { withFileTypes: true }).filter((entry) => entry.isDirectory());
+  expect(folders.map(({ name }) => name).filter((name) => !LAYERS.flat().includes(name))).toEqual([]);
+});
 
-test('every folder is in the table of docs/architecture.md, and no import points up it', () => {
-  const table = read('docs/architecture.md').split('## Source layout')[1].split('\n## ')[0];
-  const rows = captured(table, /^\| (`.*?) \|/gm).map((cell) => captured(cell, /`(\w+)`/g));
-  const folderOf = (path: string): string => path.split('/')[1];
-  const rowOf = (path: string): number => rows.findIndex((folders) => folders.includes(folderOf(path)));
-  const files = filesUnder('src', /\/.*\.ts$/);
-  expect(new Set(files.map(folderOf))).toEqual(new Set(rows.flat()));
-
-  const upward = files.flatMap((file) =>
-    captured(read(file), /(?:from |import\()'(\.[^']+)'/g)
-      .filter((target) => rowOf(join(dirname(file), target)) < rowOf(file))
-      .map((target) => `${file} imports ${target}`),
+test("Biome's rules are those layers (regenerate them with vitest -u)", async () => {
+  const overrides = LAYERS.flatMap((folders, row) =>
+    folders.flatMap((folder) => {
+      const group = [...LAYERS.slice(0, row).flat(), ...(KEPT_APART[folder] ?? [])].map((name) => `**/${name}/**`);
+      const patterns = [{ group, message: 'This import goes against the layers in docs/architecture.md.' }];
+      const linter = { rules: { style: { noRestrictedImports: { level: 'error', options: { patterns } } } } };
+      return group.length > 0 ? [JSON.stringify({ includes: [`src/${folder}/**`], linter })] : [];
+    }),
   );
-  expect(upward).toEqual([]);
+  const rules = `{ "overrides": [\n${overrides.join(',\n')}\n] }\n`;
+  await expect(rules).toMatchFileSnapshot(packagePath('biome.layers.json'));
 });
