@@ -129,8 +129,9 @@ class CacheEngine implements Engine {
     return this.parts.tasks.run(() => this.maintenance.discard(volumeId, which));
   }
 
-  matchesVolume(volumeId: number, samples: number): Promise<boolean> {
-    return this.parts.tasks.run(() => this.maintenance.matchesVolume(this.volumeById(volumeId), samples));
+  matchesVolume(volumeId: number, samples: number, from?: Pick<BlockDevice, 'read'>): Promise<boolean> {
+    const volume = this.volumeById(volumeId);
+    return this.parts.tasks.run(() => this.maintenance.matchesVolume(volume, samples, from ?? volume.home));
   }
 
   async close(): Promise<void> {

@@ -1,3 +1,4 @@
+import type { BlockDevice } from '../base/block-device.js';
 import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
 import { ioBuffers } from '../base/buffer-pool.js';
 import { sleep } from '../base/clock.js';
@@ -15,6 +16,7 @@ import type { VolumeState } from './volume/volume-state.js';
 const STEP = 8192;
 const SCRUB_STEP_BYTES = 256 * KIB;
 const WARM_STEP_BYTES = MIB;
+const CANDIDATES_PER_SAMPLE = 256;
 
 /** The operator's walks over the cache. All of them run beside clients. */
 export class Maintenance {
@@ -143,21 +145,25 @@ export class Maintenance {
     });
   }
 
-  async matchesVolume(volume: VolumeState, samples: number): Promise<boolean> {
+  async matchesVolume(volume: VolumeState, samples: number, from: Pick<BlockDevice, 'read'>): Promise<boolean> {
     const { table, blockBytes, ssd } = this.parts;
     const { cached, dirty } = table.tallies[volume.id];
-    const stride = Math.ceil((cached - dirty) / samples);
-    const chosen: Version[] = [];
-    for (let entry = 0, seen = 0; entry < table.columns.entries && seen < cached - dirty; entry++) {
-      if ((table.states[entry] & (MAPPED | DIRTY | UNLOGGED)) !== MAPPED || table.volumeOf(entry) !== volume) continue;
-      if (seen++ % stride === 0) chosen.push(table.versionOf(entry, 0));
+    // Clients may be waiting, so a cache with clean blocks to spare is only skimmed.
+    const step = Math.max(1, Math.floor((cached - dirty) / (samples * CANDIDATES_PER_SAMPLE)));
+    const clean: number[] = [];
+    for (let entry = 0; entry < table.columns.entries && clean.length < cached - dirty; entry += step) {
+      if ((table.states[entry] & (MAPPED | DIRTY | UNLOGGED)) === MAPPED && table.volumeOf(entry) === volume) {
+        clean.push(entry);
+      }
     }
+    const stride = Math.ceil(clean.length / samples);
+    const chosen = clean.filter((_, index) => index % stride === 0).map((entry) => table.versionOf(entry, 0));
     const block = ioBuffers.take(blockBytes);
     try {
       for (const { key, gaps, checksum } of chosen.sort((one, other) => one.key - other.key)) {
         if (gaps !== NO_GAPS || key >= volume.wholeEndKey) continue;
         // A bad sector says nothing of which disk this is.
-        const isRead = await volume.home.read(volume.offsetOf(key), block).then(
+        const isRead = await from.read(volume.offsetOf(key), block).then(
           () => true,
           () => false,
         );

@@ -176,8 +176,11 @@ export interface Engine {
   ranges(volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]>;
   /** Durably forgets blocks. 'lost' and 'all' give up writes. Works for an absent volume too. Returns the count. */
   discard(volumeId: number, which: 'clean' | 'lost' | 'all'): Promise<number>;
-  /** Before serving: whether up to `samples` clean blocks, spread over the cache, equal their home copies. */
-  matchesVolume(volumeId: number, samples: number): Promise<boolean>;
+  /**
+   * Whether up to `samples` clean blocks, spread over the cache, equal their home copies. Only while no write reaches
+   * the volume: before serving, or while its device holds all requests back and lets `from` past them.
+   */
+  matchesVolume(volumeId: number, samples: number, from?: Pick<BlockDevice, 'read'>): Promise<boolean>;
   /** Waits for requests and background work, then makes everything durable. Rejects if that fails. */
   close(): Promise<void>;
 }
