@@ -1,5 +1,6 @@
 import type { BlockDevice } from '../base/block-device.js';
 import { ioBuffers } from '../base/buffer-pool.js';
+import { SECTOR_BYTES } from '../base/units.js';
 import { rangeError } from './request-range.js';
 
 /** Whole sectors that a change touches. It is `partial` if it must read one of them first. */
@@ -17,7 +18,11 @@ interface Piece {
   readonly sector?: Uint8Array;
 }
 
-/** Lets any 512-byte-aligned request work on a device with larger sectors, by read-modify-write. */
+/** Lets any 512-byte-aligned request work on a device, by read-modify-write if its sectors are larger. */
+export function withSmallSectors(device: BlockDevice, sectorBytes: number): BlockDevice {
+  return sectorBytes > SECTOR_BYTES ? new LargeSectorDevice(device, sectorBytes) : device;
+}
+
 export class LargeSectorDevice implements BlockDevice {
   readonly sizeBytes: number;
   private readonly claims = new Set<Claim>();

@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import type { BlockDevice } from '../../base/block-device.js';
 import { IoError, messageOf } from '../../base/errors.js';
 import { SECTOR_BYTES } from '../../base/units.js';
-import { SAMPLE_BYTES, type Sample, takeSamples, ZERO_SECTOR_CHECKSUM } from './samples.js';
+import { requireReadable, SAMPLE_BYTES, type Sample, takeSamples, ZERO_SECTOR_CHECKSUM } from './samples.js';
 
 /** A sector rewritten more often than this between flushes may hold anything until the next one. */
 const MOST_CHECKSUMS = 8;
@@ -14,7 +14,7 @@ interface Sector {
   stored: Promise<void> | undefined;
   writesInFlight: number;
   /** The newest write. It is `certain` once it has succeeded with no other write to race it. */
-  newest?: { readonly checksum: number; certain: boolean };
+  newest?: { readonly checksum: number; readonly failedFlushesBefore: number; certain: boolean };
 }
 
 interface TrackedSample {
@@ -43,7 +43,8 @@ export class SampledDevice implements BlockDevice {
   private samples: TrackedSample[];
   private saving: Promise<unknown> = Promise.resolve();
   private queuedSave?: Promise<void>;
-  private flushFailed = false;
+  private failedFlushes = 0;
+  private mayBeAway = false;
 
   constructor(
     private readonly device: BlockDevice,
@@ -52,6 +53,14 @@ export class SampledDevice implements BlockDevice {
   ) {
     this.sizeBytes = device.sizeBytes;
     this.samples = track(samples);
+  }
+
+  /** What the volume may hold now. */
+  currentSamples(): Sample[] {
+    return this.samples.map(({ offsetBytes, sectors }) => ({
+      offsetBytes,
+      sectors: sectors.map((one) => one.allowed),
+    }));
   }
 
   /** Takes the volume as it is now. Only while nothing writes to it. */
@@ -91,12 +100,13 @@ export class SampledDevice implements BlockDevice {
       await this.device.flush();
     } catch (error) {
       // Any earlier write may be lost, whatever later flushes say.
-      this.flushFailed = true;
+      this.failedFlushes++;
       throw error;
     }
-    if (this.flushFailed || covered.length === 0) return;
+    if (covered.length === 0) return;
     for (const { sector, write } of covered) {
-      if (write && sector.newest === write) sector.allowed = [write.checksum];
+      if (write?.failedFlushesBefore === this.failedFlushes && sector.newest === write)
+        sector.allowed = [write.checksum];
     }
     // If this fails, the store allows more than it need: no reason to fail the flush or to wait.
     this.save().catch(() => {});
@@ -127,6 +137,9 @@ export class SampledDevice implements BlockDevice {
     checksumAt: (at: number) => number,
     write: () => Promise<void>,
   ): Promise<void> {
+    // Each write that is tried makes the samples allow more, so a volume that is away would end up matching any disk.
+    if (this.mayBeAway) await requireReadable(this.device);
+    this.mayBeAway = false;
     const writes = sectors.map((sector) => {
       const checksum = checksumAt(sector.offsetBytes);
       if (sector.allowed && !sector.allowed.includes(checksum)) {
@@ -134,7 +147,7 @@ export class SampledDevice implements BlockDevice {
         sector.stored = undefined;
       }
       sector.stored ??= this.save();
-      sector.newest = { checksum, certain: false };
+      sector.newest = { checksum, failedFlushesBefore: this.failedFlushes, certain: false };
       return { newest: sector.newest, alone: ++sector.writesInFlight === 1 };
     });
     try {
@@ -142,7 +155,10 @@ export class SampledDevice implements BlockDevice {
         for (const sector of sectors) sector.stored = undefined;
         throw new IoError('EIO', `cannot record a write to a sampled block in the mapping: ${messageOf(error)}`);
       });
-      await write();
+      await write().catch((error) => {
+        this.mayBeAway = true;
+        throw error;
+      });
       for (const { newest, alone } of writes) newest.certain = alone;
     } finally {
       for (const sector of sectors) sector.writesInFlight--;
@@ -154,9 +170,7 @@ export class SampledDevice implements BlockDevice {
     if (!this.queuedSave) {
       this.queuedSave = this.saving.then(() => {
         this.queuedSave = undefined;
-        return this.store(
-          this.samples.map(({ offsetBytes, sectors }) => ({ offsetBytes, sectors: sectors.map((one) => one.allowed) })),
-        );
+        return this.store(this.currentSamples());
       });
       this.saving = this.queuedSave.catch(() => {});
     }

@@ -2,6 +2,7 @@ import { crc32 } from 'node:zlib';
 import type { BlockDevice } from '../../base/block-device.js';
 import { IoError } from '../../base/errors.js';
 import { KIB, MIB, SECTOR_BYTES } from '../../base/units.js';
+import type { ReadableDevice } from '../../devices/comeback.js';
 
 export const SAMPLE_BYTES = 4 * KIB;
 export const ZERO_SECTOR_CHECKSUM = crc32(new Uint8Array(SECTOR_BYTES));
@@ -23,7 +24,7 @@ function sampleOffsets(sizeBytes: number): number[] {
   return [...new Set(offsets)].filter((at) => at >= 0 && at + SAMPLE_BYTES <= sizeBytes).sort((a, b) => a - b);
 }
 
-async function readChecksums(device: BlockDevice, offsetBytes: number): Promise<number[]> {
+async function readChecksums(device: ReadableDevice, offsetBytes: number): Promise<number[]> {
   const block = new Uint8Array(SAMPLE_BYTES);
   await device.read(offsetBytes, block);
   return Array.from({ length: SAMPLE_BYTES / SECTOR_BYTES }, (_, sector) =>
@@ -32,7 +33,7 @@ async function readChecksums(device: BlockDevice, offsetBytes: number): Promise<
 }
 
 /** Undefined for a block with a bad sector. Rejects if no block can be read. */
-async function readBlocks(device: BlockDevice, offsets: readonly number[]): Promise<(number[] | undefined)[]> {
+async function readBlocks(device: ReadableDevice, offsets: readonly number[]): Promise<(number[] | undefined)[]> {
   const results = await Promise.allSettled(offsets.map((offsetBytes) => readChecksums(device, offsetBytes)));
   const isDead = results.every(({ status }) => status === 'rejected');
   return results.map((result) => {
@@ -43,7 +44,7 @@ async function readBlocks(device: BlockDevice, offsets: readonly number[]): Prom
 }
 
 /** Tells a volume with bad sectors from a dead one, for which it rejects. */
-export async function requireReadable(device: BlockDevice): Promise<void> {
+export async function requireReadable(device: ReadableDevice): Promise<void> {
   await readBlocks(device, sampleOffsets(device.sizeBytes));
 }
 
@@ -59,7 +60,7 @@ export async function takeSamples(device: BlockDevice): Promise<Sample[]> {
 
 /** The first sample that the device does not match, and those that are no evidence either way. */
 export async function compareSamples(
-  device: BlockDevice,
+  device: ReadableDevice,
   samples: readonly Sample[],
 ): Promise<{ mismatch?: Sample; unreadable: Sample[] }> {
   const offsets = samples.map(({ offsetBytes }) => offsetBytes);

@@ -1,6 +1,6 @@
-import type { BlockDevice } from '../../base/block-device.js';
 import { formatSize } from '../../base/units.js';
 import type { VolumeConfig } from '../../config/schema.js';
+import type { ReadableDevice } from '../../devices/comeback.js';
 import { fileMarksOf, hardwareIdOf } from './host-identity.js';
 import { compareSamples, matchAnyEmptyDisk, type Sample } from './samples.js';
 import { newLineage, type VolumeRecord } from './volume-records.js';
@@ -25,19 +25,19 @@ export async function findChange(
   record: VolumeRecord,
   samples: readonly Sample[],
   path: string,
-  device: BlockDevice,
+  device: ReadableDevice,
   onUnreadable: (offsetBytes: number) => void,
 ): Promise<string | undefined> {
   if (device.sizeBytes < record.sizeBytes) {
     return `it is ${formatSize(record.sizeBytes - device.sizeBytes)} smaller than it was`;
   }
-  const hardwareId = hardwareIdOf(path);
+  const hardwareId = record.hardwareId && hardwareIdOf(path);
   if (differ(record.hardwareId, hardwareId)) return `its hardware id is ${hardwareId}, and was ${record.hardwareId}`;
   const { mismatch, unreadable } = await compareSamples(device, samples);
   for (const { offsetBytes } of unreadable) onUnreadable(offsetBytes);
   if (mismatch) return `the block at byte ${mismatch.offsetBytes} is not what Thermocline left there`;
 
-  const file = await fileMarksOf(path);
+  const file = record.inode === undefined ? undefined : await fileMarksOf(path);
   const compared = samples.filter((sample) => !unreadable.includes(sample));
   // Content identifies a file wherever it has moved. Only an empty one needs its inode.
   if (matchAnyEmptyDisk(compared) && differ(record.inode, file?.inode)) return 'it is another file';

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { MAX_VOLUMES } from '../../base/block-key.js';
 import { UserError } from '../../base/errors.js';
 import { encodeRecord, type Metadata, readRecord, writeRecord } from '../setup/metadata.js';
+import type { Stranger } from './impressions.js';
 import type { Sample } from './samples.js';
 
 const VOLUMES_KEY = 'volumes';
@@ -27,6 +28,10 @@ export function newLineage(): string {
 
 function samplesKey(volumeId: number): string {
   return `samples.${volumeId}`;
+}
+
+function strangerKey(volumeId: number): string {
+  return `stranger.${volumeId}`;
 }
 
 /** Samples are first taken when the cache first opens. */
@@ -80,6 +85,7 @@ export class VolumeRecords {
   async remove({ id }: VolumeRecord): Promise<void> {
     await this.save(this.records.filter((record) => record.id !== id));
     await this.store.setMetadata(samplesKey(id), undefined);
+    await this.putStranger(id, undefined);
   }
 
   samplesOf(volumeId: number): Sample[] {
@@ -88,6 +94,18 @@ export class VolumeRecords {
 
   putSamples(volumeId: number, samples: readonly Sample[]): Promise<void> {
     return writeRecord(this.store, samplesKey(volumeId), samples);
+  }
+
+  /** The disk that was last turned away in the volume's place, until one is admitted. */
+  strangerOf(volumeId: number): Stranger | undefined {
+    const key = strangerKey(volumeId);
+    return this.store.metadata(key) === undefined ? undefined : readRecord(this.store, key);
+  }
+
+  async putStranger(volumeId: number, stranger: Stranger | undefined): Promise<void> {
+    const key = strangerKey(volumeId);
+    if (stranger) await writeRecord(this.store, key, stranger);
+    else if (this.store.metadata(key) !== undefined) await this.store.setMetadata(key, undefined);
   }
 
   private async save(records: readonly VolumeRecord[]): Promise<void> {

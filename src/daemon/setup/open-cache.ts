@@ -123,20 +123,21 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
     await witness?.start();
     await volumes.compareCleanBlocks(engine);
 
-    const ownAlarms = volumes.alarms();
-    if ('failure' in found) ownAlarms.push({ kind: 'cache_failed', message: found.failure });
-    const isOwn = (alarm: Alarm): boolean => ownAlarms.some((o) => o.kind === alarm.kind && o.volume === alarm.volume);
+    const cacheAlarms: Alarm[] = 'failure' in found ? [{ kind: 'cache_failed', message: found.failure }] : [];
+    const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms];
+    const isOwn = (alarm: Alarm): boolean =>
+      ownAlarms().some((o) => o.kind === alarm.kind && o.volume === alarm.volume);
     return {
       engine,
       volumes,
       lineages,
       ioPath: ssd?.ioPath,
-      alarms: () => [...ownAlarms, ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
+      alarms: () => [...ownAlarms(), ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
       async start(): Promise<void> {
         const obstacle = wrongCacheObstacle(found, engine) ?? volumes.findObstacle(engine);
         if (obstacle) throw obstacle;
         await volumes.settle(engine);
-        for (const { message, ...alarm } of ownAlarms) log.error(alarm, message);
+        for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);
         engine.start();
       },
       close: () => cleanup.run(),

@@ -5,10 +5,12 @@ import type { Cleanup } from '../../base/cleanup.js';
 import { IoError, messageOf, UserError } from '../../base/errors.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
+import type { ComebackWatcher } from '../../devices/comeback.js';
 import { openDevice } from '../../devices/local/open-device.js';
 import { ioCostsOf } from '../../devices/model/profile.js';
 import { readProfile } from '../../devices/model/profile-file.js';
 import { connectNbdDevice } from '../../devices/nbd/nbd-device.js';
+import { RecheckedDevice } from '../../devices/rechecked-device.js';
 import type { IoCosts } from '../../policies/policy.js';
 import { requireReadable } from '../identity/samples.js';
 import type { PendingRequests } from '../status/pending-requests.js';
@@ -32,16 +34,19 @@ export class VolumeUnavailable extends UserError {
   }
 }
 
-async function connect(volume: VolumeConfig): Promise<{ device: BlockDevice; ioPath: IoPath }> {
+async function connect(
+  volume: VolumeConfig,
+  watcher?: ComebackWatcher,
+): Promise<{ device: BlockDevice; ioPath: IoPath }> {
   if (isNbdUri(volume.path)) {
-    const device = await connectNbdDevice(volume.path, { readOnly: volume.readOnly }).catch((error) => {
+    const device = await connectNbdDevice(volume.path, { readOnly: volume.readOnly, watcher }).catch((error) => {
       throw new VolumeUnavailable(volume, messageOf(error));
     });
     return { device, ioPath: { io: 'nbd', direct: true } };
   }
   if (!existsSync(volume.path)) throw new VolumeUnavailable(volume, 'there is no such file or device');
   const device = await openDevice(volume.path, { readOnly: volume.readOnly, exclusive: true });
-  return { device, ioPath: device.info };
+  return { device: watcher ? new RecheckedDevice(device, watcher) : device, ioPath: device.info };
 }
 
 /** Runs `work`, which reads a volume, and reports a failed read as the volume's absence. */
@@ -69,9 +74,10 @@ export function openVolume(
   volume: VolumeConfig,
   cleanup: Cleanup,
   requests?: PendingRequests,
+  watcher?: ComebackWatcher,
 ): Promise<{ device: BlockDevice; ioPath: IoPath }> {
   return readingVolume(volume, async () => {
-    const connecting = connect(volume);
+    const connecting = connect(volume, watcher);
     const { device: bare, ioPath } = await (requests?.track(volume.name, connecting) ?? connecting);
     const device = cleanup.closing(requests?.watch(volume.name, bare) ?? bare);
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');

@@ -10,6 +10,7 @@ import { fileMarksOf, syncFileMarks } from '../identity/host-identity.js';
 import { SampledDevice } from '../identity/sampled-device.js';
 import { describeVolume, findChange } from '../identity/volume-identity.js';
 import type { VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
+import { CLEAN_BLOCKS_DIFFER, VolumeWatch } from '../identity/volume-watch.js';
 import type { PendingRequests } from '../status/pending-requests.js';
 import { type IoPath, openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
 
@@ -22,6 +23,7 @@ export interface OpenVolume extends VolumeParts {
   readonly config: VolumeConfig;
   readonly device: SampledDevice;
   readonly ioPath: IoPath;
+  readonly watch: VolumeWatch;
   /** It has never been sampled at this size. */
   readonly needsSamples: boolean;
   /** Why it is not the volume as we left it. */
@@ -64,7 +66,12 @@ export class VolumeSet {
   }
 
   alarms(): Alarm[] {
-    return [...this.unavailable].map(([volume, { problem }]) => ({ kind: 'volume_failed', volume, message: problem }));
+    return [
+      ...[...this.unavailable].map(
+        ([volume, { problem }]): Alarm => ({ kind: 'volume_failed', volume, message: problem }),
+      ),
+      ...this.open.flatMap(({ watch }) => watch.alarm ?? []),
+    ];
   }
 
   /** Completes the identity checks with those that need the recovered engine. */
@@ -72,7 +79,8 @@ export class VolumeSet {
     for (const volume of this.open) {
       if (volume.change) continue;
       const matches = await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED);
-      if (!matches) volume.change = 'blocks in the cache differ from their copies on it';
+      if (matches) this.expectAgain(volume, engine);
+      else volume.change = CLEAN_BLOCKS_DIFFER;
     }
   }
 
@@ -133,12 +141,14 @@ export class VolumeSet {
     if (dropped > 0)
       this.log.warn({ volume: name, change, dropped }, 'the volume has changed; dropped its clean blocks');
     if (change || volume.needsSamples) await readingVolume(volume.config, () => device.resample());
+    await this.records.putStranger(id, undefined);
     const known = this.records.find(name);
     if (!known) this.log.info({ volume: name }, 'added a volume');
     const record = await describeVolume(id, volume.config, device.sizeBytes, known?.lineage);
     await this.records.put({ ...record, mayBeUnsynced: !volume.config.readOnly || known?.mayBeUnsynced });
     volume.change = undefined;
     this.adopted.add(volume);
+    this.expectAgain(volume, engine);
   }
 
   /** After a clean stop: notes that all is synced, and each file's time of change, so that any later write shows. */
@@ -152,9 +162,21 @@ export class VolumeSet {
     }
   }
 
+  /** Tells the volume's watch what to hold it against if it goes away and comes back. */
+  private expectAgain({ id, name, device, watch }: OpenVolume, engine?: Engine): void {
+    const record = this.records.find(name);
+    if (!record) return;
+    watch.expect({
+      record,
+      samples: () => device.currentSamples(),
+      matchesCleanBlocks: engine && ((candidate) => engine.matchesVolume(id, CLEAN_BLOCKS_COMPARED, candidate)),
+    });
+  }
+
   private async openOne(config: VolumeConfig, cleanup: Cleanup, wrap: WrapVolume): Promise<OpenVolume> {
     const costs = await profiledCosts(this.config, config);
-    const { device, ioPath } = await openVolume(config, cleanup, this.requests);
+    const watch = new VolumeWatch(config, this.records, this.log);
+    const { device, ioPath } = await openVolume(config, cleanup, this.requests, watch);
     const record = this.records.find(config.name);
     const id = record?.id ?? this.records.claimId();
     const samples = record ? this.records.samplesOf(id) : [];
@@ -162,15 +184,20 @@ export class VolumeSet {
     const home = config.readOnly && !record?.mayBeUnsynced ? ignoreFailedSyncs(wrapped) : wrapped;
     const warn = (offset_bytes: number): void =>
       this.log.warn({ volume: config.name, offset_bytes }, 'a block of the volume cannot be read; check its disk');
-    return {
+    const examine = async (known: VolumeRecord): Promise<string | undefined> =>
+      (await findChange(known, samples, config.path, device, warn)) ?? watch.recognise(id, device);
+    const volume = {
       id,
       name: config.name,
       config,
       costs,
       ioPath,
+      watch,
       device: new SampledDevice(home, samples, (taken) => this.records.putSamples(id, taken)),
       needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,
-      change: record && (await readingVolume(config, () => findChange(record, samples, config.path, device, warn))),
+      change: record && (await readingVolume(config, () => examine(record))),
     };
+    if (!volume.change) this.expectAgain(volume);
+    return volume;
   }
 }

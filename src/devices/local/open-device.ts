@@ -1,8 +1,7 @@
 import type { BlockDevice } from '../../base/block-device.js';
 import { messageOf } from '../../base/errors.js';
 import { native, nativeProblem } from '../../base/native.js';
-import { SECTOR_BYTES } from '../../base/units.js';
-import { LargeSectorDevice } from '../large-sector-device.js';
+import { withSmallSectors } from '../large-sector-device.js';
 import { AioQueue } from './aio-queue.js';
 import { type DeviceFile, openDeviceFile } from './device-file.js';
 import type { IoQueue } from './io-queue.js';
@@ -49,7 +48,7 @@ export async function openDevice(path: string, options: OpenOptions = {}): Promi
   const note = notes.filter(Boolean).join('; ') || undefined;
   const io = whyWorkers ? 'workers' : 'aio';
   const info: DeviceInfo = { path, kind, io, direct: !whyBuffered, sectorBytes, physicalSectorBytes, note };
-  return Object.assign(sectorBytes > SECTOR_BYTES ? new LargeSectorDevice(device, sectorBytes) : device, { info });
+  return Object.assign(withSmallSectors(device, sectorBytes), { info });
 }
 
 async function openQueue(

@@ -15,6 +15,9 @@ import {
 import type { Wire } from '../../protocols/nbd/wire.js';
 import type { ExportInfo } from './negotiate.js';
 
+/** A timeout is counted in looks at the oldest request, so that a pause of this process is not held against the server. */
+const LOOKS_PER_TIMEOUT = 8;
+
 export interface ClientRequest {
   readonly command: number;
   readonly flags?: number;
@@ -26,7 +29,7 @@ export interface ClientRequest {
 
 interface Pending {
   readonly request: ClientRequest;
-  readonly sentMs: number;
+  readonly sentAtLook: number;
   resolve(): void;
   reject(error: Error): void;
 }
@@ -48,6 +51,7 @@ export class NbdClient {
   private readonly pending = new Map<number, Pending>();
   private readonly header = Buffer.alloc(REPLY_BYTES);
   private readonly timer: NodeJS.Timeout;
+  private looks = 0;
   private nextCookie = 0;
   /** The read whose data is arriving. */
   private filling?: Uint8Array;
@@ -59,9 +63,9 @@ export class NbdClient {
     private readonly wire: Wire,
     readonly info: ExportInfo,
     private readonly timeoutMs: number,
-    private readonly onEnd: (unanswered: ClientRequest[]) => void,
+    private readonly onEnd: (reason: string, unanswered: ClientRequest[]) => void,
   ) {
-    this.timer = setInterval(() => this.checkOldest(), timeoutMs / 8);
+    this.timer = setInterval(() => setImmediate(() => this.checkOldest()), timeoutMs / LOOKS_PER_TIMEOUT);
     wire.onInput = () => this.receive();
     queueMicrotask(wire.onInput);
   }
@@ -88,7 +92,7 @@ export class NbdClient {
     }
     process.nextTick(() => socket.uncork());
     return new Promise((resolve, reject) => {
-      this.pending.set(cookie, { request, sentMs: performance.now(), resolve, reject });
+      this.pending.set(cookie, { request, sentAtLook: this.looks, resolve, reject });
     });
   }
 
@@ -126,17 +130,21 @@ export class NbdClient {
     if (dataFollows) return true;
     this.pending.delete(cookie);
     if (errno === 0) pending.resolve();
-    else {
+    else if (errno === Errno.ESHUTDOWN) {
+      const failure = new IoError('ECONNRESET', 'the server is shutting down');
+      pending.reject(failure);
+      this.end(failure);
+    } else {
       const name = Object.entries(Errno).find(([, value]) => value === errno)?.[0] ?? `error ${errno}`;
       pending.reject(new IoError(errno === Errno.ENOSPC ? name : 'EIO', `the server answered ${name}`));
     }
-    if (errno === Errno.ESHUTDOWN) this.end(new IoError('ECONNRESET', 'the server is shutting down'));
     return true;
   }
 
   private checkOldest(): void {
     const [oldest] = this.pending.values();
-    if (oldest && performance.now() - oldest.sentMs > this.timeoutMs) {
+    this.looks++;
+    if (oldest && this.looks - oldest.sentAtLook > LOOKS_PER_TIMEOUT) {
       this.end(new IoError('ETIMEDOUT', `the server gave no answer in ${formatDuration(this.timeoutMs)}`));
     }
   }
@@ -149,7 +157,10 @@ export class NbdClient {
     if (!this.isClosed) this.wire.socket.end(encode(0, { command: Command.DISC, offsetBytes: 0, lengthBytes: 0 }));
     const unanswered = [...this.pending.values()];
     this.pending.clear();
-    this.onEnd(unanswered.map(({ request }) => request));
+    this.onEnd(
+      failure.message,
+      unanswered.map(({ request }) => request),
+    );
     for (const { reject } of unanswered) reject(failure);
   }
 }

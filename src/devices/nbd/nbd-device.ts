@@ -1,47 +1,58 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { BlockDevice } from '../../base/block-device.js';
 import { codeOf, IoError, messageOf, UserError } from '../../base/errors.js';
 import { GIB, MIB, SECTOR_BYTES } from '../../base/units.js';
 import { Command, CommandFlag, ExportFlag } from '../../protocols/nbd/protocol.js';
 import type { Wire } from '../../protocols/nbd/wire.js';
-import { LargeSectorDevice } from '../large-sector-device.js';
+import type { ComebackWatcher } from '../comeback.js';
+import { failedDevice } from '../failed-device.js';
+import { withSmallSectors } from '../large-sector-device.js';
 import { rangeError } from '../request-range.js';
-import { type ClientRequest, NbdClient } from './client.js';
+import type { ClientRequest, NbdClient } from './client.js';
+import { Link, type LinkTimes } from './link.js';
 import { type ExportInfo, negotiate } from './negotiate.js';
 import { type NbdAddress, parseNbdUri } from './uri.js';
-import { type Extent, overlaps, WriteLedger } from './write-ledger.js';
+import { type Extent, WriteLedger } from './write-ledger.js';
 
-const RETRY_EVERY_MS = 100;
+/** A request that brings the server down must not be sent for ever. */
+const MOST_SENDS = 3;
 /** Flushing unasked, after this long or this many writes, bounds the ledger and what a lost connection can cost. */
 const FLUSH_AFTER_MS = 5000;
 const FLUSH_AFTER_WRITES = 8192;
 
-export interface NbdDeviceOptions {
+export interface NbdDeviceOptions extends Partial<LinkTimes> {
   readonly readOnly?: boolean;
-  /** How long the server may take over one request. */
-  readonly timeoutMs?: number;
-  /** How long a request waits for a connection. */
-  readonly connectMs?: number;
+  readonly watcher?: ComebackWatcher;
 }
 
-const DEFAULTS: Required<NbdDeviceOptions> = { readOnly: false, timeoutMs: 60_000, connectMs: 10_000 };
+export interface ExportTraits {
+  /** The export's own. Requests need only be aligned to 512 bytes. */
+  readonly sectorBytes: number;
+  /** Whether the server now offers FLUSH or FUA. */
+  canSync(): boolean;
+}
+
+const DEFAULT_TIMES: LinkTimes = { timeoutMs: 60_000, connectMs: 10_000 };
 
 /** Opens an export of another NBD server. Rejects with a `UserError`. */
-export async function connectNbdDevice(uri: string, options: NbdDeviceOptions = {}): Promise<BlockDevice> {
+export async function connectNbdDevice(
+  uri: string,
+  options: NbdDeviceOptions = {},
+): Promise<BlockDevice & { readonly info: ExportTraits }> {
   const address = parseNbdUri(uri);
-  const settings = { ...DEFAULTS, ...options };
-  const { wire, info } = await negotiate(address, settings.connectMs).catch((error) => {
+  const settings = { ...DEFAULT_TIMES, ...options };
+  const first = await negotiate(address, settings.connectMs).catch((error) => {
     throw new UserError(
       `Cannot connect to ${uri}: ${messageOf(error)}`,
       'Check the server and the name of the export.',
     );
   });
-  const device = new NbdDevice(uri, address, settings, wire, info);
-  if (info.flags & ExportFlag.READ_ONLY && !settings.readOnly) {
+  const device = new NbdDevice(uri, address, settings, first);
+  if (first.info.flags & ExportFlag.READ_ONLY && !settings.readOnly) {
     await device.close();
     throw new UserError(`${uri} is read-only.`, 'Export it for writing, or give the volume `read_only = true`.');
   }
-  return device.sectorBytes > SECTOR_BYTES ? new LargeSectorDevice(device, device.sectorBytes) : device;
+  const info = { sectorBytes: device.sectorBytes, canSync: (): boolean => device.canSync };
+  return Object.assign(withSmallSectors(device, device.sectorBytes), { info });
 }
 
 /**
@@ -52,36 +63,36 @@ class NbdDevice implements BlockDevice {
   readonly sizeBytes: number;
   readonly sectorBytes: number;
   private readonly ledger = new WriteLedger();
-  /** Changes that went unanswered on connections that the server still holds open. */
-  private abandoned: { client: NbdClient; changes: Extent[] }[] = [];
-  private client: NbdClient;
-  private connecting?: Promise<NbdClient>;
+  private readonly link: Link;
   private lastFlush: Promise<unknown> = Promise.resolve();
   private flushTimer?: NodeJS.Timeout;
   /** The latest failure that a caller's flush was given. */
   private reported?: unknown;
-  private closed = false;
+  /** Until then the server may hold unflushed writes of an earlier daemon, which are in no ledger. */
+  private hasFlushed = false;
 
   constructor(
     private readonly uri: string,
-    private readonly address: NbdAddress,
-    private readonly settings: Required<NbdDeviceOptions>,
-    wire: Wire,
-    info: ExportInfo,
+    address: NbdAddress,
+    private readonly settings: NbdDeviceOptions & LinkTimes,
+    first: { wire: Wire; info: ExportInfo },
   ) {
-    this.sectorBytes = Math.max(SECTOR_BYTES, info.smallestBlockBytes);
-    this.sizeBytes = this.wholeSectors(info.sizeBytes);
-    this.client = this.adopt(wire, info);
+    this.sectorBytes = Math.max(SECTOR_BYTES, first.info.smallestBlockBytes);
+    this.sizeBytes = this.wholeSectors(first.info.sizeBytes);
+    const ended = (reason: string): void => {
+      this.ledger.loseUnflushed();
+      settings.watcher?.noteAway(reason);
+    };
+    this.link = new Link(address, settings, { ended, admit: (client) => this.admit(client) }, first);
+  }
+
+  get canSync(): boolean {
+    return (this.link.info.flags & (ExportFlag.FLUSH | ExportFlag.FUA)) !== 0;
   }
 
   async read(offsetBytes: number, into: Uint8Array): Promise<void> {
     const request = { command: Command.READ, offsetBytes, lengthBytes: into.length, payload: into };
-    try {
-      await this.perform(request);
-    } catch (error) {
-      if (codeOf(error) !== 'ECONNRESET') throw error;
-      await this.perform(request);
-    }
+    await this.perform(request);
     // A read-modify-write must fail here too: it would write the old data back, and that would pass for a mend.
     this.refuseIfLost(request);
   }
@@ -92,7 +103,8 @@ class NbdDevice implements BlockDevice {
 
   async writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
     if ((await this.connected()).info.flags & ExportFlag.WRITE_ZEROES) {
-      return this.perform({ command: Command.WRITE_ZEROES, offsetBytes, lengthBytes });
+      // As on a local volume, zeroes keep their space, so that a later write there cannot find the disk full.
+      return this.perform({ command: Command.WRITE_ZEROES, flags: CommandFlag.NO_HOLE, offsetBytes, lengthBytes });
     }
     const zeroes = new Uint8Array(Math.min(lengthBytes, MIB));
     for (let doneBytes = 0; doneBytes < lengthBytes; doneBytes += zeroes.length) {
@@ -121,11 +133,9 @@ class NbdDevice implements BlockDevice {
     });
   }
 
-  async close(): Promise<void> {
-    this.closed = true;
+  close(): Promise<void> {
     clearTimeout(this.flushTimer);
-    await this.connecting?.catch(() => {});
-    for (const { client } of [{ client: this.client }, ...this.abandoned]) client.close();
+    return this.link.close();
   }
 
   /** Flushes go one at a time, or one could succeed because the server told its failure to another. */
@@ -135,49 +145,64 @@ class NbdDevice implements BlockDevice {
     return flushed;
   }
 
-  private async flushNow(): Promise<void> {
-    const client = await this.connected();
-    const markFlushed = this.ledger.beginFlush();
-    if (client.info.flags & ExportFlag.FLUSH) {
-      await this.send(client, { command: Command.FLUSH, offsetBytes: 0, lengthBytes: 0 }).catch((error) => {
-        this.ledger.loseUnflushed();
-        throw error;
-      });
-    }
-    markFlushed();
+  /** What a lost connection may have taken with it stays in the ledger, however the flush ends. */
+  private flushNow(): Promise<void> {
+    return this.resending(this.hasFlushed ? MOST_SENDS : 1, async () => {
+      const client = await this.connected();
+      const markFlushed = this.ledger.beginFlush();
+      if (client.info.flags & ExportFlag.FLUSH) {
+        await this.send(client, { command: Command.FLUSH, offsetBytes: 0, lengthBytes: 0 }).catch((error) => {
+          this.ledger.loseUnflushed();
+          throw error;
+        });
+      }
+      markFlushed();
+      this.hasFlushed = true;
+    });
   }
 
-  /** Cuts the request into pieces that the server accepts. */
   private async perform(request: ClientRequest): Promise<void> {
-    const { command, offsetBytes, lengthBytes, payload } = request;
+    const { command, offsetBytes, lengthBytes } = request;
     const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
     if (error) throw error;
     if (command !== Command.READ && this.settings.readOnly) throw this.failure('EROFS', 'it is open for reading only');
-    for (let doneBytes = 0; doneBytes < lengthBytes; ) {
-      const client = await this.connected();
-      const largestBytes = payload ? this.wholeSectors(client.info.largestPayloadBytes) : GIB;
+    await this.resending(MOST_SENDS, async () => this.sendInPieces(await this.connected(), request));
+  }
+
+  /** A server that restarts has failed nothing. */
+  private async resending(mostSends: number, send: () => Promise<void>): Promise<void> {
+    for (let sends = 1; ; sends++) {
+      try {
+        return await send();
+      } catch (error) {
+        if (codeOf(error) !== 'ECONNRESET' || sends === mostSends) throw error;
+      }
+    }
+  }
+
+  private async sendInPieces(client: NbdClient, request: ClientRequest): Promise<void> {
+    const { command, offsetBytes, lengthBytes, payload } = request;
+    const largestBytes = payload ? this.wholeSectors(client.info.largestPayloadBytes) : GIB;
+    for (let doneBytes = 0; doneBytes < lengthBytes; doneBytes += largestBytes) {
       const pieceBytes = Math.min(lengthBytes - doneBytes, largestBytes);
       const part = payload?.subarray(doneBytes, doneBytes + pieceBytes);
-      const piece = { command, offsetBytes: offsetBytes + doneBytes, lengthBytes: pieceBytes, payload: part };
+      const piece = { ...request, offsetBytes: offsetBytes + doneBytes, lengthBytes: pieceBytes, payload: part };
       await (command === Command.READ ? this.send(client, piece) : this.change(client, piece));
-      doneBytes += pieceBytes;
     }
   }
 
   private async change(client: NbdClient, request: ClientRequest): Promise<void> {
-    this.abandoned = this.abandoned.filter((old) => !old.client.isClosed);
-    if (this.abandoned.some(({ changes }) => changes.some((change) => overlaps(change, request)))) {
-      throw this.failure('EIO', 'an unanswered write to the same place could still overtake this one');
-    }
+    if (this.link.mayBeOvertaken(request)) await this.naming(this.link.outwait(request));
     const { flags } = client.info;
     // A server that cannot flush either has no cache or needs FUA to get past it.
     if (!(flags & ExportFlag.FLUSH)) {
-      return this.send(client, { ...request, flags: flags & ExportFlag.FUA ? CommandFlag.FUA : 0 });
+      const fua = flags & ExportFlag.FUA ? CommandFlag.FUA : 0;
+      return this.send(client, { ...request, flags: (request.flags ?? 0) | fua });
     }
     if (request.command === Command.TRIM) return this.send(client, request);
     const record = this.ledger.beginWrite(request);
     await this.send(client, request);
-    if (!record()) throw this.failure('EIO', 'the server may have lost the write');
+    if (!record()) throw this.failure(client.hasEnded ? 'ECONNRESET' : 'EIO', 'the server may have lost the write');
     this.flushLater();
   }
 
@@ -192,8 +217,16 @@ class NbdDevice implements BlockDevice {
   }
 
   private send(client: NbdClient, request: ClientRequest): Promise<void> {
-    return client.send(request).catch((error: IoError) => {
-      throw this.failure(error.code, error.message);
+    return this.naming(client.send(request));
+  }
+
+  private connected(): Promise<NbdClient> {
+    return this.naming(this.link.connected());
+  }
+
+  private naming<T>(step: Promise<T>): Promise<T> {
+    return step.catch((error) => {
+      throw this.failure(codeOf(error) ?? 'EIO', messageOf(error));
     });
   }
 
@@ -202,40 +235,16 @@ class NbdDevice implements BlockDevice {
     if (lost) throw this.failure('EIO', `unflushed writes may have been lost, one at byte ${lost.offsetBytes}`);
   }
 
-  private async connected(): Promise<NbdClient> {
-    if (this.closed) throw this.failure('EIO', 'it is closed');
-    if (!this.client.hasEnded) return this.client;
-    this.connecting ??= this.reconnect().finally(() => (this.connecting = undefined));
-    return this.connecting;
-  }
-
-  private async reconnect(): Promise<NbdClient> {
-    const deadlineMs = performance.now() + this.settings.connectMs;
-    for (;;) {
-      try {
-        const { wire, info } = await negotiate(this.address, this.settings.connectMs);
-        if (info.sizeBytes >= this.sizeBytes && info.smallestBlockBytes <= this.sectorBytes) {
-          this.client = this.adopt(wire, info);
-          return this.client;
-        }
-        wire.socket.destroy();
-        throw new Error('the export has shrunk or has larger sectors, so it is not the same disk');
-      } catch (error) {
-        if (this.closed || performance.now() >= deadlineMs) {
-          throw this.failure('EIO', `cannot reconnect: ${messageOf(error)}`);
-        }
-        await sleep(RETRY_EVERY_MS);
-      }
+  private async admit(client: NbdClient): Promise<void> {
+    const { sizeBytes, smallestBlockBytes } = client.info;
+    const read = (offsetBytes: number, payload: Uint8Array): Promise<void> =>
+      this.sendInPieces(client, { command: Command.READ, offsetBytes, lengthBytes: payload.length, payload });
+    const hasLargerSectors = smallestBlockBytes > this.sectorBytes;
+    const candidate = { ...failedDevice(sizeBytes, 'it is only being looked at'), read };
+    if (!hasLargerSectors) await this.settings.watcher?.admit(withSmallSectors(candidate, this.sectorBytes));
+    if (hasLargerSectors || sizeBytes < this.sizeBytes) {
+      throw new IoError('EIO', 'the export has shrunk or has larger sectors, so it is not the same disk');
     }
-  }
-
-  private adopt(wire: Wire, info: ExportInfo): NbdClient {
-    const client = new NbdClient(wire, info, this.settings.timeoutMs, (unanswered) => {
-      this.ledger.loseUnflushed();
-      const changes = unanswered.filter(({ command }) => command !== Command.READ);
-      this.abandoned = [...this.abandoned, { client, changes }].filter((old) => !old.client.isClosed);
-    });
-    return client;
   }
 
   private wholeSectors(bytes: number): number {

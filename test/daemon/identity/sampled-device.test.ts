@@ -1,6 +1,7 @@
 import { crc32 } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { IoError } from '../../../src/base/errors.js';
 import { KIB, MIB } from '../../../src/base/units.js';
 import { SampledDevice } from '../../../src/daemon/identity/sampled-device.js';
 import { compareSamples, takeSamples, ZERO_SECTOR_CHECKSUM } from '../../../src/daemon/identity/samples.js';
@@ -51,6 +52,21 @@ test('a write that cannot be recorded does not go down, and others do', async ()
   expect(await findMismatch(device, stored.samples)).toBeUndefined();
 });
 
+test('a volume that is away does not come to match any disk, however often it is written to', async () => {
+  const { device, volume, stored } = await sampled();
+  const fail = () => Promise.reject(new IoError('EIO', 'away'));
+  Object.assign(device, { read: fail, write: fail, flush: fail });
+  for (let value = 1; value < 20; value++) await expect(volume.write(0, filled(value))).rejects.toThrow('away');
+  await expect(volume.flush()).rejects.toThrow('away');
+  expect(stored.samples[0].sectors[0]).toHaveLength(2);
+
+  for (const name of ['read', 'write', 'flush']) delete device[name];
+  await volume.write(0, filled(30));
+  await volume.flush();
+  await volume.saved();
+  expect(stored.samples[0].sectors[0]).toHaveLength(1);
+});
+
 const step = fc.record({
   kind: fc.constantFrom('write', 'write', 'zero', 'flush'),
   sector: fc.nat(2),
@@ -79,6 +95,7 @@ test('in any order of completion, with any failures, the store allows all that a
       };
       const disk = {
         sizeBytes: 4 * KIB,
+        read: async () => {},
         writeZeroes: (offsetBytes, lengthBytes) => disk.write(offsetBytes, filled(0, lengthBytes)),
         async write(offsetBytes, data) {
           const write = { checksum: crc32(data.subarray(0, 512)), start: ++time, end: Infinity, safe: true };

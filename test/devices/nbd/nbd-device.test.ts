@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { IoError, messageOf, UserError } from '../../../src/base/errors.js';
@@ -44,7 +44,18 @@ function nbdkit(context) {
     await eventually('nbdkit', () => existsSync(ready));
   };
   onTestFinished(kill);
-  return { image, trigger, start, kill, uri: `nbd+unix:///?socket=${socket}` };
+  /** nbdkit lives on, refusing requests, until its clients have left. */
+  const restartGracefully = async () => {
+    child.kill('SIGTERM');
+    const status = () => readFileSync(`/proc/${child.pid}/status`, 'utf8');
+    await eventually('the signal to be handled', () => /State:\sS[\s\S]*ShdPnd:\s0+\n/.test(status()));
+    const restarted = once(child, 'exit').then(async () => {
+      await kill();
+      await start();
+    });
+    return { restarted };
+  };
+  return { image, trigger, start, kill, restartGracefully, uri: `nbd+unix:///?socket=${socket}` };
 }
 
 test.for([
@@ -171,6 +182,62 @@ test('with all flushed, a restart of the server goes unnoticed, unless the disk 
   await expect(read(device, 0)).rejects.toThrow('not the same disk');
 });
 
+test.for(['write', 'writeZeroes', 'flush'])(
+  'a graceful restart of the server does not fail a %s',
+  async (verb, context) => {
+    const server = nbdkit(context);
+    await server.start();
+    const reasons = [];
+    const device = await open(server.uri, {
+      watcher: { noteAway: (reason) => reasons.push(reason), admit: async () => {} },
+    });
+    await device.write(0, block(1));
+    await device.flush();
+    const { restarted } = await server.restartGracefully();
+    await device[verb](0, verb === 'write' ? block(2) : 4 * KIB);
+    expect(reasons).toEqual(['the server is shutting down']);
+    await restarted;
+    await device.flush();
+    expect(readFileSync(server.image)[0]).toBe({ write: 2, writeZeroes: 0, flush: 1 }[verb]);
+  },
+);
+
+test('a write that a dying server leaves unanswered goes to the next one', async (context) => {
+  const server = nbdkit(context);
+  await server.start(['--filter=log', '--filter=delay'], ['delay-write=600', `logfile=${server.trigger}`]);
+  const device = await open(server.uri);
+  const writing = device.write(0, block(1));
+  await eventually('the write to arrive', () => readFileSync(server.trigger, 'utf8').includes('Write'));
+  await server.kill();
+  await server.start();
+  await writing;
+  await device.flush();
+  expect(readFileSync(server.image)[0]).toBe(1);
+});
+
+test('a pause of the client is not held against the server', async (context) => {
+  const server = nbdkit(context);
+  await server.start();
+  const pause = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1300);
+  const opening = open(server.uri, { timeoutMs: 1000, connectMs: 1000 });
+  pause();
+  const device = await opening;
+  const writing = device.write(0, block(1));
+  await new Promise((resolve) => setImmediate(() => resolve(pause())));
+  await writing;
+  await device.flush();
+  expect(readFileSync(server.image)[0]).toBe(1);
+});
+
+test('zeroes keep their space on the server', async (context) => {
+  const server = nbdkit(context);
+  await server.start();
+  const device = await open(server.uri);
+  await device.writeZeroes(0, 4 * MIB);
+  await device.flush();
+  expect(statSync(server.image).blocks * 512).toBeGreaterThanOrEqual(4 * MIB);
+});
+
 test('a request that times out fails, and later ones get a new connection', async (context) => {
   const server = nbdkit(context);
   await server.start(['--filter=delay'], ['delay-read=600']);
@@ -182,7 +249,7 @@ test('a request that times out fails, and later ones get a new connection', asyn
 
 test('a write that timed out cannot overtake a later one', async () => {
   const server = await startServer();
-  const [device, slow] = [await open(server.uri, { timeoutMs: 1000 }), gate()];
+  const [device, slow] = [await open(server.uri, { timeoutMs: 1000, connectMs: 500 }), gate()];
   server.device.before = (name, offset) => name === 'write' && offset === 0 && slow;
   await expect(device.write(0, block(1))).rejects.toMatchObject({ code: 'ETIMEDOUT' });
   await expect(device.write(0, block(2))).rejects.toThrow('overtake');

@@ -1,0 +1,98 @@
+import { IoError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import type { Alarm } from '../../cache/types.js';
+import type { VolumeConfig } from '../../config/schema.js';
+import type { ComebackWatcher, ReadableDevice } from '../../devices/comeback.js';
+import { type Impression, noting, repeats } from './impressions.js';
+import { requireReadable, type Sample } from './samples.js';
+import { findChange } from './volume-identity.js';
+import type { VolumeRecord, VolumeRecords } from './volume-records.js';
+
+export const CLEAN_BLOCKS_DIFFER = 'blocks in the cache differ from their copies on it';
+
+/** What a volume is known by. */
+export interface Evidence {
+  readonly record: VolumeRecord;
+  samples(): readonly Sample[];
+  /** Absent until the engine has recovered. */
+  matchesCleanBlocks?(device: ReadableDevice): Promise<boolean>;
+}
+
+/** Puts a volume that comes back to a running daemon through the checks of a start. */
+export class VolumeWatch implements ComebackWatcher {
+  private evidence?: Evidence;
+  private awayReason?: string;
+  private change?: string;
+
+  constructor(
+    private readonly volume: Pick<VolumeConfig, 'name' | 'path'>,
+    private readonly records: VolumeRecords,
+    private readonly log: Log,
+  ) {}
+
+  /** From now on, only a device that fits is admitted. */
+  expect(evidence: Evidence): void {
+    // An open file stays the same file, and its time changes with every write.
+    this.evidence = { ...evidence, record: { ...evidence.record, inode: undefined, modifiedNs: undefined } };
+  }
+
+  get alarm(): Alarm | undefined {
+    const { name, path } = this.volume;
+    if (this.change === undefined) return undefined;
+    const message =
+      `Volume "${name}", at ${path}, came back as a different disk or has been changed: ${this.change}. It is ` +
+      'neither read nor written. Put the right disk back. To go on with this one, detach the volume and restart.';
+    return { kind: 'volume_failed', volume: name, message };
+  }
+
+  noteAway(reason: string): void {
+    if (this.awayReason === undefined) {
+      this.log.warn(
+        { volume: this.volume.name, reason },
+        'lost touch with the volume; it is checked before its next use',
+      );
+    }
+    this.awayReason = reason;
+  }
+
+  async admit(device: ReadableDevice): Promise<void> {
+    const volume = this.volume.name;
+    const change = this.evidence && (await this.examine(device, this.evidence));
+    const isNews = change !== this.change;
+    this.change = change;
+    if (change === undefined) {
+      this.awayReason = undefined;
+      this.log.info({ volume }, 'the volume is back, and is the same disk');
+      return;
+    }
+    if (isNews) this.log.error({ alarm: 'volume_failed', volume, change }, this.alarm?.message ?? change);
+    throw new IoError('EIO', `it came back as a different disk or has been changed: ${change}`);
+  }
+
+  /** Why the device is one that was turned away before. It would otherwise get in once the telling blocks were evicted. */
+  async recognise(volumeId: number, device: ReadableDevice): Promise<string | undefined> {
+    const stranger = this.records.strangerOf(volumeId);
+    return stranger && (await repeats(device, stranger.impressions)) ? stranger.change : undefined;
+  }
+
+  private async examine(device: ReadableDevice, evidence: Evidence): Promise<string | undefined> {
+    const { record } = evidence;
+    const impressions: Impression[] = [];
+    const noted = noting(device, impressions);
+    const change =
+      (await findChange(record, evidence.samples(), this.volume.path, noted, () => {})) ??
+      (await this.recognise(record.id, noted));
+    if (change) return change;
+    if ((await evidence.matchesCleanBlocks?.(noted)) === false) {
+      const read = impressions.filter(({ checksum }) => checksum !== null);
+      await this.records.putStranger(record.id, { change: CLEAN_BLOCKS_DIFFER, impressions: read }).catch(() => {});
+      return CLEAN_BLOCKS_DIFFER;
+    }
+    // A bad sector is no evidence either way, but a device that comes and goes has not been seen at all.
+    const failed = impressions.filter(({ checksum }) => checksum === null);
+    if (!(await repeats(device, failed))) throw new IoError('EIO', 'it answers only now and then');
+    if (failed.length > 0) await requireReadable(device);
+    await this.records.putStranger(record.id, undefined);
+    return undefined;
+  }
+}

@@ -1,0 +1,70 @@
+import type { BlockDevice } from '../base/block-device.js';
+import { codeOf, messageOf } from '../base/errors.js';
+import { SharedRun } from '../base/shared-run.js';
+import type { ComebackWatcher } from './comeback.js';
+
+/** Answers of a disk that is there: it is full, the request is wrong, or the sector is bad. */
+const PRESENT_CODES = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EINVAL', 'EROFS', 'EBADF', 'ENODATA', 'EILSEQ'];
+
+/**
+ * An open file or block device can come to stand for another disk: a LUN is remapped, a mapper table reloaded, a
+ * file server restored. All that shows is an error, so after one the device must be admitted again.
+ */
+export class RecheckedDevice implements BlockDevice {
+  readonly sizeBytes: number;
+  private failures = 0;
+  private checkedFailures = 0;
+  private readonly checking = new SharedRun(() => this.check());
+
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly watcher: ComebackWatcher,
+  ) {
+    this.sizeBytes = device.sizeBytes;
+  }
+
+  read(offsetBytes: number, into: Uint8Array): Promise<void> {
+    return this.guard(() => this.device.read(offsetBytes, into));
+  }
+
+  write(offsetBytes: number, data: Uint8Array): Promise<void> {
+    return this.guard(() => this.device.write(offsetBytes, data));
+  }
+
+  writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
+    return this.guard(() => this.device.writeZeroes(offsetBytes, lengthBytes));
+  }
+
+  trim(offsetBytes: number, lengthBytes: number): Promise<void> {
+    return this.guard(() => this.device.trim(offsetBytes, lengthBytes));
+  }
+
+  flush(): Promise<void> {
+    return this.guard(() => this.device.flush());
+  }
+
+  close(): Promise<void> {
+    return this.device.close();
+  }
+
+  private async guard(request: () => Promise<void>): Promise<void> {
+    while (this.checkedFailures < this.failures) await this.checking.run();
+    try {
+      await request();
+    } catch (error) {
+      if (!PRESENT_CODES.includes(codeOf(error) ?? '')) {
+        this.failures++;
+        this.watcher.noteAway(messageOf(error));
+      }
+      throw error;
+    }
+    // Another request failed meanwhile, so this answer may be another disk's.
+    while (this.checkedFailures < this.failures) await this.checking.run();
+  }
+
+  private async check(): Promise<void> {
+    const { failures } = this;
+    await this.watcher.admit(this.device);
+    this.checkedFailures = failures;
+  }
+}
