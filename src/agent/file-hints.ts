@@ -1,3 +1,4 @@
+import { SECTOR_BYTES } from '../base/units.js';
 import type { HintRange, RangeHint } from '../hints/protocol.js';
 import type { Extent } from './files.js';
 import type { Role } from './layout.js';
@@ -6,32 +7,42 @@ import type { Place } from './locate.js';
 /** A large file is many hints, so that when it grows only the last is sent again. */
 const RANGES_PER_HINT = 512;
 
+export interface MappedFile {
+  readonly extents: readonly Extent[];
+  readonly place: Place;
+  readonly sizeBytes: number;
+}
+
 /** The parts of extents that lie between two offsets of their file, as ranges of the volume. */
-function rangesBetween(extents: readonly Extent[], place: Place, startBytes: number, endBytes: number): HintRange[] {
-  return extents.flatMap(({ logicalBytes, physicalBytes, lengthBytes }) => {
+function rangesBetween(file: MappedFile, role: Role, startBytes: number, endBytes = Infinity): HintRange[] {
+  const pagesEndBytes = role.pages ? file.sizeBytes - (file.sizeBytes % SECTOR_BYTES) : 0;
+  return file.extents.flatMap(({ logicalBytes, physicalBytes, lengthBytes, isUnwritten }) => {
     const from = Math.max(startBytes, logicalBytes);
-    const length_bytes = Math.min(endBytes, logicalBytes + lengthBytes) - from;
-    return length_bytes > 0
-      ? { offset_bytes: place.startBytes + physicalBytes + from - logicalBytes, length_bytes }
-      : [];
+    const to = Math.min(endBytes, logicalBytes + lengthBytes);
+    // The disk holds anything at all where a file is unwritten, or allocated past its end.
+    const middle = isUnwritten ? from : Math.max(from, Math.min(to, pagesEndBytes));
+    const range = (start: number, end: number): HintRange => ({
+      offset_bytes: file.place.startBytes + physicalBytes + start - logicalBytes,
+      length_bytes: end - start,
+    });
+    const withPages = { ...range(from, middle), space_offset_bytes: (role.spaceOffsetBytes ?? 0) + from };
+    return [withPages, range(middle, to)].filter(({ length_bytes }) => length_bytes > 0);
   });
 }
 
-export function hintsOfFile(path: string, extents: readonly Extent[], place: Place, role: Role): RangeHint[] {
-  const between = (start: number, end = Number.POSITIVE_INFINITY): HintRange[] =>
-    rangesBetween(extents, place, start, end);
-  const { except, ...whole } = role;
+export function hintsOfFile(path: string, file: MappedFile, role: Role): RangeHint[] {
+  const { except } = role;
   const parts: [Role, HintRange[]][] = except
     ? [
-        [except.role, between(except.startBytes, except.endBytes)],
-        [whole, [...between(0, except.startBytes), ...between(except.endBytes)]],
+        [except.role, rangesBetween(file, except.role, except.startBytes, except.endBytes)],
+        [role, [...rangesBetween(file, role, 0, except.startBytes), ...rangesBetween(file, role, except.endBytes)]],
       ]
-    : [[whole, between(0)]];
+    : [[role, rangesBetween(file, role, 0)]];
   const hints: RangeHint[] = [];
-  for (const [partRole, all] of parts) {
+  for (const [{ except: _, spaceOffsetBytes: __, ...description }, all] of parts) {
     for (let first = 0; first < all.length; first += RANGES_PER_HINT) {
       const ranges = all.slice(first, first + RANGES_PER_HINT);
-      hints.push({ id: `${path}#${hints.length}`, volume: place.volume, path, ranges, ...partRole });
+      hints.push({ id: `${path}#${hints.length}`, volume: file.place.volume, path, ranges, ...description });
     }
   }
   return hints;

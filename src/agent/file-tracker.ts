@@ -2,9 +2,9 @@ import { type BigIntStats, statSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { UserError } from '../base/errors.js';
 import { qualifiedName } from '../hints/names.js';
-import { hintsOfFile } from './file-hints.js';
+import { hintsOfFile, type MappedFile } from './file-hints.js';
 import { extentsOf, type FileExtents } from './files.js';
-import { type Layout, type Role, unlessGone } from './layout.js';
+import { type FileFacts, type Layout, type Role, unlessGone } from './layout.js';
 import type { Locator, Place } from './locate.js';
 import type { Publisher } from './publisher.js';
 
@@ -14,18 +14,27 @@ const LIVELY_MS = 10_000;
 const REMAP_WRITTEN_MS = 10_000;
 const REMAP_ANY_MS = 600_000;
 
-interface TrackedFile extends FileExtents {
+interface TrackedFile extends FileExtents, FileFacts, MappedFile {
   readonly shape: string;
-  readonly changedNs: bigint;
-  readonly sizeBytes: number;
-  readonly place: Place;
   readonly mappedMs: number;
+  /** How long the extents stand if the file is not written. */
+  readonly lastsMs: number;
+  /** When they were last known to be right. */
+  confirmedMs: number;
   readonly reshapedMs: number;
   role?: Role;
 }
 
-function shapeOf({ dev, ino, birthtimeNs, size, blocks }: BigIntStats): string {
-  return [dev, ino, birthtimeNs, size, blocks].join();
+function identityOf({ dev, ino, birthtimeNs }: BigIntStats): string {
+  return [dev, ino, birthtimeNs].join();
+}
+
+function shapeOf(stats: BigIntStats): string {
+  return [identityOf(stats), stats.size, stats.blocks].join();
+}
+
+function statOf(path: string): BigIntStats | undefined {
+  return unlessGone(() => statSync(path, { bigint: true }));
 }
 
 function isCurrent(file: TrackedFile, stats: BigIntStats, place: Place): boolean {
@@ -34,7 +43,7 @@ function isCurrent(file: TrackedFile, stats: BigIntStats, place: Place): boolean
     file.settled &&
     file.shape === shapeOf(stats) &&
     isDeepStrictEqual(file.place, place) &&
-    ageMs < (file.changedNs === stats.ctimeNs ? REMAP_ANY_MS : REMAP_WRITTEN_MS)
+    ageMs < (file.changedNs === stats.ctimeNs ? file.lastsMs : REMAP_WRITTEN_MS)
   );
 }
 
@@ -52,6 +61,7 @@ function withPrefix(prefix: string, role: Role): Role {
 /** The extents of a server's files, mapped again only when they may have moved. */
 export class FileTracker {
   private readonly files = new Map<string, TrackedFile>();
+  private readonly pathsByIdentity = new Map<string, string>();
 
   /** `serverName` goes before every object's name. */
   constructor(
@@ -72,25 +82,49 @@ export class FileTracker {
     });
   }
 
+  /** How long ago every file of pages was known to lie where its hints say. */
+  ageMs(): number {
+    const nowMs = performance.now();
+    let oldestMs = nowMs;
+    for (const file of this.files.values()) if (file.role?.pages) oldestMs = Math.min(oldestMs, file.confirmedMs);
+    return nowMs - oldestMs;
+  }
+
   /** Maps a file if need be, or forgets it if it is gone or empty. Returns why it is on no volume, if it is not. */
   look(path: string, locator: Locator): UserError | undefined {
-    const stats = unlessGone(() => statSync(path, { bigint: true }));
-    if (!stats?.isFile() || stats.size === 0n) return void this.forget(path);
+    const nowMs = performance.now();
+    const stats = statOf(path);
+    if (!stats?.isFile() || stats.size === 0n || this.isAlias(path, stats)) return void this.forget(path);
     const place = locator.placeOf(stats.dev, path);
     if (place instanceof UserError) {
       this.forget(path);
       return place;
     }
     const known = this.files.get(path);
-    if (known && isCurrent(known, stats, place)) return undefined;
+    if (known && isCurrent(known, stats, place)) {
+      if (known.changedNs === stats.ctimeNs) known.confirmedMs = nowMs;
+      return undefined;
+    }
     const extents = extentsOf(path);
     if (!extents) return void this.forget(path);
-    const shape = shapeOf(stats);
-    const mappedMs = performance.now();
-    const firstReshapedMs = mappedMs - (Date.now() - Number(stats.ctimeMs));
-    const reshapedMs = known ? (known.shape === shape ? known.reshapedMs : mappedMs) : firstReshapedMs;
-    const sizeBytes = Number(stats.size);
-    this.files.set(path, { ...extents, shape, changedNs: stats.ctimeNs, sizeBytes, place, mappedMs, reshapedMs });
+    const [identity, shape] = [identityOf(stats), shapeOf(stats)];
+    const quietMs = Date.now() - Number(stats.ctimeMs);
+    // Writeback turns unwritten extents into written ones some time after the write, and leaves no sign in the inode.
+    const mayFill = extents.extents.some(({ isUnwritten }) => isUnwritten);
+    this.release(path);
+    this.pathsByIdentity.set(identity, path);
+    this.files.set(path, {
+      ...extents,
+      identity,
+      shape,
+      place,
+      changedNs: stats.ctimeNs,
+      sizeBytes: Number(stats.size),
+      mappedMs: nowMs,
+      confirmedMs: nowMs,
+      lastsMs: mayFill ? Math.min(REMAP_ANY_MS, Math.abs(quietMs)) : REMAP_ANY_MS,
+      reshapedMs: known ? (known.shape === shape ? known.reshapedMs : nowMs) : nowMs - quietMs,
+    });
     return undefined;
   }
 
@@ -98,14 +132,28 @@ export class FileTracker {
   describe(path: string, layout: Layout): void {
     const file = this.files.get(path);
     if (!file) return;
-    const role = layout.roleOf(path, file.sizeBytes);
+    const { identity, changedNs, sizeBytes } = file;
+    const role = layout.roleOf(path, { identity, changedNs, sizeBytes });
     if (isDeepStrictEqual(role, file.role)) return;
     file.role = role;
     const named = this.serverName === undefined ? role : withPrefix(qualifiedName(this.serverName), role);
-    this.publisher.set(path, hintsOfFile(path, file.extents, file.place, named));
+    this.publisher.set(path, hintsOfFile(path, file, named));
   }
 
   forget(path: string): void {
+    this.release(path);
     if (this.files.delete(path)) this.publisher.set(path, []);
+  }
+
+  private release(path: string): void {
+    const identity = this.files.get(path)?.identity;
+    if (identity && this.pathsByIdentity.get(identity) === path) this.pathsByIdentity.delete(identity);
+  }
+
+  /** Through links, a file may be listed under several names. It keeps the one that it was first seen by. */
+  private isAlias(path: string, stats: BigIntStats): boolean {
+    const first = this.pathsByIdentity.get(identityOf(stats));
+    const firstStats = first === undefined || first === path ? undefined : statOf(first);
+    return firstStats !== undefined && identityOf(firstStats) === identityOf(stats);
   }
 }

@@ -1,13 +1,18 @@
 import { closeSync, constants, openSync, readSync } from 'node:fs';
-import { UserError } from '../base/errors.js';
+import { ioBuffers } from '../base/buffer-pool.js';
+import { codeOf, UserError } from '../base/errors.js';
 import { type FileExtent, type Native, native, nativeProblem } from '../base/native.js';
 import { unlessGone } from './layout.js';
 
 // From linux/fiemap.h.
 const EXTENT_UNKNOWN = 0x2;
 const EXTENT_NOT_ALIGNED = 0x100;
+const EXTENT_UNWRITTEN = 0x800;
 
-export type Extent = Omit<FileExtent, 'flags'>;
+export interface Extent extends Omit<FileExtent, 'flags'> {
+  /** Allocated, but read as zeroes whatever the disk holds. */
+  readonly isUnwritten: boolean;
+}
 
 export interface FileExtents {
   readonly extents: readonly Extent[];
@@ -21,9 +26,9 @@ export function requireAddon(): Native {
 }
 
 /** No file stays open: that would keep the volume from being unmounted. */
-function withFile<T>(path: string, use: (descriptor: number) => T): T | undefined {
+function withFile<T>(path: string, use: (descriptor: number) => T, flags = 0): T | undefined {
   return unlessGone(() => {
-    const descriptor = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+    const descriptor = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK | flags);
     try {
       return use(descriptor);
     } finally {
@@ -39,6 +44,23 @@ export function readBytes(path: string, offsetBytes: number, lengthBytes: number
   return bytes;
 }
 
+/**
+ * As `readBytes`, for multiples of 4 KiB. A file that a server writes with direct I/O must stay out of the page cache,
+ * where its pages would go stale and slow those writes.
+ */
+export function readDirectly(path: string, offsetBytes: number, lengthBytes: number): Buffer {
+  const aligned = ioBuffers.take(lengthBytes).fill(0);
+  try {
+    withFile(path, (descriptor) => readSync(descriptor, aligned, 0, lengthBytes, offsetBytes), constants.O_DIRECT);
+    return Buffer.from(aligned);
+  } catch (error) {
+    if (codeOf(error) !== 'EINVAL') throw error;
+    return readBytes(path, offsetBytes, lengthBytes);
+  } finally {
+    ioBuffers.give(aligned);
+  }
+}
+
 /** The lines of a pid file, or the like. */
 export function readShortLines(path: string): string[] {
   return readBytes(path, 0, 4096).toString().replace(/\0.*/s, '').split(/\r?\n/);
@@ -52,12 +74,13 @@ export function extentsOf(path: string): FileExtents | undefined {
   for (const { flags, ...extent } of found) {
     if (flags & (EXTENT_UNKNOWN | EXTENT_NOT_ALIGNED)) continue;
     const last = extents.at(-1);
+    const isUnwritten = (flags & EXTENT_UNWRITTEN) !== 0;
     const joinsLast =
-      last !== undefined &&
+      last?.isUnwritten === isUnwritten &&
       last.logicalBytes + last.lengthBytes === extent.logicalBytes &&
       last.physicalBytes + last.lengthBytes === extent.physicalBytes;
     if (joinsLast) extents[extents.length - 1] = { ...last, lengthBytes: last.lengthBytes + extent.lengthBytes };
-    else extents.push(extent);
+    else extents.push({ ...extent, isUnwritten });
   }
   return { extents, settled: found.every(({ flags }) => (flags & EXTENT_UNKNOWN) === 0) };
 }

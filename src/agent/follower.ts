@@ -23,6 +23,11 @@ const GLANCES_PER_INTERVAL = 10;
 /** Hints outlive the agent by this long: enough for a restart, and too short to go badly stale. */
 const LEASE_MS = 600_000;
 
+const OLD_DAEMON = new UserError(
+  'The daemon is older than the agent, so it is told of tables but not of their pages.',
+  'Restart the daemon to finish the upgrade.',
+);
+
 function layoutTypeOf(dataDir: string): typeof PostgresLayout | typeof MysqlLayout {
   let names: string[];
   try {
@@ -133,8 +138,10 @@ export class Follower {
   }
 
   private async publish({ server }: Layout): Promise<void> {
-    const sentAll = await this.publisher.publish();
+    const sentAll = await this.publisher.publish(this.tracker.ageMs());
     if (sentAll) this.log.info({ server, files: this.tracker.paths().length }, 'sent all hints');
+    if (this.publisher.takesPages) this.troubles.clear('pages');
+    else this.troubles.report('pages', OLD_DAEMON);
     if (this.publisher.refusedHints === 0) return this.troubles.clear('limit');
     const full = new UserError("The daemon's hint table is full.", 'Raise hints.max_extents, and reload the daemon.');
     this.troubles.report('limit', full);

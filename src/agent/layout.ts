@@ -5,11 +5,20 @@ import type { Kind } from '../base/hint.js';
 import type { RangeHint } from '../hints/protocol.js';
 
 /** What a file, or a part of one, holds. */
-export interface Role extends Pick<RangeHint, 'table' | 'partition_of' | 'priority' | 'write_type'> {
+export interface Role extends Pick<RangeHint, 'table' | 'partition_of' | 'priority' | 'write_type' | 'pages'> {
   readonly object: string;
   readonly kind: Kind;
+  /** Where the file begins in `pages.space`, if it is not the first. */
+  readonly spaceOffsetBytes?: number;
   /** A run of the file's bytes that holds something else. */
   readonly except?: { readonly startBytes: number; readonly endBytes: number; readonly role: Role };
+}
+
+export interface FileFacts {
+  /** Differs once another file has taken the name. */
+  readonly identity: string;
+  readonly changedNs: bigint;
+  readonly sizeBytes: number;
 }
 
 /** How one kind of server lays out its files. */
@@ -21,7 +30,7 @@ export interface Layout {
   listTemporaryFiles(): string[];
   /** Asks the server for what these files' roles need, if it is time to. A server that is down is no error. */
   consult(paths: readonly string[]): Promise<void>;
-  roleOf(path: string, sizeBytes: number): Role;
+  roleOf(path: string, file: FileFacts): Role;
 }
 
 export const TEMPORARY: Role = { object: 'temporary', kind: 'temporary' };

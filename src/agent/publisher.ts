@@ -2,8 +2,14 @@ import { isDeepStrictEqual } from 'node:util';
 import type { HintClient } from '../hints/client.js';
 import type { RangeHint } from '../hints/protocol.js';
 
+function withoutPages({ pages: _, ranges, ...hint }: RangeHint): RangeHint {
+  return { ...hint, ranges: ranges.map(({ offset_bytes, length_bytes }) => ({ offset_bytes, length_bytes })) };
+}
+
 /** Keeps the daemon's hints equal to the agent's, by sending what changed, or all of them if the daemon lost them. */
 export class Publisher {
+  /** False for a daemon from before hints carried pages. It gets them without. */
+  takesPages = true;
   private readonly hintsByPath = new Map<string, readonly RangeHint[]>();
   /** By id; undefined is a removal. */
   private readonly changes = new Map<string, RangeHint | undefined>();
@@ -39,8 +45,9 @@ export class Publisher {
     for (const [id, hint] of this.refused) this.change(id, hint);
   }
 
-  /** Also renews the lease. Returns whether everything had to be sent. */
-  async publish(): Promise<boolean> {
+  /** Also renews the lease. The hints were true `ageMs` ago. Returns whether everything had to be sent. */
+  async publish(ageMs = 0): Promise<boolean> {
+    const trueAtMs = performance.now() - ageMs;
     const changes = [...this.changes];
     const known = this.epoch;
     this.changes.clear();
@@ -48,13 +55,14 @@ export class Publisher {
     if (known !== undefined) {
       const remove = changes.filter(([, hint]) => !hint).map(([id]) => id);
       const put = changes.flatMap(([, hint]) => hint ?? []);
-      if ((await this.send(put, { remove })) === known) {
+      if ((await this.send(put, { remove }, trueAtMs)) === known) {
         this.epoch = known;
         return false;
       }
     }
     this.refused.clear();
-    this.epoch = await this.send([...this.hintsByPath.values()].flat(), { clear: true });
+    this.takesPages = (await this.client.update({ source: this.source, lease_ms: this.leaseMs })).takes_pages === true;
+    this.epoch = await this.send([...this.hintsByPath.values()].flat(), { clear: true }, trueAtMs);
     return true;
   }
 
@@ -63,11 +71,15 @@ export class Publisher {
     this.refused.delete(id);
   }
 
-  private async send(put: RangeHint[], removals: { remove: string[] } | { clear: true }): Promise<string> {
+  private async send(
+    put: RangeHint[],
+    removals: { remove: string[] } | { clear: true },
+    trueAtMs: number,
+  ): Promise<string> {
     const { epoch, refused } = await this.client.update({
       source: this.source,
       lease_ms: this.leaseMs,
-      put,
+      ...(this.takesPages ? { put, age_ms: performance.now() - trueAtMs } : { put: put.map(withoutPages) }),
       ...removals,
     });
     const refusedIds = new Set(refused);

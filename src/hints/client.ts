@@ -41,10 +41,17 @@ export class HintClient {
 
   /** Takes any number of hints, each with up to 4,096 ranges. */
   async update(update: HintUpdate): Promise<HintReceipt> {
+    const startMs = performance.now();
+    const requests = [...requestsOf(update)];
     const receipts: HintReceipt[] = [];
-    for (const request of requestsOf(update)) receipts.push(await this.control.call('POST', '/v1/hints', request));
+    for (const request of requests) {
+      // Nothing is confirmed until the last part is in.
+      const addedMs = request === requests.at(-1) ? performance.now() - startMs : Number.MAX_SAFE_INTEGER;
+      const age_ms = update.age_ms === undefined ? undefined : update.age_ms + addedMs;
+      receipts.push(await this.control.call('POST', '/v1/hints', { ...request, age_ms }));
+    }
     // If the daemon restarted part-way, the first epoch makes the next update show that hints were lost.
-    return { epoch: receipts[0].epoch, refused: receipts.flatMap(({ refused }) => refused) };
+    return { ...receipts[0], refused: receipts.flatMap(({ refused }) => refused) };
   }
 
   objects(query: ObjectQuery = {}): Promise<ObjectsReport> {

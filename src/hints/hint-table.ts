@@ -2,8 +2,11 @@ import { randomUUID } from 'node:crypto';
 import type { Clock } from '../base/clock.js';
 import { UserError } from '../base/errors.js';
 import { type HintLookup, NO_HINT, PINNED } from '../base/hint.js';
+import type { PageMap } from '../base/page-map.js';
 import { ExtentMap } from './extent-map.js';
 import { ObjectRegistry, type Placement } from './objects.js';
+import { PageRuns } from './page-runs.js';
+import { PageSpaces } from './page-spaces.js';
 import { priorityCode } from './priorities.js';
 import { AGENT_SOURCE_PREFIX, type HintReceipt, type HintUpdate, type RangeHint } from './protocol.js';
 import { compileRules, namesOf, type RuleSettings } from './rules.js';
@@ -33,6 +36,7 @@ interface Source {
   readonly expiriesMs: Map<string, number>;
   /** By volume id. */
   readonly maps: (ExtentMap<Placement> | undefined)[];
+  readonly spaces: PageSpaces;
   leaseEndsMs: number;
 }
 
@@ -85,6 +89,18 @@ export class HintTable {
     return this.backgrounds[volumeId]?.hint ?? NO_HINT;
   };
 
+  /** A hint without pages does not hide those of a source beneath it. */
+  readonly pages: PageMap = {
+    at: (volumeId, offsetBytes) => {
+      for (const { spaces } of this.sources) {
+        const position = spaces.at(volumeId, offsetBytes);
+        if (position) return position;
+      }
+      return undefined;
+    },
+    spaces: () => this.sources.flatMap(({ spaces }) => spaces.list()),
+  };
+
   /** What counts toward `maxExtents`. */
   get load(): number {
     return this.extents + this.hints * EXTENTS_PER_HINT;
@@ -92,7 +108,7 @@ export class HintTable {
 
   /** An update with a bad hint in it changes nothing. */
   update(update: HintUpdate): Promise<HintReceipt> {
-    return this.queue.run(this.apply(update));
+    return this.queue.run(this.apply(update, this.clock.nowMs()));
   }
 
   configure(settings: HintSettings): Promise<void> {
@@ -117,18 +133,21 @@ export class HintTable {
     return this.queue.run(this.each(callback));
   }
 
-  private *apply({ source: name, clear, remove = [], put = [], lease_ms }: HintUpdate): Steps<HintReceipt> {
+  private *apply(update: HintUpdate, arrivedMs: number): Steps<HintReceipt> {
+    const { source: name, clear, remove = [], put = [], lease_ms, age_ms } = update;
     const arrivals = put.map((hint) => this.placementOf(hint));
     const source = this.sources.find((known) => known.name === name) ?? this.addSource(name);
     const nowMs = this.clock.nowMs();
     source.leaseEndsMs = nowMs + (lease_ms ?? Number.POSITIVE_INFINITY);
+    if (age_ms !== undefined) source.spaces.confirm(Number.NEGATIVE_INFINITY);
     for (const id of clear ? source.placements.keys() : remove) yield* this.remove(source, id);
     const refused: string[] = [];
     for (const [index, { id, ttl_ms }] of put.entries()) {
       if (!(yield* this.replace(source, id, arrivals[index]))) refused.push(id);
       else if (ttl_ms !== undefined) source.expiriesMs.set(id, nowMs + ttl_ms);
     }
-    return { epoch: source.epoch, refused };
+    if (age_ms !== undefined) source.spaces.confirm(arrivedMs - age_ms);
+    return { epoch: source.epoch, refused, takes_pages: true };
   }
 
   private placementOf({ id, ranges, ttl_ms: _, ...description }: RangeHint): Placement {
@@ -151,7 +170,8 @@ export class HintTable {
       bounds.push(offset_bytes, offset_bytes + length_bytes);
       sizeBytes += length_bytes;
     }
-    return { description, volumeId: volume.id, bounds, sizeBytes, hint: NO_HINT, names: [] };
+    const runs = description.pages && new PageRuns(ranges);
+    return { description, volumeId: volume.id, bounds, sizeBytes, runs, hint: NO_HINT, names: [] };
   }
 
   private addSource(name: string): Source {
@@ -162,12 +182,13 @@ export class HintTable {
       }
       this.dropSource(idle);
     }
-    const source = {
+    const source: Source = {
       name,
       epoch: randomUUID(),
       placements: new Map(),
       expiriesMs: new Map(),
       maps: [],
+      spaces: new PageSpaces((volumeId, offsetBytes) => source.maps[volumeId]?.find(offsetBytes)),
       leaseEndsMs: 0,
     };
     this.sources = [...this.sources, source].sort(byPrecedence);
@@ -186,6 +207,7 @@ export class HintTable {
     const fits = added <= 0 || this.load + added <= this.maxExtents;
     if (fits) {
       this.resolve(placement);
+      source.spaces.add(placement);
       source.maps[volumeId] ??= new ExtentMap();
       for (let index = 0; index < bounds.length; index += 2) {
         source.maps[volumeId].set(bounds[index], bounds[index + 1], placement);
@@ -211,6 +233,7 @@ export class HintTable {
       yield;
     }
     source.placements.delete(id);
+    source.spaces.remove(placement);
     source.expiriesMs.delete(id);
     this.extents -= bounds.length / 2;
     this.hints--;

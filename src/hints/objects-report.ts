@@ -1,7 +1,8 @@
 import { systemClock } from '../base/clock.js';
+import type { Kind } from '../base/hint.js';
 import type { HintTable } from './hint-table.js';
 import { patternTest, splitName } from './names.js';
-import { type HintedObject, requestsOf } from './objects.js';
+import { type HintedObject, type Placement, requestsOf } from './objects.js';
 import { priorityOfCode } from './priorities.js';
 import type { OBJECT_ORDERS, ObjectQuery, ObjectReport, ObjectsReport } from './protocol.js';
 import { pacer } from './slices.js';
@@ -30,6 +31,17 @@ async function objectsMatching(hints: HintTable, pattern: string | undefined): P
   return [...found];
 }
 
+const PAGED_KINDS: readonly Kind[] = ['table', 'index', 'toast'];
+
+function whyUnreadable(kind: Kind, placements: ReadonlySet<Placement>): string | null {
+  let hasPages = false;
+  for (const { space } of placements) {
+    if (space?.unreadable !== undefined) return space.unreadable;
+    hasPages ||= space !== undefined;
+  }
+  return hasPages || !PAGED_KINDS.includes(kind) ? null : 'no hint gives its pages: another engine, or an older agent';
+}
+
 export async function reportObjects(
   hints: HintTable,
   tables: Tables,
@@ -50,6 +62,7 @@ export async function reportObjects(
       size_bytes: sizeBytes,
       ...usage,
       cached_bytes: cached ? await tables.cachedBytes([...placements], signal) : null,
+      unreadable: whyUnreadable(kind, placements),
     });
     await pause();
   }

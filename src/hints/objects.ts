@@ -1,5 +1,7 @@
 import { type Hint, KINDS, type Kind } from '../base/hint.js';
+import type { PageSpace } from '../base/page-map.js';
 import type { RequestEvent } from '../cache/types.js';
+import type { PageRuns } from './page-runs.js';
 import type { Usage } from './protocol.js';
 import type { Description } from './rules.js';
 
@@ -15,6 +17,9 @@ export interface Placement {
   /** Start, end, start, end… in bytes. */
   readonly bounds: readonly number[];
   readonly sizeBytes: number;
+  /** Both are there if the hint says which pages it holds. */
+  readonly runs?: PageRuns;
+  space?: PageSpace;
   hint: Hint;
   /** The names by which a pin reaches it. */
   names: readonly string[];

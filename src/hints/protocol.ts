@@ -1,4 +1,5 @@
 import type { Kind, WriteType } from '../base/hint.js';
+import type { PageChecksum, PageFormat } from '../base/page-map.js';
 import type { Priority } from './priorities.js';
 
 /** One request is kept small, so that parsing it never holds up the daemon's clients. */
@@ -11,6 +12,23 @@ export const AGENT_SOURCE_PREFIX = 'agent:';
 export interface HintRange {
   readonly offset_bytes: number;
   readonly length_bytes: number;
+  /** Where the range begins in the hint's `pages.space`. A range without it holds no pages. */
+  readonly space_offset_bytes?: number;
+}
+
+/** The database pages that a hint's ranges hold. */
+export interface HintPages {
+  /** Hints of one source that have the same space share one numbering of pages. */
+  readonly space: string;
+  readonly format: PageFormat;
+  readonly page_bytes: number;
+  readonly checksum: PageChecksum;
+  /** For a PostgreSQL index: the space that its entries point into. */
+  readonly heap?: string;
+  /** For InnoDB: the id on each page. */
+  readonly tablespace_id?: number;
+  /** Why the pages cannot be understood, if they cannot. */
+  readonly unreadable?: string;
 }
 
 /** What some byte ranges of a volume hold. */
@@ -30,6 +48,7 @@ export interface RangeHint {
   readonly kind?: Kind;
   readonly priority?: Priority;
   readonly write_type?: WriteType;
+  readonly pages?: HintPages;
   /** The hint expires this long after it was last sent. */
   readonly ttl_ms?: number;
 }
@@ -43,6 +62,8 @@ export interface HintUpdate {
   readonly put?: readonly RangeHint[];
   /** Drops every hint of the source if no further update comes within this time. */
   readonly lease_ms?: number;
+  /** With this update, all of the source's hints were true so long ago. */
+  readonly age_ms?: number;
 }
 
 export interface HintReceipt {
@@ -50,6 +71,8 @@ export interface HintReceipt {
   readonly epoch: string;
   /** The ids of the hints that did not fit in the table. */
   readonly refused: readonly string[];
+  /** Absent from a daemon that is too old for `pages`, `space_offset_bytes` and `age_ms`, and refuses them. */
+  readonly takes_pages?: boolean;
 }
 
 /** Counted since the daemon started. */
@@ -71,6 +94,8 @@ export interface ObjectReport extends Usage {
   readonly size_bytes: number;
   /** Null unless the query asks for it. */
   readonly cached_bytes: number | null;
+  /** Why its pages, or some of them, are not read ahead by meaning or checked. Null if they are, or it has none. */
+  readonly unreadable: string | null;
 }
 
 export const OBJECT_ORDERS = ['hdd', 'requests', 'size', 'name'] as const;

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { KINDS, LOWEST_PRIORITY, WRITE_TYPES } from '../base/hint.js';
-import { SECTOR_BYTES } from '../base/units.js';
+import { PAGE_CHECKSUMS, PAGE_FORMATS } from '../base/page-map.js';
+import { KIB, SECTOR_BYTES } from '../base/units.js';
 import { PRIORITY_NAMES } from './priorities.js';
 import {
   type HintUpdate,
@@ -13,6 +14,8 @@ import {
 const LONGEST_NAME = 1024;
 const LONGEST_PATH = 4352;
 const MOST_TABLES_PER_REQUEST = 100;
+/** Both databases number their pages with 32 bits. */
+const LARGEST_SPACE_BYTES = 2 ** 32 * 64 * KIB;
 
 const name = z.string().min(1).max(LONGEST_NAME);
 const path = z.string().min(1).max(LONGEST_PATH);
@@ -25,11 +28,25 @@ function listOf<Item extends z.ZodType>(item: Item, most: number) {
   return z.custom(fits, `Send at most ${most} of these at a time.`).pipe(z.array(item));
 }
 
+const pages = z.strictObject({
+  space: path,
+  format: z.enum(PAGE_FORMATS),
+  page_bytes: z.literal([1, 2, 4, 8, 16, 32, 64].map((kib) => kib * KIB)),
+  checksum: z.enum(PAGE_CHECKSUMS),
+  heap: path.optional(),
+  tablespace_id: z.uint32().optional(),
+  unreadable: name.optional(),
+});
+
 const hint = z.strictObject({
   id: path,
   volume: name,
   ranges: listOf(
-    z.strictObject({ offset_bytes: bytes.nonnegative(), length_bytes: bytes.positive() }),
+    z.strictObject({
+      offset_bytes: bytes.nonnegative(),
+      length_bytes: bytes.positive(),
+      space_offset_bytes: bytes.nonnegative().max(LARGEST_SPACE_BYTES).optional(),
+    }),
     MOST_RANGES_PER_UPDATE,
   ),
   object: name.optional(),
@@ -43,6 +60,7 @@ const hint = z.strictObject({
     })
     .optional(),
   write_type: z.enum(WRITE_TYPES).optional(),
+  pages: pages.optional(),
   ttl_ms: timeMs,
 });
 
@@ -57,6 +75,7 @@ export const hintUpdate: z.ZodType<HintUpdate> = z.strictObject({
     )
     .optional(),
   lease_ms: timeMs,
+  age_ms: z.number().nonnegative().optional(),
 });
 
 export const objectQuery: z.ZodType<ObjectQuery> = z.strictObject({

@@ -19,7 +19,9 @@ function rolesIn(Layout, dataDir) {
   const layout = new Layout({ dataDir }, new Troubles(silentLog));
   const paths = [...layout.listFiles(), ...layout.listTemporaryFiles()];
   const describe = ({ kind, object }) => `${kind} ${object}`;
-  return Object.fromEntries(paths.map((path) => [relative(dataDir, path), describe(layout.roleOf(path, MIB))]));
+  return Object.fromEntries(
+    paths.map((path) => [relative(dataDir, path), describe(layout.roleOf(path, { identity: path, sizeBytes: MIB }))]),
+  );
 }
 
 test('PostgreSQL by path alone: forks, segments, tablespaces and temporary files', () => {
@@ -108,11 +110,13 @@ test("a file's hints are shifted by its partition, cut where its role changes, a
   ];
   const inMib = ({ kind, ranges }) => `${kind} ${ranges.map((r) => `${r.offset_bytes / MIB}+${r.length_bytes / MIB}`)}`;
   const undo = { object: 'undo', kind: 'undo' };
-  expect(hintsOfFile('f', extents, place, { ...undo, except }).map(inMib)).toEqual([
+  expect(hintsOfFile('f', { extents, place, sizeBytes: 6 * MIB }, { ...undo, except }).map(inMib)).toEqual([
     'doublewrite 12+1,21+1',
     'undo 11+1,22+3',
   ]);
-  expect(hintsOfFile('f', Array(1100).fill(extents[0]), place, undo).map(({ ranges }) => ranges.length)).toEqual([
-    512, 512, 76,
-  ]);
+  expect(
+    hintsOfFile('f', { extents: Array(1100).fill(extents[0]), place, sizeBytes: 6 * MIB }, undo).map(
+      ({ ranges }) => ranges.length,
+    ),
+  ).toEqual([512, 512, 76]);
 });

@@ -153,6 +153,9 @@ test.for([MARIADB, MYSQL])(
     expect(doublewrite).toMatchObject({ size_bytes, read_bytes: 0, priority: 'write-buffer' });
     expect(doublewrite.written_bytes).toBeGreaterThan(2 * MIB);
     await daemon.run('pin', `\`${ODD}\``);
+    await server.query('CREATE TABLE zipped (id INT) ROW_FORMAT = COMPRESSED; FLUSH TABLES zipped FOR EXPORT');
+    await objectsWhen(daemon, (objects) => expect(objects['sbtest.zipped'].unreadable).toBe('it is compressed'));
+    expect(await daemon.run('objects', 'zipped')).toContain('Page reading is off for sbtest.zipped (it is compressed)');
 
     await server.query(`DROP TABLE doomed; OPTIMIZE TABLE sbtest1, sbtest2, parts, far, \`${ODD}\``);
     await expectAttributed(daemon, flavour, server);

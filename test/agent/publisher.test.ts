@@ -13,7 +13,7 @@ function newTable(maxExtents = 1000) {
 function setUp(maxExtents?) {
   const daemon = { table: newTable(maxExtents), sent: [] };
   const update = (request) => {
-    daemon.sent.push(...request.put.map(({ id }) => id));
+    daemon.sent.push(...(request.put ?? []).map(({ id }) => id));
     return daemon.table.update(request);
   };
   return { daemon, publisher: new Publisher({ update }, 'agent:x', 1000) };
@@ -64,4 +64,20 @@ test('refused hints are sent again', async () => {
   publisher.retryRefused();
   await publisher.publish();
   expect([names(daemon), publisher.refusedHints]).toEqual([['b'], 0]);
+});
+
+test('a daemon from before hints carried pages gets them without', async () => {
+  const { daemon, publisher } = setUp();
+  const { table } = daemon;
+  const ranges = [{ offset_bytes: 0, length_bytes: MIB, space_offset_bytes: 0 }];
+  const pages = { space: 'a', format: 'innodb', page_bytes: 16_384, checksum: 'crc32' };
+  daemon.table = {
+    update: async (request) => {
+      expect(JSON.stringify(request)).not.toMatch(/pages|space_offset_bytes|age_ms/);
+      return { ...(await table.update(request)), takes_pages: undefined };
+    },
+  };
+  publisher.set('a', [{ ...hint('a', 0), ranges, pages }]);
+  await publisher.publish();
+  expect([names({ table }), publisher.takesPages]).toEqual([['a'], false]);
 });

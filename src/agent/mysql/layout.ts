@@ -1,11 +1,22 @@
 import { readlinkSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { UserError } from '../../base/errors.js';
-import { KIB, MIB } from '../../base/units.js';
+import { MIB } from '../../base/units.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
+import type { HintPages } from '../../hints/protocol.js';
 import { INTERVALS_PER_CATALOGUE } from '../connection.js';
-import { readBytes, readShortLines } from '../files.js';
-import { filesIn, foldersIn, type Layout, type Role, recoveryRole, TEMPORARY, unlessGone } from '../layout.js';
+import { readShortLines } from '../files.js';
+import { Headers } from '../headers.js';
+import {
+  type FileFacts,
+  filesIn,
+  foldersIn,
+  type Layout,
+  type Role,
+  recoveryRole,
+  TEMPORARY,
+  unlessGone,
+} from '../layout.js';
 import { Schedule } from '../schedule.js';
 import type { Troubles } from '../troubles.js';
 import {
@@ -19,27 +30,15 @@ import {
   UNDO_FILE,
 } from './roles.js';
 import { readServerPaths, type ServerPaths } from './server-paths.js';
+import { readDoublewriteArea, readTablespaceHeader, unreadableHeader } from './tablespace-header.js';
 
 const REDO_FOLDER = '#innodb_redo';
-const PAGE_SIZES = [16, 4, 8, 32, 64].map((kib) => kib * KIB);
-const TRANSACTION_SYSTEM_PAGE = 5;
-const DOUBLEWRITE_MAGIC = 536_853_855;
-const DOUBLEWRITE_MAGIC_FROM_PAGE_END = 190;
+const TABLESPACE_FILE = /\.ib[du]$|^undo_?\d+$/;
+const MOST_SYSTEM_FILES = 1000;
+const NOT_READ_YET = unreadableHeader('the agent has not read its first page yet');
 
-/** MariaDB, and MySQL before 8.0.20, keep the doublewrite buffer in two neighbouring extents of ibdata1. */
-function doublewriteIn(path: string): Role['except'] {
-  for (const pageBytes of PAGE_SIZES) {
-    const header = readBytes(path, (TRANSACTION_SYSTEM_PAGE + 1) * pageBytes - DOUBLEWRITE_MAGIC_FROM_PAGE_END, 12);
-    if (header.readUInt32BE(0) !== DOUBLEWRITE_MAGIC) continue;
-    const extentBytes = Math.max(MIB, 64 * pageBytes);
-    const startBytes = header.readUInt32BE(4) * pageBytes;
-    return {
-      startBytes,
-      endBytes: header.readUInt32BE(8) * pageBytes + extentBytes,
-      role: recoveryRole('doublewrite'),
-    };
-  }
-  return undefined;
+function pagesOf(space: string, header = NOT_READ_YET): HintPages {
+  return { ...header, space, format: 'innodb' };
 }
 
 function isSameFolder(a: string, b: string): boolean {
@@ -62,7 +61,8 @@ export class MysqlLayout implements Layout {
   private hasDoublewriteFiles = false;
   private redoFolders: readonly string[] = [];
   private pidFiles: readonly string[] = [];
-  private readonly doublewrites = new Map<string, Role['except']>();
+  private readonly doublewrites = new Headers(readDoublewriteArea);
+  private readonly headers = new Headers(readTablespaceHeader);
 
   constructor(
     private readonly config: DatabaseConfig,
@@ -102,7 +102,9 @@ export class MysqlLayout implements Layout {
     return [...named.filter((path) => basename(path).startsWith('#sql')), ...redo, ...this.unlinkedFiles()];
   }
 
-  async consult(): Promise<void> {
+  async consult(files: readonly string[]): Promise<void> {
+    const present = new Set(files);
+    for (const headers of [this.headers, this.doublewrites]) headers.startRound(present);
     const { user, intervalMs } = this.config;
     if (user === undefined || !this.schedule.isDue(intervalMs * (this.reachable ? INTERVALS_PER_CATALOGUE : 1))) return;
     const paths = await this.schedule.run(() => this.troubles.attempt('catalogue', () => readServerPaths(this.config)));
@@ -110,11 +112,17 @@ export class MysqlLayout implements Layout {
     this.paths = paths ?? this.paths;
   }
 
-  roleOf(path: string): Role {
+  roleOf(path: string, file: FileFacts): Role {
+    if (SYSTEM_TABLESPACE.test(basename(path))) return this.systemRole(path, file);
+    const role = this.roleByName(path);
+    if (role === TEMPORARY || !TABLESPACE_FILE.test(basename(path))) return role;
+    return { ...role, pages: pagesOf(path, this.headers.of(path, file)) };
+  }
+
+  private roleByName(path: string): Role {
     const [folder, name] = [dirname(path), basename(path)];
     const isInTemporaryFolder = name.startsWith('#sql') && this.paths.temporaryFolders.includes(folder);
     if (isInTemporaryFolder || path.startsWith('/proc/')) return TEMPORARY;
-    if (SYSTEM_TABLESPACE.test(name)) return this.systemRole(path);
     const tablespace = this.paths.generalTablespaces.get(path);
     if (tablespace !== undefined) return generalTablespaceRole(name, tablespace);
     const isTopLevel = folder === this.config.dataDir;
@@ -124,12 +132,23 @@ export class MysqlLayout implements Layout {
   }
 
   /** Without undo tablespaces, nearly all that happens in the system tablespace is undo. */
-  private systemRole(path: string): Role {
+  private systemRole(path: string, file: FileFacts): Role {
     const role: Role = this.hasUndoFiles ? { object: 'system', kind: 'catalogue' } : UNDO;
+    const pathOf = (number: number): string => join(dirname(path), `ibdata${number}`);
+    const [space, number] = [pathOf(1), Number(basename(path).slice('ibdata'.length))];
+    if (path !== space) {
+      // Its pages are numbered on from those of the files before it, which no longer grow.
+      const sizes = Array.from({ length: Math.min(number - 1, MOST_SYSTEM_FILES) }, (_, index) =>
+        unlessGone(() => statSync(pathOf(index + 1)).size),
+      );
+      if (sizes.length !== number - 1 || sizes.includes(undefined)) return role;
+      const spaceOffsetBytes = sizes.reduce((sum: number, size = 0) => sum + size - (size % MIB), 0);
+      return { ...role, spaceOffsetBytes, pages: pagesOf(space, this.headers.known(space)) };
+    }
+    const area = this.doublewrites.of(path, file);
     // MySQL still reserves the two extents, and never uses them.
-    if (this.hasDoublewriteFiles) return role;
-    if (!this.doublewrites.has(path)) this.doublewrites.set(path, doublewriteIn(path));
-    return { ...role, except: this.doublewrites.get(path) };
+    const except = area && { ...area, role: this.hasDoublewriteFiles ? role : recoveryRole('doublewrite') };
+    return { ...role, except, pages: pagesOf(space, this.headers.of(path, file)) };
   }
 
   /** The server unlinks its sort files as it opens them, so they are found only among its descriptors. */

@@ -1,12 +1,11 @@
 import { codeOf } from '../../base/errors.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
 import { INTERVALS_PER_CATALOGUE } from '../connection.js';
-import type { Role } from '../layout.js';
 import { Schedule } from '../schedule.js';
 import type { Troubles } from '../troubles.js';
 import { withPostgres } from './connect.js';
 import { Plans } from './plans.js';
-import { readRelations } from './relations.js';
+import { type Relation, readRelations } from './relations.js';
 
 const DATABASES = `SELECT oid::text, datname AS name,
   datallowconn AND NOT datistemplate AND has_database_privilege(oid, 'CONNECT') AS readable FROM pg_database`;
@@ -17,7 +16,7 @@ const ROUND_BUDGET_MS = 2000;
 interface Database {
   name: string;
   readable: boolean;
-  relations: ReadonlyMap<string, Role>;
+  relations: ReadonlyMap<string, Relation>;
   /** The relations that had files when it was last read. */
   keysSeen: ReadonlySet<string>;
   /** Reads in a row that left files unnamed, as those of an open transaction are. */
@@ -48,10 +47,10 @@ export class PostgresCatalogue {
     return this.databases.get(oid)?.name;
   }
 
-  roleOf(databaseOid: string, key: string): Role | undefined {
-    const role = this.databases.get(databaseOid)?.relations.get(key);
-    const priority = role && this.plans.priorityOf(role.object);
-    return role && priority !== undefined ? { ...role, priority } : role;
+  relationOf(databaseOid: string, key: string): Relation | undefined {
+    const relation = this.databases.get(databaseOid)?.relations.get(key);
+    const priority = relation && this.plans.priorityOf(relation.role.object);
+    return relation && priority !== undefined ? { ...relation, role: { ...relation.role, priority } } : relation;
   }
 
   /** `keys`: by database oid, the relations that have files now. */

@@ -1,33 +1,53 @@
 import { join } from 'node:path';
+import type { PageFormat } from '../../base/page-map.js';
 import { MIB } from '../../base/units.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
 import { qualifiedName } from '../../hints/names.js';
+import type { HintPages } from '../../hints/protocol.js';
 import { readBytes, readShortLines } from '../files.js';
-import { filesIn, foldersIn, type Layout, type Role, recoveryRole, TEMPORARY } from '../layout.js';
+import { Headers } from '../headers.js';
+import { type FileFacts, filesIn, foldersIn, type Layout, type Role, recoveryRole, TEMPORARY } from '../layout.js';
 import type { Troubles } from '../troubles.js';
 import { PostgresCatalogue } from './catalogue.js';
-import { catalogueRole, FIRST_USER_OID, relationKey } from './relations.js';
+import { type Cluster, readCluster } from './control-file.js';
+import { catalogueRole, FIRST_USER_OID, type Relation, relationKey } from './relations.js';
 
 const DEFAULT_TABLESPACE_OID = 1663;
-const SHARED_FOLDERS = ['global', 'pg_xact', 'pg_multixact', 'pg_subtrans', 'pg_commit_ts'];
-const IN_DATABASE = /^(?:base|pg_tblspc\/(\d+)\/[^/]+)\/(\d+)\/([^/]+)$/;
+/** The folder of the catalogues that all databases share. */
+const SHARED = 'global';
+const SHARED_FOLDERS = [SHARED, 'pg_xact', 'pg_multixact', 'pg_subtrans', 'pg_commit_ts'];
+const IN_DATABASE = /^(?:global|(?:base|pg_tblspc\/(\d+)\/[^/]+)\/(\d+))\/([^/]+)$/;
 /** A file node, then perhaps a fork, then perhaps the number of a 1 GB segment. */
-const RELATION_FILE = /^(\d+)(?:_(?:fsm|vm|init))?(?:\.\d+)?$/;
+const RELATION_FILE = /^(\d+)(_(?:fsm|vm|init))?(?:\.(\d{1,6}))?$/;
 const TEMPORARY_FILE = /(?:^|\/)pgsql_tmp\/|\/t\d+_\d+[^/]*$/;
 /** Telling an index from a table costs a seek, which a smaller relation is not worth. */
 const SMALLEST_INSPECTED_BYTES = MIB;
 
+const FIRST_PAGE = { special: 16, sizeAndVersion: 18, btreeMagic: 24, bytes: 28 };
+const BTREE_MAGIC = 0x053162;
+
+interface RelationFile {
+  readonly node: number;
+  readonly key: string;
+  /** Empty for the main fork. */
+  readonly fork: string;
+  readonly segment: number;
+  readonly firstPath: string;
+}
+
 interface DatabaseFile {
   readonly databaseOid: string;
   /** Undefined for the few files that are no relation, such as the file node map. */
-  readonly relation?: { readonly node: number; readonly key: string; readonly firstPath: string };
+  readonly relation?: RelationFile;
 }
 
-/** Whether a relation is an index: only those end their pages with a special space. Undefined until it has a page. */
-function hasSpecialSpace(firstPath: string): boolean | undefined {
-  const header = readBytes(firstPath, 0, 20);
-  const pageBytes = header.readUInt16LE(18) & 0xff00;
-  return pageBytes === 0 ? undefined : header.readUInt16LE(16) < pageBytes;
+/** Only indexes end their pages with a special space. Undefined until the relation has a page. */
+function readFormat(firstPath: string): PageFormat | undefined {
+  const header = readBytes(firstPath, 0, FIRST_PAGE.bytes);
+  const pageBytes = header.readUInt16LE(FIRST_PAGE.sizeAndVersion) & 0xff00;
+  if (pageBytes === 0) return undefined;
+  if (header.readUInt16LE(FIRST_PAGE.special) >= pageBytes) return 'postgres-heap';
+  return header.readUInt32LE(FIRST_PAGE.btreeMagic) === BTREE_MAGIC ? 'postgres-btree' : 'postgres-other';
 }
 
 export class PostgresLayout implements Layout {
@@ -35,10 +55,12 @@ export class PostgresLayout implements Layout {
   private readonly dataDir: string;
   private readonly catalogue: PostgresCatalogue | undefined;
   /** By the path of a relation's first segment. */
-  private readonly isIndex = new Map<string, boolean | undefined>();
+  private readonly formats = new Headers(readFormat);
+  private cluster: Cluster;
 
   constructor(config: DatabaseConfig, troubles: Troubles) {
     this.dataDir = config.dataDir;
+    this.cluster = readCluster(config.dataDir);
     this.catalogue = config.user === undefined ? undefined : new PostgresCatalogue(config, troubles);
   }
 
@@ -57,33 +79,52 @@ export class PostgresLayout implements Layout {
 
   async consult(paths: readonly string[]): Promise<void> {
     const keys = new Map<string, Set<string>>();
-    const firstPaths = new Set<string>();
     for (const path of paths) {
       const file = this.databaseFile(path);
-      if (!file?.relation) continue;
+      if (!file?.relation || file.databaseOid === SHARED) continue;
       keys.set(file.databaseOid, (keys.get(file.databaseOid) ?? new Set<string>()).add(file.relation.key));
-      firstPaths.add(file.relation.firstPath);
     }
-    for (const path of this.isIndex.keys()) if (!firstPaths.has(path)) this.isIndex.delete(path);
+    this.cluster = readCluster(this.dataDir);
+    this.formats.startRound(new Set(paths));
     await this.catalogue?.refresh(keys);
   }
 
-  roleOf(path: string, sizeBytes: number): Role {
+  roleOf(path: string, facts: FileFacts): Role {
     const relative = this.relative(path);
     if (TEMPORARY_FILE.test(relative)) return TEMPORARY;
     if (relative.startsWith('pg_wal/')) return recoveryRole('wal');
     const file = this.databaseFile(path);
     if (!file) return { object: relative.split('/')[0], kind: 'catalogue' };
     const { databaseOid, relation } = file;
-    const named = relation && this.catalogue?.roleOf(databaseOid, relation.key);
-    if (named) return named;
-    const database = this.catalogue?.databaseName(databaseOid) ?? databaseOid;
-    if (!relation || relation.node < FIRST_USER_OID) return catalogueRole(database);
-    const { node, firstPath } = relation;
-    if (!this.catalogue && sizeBytes >= SMALLEST_INSPECTED_BYTES && this.isIndex.get(firstPath) === undefined) {
-      this.isIndex.set(firstPath, hasSpecialSpace(firstPath));
+    if (!relation) return this.catalogueRoleOf(databaseOid);
+    const { role, format, heapKey, unreadable } =
+      this.catalogue?.relationOf(databaseOid, relation.key) ?? this.guess(databaseOid, relation, path, facts);
+    const isMain = relation.fork === '';
+    const pages: HintPages = {
+      unreadable,
+      ...this.cluster.pages,
+      space: `${databaseOid}/${relation.key}${relation.fork}`,
+      format: isMain ? format : 'postgres-other',
+      heap: isMain && heapKey !== undefined ? `${databaseOid}/${heapKey}` : undefined,
+    };
+    return { ...role, pages, spaceOffsetBytes: relation.segment * this.cluster.segmentBytes };
+  }
+
+  private catalogueRoleOf(databaseOid: string): Role {
+    if (databaseOid === SHARED) return { object: SHARED, kind: 'catalogue' };
+    return catalogueRole(this.catalogue?.databaseName(databaseOid) ?? databaseOid);
+  }
+
+  /** For a relation that the catalogue does not name. */
+  private guess(databaseOid: string, { node, firstPath }: RelationFile, path: string, facts: FileFacts): Relation {
+    if (databaseOid === SHARED || node < FIRST_USER_OID) {
+      return { role: this.catalogueRoleOf(databaseOid), format: 'postgres-other' };
     }
-    return { object: qualifiedName(database, String(node)), kind: this.isIndex.get(firstPath) ? 'index' : 'table' };
+    const inspects = !this.catalogue && path === firstPath && facts.sizeBytes >= SMALLEST_INSPECTED_BYTES;
+    const format = inspects ? this.formats.of(path, facts) : this.formats.known(firstPath);
+    const object = qualifiedName(this.catalogue?.databaseName(databaseOid) ?? databaseOid, String(node));
+    const kind = format === undefined || format === 'postgres-heap' ? 'table' : 'index';
+    return { role: { object, kind }, format: format ?? 'postgres-other' };
   }
 
   /** A tablespace's folder may also hold the files of another major version, after an upgrade. */
@@ -101,10 +142,13 @@ export class PostgresLayout implements Layout {
   private databaseFile(path: string): DatabaseFile | undefined {
     const match = IN_DATABASE.exec(this.relative(path));
     if (!match) return undefined;
-    const [, tablespace = DEFAULT_TABLESPACE_OID, databaseOid, name] = match;
-    const node = RELATION_FILE.exec(name)?.[1];
+    const [, tablespace = DEFAULT_TABLESPACE_OID, databaseOid = SHARED, name] = match;
+    const [, node, fork = '', segment = 0] = RELATION_FILE.exec(name) ?? [];
     if (node === undefined) return { databaseOid };
     const firstPath = path.slice(0, -name.length) + node;
-    return { databaseOid, relation: { node: Number(node), key: relationKey(tablespace, node), firstPath } };
+    return {
+      databaseOid,
+      relation: { node: Number(node), key: relationKey(tablespace, node), fork, segment: Number(segment), firstPath },
+    };
   }
 }

@@ -1,4 +1,5 @@
 import type pg from 'pg';
+import type { PageFormat } from '../../base/page-map.js';
 import { qualifiedName } from '../../hints/names.js';
 import type { Role } from '../layout.js';
 
@@ -8,7 +9,9 @@ export const FIRST_USER_OID = 16_384;
 // `heap` is the table or TOAST table that a relation is or indexes; `owner` is the user's table behind that.
 // pg_relation_filenode knows the mapped catalogues, and like the rest of this it locks no user's table.
 const RELATIONS = `
-  SELECT CASE relation.reltablespace WHEN 0 THEN current.dattablespace ELSE relation.reltablespace END AS tablespace,
+  SELECT coalesce(nullif(relation.reltablespace, 0), current.dattablespace) AS tablespace,
+    coalesce(nullif(heap.reltablespace, 0), current.dattablespace) AS heap_tablespace,
+    pg_relation_filenode(heap.oid) AS heap_node, method.amname AS method, heap_method.amname AS heap_method,
     pg_relation_filenode(relation.oid) AS node, relation.relname AS name, relation.relkind = 'i' AS is_index,
     heap.relkind = 't' AS is_toast, owner.oid < ${FIRST_USER_OID} AS is_system,
     owner_schema.nspname AS schema, owner.relname AS table, root_schema.nspname AS root_schema, root.relname AS root
@@ -16,6 +19,8 @@ const RELATIONS = `
     JOIN pg_database current ON current.datname = current_database()
     LEFT JOIN pg_index ON indexrelid = relation.oid
     JOIN pg_class heap ON heap.oid = coalesce(indrelid, relation.oid)
+    LEFT JOIN pg_am method ON method.oid = relation.relam
+    LEFT JOIN pg_am heap_method ON heap_method.oid = heap.relam
     LEFT JOIN pg_class toasted ON toasted.reltoastrelid = heap.oid
     JOIN pg_class owner ON owner.oid = coalesce(toasted.oid, heap.oid)
     JOIN pg_namespace owner_schema ON owner_schema.oid = owner.relnamespace
@@ -26,6 +31,11 @@ const RELATIONS = `
 interface Row {
   readonly tablespace: number;
   readonly node: number;
+  readonly heap_tablespace: number;
+  readonly heap_node: number;
+  /** The access methods. A sequence has none. */
+  readonly method: string | null;
+  readonly heap_method: string | null;
   readonly name: string;
   readonly is_index: boolean;
   readonly is_toast: boolean;
@@ -35,6 +45,20 @@ interface Row {
   readonly root_schema: string;
   readonly root: string | null;
 }
+
+export interface Relation {
+  readonly role: Role;
+  /** Of its main fork. */
+  readonly format: PageFormat;
+  /** For an index: the `relationKey` of what it indexes. */
+  readonly heapKey?: string;
+  readonly unreadable?: string;
+}
+
+const FORMATS = new Map<string | null, PageFormat>([
+  ['heap', 'postgres-heap'],
+  ['btree', 'postgres-btree'],
+]);
 
 export function catalogueRole(database: string): Role {
   return { object: qualifiedName(database, 'pg_catalog'), kind: 'catalogue' };
@@ -55,8 +79,19 @@ function roleOf(database: string, row: Row): Role {
   return { object: table, kind: 'table', partition_of };
 }
 
+function relationOf(database: string, row: Row): Relation {
+  // An extension's tables, and their indexes, may be compressed or encrypted.
+  const isForeign = row.heap_method !== null && row.heap_method !== 'heap';
+  return {
+    role: roleOf(database, row),
+    format: FORMATS.get(row.method) ?? 'postgres-other',
+    heapKey: row.is_index ? relationKey(row.heap_tablespace, row.heap_node) : undefined,
+    unreadable: isForeign ? `the table's access method, ${row.heap_method}, is unknown` : undefined,
+  };
+}
+
 /** By `relationKey`. */
-export async function readRelations(client: pg.Client, database: string): Promise<Map<string, Role>> {
+export async function readRelations(client: pg.Client, database: string): Promise<Map<string, Relation>> {
   const { rows } = await client.query<Row>(RELATIONS);
-  return new Map(rows.map((row) => [relationKey(row.tablespace, row.node), roleOf(database, row)]));
+  return new Map(rows.map((row) => [relationKey(row.tablespace, row.node), relationOf(database, row)]));
 }

@@ -7,6 +7,8 @@ import { type ConfigOptions, configOption } from '../input/config-option.js';
 import { oneLine, percent } from '../output/hint-text.js';
 import { formatTable, print, printJson } from '../output/terminal.js';
 
+const MOST_NAMED = 3;
+
 interface ObjectsOptions extends ConfigOptions {
   readonly sort: ObjectQuery['sort'];
   readonly limit: number;
@@ -33,13 +35,22 @@ function rowOf(object: ObjectReport): string[] {
   ];
 }
 
+function unreadableLines(objects: readonly ObjectReport[]): string[] {
+  const reasons = new Set(objects.flatMap(({ unreadable }) => unreadable ?? []));
+  return [...reasons].map((reason) => {
+    const names = objects.filter(({ unreadable }) => unreadable === reason).map(({ name }) => name);
+    const more = names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : '';
+    return `\n${oneLine(`Page reading is off for ${names.slice(0, MOST_NAMED).join(', ')}${more} (${reason}).`)}`;
+  });
+}
+
 function describe({ objects, total_objects }: ObjectsReport, table: string | undefined): string {
   if (objects.length === 0) {
     return `No objects${table ? ` match ${table}` : ''}. The daemon learns of them from \`thermocline agent\`.`;
   }
   const header = ['OBJECT', 'KIND', 'PRIORITY', 'SIZE', 'CACHED', 'READS', 'HITS', 'WRITES', 'HDD TIME'];
   const more = total_objects > objects.length ? `\n${total_objects - objects.length} more; see --limit.` : '';
-  return formatTable([header, ...objects.map(rowOf)], 3) + more;
+  return formatTable([header, ...objects.map(rowOf)], 3) + more + unreadableLines(objects).join('');
 }
 
 export function objectsCommand(): Command {

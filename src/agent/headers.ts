@@ -1,0 +1,49 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { FileFacts } from './layout.js';
+
+/** Each read may cost the database a seek, so with many files the rest wait for later rounds. */
+const BUSY_MS_PER_ROUND = 50;
+const FIRST_REST_MS = 1000;
+const LONGEST_REST_MS = 600_000;
+
+interface Entry<Header> {
+  readonly header: Header | undefined;
+  readonly file: FileFacts;
+  readonly restMs: number;
+  readonly dueMs: number;
+}
+
+/** What files' first pages say. Only a file that was written is read again, and ever less often while it says the same. */
+export class Headers<Header> {
+  private readonly entries = new Map<string, Entry<Header>>();
+  private busyMs = 0;
+
+  /** `read` gives undefined while there is nothing to learn, as from a page that is not written yet. */
+  constructor(private readonly read: (path: string) => Header | undefined) {}
+
+  /** `paths` are the files that there are now. */
+  startRound(paths: ReadonlySet<string>): void {
+    this.busyMs = Math.max(0, this.busyMs - BUSY_MS_PER_ROUND);
+    for (const path of this.entries.keys()) if (!paths.has(path)) this.entries.delete(path);
+  }
+
+  /** What was last read, without reading. */
+  known(path: string): Header | undefined {
+    return this.entries.get(path)?.header;
+  }
+
+  of(path: string, file: FileFacts): Header | undefined {
+    if (this.entries.get(path)?.file.identity !== file.identity) this.entries.delete(path);
+    const known = this.entries.get(path);
+    const startMs = performance.now();
+    const isDue = !known || (known.file.changedNs !== file.changedNs && startMs >= known.dueMs);
+    if (!isDue || this.busyMs >= BUSY_MS_PER_ROUND) return known?.header;
+    const header = this.read(path);
+    // One stalled read must not stop all others for long.
+    this.busyMs += Math.min(FIRST_REST_MS, performance.now() - startMs);
+    const isSame = known && header !== undefined && isDeepStrictEqual(header, known.header);
+    const restMs = isSame ? Math.min(LONGEST_REST_MS, 2 * known.restMs) : FIRST_REST_MS;
+    this.entries.set(path, { header, file, restMs, dueMs: startMs + restMs });
+    return header;
+  }
+}
