@@ -3,7 +3,7 @@ import { UserError } from '../base/errors.js';
 import { formatSize, MIB } from '../base/units.js';
 import { engineMemoryBytes } from '../cache/engine.js';
 import type { Geometry } from '../mapping/store.js';
-import { POLICY_BYTES_PER_BLOCK } from '../policies/registry.js';
+import { policyMemoryBytes } from '../policies/registry.js';
 
 /** Node, SQLite, the worker threads and the buffers of requests in flight. */
 const RUNTIME_BYTES = 208 * MIB;
@@ -33,7 +33,7 @@ export function planMemory(config: MemoryChoices, geometry: Geometry, limitBytes
   const cacheBytes = geometry.slots * geometry.blockBytes;
   const defaultBytes = Math.min(LARGEST_DEFAULT_RAM_TIER_BYTES, limitBytes / 16, cacheBytes / 8);
   const ramTierBytes = config.memory.sizeBytes ?? Math.ceil(defaultBytes / MIB) * MIB;
-  const policyBytes = geometry.slots * POLICY_BYTES_PER_BLOCK[config.cache.policy];
+  const policyBytes = policyMemoryBytes(config.cache.policy, geometry.slots);
   const neededBytes = RUNTIME_BYTES + engineMemoryBytes(geometry, ramTierBytes) + policyBytes;
   return { ramTierBytes, neededBytes, limitBytes, freeBytes: Math.min(freemem(), limitBytes) };
 }

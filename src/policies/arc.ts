@@ -43,8 +43,9 @@ export class Arc implements SsdPolicy {
     const { cached, ghosts } = this;
     const { capacity, keys } = this.context;
     cached.pushNewest(entry, ghosts.delete(keys[entry]) < 0 ? RECENT : FREQUENT);
-    if (ghosts.size(RECENT) > 0 && this.tracked(RECENT) > capacity) ghosts.dropOldest(RECENT);
-    if (ghosts.size(FREQUENT) > 0 && this.tracked(RECENT) + this.tracked(FREQUENT) > 2 * capacity) {
+    this.recentTarget = Math.min(this.recentTarget, capacity);
+    while (ghosts.size(RECENT) > 0 && this.tracked(RECENT) > capacity) ghosts.dropOldest(RECENT);
+    while (ghosts.size(FREQUENT) > 0 && this.tracked(RECENT) + this.tracked(FREQUENT) > 2 * capacity) {
       ghosts.dropOldest(FREQUENT);
     }
   }

@@ -39,19 +39,17 @@ export class Cc implements SsdPolicy {
   private readonly epochs: Uint32Array;
   /** log2(benefit) + epoch, which needs no update as the counts age. */
   private readonly ranks: Float32Array;
-  private readonly blocksPerEpoch: number;
-  private accessedBlocks = 0;
+  private epoch = 0;
 
-  constructor(context: PolicyContext) {
+  constructor(private readonly context: PolicyContext) {
     this.heap = new IndexHeap(context.entries);
-    this.outqueue = new Outqueue(context, context.capacity);
+    this.outqueue = new Outqueue(context);
     this.logicalReads = this.outqueue.column(Float32Array);
     this.ssdReads = this.outqueue.column(Float32Array);
     this.homeReads = this.outqueue.column(Float32Array);
     this.writes = this.outqueue.column(Float32Array);
     this.epochs = this.outqueue.column(Uint32Array);
     this.ranks = this.outqueue.column(Float32Array);
-    this.blocksPerEpoch = context.capacity * CAPACITIES_PER_EPOCH;
   }
 
   hit(entry: number, access: Access, inRam: boolean): void {
@@ -94,7 +92,8 @@ export class Cc implements SsdPolicy {
   }
 
   private count(row: number, access: Access, onSsd: boolean, inRam: boolean): void {
-    const epoch = Math.floor(++this.accessedBlocks / this.blocksPerEpoch);
+    this.epoch += 1 / (this.context.capacity * CAPACITIES_PER_EPOCH);
+    const epoch = Math.floor(this.epoch);
     this.age(row, epoch);
     if (access.cause === 'write') this.writes[row]++;
     else {

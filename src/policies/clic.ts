@@ -17,7 +17,7 @@ const TRACKED_SETS = 100;
 const SELECTED_TYPES = 3;
 /** The window, the outqueue and the width of a distance bucket, as multiples of the cache's size. */
 const WINDOW_CAPACITIES = 2;
-const OUTQUEUE_CAPACITIES = 2;
+const OUTQUEUE_CAPACITIES = 5;
 const BUCKET_CAPACITIES = 0.5;
 const MIN_WINDOW_BLOCKS = 1024;
 const VICTIM_SAMPLES = 32;
@@ -29,8 +29,7 @@ export class Clic implements SsdPolicy {
   /** The hints and the sequence number of each block's latest request. */
   private readonly hintSets: Float64Array;
   private readonly requestedAt: Float64Array;
-  private readonly windowBlocks: number;
-  private readonly bucketBlocks: number;
+  private windowStart = 0;
   /** Step 1 of chapter 5 and step 2 of the window before run side by side. They are one while all sets fit. */
   private sample = new TopHintSets(TRACKED_SETS, ALL_HINT_TYPES);
   private selected = this.sample;
@@ -39,13 +38,11 @@ export class Clic implements SsdPolicy {
   private curveTypes = ALL_HINT_TYPES;
   private now = 0;
 
-  constructor(context: PolicyContext) {
+  constructor(private readonly context: PolicyContext) {
     this.sampler = new EntrySampler(context);
-    this.outqueue = new Outqueue(context, context.capacity * OUTQUEUE_CAPACITIES);
+    this.outqueue = new Outqueue(context, OUTQUEUE_CAPACITIES);
     this.hintSets = this.outqueue.column(Float64Array);
     this.requestedAt = this.outqueue.column(Float64Array);
-    this.windowBlocks = Math.max(MIN_WINDOW_BLOCKS, context.capacity * WINDOW_CAPACITIES);
-    this.bucketBlocks = context.capacity * BUCKET_CAPACITIES;
   }
 
   hit(entry: number, access: Access): void {
@@ -91,7 +88,8 @@ export class Clic implements SsdPolicy {
     if (this.selected !== this.sample) this.count(this.selected, row, hintSet, access);
     this.hintSets[row] = hintSet;
     this.requestedAt[row] = this.now;
-    if (this.now % this.windowBlocks === 0) this.endWindow();
+    const windowBlocks = Math.max(MIN_WINDOW_BLOCKS, this.context.capacity * WINDOW_CAPACITIES);
+    if (this.now - this.windowStart >= windowBlocks) this.endWindow();
   }
 
   private count(top: TopHintSets, row: number, hintSet: number, access: Access): void {
@@ -103,6 +101,7 @@ export class Clic implements SsdPolicy {
 
   private endWindow(): void {
     const { sample, selected } = this;
+    this.windowStart = this.now;
     this.curves = new Map([...selected.sets].map(([set, statistics]) => [set, this.curve(statistics)]));
     this.curveTypes = selected.types;
     this.sample = new TopHintSets(TRACKED_SETS, ALL_HINT_TYPES);
@@ -136,6 +135,6 @@ export class Clic implements SsdPolicy {
   }
 
   private bucketOf(distance: number): number {
-    return Math.min(DISTANCE_BUCKETS - 1, Math.floor(distance / this.bucketBlocks));
+    return Math.min(DISTANCE_BUCKETS - 1, Math.floor(distance / (this.context.capacity * BUCKET_CAPACITIES)));
   }
 }

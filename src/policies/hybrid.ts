@@ -1,4 +1,5 @@
 import { Random } from '../base/random.js';
+import { Allowance } from './hybrid/allowance.js';
 import { Appraiser } from './hybrid/appraiser.js';
 import { PREFETCHED } from './hybrid/history.js';
 import { ShortRuns } from './hybrid/short-runs.js';
@@ -17,11 +18,12 @@ const ROOMY_SHARE = 0.75;
 
 /**
  * The default policy. It keeps the blocks that save their volume the most time, by an estimate that it learns as it
- * runs from each block's own history, the temperature of its extent and its hints. docs/policies.md has the outline.
+ * runs from each block's own history, the temperature of its extent and its hints. See docs/internals/policies.md.
  */
 export class Hybrid implements SsdPolicy {
   private readonly appraiser: Appraiser;
   private readonly victims: Victims;
+  private readonly allowance: Allowance;
   private readonly shortRuns = new ShortRuns();
   private readonly random = new Random(4);
   /** A request pays one seek however long it is, so one block, picked at random, stands for it. */
@@ -30,6 +32,7 @@ export class Hybrid implements SsdPolicy {
   constructor(private readonly context: PolicyContext) {
     this.appraiser = new Appraiser(context);
     this.victims = new Victims(context, this.appraiser);
+    this.allowance = new Allowance(context);
   }
 
   observe(access: Access): void {
@@ -38,16 +41,20 @@ export class Hybrid implements SsdPolicy {
 
   hit(entry: number, access: Access, inRam: boolean): void {
     const key = this.context.keys[entry];
+    const isPrefetched = (this.appraiser.histories[entry] & PREFETCHED) !== 0;
     if (key === this.studiedKey) {
-      const isPrefetched = (this.appraiser.histories[entry] & PREFETCHED) !== 0;
       this.appraiser.study(key, entry, access, (isPrefetched && this.followsMiss(access)) || inRam);
     }
-    if (!isScan(access)) this.appraiser.used(entry, access);
+    if (isScan(access)) return;
+    this.appraiser.used(entry, access);
+    if (access.cause === 'write') this.allowance.noteStored('write');
+    else if (isPrefetched) this.allowance.noteUse();
   }
 
   miss(key: number, access: Access, inRam: boolean): void {
     if (key === this.studiedKey) this.appraiser.study(key, -1, access, this.followsMiss(access) || inRam);
     if (!isScan(access)) this.appraiser.missed(key, access);
+    if (access.cause === 'read' && (!inRam || access.sequential)) this.allowance.noteDemand();
   }
 
   admit(access: Access, full: boolean): boolean {
@@ -57,7 +64,10 @@ export class Hybrid implements SsdPolicy {
     // A refused write would make a commit wait for the volume.
     if (access.cause === 'write') return true;
     if (access.sequential) return false;
-    if (access.cause === 'prefetch') return this.appraiser.hasRoom || this.meanWorthMs(access) >= this.prefetchBarMs();
+    if (access.cause === 'prefetch') {
+      if (access.blocks > this.allowance.blocksLeft) return false;
+      return this.appraiser.hasRoom || this.meanWorthMs(access) >= this.prefetchBarMs();
+    }
     if (!full) return true;
     this.victims.skipSearch();
     return this.appraiser.offeredWorthMs(access.key, access) >= this.victims.goingWorthMs * READ_MARGIN;
@@ -65,6 +75,7 @@ export class Hybrid implements SsdPolicy {
 
   insert(entry: number, access: Access): void {
     this.appraiser.arrived(entry, access);
+    this.allowance.noteStored(access.cause);
     if (access.cause === 'write') this.victims.screen(entry);
   }
 
@@ -92,13 +103,14 @@ export class Hybrid implements SsdPolicy {
     return blocks > access.blocks ? { key, blocks } : undefined;
   }
 
-  /** How many of the `limit` blocks on one side of `edgeKey` it pays best to fetch. */
-  private reach(prefetch: Access, edgeKey: number, direction: number, limit: number): number {
-    const { appraiser, context } = this;
+  /** How many of the `inExtent` blocks on one side of `edgeKey` it pays best to fetch. */
+  private reach(prefetch: Access, edgeKey: number, direction: number, inExtent: number): number {
+    const { appraiser, allowance, context } = this;
+    const limit = Math.min(inExtent, allowance.blocksLeft / 2);
     const { homeReadMs, homeMsPerByte } = prefetch.costs;
     const { hasRoom } = appraiser;
     const barMs = hasRoom ? 0 : this.prefetchBarMs();
-    if (limit === 0 || appraiser.worthMs(edgeKey, PREFETCHED) < barMs / 2) return 0;
+    if (limit < 1 || appraiser.worthMs(edgeKey, PREFETCHED) < barMs / 2) return 0;
     const transferMs = context.blockBytes * homeMsPerByte;
     const storingMs = context.blockBytes * (hasRoom ? SPARE_SPACE_PRICE : WEAR_PRICE) * homeReadMs;
     let best = 0;

@@ -14,7 +14,7 @@ export class Lru2 implements SsdPolicy {
 
   constructor(context: PolicyContext) {
     this.heap = new IndexHeap(context.entries);
-    this.outqueue = new Outqueue(context, context.capacity);
+    this.outqueue = new Outqueue(context);
     this.lastUse = this.outqueue.column(Float64Array);
   }
 

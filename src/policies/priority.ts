@@ -17,11 +17,9 @@ function numberedPriority({ hint }: Access): number {
 export class PriorityGroups implements SsdPolicy {
   /** Numbered by priority. */
   private readonly groups: IndexLists;
-  private readonly writeBufferBlocks: number;
 
-  constructor(context: PolicyContext) {
+  constructor(private readonly context: PolicyContext) {
     this.groups = new IndexLists(context.entries, WRITE_BUFFER + 1);
-    this.writeBufferBlocks = context.capacity * WRITE_BUFFER_SHARE;
   }
 
   /** A random read moves the block to its own group. A scan changes nothing (rule 1). */
@@ -53,7 +51,7 @@ export class PriorityGroups implements SsdPolicy {
 
   /** Updates win space from every priority until they pass their share (rule 4). */
   private victimGroup(): number {
-    if (this.groups.size(WRITE_BUFFER) > this.writeBufferBlocks) return WRITE_BUFFER;
+    if (this.groups.size(WRITE_BUFFER) > this.context.capacity * WRITE_BUFFER_SHARE) return WRITE_BUFFER;
     for (let priority = LOWEST_PRIORITY; priority >= HIGHEST_PRIORITY; priority--) {
       if (this.groups.size(priority) > 0) return priority;
     }

@@ -36,18 +36,31 @@ export const RAM_POLICIES: Readonly<Record<string, (frames: number) => RamPolicy
 export const DEFAULT_SSD_POLICY = 'hybrid';
 export const DEFAULT_RAM_POLICY = 'gd2l';
 
-/** An upper bound on each SSD policy's memory per entry, ghosts included. Fixed tables add under 1 MiB. */
-export const POLICY_BYTES_PER_BLOCK: Readonly<Record<string, number>> = {
-  hybrid: 26,
-  lru: 9,
-  cac: 88,
-  cc: 88,
-  tac: 39,
-  lru2: 56,
-  arc: 33,
-  s3fifo: 34,
-  priority: 9,
-  clic: 96,
-  'dp-clic': 96,
-  tq: 81,
+interface PolicyMemory {
+  /** For each block that the SSD holds uncompressed: tables of a fixed size, and the buckets of hash indexes. */
+  readonly slotBytes: number;
+  /** For each block that it holds in fact. */
+  readonly blockBytes: number;
+}
+
+/** Upper bounds, ghosts included, with three entries for each slot. Fixed tables add under 1 MiB. */
+const POLICY_MEMORY: Readonly<Record<string, PolicyMemory>> = {
+  hybrid: { slotBytes: 10, blockBytes: 4 },
+  lru: { slotBytes: 0, blockBytes: 9 },
+  cac: { slotBytes: 9, blockBytes: 85 },
+  cc: { slotBytes: 9, blockBytes: 85 },
+  tac: { slotBytes: 23, blockBytes: 16 },
+  lru2: { slotBytes: 9, blockBytes: 53 },
+  arc: { slotBytes: 9, blockBytes: 30 },
+  s3fifo: { slotBytes: 9, blockBytes: 29 },
+  priority: { slotBytes: 0, blockBytes: 9 },
+  clic: { slotBytes: 45, blockBytes: 201 },
+  'dp-clic': { slotBytes: 45, blockBytes: 201 },
+  tq: { slotBytes: 9, blockBytes: 78 },
 };
+
+/** The most memory that an SSD policy uses once it has held `cachedBlocks` at once. */
+export function policyMemoryBytes(name: string, slots: number, cachedBlocks = slots): number {
+  const { slotBytes, blockBytes } = POLICY_MEMORY[name];
+  return slots * slotBytes + cachedBlocks * blockBytes;
+}

@@ -15,13 +15,11 @@ export class S3Fifo implements SsdPolicy {
   private readonly queues: IndexLists;
   private readonly ghosts: KeyQueues;
   private readonly hits: Uint8Array;
-  private readonly smallBlocks: number;
   private hasEvicted = false;
 
   constructor(private readonly context: PolicyContext) {
-    this.smallBlocks = Math.floor(context.capacity * SMALL_SHARE);
     this.queues = new IndexLists(context.entries, 2);
-    this.ghosts = new KeyQueues(context.capacity - this.smallBlocks);
+    this.ghosts = new KeyQueues(Math.ceil(context.entries * (1 - SMALL_SHARE)));
     this.hits = new Uint8Array(context.entries);
   }
 
@@ -45,11 +43,11 @@ export class S3Fifo implements SsdPolicy {
     const { queues, hits } = this;
     this.hasEvicted = true;
     for (let reprieves = 0; ; reprieves++) {
-      const fromMain = queues.size(MAIN) > this.context.capacity - this.smallBlocks || queues.size(SMALL) === 0;
+      const fromMain = queues.size(MAIN) > this.mainBlocks || queues.size(SMALL) === 0;
       const entry = queues.popOldest(fromMain ? MAIN : SMALL);
       if (entry < 0) return entry;
       if (hits[entry] < (fromMain ? 1 : HITS_TO_ENTER_MAIN) || reprieves === MAX_REPRIEVES) {
-        if (!fromMain) this.ghosts.push(this.context.keys[entry]);
+        if (!fromMain) this.remember(this.context.keys[entry]);
         return entry;
       }
       hits[entry] = fromMain ? hits[entry] - 1 : 0;
@@ -59,5 +57,18 @@ export class S3Fifo implements SsdPolicy {
 
   remove(entry: number): void {
     this.queues.remove(entry);
+  }
+
+  private get smallBlocks(): number {
+    return Math.floor(this.context.capacity * SMALL_SHARE);
+  }
+
+  private get mainBlocks(): number {
+    return this.context.capacity - this.smallBlocks;
+  }
+
+  private remember(key: number): void {
+    while (this.ghosts.size() >= this.mainBlocks) this.ghosts.dropOldest(0);
+    this.ghosts.push(key);
   }
 }

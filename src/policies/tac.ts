@@ -22,7 +22,7 @@ export class Tac implements SsdPolicy {
   constructor(private readonly context: PolicyContext) {
     this.heap = new IndexHeap(context.entries);
     this.regions = new Temperatures(
-      Math.max(MIN_REGIONS, context.entries),
+      Math.max(MIN_REGIONS, Math.ceil(context.capacity)),
       Math.ceil(REGION_BYTES / context.blockBytes),
     );
   }

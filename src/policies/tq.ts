@@ -32,7 +32,7 @@ export class Tq implements SsdPolicy {
   constructor(private readonly context: PolicyContext) {
     this.queues = new IndexLists(context.entries, 2);
     this.predictions = new IndexHeap(context.entries);
-    this.outqueue = new Outqueue(context, context.capacity);
+    this.outqueue = new Outqueue(context);
     this.writtenAt = this.outqueue.column(Float64Array);
     this.meanDistance = this.outqueue.column(Float32Array);
     this.distances = this.outqueue.column(Uint32Array);

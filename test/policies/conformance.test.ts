@@ -4,7 +4,7 @@ import { KINDS, PINNED, WRITE_TYPES } from '../../src/base/hint.js';
 import { Random } from '../../src/base/random.js';
 import { MIB } from '../../src/base/units.js';
 import type { Access } from '../../src/policies/policy.js';
-import { POLICY_BYTES_PER_BLOCK, RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
+import { policyMemoryBytes, RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 import { accessTo, COSTS, PolicyCache } from '../support/policy-cache.js';
 
 const BASES = [0, blockKey(1, 2 ** 32 - 100), blockKey(MAX_VOLUMES - 1, 2 ** 40 - 10_000)];
@@ -25,12 +25,17 @@ function randomAccess(random: Random, spanBlocks: number): Access {
 }
 
 /** Makes calls in any order that the engine may, and returns the victims. */
-function drive(name: string, capacity: number, seed: number) {
+function drive(name: string, capacity: number, seed: number, isCompressed = false) {
   const random = new Random(seed);
-  const cache = new PolicyCache(name, capacity, capacity + random.below(8));
+  const cache = new PolicyCache(name, capacity, isCompressed ? 3 * capacity : capacity + random.below(8));
+  if (isCompressed) {
+    cache.scatterEntries(random);
+    cache.roomOf = (key) => 0.01 + (key % 7) / 2;
+  }
   const late: Access[] = [];
   const victims: number[] = [];
   for (let step = 0; step < 2500; step++) {
+    if (isCompressed && step % 100 === 0) cache.capacity = capacity + random.below(2 * capacity);
     const access = randomAccess(random, capacity * 2);
     const action = random.below(20);
     if (action < 12) {
@@ -39,7 +44,7 @@ function drive(name: string, capacity: number, seed: number) {
       if (around && !(around.key <= access.key && around.key + around.blocks >= access.key + access.blocks)) {
         throw new Error(`${JSON.stringify(around)} does not cover the miss`);
       }
-      if (cache.policy.admit(access, cache.entryOf.size >= capacity)) late.push(access);
+      if (cache.policy.admit(access, cache.entryOf.size >= cache.capacity)) late.push(access);
     } else if (action < 17) {
       for (const admitted of late.splice(random.below(2))) cache.insert(admitted);
     } else if (action === 17) {
@@ -70,12 +75,30 @@ describe.each(Object.keys(SSD_POLICIES))('%s', (name) => {
     expect(drive(name, 64, 5)).toEqual(drive(name, 64, 5));
   });
 
-  test.each([4096, 2 ** 22])('stays within its stated memory at %i blocks', (entries) => {
+  test('evicts all that it holds and nothing else, as its capacity moves among sparse entries', () => {
+    expect(drive(name, 100, 9, true).length).toBeGreaterThan(100);
+  });
+
+  test('goes by its capacity as it is now, not as it was at the start', () => {
+    const hitsAfterStartingAt = (capacity: number) => {
+      const [cache, random] = [new PolicyCache(name, capacity, 900), new Random(1)];
+      cache.keepsToCapacity = true;
+      cache.capacity = 600;
+      return Array.from({ length: 5000 }, () => {
+        const key = Math.floor(4000 * random.next() ** 2) * 1031;
+        return random.chance(0.2) ? cache.write(key) : cache.read(key);
+      });
+    };
+    expect(hitsAfterStartingAt(300)).toEqual(hitsAfterStartingAt(600));
+  });
+
+  test.each([4096, 2 ** 20])('stays within its stated memory at %i slots', (slots) => {
+    const entries = 3 * slots;
     const keys = new Float64Array(entries);
-    const context = { entries, capacity: entries, blockBytes: 4096, keys, find: () => -1, holds: () => false };
+    const context = { entries, capacity: slots, blockBytes: 4096, keys, find: () => -1, holds: () => false };
     const bytes = typedArrayBytes(SSD_POLICIES[name](context), new Set([keys]));
-    expect(bytes).toBeLessThanOrEqual(entries * POLICY_BYTES_PER_BLOCK[name] + MIB);
-    expect(bytes).toBeGreaterThan(entries * POLICY_BYTES_PER_BLOCK[name] * 0.9);
+    expect(bytes).toBeLessThanOrEqual(policyMemoryBytes(name, slots, entries) + MIB);
+    expect(bytes).toBeGreaterThan(policyMemoryBytes(name, slots, entries) * 0.95);
   });
 });
 

@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { blockKey } from '../../src/base/block-key.js';
 import { Random } from '../../src/base/random.js';
 import { Ghosts } from '../../src/policies/hybrid/ghosts.js';
+import { policyMemoryBytes } from '../../src/policies/registry.js';
 import { accessTo, COSTS, PolicyCache, share } from '../support/policy-cache.js';
 
 const CAPACITY = 2000;
@@ -127,6 +128,14 @@ describe('shares the cache', () => {
     expect(firstShare(read, 0.05)).toBeLessThan(0.2);
   });
 
+  test('in favour of blocks that take less room', () => {
+    const read = (cache: PolicyCache, _: number, key: number) => {
+      cache.roomOf = (it) => (it < blockKey(1, 0) ? 0.5 : 1.5);
+      cache.read(key);
+    };
+    expect(firstShare(read)).toBeGreaterThan(0.8);
+  });
+
   test('by what it learns of a kind', () => {
     // Both kinds are written once to fresh places. Only one is read back.
     const readBackRatio = (isHinted: boolean) => {
@@ -191,6 +200,39 @@ describe('fetches around', () => {
     cache.touch(miss);
     expect(cache.policy.fetchAround?.(miss)).toEqual({ key: FAR, blocks: 12 });
   });
+});
+
+describe('writes to the SSD', () => {
+  function timesLru(capacity: number, steps: number, keyAt: (step: number, random: Random) => number) {
+    const [ours, lru] = ['hybrid', 'lru'].map((name) => {
+      const [cache, random] = [new PolicyCache(name, capacity), new Random(1)];
+      cache.fetchesAround = true;
+      share(steps, (step) => cache.read(keyAt(step, random), { blocks: 2 }));
+      return cache.storedBlocks;
+    });
+    return ours / lru;
+  }
+
+  test('little more than LRU where fetching around gains nothing', () => {
+    expect(timesLru(1000, 6000, (_, random) => 2 * random.below(200_000))).toBeLessThan(1.4);
+  });
+
+  test.each([500, 20_000])('at most twice what LRU does, over %i reads of which a few are neighbours', (steps) => {
+    const keyAt = (step: number, random: Random) => Math.floor(step / 100) * 4096 + 2 * random.below(400);
+    expect(timesLru(CAPACITY, steps, keyAt)).toBeLessThan(2.05);
+  });
+});
+
+test('takes at most 9 bytes a block when the cache holds twice its slots', () => {
+  expect(policyMemoryBytes('hybrid', 1000, 2000) / 2000).toBeLessThanOrEqual(9);
+});
+
+test('ghosts draw the keys that were put, on any volume', () => {
+  const [ghosts, random] = [new Ghosts(4096), new Random(1)];
+  const keys = Array.from({ length: 50 }, (_, index) => blockKey(index * 5, random.below(2 ** 31)));
+  for (const key of keys) ghosts.put(key, 11, 0);
+  const drawn = new Set(Array.from({ length: 200_000 }, () => ghosts.draw(random)));
+  expect(drawn).toEqual(new Set([-1, ...keys]));
 });
 
 test('ghosts tell apart the neighbours of the largest key', () => {

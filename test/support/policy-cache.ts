@@ -1,4 +1,5 @@
 import { type Hint, NO_HINT } from '../../src/base/hint.js';
+import type { Random } from '../../src/base/random.js';
 import type { Access, IoCosts, PolicyContext, SsdPolicy } from '../../src/policies/policy.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 
@@ -25,28 +26,44 @@ export class PolicyCache {
   readonly dirtyKeys = new Set<number>();
   fetchesAround = false;
   prefetchedBlocks = 0;
+  storedBlocks = 0;
+  roomOf = (_key: number) => 1;
+  /** Whether entries beyond the capacity stay free. If not, a test evicts when it likes. */
+  keepsToCapacity = false;
   private readonly keys: Float64Array;
   private readonly held: Uint8Array;
   private readonly free: number[];
 
   constructor(
     name: string,
-    readonly capacity: number,
+    public capacity: number,
     entries = capacity,
   ) {
     this.keys = new Float64Array(entries);
     this.held = new Uint8Array(entries);
     this.free = Array.from({ length: entries }, (_, index) => entries - 1 - index);
+    const cache = this;
     const context: PolicyContext = {
       entries,
-      capacity,
+      get capacity() {
+        return cache.capacity;
+      },
       blockBytes: 4096,
       keys: this.keys,
       find: (key) => this.entryOf.get(key) ?? -1,
       holds: (entry) => this.held[entry] === 1,
       isDirty: (entry) => this.dirtyKeys.has(this.keys[entry]),
+      roomOf: (entry) => this.roomOf(this.keys[entry]),
     };
     this.policy = SSD_POLICIES[name](context);
+  }
+
+  /** Hands out entries from all over their range, not from the lowest up. */
+  scatterEntries(random: Random) {
+    for (let last = this.free.length - 1; last > 0; last--) {
+      const other = random.below(last + 1);
+      [this.free[last], this.free[other]] = [this.free[other], this.free[last]];
+    }
   }
 
   has(key: number) {
@@ -95,7 +112,8 @@ export class PolicyCache {
   insert(access: Access) {
     for (let key = access.key; key < access.key + access.blocks; key++) {
       if (this.has(key)) continue;
-      if (this.free.length === 0) this.evict();
+      while (this.free.length === 0 || (this.keepsToCapacity && this.entryOf.size >= this.capacity)) this.evict();
+      this.storedBlocks++;
       const entry = this.free.pop() as number;
       this.keys[entry] = key;
       this.held[entry] = 1;

@@ -18,7 +18,8 @@ import {
 import { SavingModel } from './saving-model.js';
 import { Surroundings } from './surroundings.js';
 
-const GHOSTS_PER_BLOCK = 1.4;
+/** For each block that the SSD holds uncompressed. */
+const GHOSTS_PER_SLOT = 0.72;
 const MIN_GHOSTS = 4096;
 /** Time runs by misses, so that a busy hot set ages nothing else. A hit or a scan counts for this much of one. */
 const HIT_TIME = 1 / 8;
@@ -62,7 +63,7 @@ export class Appraiser {
   constructor(private readonly context: PolicyContext) {
     this.histories = new Int32Array(context.entries);
     this.sampler = new EntrySampler(context);
-    this.ghosts = new Ghosts(Math.max(MIN_GHOSTS, context.capacity * GHOSTS_PER_BLOCK));
+    this.ghosts = new Ghosts(Math.max(MIN_GHOSTS, context.capacity * GHOSTS_PER_SLOT));
     this.surroundings = new Surroundings(context);
     this.model = new SavingModel(this.surroundings);
     this.extentBlocks = this.surroundings.extents.runBlocks;
@@ -75,8 +76,10 @@ export class Appraiser {
     return seeks * this.seekMs[volumeIdOf(key)] * PRIORITY_WEIGHTS[priorityOf(history)];
   }
 
+  /** For the room of an average block, so that one that compresses well is worth more. */
   entryWorthMs(entry: number): number {
-    return this.worthMs(this.context.keys[entry], this.describe(entry));
+    const { context } = this;
+    return this.worthMs(context.keys[entry], this.describe(entry)) / (context.roomOf?.(entry) ?? 1);
   }
 
   /** What a block that is not cached would be worth if this access brought it in. */

@@ -1,24 +1,31 @@
+import { BLOCKS_PER_VOLUME, blockKey, MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
 import type { Random } from '../../base/random.js';
 import { ageOf, readsOf } from './history.js';
 
 const WAYS = 8;
 const GROUP_BLOCKS = 4;
-/** One for each subset of a group. */
-const MASKS = 2 ** GROUP_BLOCKS;
+const MASK = 2 ** GROUP_BLOCKS - 1;
+/** What a name has left for the lap, beside the volume and the mask. */
+const LAPS = 2 ** 32 / MAX_VOLUMES / (MASK + 1);
 
 /**
  * The histories of blocks that are not cached, in a set-associative table that forgets the stalest.
  * Neighbours with one history share a record, so a database page is remembered, and forgotten, whole.
+ *
+ * A volume's groups of blocks are dealt round the sets, each lap from a set of its own. So a record needs only the
+ * volume and the lap to say which group it is for. Laps repeat on a volume of over 300,000 times the cache's size.
  */
 export class Ghosts {
-  /** The first key of an aligned group of blocks, times four, plus a bit for each of them that the record covers. */
-  private readonly names: Float64Array;
+  /** A tag for the volume and the lap, above a bit for each block of the group that the record covers. */
+  private readonly names: Int32Array;
   private readonly histories: Int32Array;
   private readonly sets: number;
+  /** Set by `locate`. */
+  private tag = 0;
 
   constructor(records: number) {
     this.sets = Math.ceil(records / WAYS);
-    this.names = new Float64Array(this.sets * WAYS);
+    this.names = new Int32Array(this.sets * WAYS);
     this.histories = new Int32Array(this.sets * WAYS);
   }
 
@@ -38,22 +45,21 @@ export class Ghosts {
     const record = this.find(key);
     if (record < 0) return 0;
     const history = this.histories[record];
-    this.names[record] -= bitOf(key);
-    if (this.maskOf(record) === 0) this.histories[record] = 0;
+    this.names[record] &= ~bitOf(key);
+    if ((this.names[record] & MASK) === 0) this.histories[record] = 0;
     return history;
   }
 
   /** The key must not be here already. */
   put(key: number, history: number, tick: number): void {
     const { names, histories } = this;
-    const group = Math.floor(key / GROUP_BLOCKS);
-    const first = this.firstOfSet(group);
+    const first = this.locate(key);
     let stalest = first;
     let mostStale = -1;
     for (let record = first; record < first + WAYS; record++) {
       const other = histories[record];
-      if (other === history && Math.floor(names[record] / MASKS) === group) {
-        names[record] += bitOf(key);
+      if (other === history && names[record] >>> GROUP_BLOCKS === this.tag) {
+        names[record] |= bitOf(key);
         return;
       }
       const staleness = other === 0 ? Infinity : ageOf(other, tick) / (1 + readsOf(other));
@@ -61,35 +67,46 @@ export class Ghosts {
       stalest = record;
       mostStale = staleness;
     }
-    names[stalest] = group * MASKS + bitOf(key);
+    names[stalest] = (this.tag << GROUP_BLOCKS) | bitOf(key);
     histories[stalest] = history;
   }
 
   /** The key in one of the `places`, drawn at random, or -1 if that place is empty. */
   draw(random: Random): number {
-    const record = random.below(this.names.length);
+    const { names, sets } = this;
+    const record = random.below(names.length);
     const lane = random.below(GROUP_BLOCKS);
-    return (this.maskOf(record) >> lane) & 1 ? Math.floor(this.names[record] / MASKS) * GROUP_BLOCKS + lane : -1;
-  }
-
-  private maskOf(record: number): number {
-    return this.names[record] & (MASKS - 1);
+    if (((names[record] >> lane) & 1) === 0) return -1;
+    const tag = names[record] >>> GROUP_BLOCKS;
+    const inLap = (Math.floor(record / WAYS) - this.startOf(tag) + sets) % sets;
+    return blockKey(Math.floor(tag / LAPS), ((tag % LAPS) * sets + inLap) * GROUP_BLOCKS + lane);
   }
 
   private find(key: number): number {
-    const group = Math.floor(key / GROUP_BLOCKS);
-    const first = this.firstOfSet(group);
+    const first = this.locate(key);
+    const bit = bitOf(key);
+    const name = (this.tag << GROUP_BLOCKS) | bit;
     for (let record = first; record < first + WAYS; record++) {
-      const mask = this.names[record] - group * MASKS;
-      if (mask > 0 && mask < MASKS && mask & bitOf(key)) return record;
+      if ((this.names[record] & (~MASK | bit)) === name) return record;
     }
     return -1;
   }
 
-  private firstOfSet(group: number): number {
-    let hash = Math.imul((group >>> 0) ^ Math.imul((group / 2 ** 32) | 0, 0x85ebca6b), 0x9e3779b1);
+  /** Sets `tag`, and returns the first record of the key's set. */
+  private locate(key: number): number {
+    const { sets } = this;
+    const volumeId = volumeIdOf(key);
+    const group = Math.floor((key - volumeId * BLOCKS_PER_VOLUME) / GROUP_BLOCKS);
+    const lap = Math.floor(group / sets);
+    this.tag = volumeId * LAPS + (lap & (LAPS - 1));
+    const set = group - lap * sets + this.startOf(this.tag);
+    return (set < sets ? set : set - sets) * WAYS;
+  }
+
+  private startOf(tag: number): number {
+    let hash = Math.imul(tag, 0x9e3779b1);
     hash = Math.imul(hash ^ (hash >>> 15), 0x2c1b3c6d);
-    return Math.floor(((hash >>> 0) / 2 ** 32) * this.sets) * WAYS;
+    return Math.floor(((hash >>> 0) / 2 ** 32) * this.sets);
   }
 }
 

@@ -1,7 +1,8 @@
 import { Random } from '../../base/random.js';
 import type { PolicyContext } from '../policy.js';
 
-const DRAWS_BEFORE_SCANNING = 16;
+/** Enough that it all but never scans while one entry in six is held. */
+const DRAWS_BEFORE_SCANNING = 64;
 
 /** Draws entries at random from those that a policy holds, with no memory per entry. */
 export class EntrySampler {

@@ -11,16 +11,17 @@ export class Outqueue {
   private readonly queue: KeyQueues;
   private readonly columns: Column[] = [];
 
+  /** `capacities`: how many blocks it remembers for each that the cache holds. */
   constructor(
     private readonly context: PolicyContext,
-    private readonly length: number,
+    private readonly capacities = 1,
   ) {
-    this.queue = new KeyQueues(length);
+    this.queue = new KeyQueues(context.entries * capacities);
   }
 
   /** Adds a statistic. It is zero for a block with no history. */
   column<T extends Column>(type: new (rows: number) => T): T {
-    const column = new type(this.context.entries + this.length);
+    const column = new type(this.context.entries * (1 + this.capacities));
     this.columns.push(column);
     return column;
   }
@@ -34,7 +35,7 @@ export class Outqueue {
   /** The row of a block that is not cached, begun if need be. */
   track(key: number): number {
     const known = this.find(key);
-    const row = this.context.entries + this.queue.push(key);
+    const row = this.push(key, known < 0);
     if (known < 0) this.clear(row);
     return row;
   }
@@ -48,7 +49,13 @@ export class Outqueue {
 
   /** Keeps the history of an entry that is leaving the cache. */
   retire(entry: number): void {
-    this.copy(entry, this.context.entries + this.queue.push(this.context.keys[entry]));
+    this.copy(entry, this.push(this.context.keys[entry], true));
+  }
+
+  private push(key: number, isNew: boolean): number {
+    const { queue, context } = this;
+    while (isNew && queue.size() >= context.capacity * this.capacities) queue.dropOldest(0);
+    return context.entries + queue.push(key);
   }
 
   private clear(row: number): void {

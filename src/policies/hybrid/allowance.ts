@@ -1,0 +1,53 @@
+import type { Cause, PolicyContext } from '../policy.js';
+
+const WEAR_RATIO = 2;
+/** Before anything is proven, this many blocks may be tried for each that a client brings in. */
+const TRIALS_PER_DEMAND = 1 / 4;
+/** Each one that is used lets this many more in. */
+const TRIALS_PER_USE = 16;
+/** The accounts cover about this many times the cache's size, so that a quiet month cannot pay for a wasteful day. */
+const CAPACITIES_REMEMBERED = 2;
+
+/**
+ * Limits the blocks that reach the SSD before a client has asked for them. Two accounts must both cover them.
+ *
+ * One holds the wear to twice that of a cache that admits every miss and fetches nothing around it. That cache would
+ * have written each block that is missed or written here, and each fetched block that is then used.
+ * The other lets in only a trickle until such blocks are used.
+ */
+export class Allowance {
+  private demanded = 0;
+  private storedOnDemand = 0;
+  private tried = 0;
+  private used = 0;
+
+  constructor(private readonly context: PolicyContext) {}
+
+  get blocksLeft(): number {
+    const { storedOnDemand, used } = this;
+    // A block that was read ahead into RAM is stored without ever being missed.
+    const demanded = Math.max(this.demanded, storedOnDemand);
+    const byWear = WEAR_RATIO * (demanded + used) - storedOnDemand;
+    return Math.min(byWear, demanded * TRIALS_PER_DEMAND + used * TRIALS_PER_USE) - this.tried;
+  }
+
+  /** A client has read a block that came from the volume. */
+  noteDemand(): void {
+    if (++this.demanded < this.context.capacity * CAPACITIES_REMEMBERED) return;
+    this.demanded /= 2;
+    this.storedOnDemand /= 2;
+    this.tried /= 2;
+    this.used /= 2;
+  }
+
+  /** A client has read a block that was stored before anyone asked for it. */
+  noteUse(): void {
+    this.used++;
+  }
+
+  noteStored(cause: Cause): void {
+    if (cause === 'prefetch') this.tried++;
+    else if (cause === 'read' || cause === 'write') this.storedOnDemand++;
+    if (cause === 'write') this.noteDemand();
+  }
+}
