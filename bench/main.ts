@@ -122,7 +122,7 @@ async function runAll(names: string[], options: Options): Promise<void> {
     benchmarks.push(record);
     charted.push(...rows.filter((row) => row.charted));
     writeFileSync(resultsPath, `${JSON.stringify({ ...heading, benchmarks }, null, 2)}\n`);
-    if (charted.length > 0) writeFileSync(chartPath, chartOf(charted));
+    if (charted.length > 0) writeFileSync(chartPath, chartOf(charted.map(rowAsJson)));
   }
   console.log(`Wrote ${resultsPath}${charted.length > 0 ? ` and ${chartPath}` : ''}.`);
 }

@@ -1,5 +1,5 @@
-import { median, type Row, US } from './benchmark.js';
-import { formatFigure } from './report.js';
+import { US } from './benchmark.js';
+import { formatFigure, type StoredRow } from './report.js';
 
 const WIDTH = 760;
 const MARGIN = 16;
@@ -11,22 +11,22 @@ function text(x: number, y: number, content: string, attributes = ''): string {
   return `<text x="${x}" y="${y}" ${attributes}>${content.replaceAll('&', '&amp;').replaceAll('<', '&lt;')}</text>`;
 }
 
-/** A panel of bars for each row, from zero and each on its own scale. The white ground suits dark pages too. */
-export function chartOf(rows: Row[]): string {
+/** A panel of bars for each charted row, from zero and each on its own scale. The white ground suits dark pages too. */
+export function chartOf(rows: readonly StoredRow[]): string {
   const shapes: string[] = [];
   let y = 0;
-  for (const { measure, unit, samples } of rows) {
+  for (const { measure, unit, results } of rows.filter((row) => row.charted)) {
     y += 1.5 * LINE;
     shapes.push(text(MARGIN, y - 6, `${measure} (${unit})`, 'font-weight="bold"'));
-    const largest = Math.max(...Object.values(samples).map(median));
-    for (const [name, values] of Object.entries(samples)) {
+    const largest = Math.max(...results.map(({ median }) => median));
+    for (const { name, median } of results) {
       y += LINE;
-      const length = Math.max(1, Math.round((LONGEST_BAR * median(values)) / largest));
+      const length = Math.max(1, Math.round((LONGEST_BAR * median) / largest));
       const colour = name.startsWith(US) ? '#1769aa' : '#9aa5b1';
       shapes.push(
         text(BARS_AT - 8, y - 6, name, 'text-anchor="end"'),
         `<rect x="${BARS_AT}" y="${y - 19}" width="${length}" height="18" fill="${colour}"/>`,
-        text(BARS_AT + length + 6, y - 6, formatFigure(median(values))),
+        text(BARS_AT + length + 6, y - 6, formatFigure(median)),
       );
     }
   }

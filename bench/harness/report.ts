@@ -13,10 +13,17 @@ function judge(row: Row, { of, to, atLeast, atMost }: Comparison): { value: numb
   return { value, met: value >= (atLeast ?? value) && value <= (atMost ?? value) };
 }
 
-export function rowAsJson(row: Row): object {
+/** A row as results.json holds it. */
+export interface StoredRow extends Pick<Row, 'measure' | 'unit' | 'charted'> {
+  readonly results: readonly { readonly name: string; readonly median: number; readonly samples?: number[] }[];
+  readonly comparisons?: readonly object[];
+}
+
+export function rowAsJson(row: Row): StoredRow {
   return {
     measure: row.measure,
     unit: row.unit,
+    charted: row.charted,
     results: Object.entries(row.samples).map(([name, samples]) => ({ name, median: median(samples), samples })),
     comparisons: (row.comparisons ?? []).map((comparison) => {
       const { of, to, atLeast, atMost } = comparison;

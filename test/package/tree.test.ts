@@ -12,7 +12,7 @@ test('every folder of src is in the layers of docs/architecture.md', () => {
   expect(folders.map(({ name }) => name).filter((name) => !LAYERS.flat().includes(name))).toEqual([]);
 });
 
-test("Biome's rules are those layers (regenerate them with vitest -u)", async () => {
+test("Biome's rules are those layers (`npm run docs` regenerates them)", async () => {
   const overrides = LAYERS.flatMap((folders, row) =>
     folders.flatMap((folder) => {
       const group = [...LAYERS.slice(0, row).flat(), ...(KEPT_APART[folder] ?? [])].map((name) => `**/${name}/**`);
