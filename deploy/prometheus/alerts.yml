@@ -47,7 +47,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Dirty data of {{ $labels.volume }} on {{ $labels.instance }} is twice as old as max_dirty_age."
-          remedy: Run `thermocline drain`, which either writes it home or says why it cannot.
+          remedy: Run `thermocline drain`, which either writes it to the volume or says why it cannot.
 
       - alert: ThermoclineWritersThrottled
         expr: rate(thermocline_throttled_seconds_total[5m]) > 0.25

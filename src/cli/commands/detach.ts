@@ -4,7 +4,7 @@ import { print } from '../output/terminal.js';
 
 const HELP = `
 Needs root. It refuses while a process uses the volume, and after a crash it clears whatever was left.
-Dirty data stays in the cache: \`thermocline drain\` writes it home.`;
+Dirty data stays in the cache: \`thermocline drain\` writes it to the volume.`;
 
 export function detachCommand(): Command {
   return new Command('detach')

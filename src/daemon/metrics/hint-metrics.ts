@@ -8,9 +8,9 @@ import type { ScrapedMetric } from './scraped.js';
 const TOP_OBJECTS = 20;
 
 const COUNTERS = [
-  ['read_hits', 'Reads served from RAM or the SSD'],
+  ['read_hits', 'Reads served without waiting for the volume'],
   ['read_misses', 'Reads that waited for the volume'],
-  ['writes', 'Write requests'],
+  ['writes', "Clients' writes"],
   ['hdd_seconds', 'Time that requests waited for the volume'],
 ] as const;
 
