@@ -10,8 +10,8 @@ export const PIECES_AT_ONCE = 4;
 export const ADMISSION_BACKLOG_BYTES = 16 * MIB;
 
 /** The share of slots kept free of the policy, so that a write finds one without waiting for an eviction's sync. */
-export const RESERVE_SHARE = 1 / 64;
-export const SMALL_CACHE_RESERVE_BYTES = 4 * MIB;
+const RESERVE_SHARE = 1 / 64;
+const SMALL_CACHE_RESERVE_BYTES = 4 * MIB;
 
 /** A stream is sequential once it has run this far, in at least this many requests. */
 export const SEQUENTIAL_BYTES = 512 * KIB;

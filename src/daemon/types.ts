@@ -7,7 +7,7 @@ import type { ControlServer } from '../protocols/control/server.js';
 import type { Metrics } from './metrics/metrics.js';
 import type { StatusReport } from './status/status-report.js';
 
-export interface DaemonVolume extends VolumeConfig {
+interface DaemonVolume extends VolumeConfig {
   /** The engine's name for it. */
   readonly id: number;
   readonly sizeBytes: number;

@@ -2,7 +2,7 @@ import type { SpooledTrace } from '../trace/spool.js';
 import type { Job, Result, Usage } from './job.js';
 import { planOf } from './plan.js';
 
-export interface UsageReport {
+interface UsageReport {
   readonly reads: number;
   readonly read_misses: number;
   /** From 0 to 1; null without reads. */

@@ -8,7 +8,7 @@ export interface Parser {
   end?(): void;
 }
 
-export interface ParserContext {
+interface ParserContext {
   readonly out: Collector;
   readonly unitBytes: number;
   /** The first lines of the trace. */

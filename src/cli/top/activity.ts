@@ -20,7 +20,7 @@ export interface DeviceLoad {
   readonly writtenBytes: number;
 }
 
-export interface VolumeActivity extends Traffic {
+interface VolumeActivity extends Traffic {
   readonly name: string;
   readonly dirtyBytes: number;
   readonly disk: DeviceLoad;
@@ -35,7 +35,7 @@ export interface LatencyActivity {
   readonly p99Ms?: number;
 }
 
-export interface ObjectActivity extends Traffic {
+interface ObjectActivity extends Traffic {
   readonly object: ObjectReport;
   /** How many of its requests were waiting for the disk, on average. */
   readonly waiting: number;

@@ -9,7 +9,7 @@ const ROWS_PER_UPDATE = 2048;
 const UPDATE_EVERY_MS = 200;
 const MOST_TAPS = 4;
 
-export interface TappedVolume {
+interface TappedVolume {
   readonly id: number;
   readonly name: string;
   readonly size_bytes: number;
