@@ -3,10 +3,10 @@ import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from '
 import { dirname, join } from 'node:path';
 import { connect } from 'node:tls';
 import { expect, test } from 'vitest';
-import { makeCertificates } from '../../support/certificates.js';
-import { FLUSH, goData, optionBytes, RawClient, startServer } from '../../support/nbd.js';
-import { runTool } from '../../support/run.js';
-import { needs, scratchFolder } from '../../support/tools.js';
+import { makeCertificates } from '../../../support/certificates.js';
+import { FLUSH, goData, optionBytes, RawClient, startServer } from '../../../support/nbd.js';
+import { runTool } from '../../../support/run.js';
+import { needs, scratchFolder } from '../../../support/tools.js';
 
 const LOOPBACK = { host: '127.0.0.1', port: 0 };
 

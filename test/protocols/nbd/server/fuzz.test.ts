@@ -1,9 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { ioBuffers } from '../../../src/base/buffer-pool.js';
-import { Random } from '../../../src/base/random.js';
-import { KIB, MIB } from '../../../src/base/units.js';
-import * as nbd from '../../support/nbd.js';
+import { ioBuffers } from '../../../../src/base/buffer-pool.js';
+import { Random } from '../../../../src/base/random.js';
+import { KIB, MIB } from '../../../../src/base/units.js';
+import * as nbd from '../../../support/nbd.js';
 
 // Replay a failure, or go further: FUZZ_SEED=1234 FUZZ_ROUNDS=100000 npx vitest run test/nbd/fuzz --testTimeout=0
 const FIRST_SEED = Number(process.env.FUZZ_SEED ?? 1);

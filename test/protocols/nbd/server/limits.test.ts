@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { KIB, MIB } from '../../../src/base/units.js';
-import { DISC, FLUSH, gate, RawClient, READ, startServer, WRITE } from '../../support/nbd.js';
+import { KIB, MIB } from '../../../../src/base/units.js';
+import { DISC, FLUSH, gate, RawClient, READ, startServer, WRITE } from '../../../support/nbd.js';
 
 const limits = { reservedBytes: 64 * KIB, connectionBytes: 4 * MIB, sharedBytes: 8 * MIB, sendBufferBytes: 128 * KIB };
 const reads = (count, length) => Array.from({ length: count }, (_, cookie) => ({ command: READ, cookie, length }));

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { IoError } from '../../../src/base/errors.js';
-import { MIB } from '../../../src/base/units.js';
-import * as nbd from '../../support/nbd.js';
+import { IoError } from '../../../../src/base/errors.js';
+import { MIB } from '../../../../src/base/units.js';
+import * as nbd from '../../../support/nbd.js';
 
 const { READ, WRITE, DISC, FLUSH, TRIM, WRITE_ZEROES, EPERM, EIO, EINVAL, ENOSPC, gate, startServer } = nbd;
 const SIZE = 64 * MIB;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { goData, optionBytes, RawClient, READ, startServer, u32, watchedDevice } from '../../support/nbd.js';
+import { goData, optionBytes, RawClient, READ, startServer, u32, watchedDevice } from '../../../support/nbd.js';
 
 const [EXPORT_NAME, ABORT, LIST, STARTTLS, INFO, GO] = [1, 2, 3, 5, 6, 7];
 const ACK = 1;

@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { MIB } from '../../../src/base/units.js';
-import { startDaemon } from '../../support/daemon.js';
-import { startServer } from '../../support/nbd.js';
-import { runTool } from '../../support/run.js';
-import { needs } from '../../support/tools.js';
+import { MIB } from '../../../../src/base/units.js';
+import { startDaemon } from '../../../support/daemon.js';
+import { startServer } from '../../../support/nbd.js';
+import { runTool } from '../../../support/run.js';
+import { needs } from '../../../support/tools.js';
 
 const qemuIo = (uri, ...commands) => runTool('qemu-io', ['-f', 'raw', ...commands.flatMap((c) => ['-c', c]), uri]);
 
