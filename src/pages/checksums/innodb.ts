@@ -1,0 +1,83 @@
+import { crc32c } from './crc32c.js';
+import type { Verdict } from './verdict.js';
+
+// The header that every page has.
+const NUMBER_AT = 4;
+const LSN_AT = 16;
+const TYPE_AT = 24;
+/** These eight bytes and the tablespace's id are outside the older checksums. Encryption and compression use them. */
+const SPARE_AT = 26;
+const TABLESPACE_AT = 34;
+const BODY_AT = 38;
+
+const FIRST_PAGE_TYPE = 8;
+const NO_CHECKSUM = 0xdeadbeef;
+const MYSQL_COMPRESSED = 14;
+const MYSQL_ENCRYPTED = [15, 16];
+const MARIADB_COMPRESSED = [34_354, 37_401];
+
+/** What servers before MySQL 5.7 and MariaDB 10.0 wrote by default. A page keeps it until it is written again. */
+function fold(page: DataView, start: number, end: number): number {
+  let sum = 0;
+  for (let at = start; at < end; at++) {
+    const byte = page.getUint8(at);
+    sum = (((((sum ^ byte ^ 1_653_893_711) << 8) + sum) ^ 1_463_735_687) + byte) | 0;
+  }
+  return sum >>> 0;
+}
+
+function pairedCrc32(page: DataView): number {
+  return (crc32c(page, NUMBER_AT, SPARE_AT) ^ crc32c(page, BODY_AT, page.byteLength - 8)) >>> 0;
+}
+
+function hasFullCrc32(page: DataView): boolean {
+  const end = page.byteLength - 4;
+  return page.getUint32(end) === crc32c(page, 0, end);
+}
+
+function hasPairedSums(page: DataView): boolean {
+  const trailerAt = page.byteLength - 8;
+  const [head, tail] = [page.getUint32(0), page.getUint32(trailerAt)];
+  if (head === tail && head === pairedCrc32(page)) return true;
+  if (tail !== fold(page, 0, SPARE_AT)) return false;
+  return head === (fold(page, NUMBER_AT, SPARE_AT) + fold(page, BODY_AT, trailerAt)) >>> 0;
+}
+
+/** The trailer repeats the low half of the LSN: before a full_crc32 sum, and after the others. */
+function repeatsLsn(page: DataView, fromEndBytes: 4 | 8): boolean {
+  return page.getUint32(LSN_AT + 4) === page.getUint32(page.byteLength - fromEndBytes);
+}
+
+/** Each mark takes more than one field, so that a flipped bit does not excuse its page. */
+function disguiseOf(page: DataView): Verdict | undefined {
+  const type = page.getUint16(TYPE_AT);
+  const hasOriginalType = page.getUint16(SPARE_AT + 2) !== 0;
+  if (type === MYSQL_COMPRESSED && hasOriginalType) return 'compressed';
+  if (MYSQL_ENCRYPTED.includes(type) && hasOriginalType) return 'encrypted';
+  if (MARIADB_COMPRESSED.includes(type) && page.getUint32(0) === NO_CHECKSUM) return 'compressed';
+  const hasKeyVersion = page.getUint32(SPARE_AT) !== 0;
+  return hasKeyVersion && page.getUint32(SPARE_AT + 4) === pairedCrc32(page) ? 'encrypted' : undefined;
+}
+
+/** Takes any of the checksums, as the servers do: a tablespace may hold pages from several of their versions. */
+export function checkInnodbPage(page: DataView, number: number, tablespaceId: number | undefined): Verdict {
+  const isPaired = repeatsLsn(page, 4) && hasPairedSums(page);
+  if (isPaired || hasFullCrc32(page)) {
+    // With full_crc32, the first field is the version of the key that hides the id. Old system tablespaces lack it.
+    const showsId = Boolean(tablespaceId) && (isPaired || page.getUint32(0) === 0);
+    const isForeign = showsId && page.getUint32(TABLESPACE_AT) !== tablespaceId;
+    return isForeign || page.getUint32(NUMBER_AT) !== number ? 'misplaced' : 'good';
+  }
+  const disguise = disguiseOf(page);
+  if (disguise) return disguise;
+  if (!repeatsLsn(page, 4) && !repeatsLsn(page, 8)) return 'torn';
+  const isUnsummed = page.getUint32(0) === NO_CHECKSUM && page.getUint32(page.byteLength - 8) === NO_CHECKSUM;
+  return isUnsummed ? 'checksums_off' : 'checksum';
+}
+
+/** A tablespace's first page says how to read the others, so damage to it can pass for a format that is not known. */
+export function isFirstPageDamaged(page: DataView): boolean {
+  if (page.getUint32(NUMBER_AT) !== 0 || page.getUint16(TYPE_AT) !== FIRST_PAGE_TYPE) return true;
+  // A ROW_FORMAT=COMPRESSED page has no trailer.
+  return page.getUint32(LSN_AT + 4) !== 0 && checkInnodbPage(page, 0, undefined) === 'checksum';
+}

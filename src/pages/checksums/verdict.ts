@@ -1,0 +1,13 @@
+/** `torn`: its two ends are of different versions. `misplaced`: sound, but another page. */
+export const PAGE_FAULTS = ['checksum', 'torn', 'misplaced'] as const;
+export type PageFault = (typeof PAGE_FAULTS)[number];
+
+/** Why a page can be called neither good nor bad. */
+export type Uncheckable = 'checksums_off' | 'encrypted' | 'compressed' | 'unknown_format';
+
+/** An `empty` page is all zeros: the database has made room for it, and not written it yet. */
+export type Verdict = 'good' | 'empty' | PageFault | Uncheckable;
+
+export function isFault(verdict: string): verdict is PageFault {
+  return (PAGE_FAULTS as readonly string[]).includes(verdict);
+}
