@@ -1,0 +1,135 @@
+import { KIB, MIB } from '../base/units.js';
+
+/** Where a filter runs: beside the daemon, or in the command's own process. */
+export const PLACES = ['daemon', 'command'] as const;
+export type Place = (typeof PLACES)[number];
+
+/** What some pages cost with the filter in one place. */
+export interface Cost {
+  /** Reading and checking, which go on while the pages before are filtered. */
+  readonly diskMs: number;
+  /** Sending the pages, or the filter's output. */
+  readonly linkMs: number;
+  readonly filterMs: number;
+}
+
+/** The slower of the disk and the rest sets the pace (Riedel, "Active Disks"). */
+export function elapsedMs({ diskMs, linkMs, filterMs }: Cost): number {
+  return Math.max(diskMs, linkMs + filterMs);
+}
+
+/** Amiri and others' rule, from ABACUS: a move must save a share of the window just past, or noise would drive it. */
+export function isWorthMoving(here: Cost, there: Cost, leastShare: number): boolean {
+  return elapsedMs(here) - elapsedMs(there) > leastShare * elapsedMs(here);
+}
+
+/** The paper's 30% would let a scan stay where it takes 43% longer. */
+const LEAST_SAVING = 0.1;
+const WINDOW_MS = 1000;
+/** Short, so that a bad start is soon left. */
+const FIRST_WINDOW_MS = 200;
+const STEP_MS = 200;
+const SMALLEST_STEP_BYTES = 64 * KIB;
+export const LARGEST_STEP_BYTES = 4 * MIB;
+/** Trying the other place takes about this share of the time. */
+const TRIAL_SHARE = 0.04;
+const LONGEST_WAIT_MS = 30_000;
+
+export interface Step {
+  readonly place: Place;
+  readonly mostBytes: number;
+}
+
+interface Sample extends Cost {
+  readonly bytes: number;
+}
+
+const NOTHING: Sample = { bytes: 0, diskMs: 0, linkMs: 0, filterMs: 0 };
+
+function bytesIn(durationMs: number, { bytes, linkMs, filterMs }: Sample): number {
+  const affordable = bytes === 0 ? 0 : (bytes * durationMs) / (linkMs + filterMs);
+  return Math.round(Math.min(Math.max(affordable, SMALLEST_STEP_BYTES), LARGEST_STEP_BYTES));
+}
+
+/** Chooses each step's place. After each window it tries the other place with a few pages, and moves if that pays. */
+export class Placer {
+  moves = 0;
+  private place: Place = 'daemon';
+  private window = NOTHING;
+  private windowMs = FIRST_WINDOW_MS;
+  private readonly latest: Record<Place, Sample> = { daemon: NOTHING, command: NOTHING };
+  /** Time to spend here before the next trial. */
+  private waitMs = 0;
+  /** What the place that was just left had cost, until a window here has shown whether the move was right. */
+  private left: Sample | undefined;
+  private regretMs = 2 * WINDOW_MS;
+  private isTrialDue = false;
+
+  constructor(private readonly fixed?: Place) {}
+
+  next(): Step {
+    if (this.fixed) return { place: this.fixed, mostBytes: bytesIn(STEP_MS, this.latest[this.fixed]) };
+    const place = this.isTrialDue ? this.other : this.place;
+    return { place, mostBytes: bytesIn(this.isTrialDue ? TRIAL_SHARE * WINDOW_MS : STEP_MS, this.latest[place]) };
+  }
+
+  /** Reports what the step from `next` cost. */
+  record(bytes: number, cost: Cost): void {
+    if (bytes === 0) return;
+    const sample = { bytes, ...cost };
+    this.latest[this.next().place] = sample;
+    if (this.fixed) return;
+    if (this.isTrialDue) this.judgeTrial(sample);
+    else this.extendWindow(sample);
+  }
+
+  private get other(): Place {
+    return this.place === 'daemon' ? 'command' : 'daemon';
+  }
+
+  private extendWindow({ bytes, diskMs, linkMs, filterMs }: Sample): void {
+    const { window, left } = this;
+    this.window = {
+      bytes: window.bytes + bytes,
+      diskMs: window.diskMs + diskMs,
+      linkMs: window.linkMs + linkMs,
+      filterMs: window.filterMs + filterMs,
+    };
+    const spentMs = elapsedMs(this.window);
+    if (spentMs < this.windowMs) return;
+    this.left = undefined;
+    this.waitMs -= spentMs;
+    if (left && this.savesBy(left, 0)) {
+      // A few pages can flatter a place: they fit in a link's burst, or in one turn on a busy processor.
+      this.move(undefined);
+      this.waitMs = this.regretMs = Math.min(2 * this.regretMs, LONGEST_WAIT_MS);
+    } else if (this.waitMs <= 0 && this.savesBy({ ...NOTHING, bytes: 1 }, LEAST_SAVING)) {
+      this.isTrialDue = true;
+    } else {
+      this.window = NOTHING;
+    }
+  }
+
+  private judgeTrial(trial: Sample): void {
+    this.isTrialDue = false;
+    this.waitMs = Math.min((trial.linkMs + trial.filterMs) / TRIAL_SHARE - WINDOW_MS, LONGEST_WAIT_MS);
+    this.windowMs = WINDOW_MS;
+    if (this.savesBy(trial, LEAST_SAVING)) this.move(this.window);
+    this.window = NOTHING;
+  }
+
+  /** Whether the window would have been shorter by that share, at the costs of a sample from the other place. */
+  private savesBy({ bytes, linkMs, filterMs }: Sample, share: number): boolean {
+    const { window } = this;
+    const scale = window.bytes / bytes;
+    return isWorthMoving(window, { diskMs: window.diskMs, linkMs: linkMs * scale, filterMs: filterMs * scale }, share);
+  }
+
+  private move(left: Sample | undefined): void {
+    this.place = this.other;
+    this.left = left;
+    this.windowMs = left ? WINDOW_MS / 2 : WINDOW_MS;
+    this.window = NOTHING;
+    this.moves++;
+  }
+}
