@@ -36,7 +36,7 @@ napi_value throw_errno(napi_env env, const char *call, int error) {
 
 NAPI_MODULE_INIT() {
   const napi_property_descriptor functions[] = {
-      {.utf8name = "openQueue", .method = queue_open},
+      {.utf8name = "startQueue", .method = queue_open},
       {.utf8name = "submit", .method = queue_submit},
       {.utf8name = "closeQueue", .method = queue_close},
       {.utf8name = "addressOf", .method = address_of},

@@ -1,5 +1,6 @@
 // One device's I/O queue. JavaScript writes requests into a shared array, one call submits them all, and one
-// callback reports all that have finished. Nothing here blocks the event loop: what might goes to a thread.
+// callback reports all that have finished. The event loop never touches the device: even io_submit with RWF_NOWAIT
+// waits for a frozen filesystem or a full device queue, and md RAID has ignored failures of writes with that flag.
 #include "addon.h"
 
 #include <errno.h>
@@ -16,7 +17,7 @@
 #include <unistd.h>
 #include <uv.h>
 
-// These three mirror src/devices/aio-queue.ts.
+// These three mirror src/devices/local/aio-queue.ts.
 #define SLOTS 256
 enum operation { READ, WRITE, SYNC, ZERO, DISCARD };
 typedef struct { double slot, operation, offset, length, address; } submission;
@@ -43,7 +44,7 @@ typedef struct {
 
 struct queue {
   int fd, event_fd, in_flight;
-  bool is_block_device, submits_inline, writes_one_by_one, closing;
+  bool is_block_device, writes_one_by_one, closing;
   aio_context_t context;
   uv_poll_t poll;
   request requests[SLOTS];
@@ -141,31 +142,15 @@ static void hand_to_lane(queue *q, int index, request **batch, int count) {
   }
   l->started = true;
   pthread_mutex_lock(&q->mutex);
-  for (int each = 0; each < count; each++) {
-    batch[each]->iocb.aio_rw_flags = 0;
-    l->waiting[l->count++] = batch[each];
-  }
+  for (int each = 0; each < count; each++) l->waiting[l->count++] = batch[each];
   pthread_mutex_unlock(&q->mutex);
   pthread_cond_signal(&l->wake);
 }
 
-// RWF_NOWAIT makes the kernel answer EAGAIN where it would sleep: on a lock, a hole or a full device queue.
-static void submit_transfers(queue *q, request **batch, int count) {
-  int done = 0;
-  while (q->submits_inline && done < count) {
-    int taken = submit_to_kernel(q, batch + done, count - done);
-    if (taken == -EOPNOTSUPP || taken == -EINVAL) q->submits_inline = false;
-    if (taken <= 0) break;
-    done += taken;
-  }
-  hand_to_lane(q, TRANSFER_LANE, batch + done, count - done);
-}
-
 static int collect(queue *q) {
   struct io_event events[SLOTS];
-  request *refused[SLOTS];
   struct timespec no_wait = {0};
-  int count = 0, refused_count = 0;
+  int count = 0;
   eventfd_t signals;
   eventfd_read(q->event_fd, &signals);
   int reaped = syscall(SYS_io_getevents, q->context, 0L, (long)SLOTS, events, &no_wait);
@@ -177,17 +162,7 @@ static int collect(queue *q) {
   q->finished_count = 0;
   pthread_mutex_unlock(&q->mutex);
 
-  for (int index = 0; index < reaped; index++) {
-    request *r = &q->requests[events[index].data];
-    int64_t result = events[index].res;
-    if (r->iocb.aio_rw_flags && (result == -EAGAIN || result == -EOPNOTSUPP)) {
-      if (result == -EOPNOTSUPP) q->submits_inline = false;
-      refused[refused_count++] = r;
-    } else {
-      q->completions[count++] = (completion){events[index].data, result};
-    }
-  }
-  hand_to_lane(q, TRANSFER_LANE, refused, refused_count);
+  for (int index = 0; index < reaped; index++) q->completions[count++] = (completion){events[index].data, events[index].res};
   return count;
 }
 
@@ -256,21 +231,20 @@ static napi_value abandon(napi_env env, queue *q, const char *call, int error) {
 }
 
 napi_value queue_open(napi_env env, napi_callback_info info) {
-  ARGUMENTS(6);
+  ARGUMENTS(5);
   queue *q = calloc(1, sizeof *q);
   if (!q) return throw_errno(env, "calloc", ENOMEM);
   q->env = env;
   q->fd = from_number(env, argv[0]);
-  q->submits_inline = from_boolean(env, argv[1]);
-  q->writes_one_by_one = from_boolean(env, argv[2]);
-  q->submissions = table_of(env, argv[3], SLOTS * sizeof(submission));
-  q->completions = table_of(env, argv[4], SLOTS * sizeof(completion));
+  q->writes_one_by_one = from_boolean(env, argv[1]);
+  q->submissions = table_of(env, argv[2], SLOTS * sizeof(submission));
+  q->completions = table_of(env, argv[3], SLOTS * sizeof(completion));
 
   struct stat status;
   uv_loop_t *loop;
   napi_get_uv_event_loop(env, &loop);
   if ((q->event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0) return abandon(env, q, "eventfd", errno);
-  if (!q->submissions || !q->completions) return abandon(env, q, "openQueue", EINVAL);
+  if (!q->submissions || !q->completions) return abandon(env, q, "startQueue", EINVAL);
   if (fstat(q->fd, &status) < 0) return abandon(env, q, "fstat", errno);
   if (syscall(SYS_io_setup, SLOTS, &q->context) < 0) return abandon(env, q, "io_setup", errno);
   int error = uv_poll_init(loop, &q->poll, q->event_fd);
@@ -287,11 +261,11 @@ napi_value queue_open(napi_env env, napi_callback_info info) {
   uv_unref((uv_handle_t *)&q->poll);
 
   napi_value name, handle;
-  napi_create_reference(env, argv[3], 1, &q->submissions_ref);
-  napi_create_reference(env, argv[4], 1, &q->completions_ref);
-  napi_create_reference(env, argv[5], 1, &q->callback);
+  napi_create_reference(env, argv[2], 1, &q->submissions_ref);
+  napi_create_reference(env, argv[3], 1, &q->completions_ref);
+  napi_create_reference(env, argv[4], 1, &q->callback);
   napi_create_string_utf8(env, "thermocline:queue", NAPI_AUTO_LENGTH, &name);
-  napi_async_init(env, argv[5], name, &q->async_context);
+  napi_async_init(env, argv[4], name, &q->async_context);
   napi_add_async_cleanup_hook(env, shut_down, q, &q->cleanup_hook);
   napi_create_external(env, q, NULL, NULL, &handle);
   return handle;
@@ -311,7 +285,6 @@ napi_value queue_submit(napi_env env, napi_callback_info info) {
     r->operation = s->operation;
     r->iocb = (struct iocb){
         .aio_data = slot,
-        .aio_rw_flags = RWF_NOWAIT,
         .aio_lio_opcode = r->operation == READ ? IOCB_CMD_PREAD : IOCB_CMD_PWRITE,
         .aio_fildes = q->fd,
         .aio_buf = s->address,
@@ -325,7 +298,7 @@ napi_value queue_submit(napi_env env, napi_callback_info info) {
   }
   q->in_flight += count;
   uv_ref((uv_handle_t *)&q->poll);
-  submit_transfers(q, transfers, transfer_count);
+  hand_to_lane(q, TRANSFER_LANE, transfers, transfer_count);
   return NULL;
 }
 

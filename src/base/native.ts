@@ -34,9 +34,8 @@ export interface Native {
   openGenericNetlink(): number;
 
   /** These four serve `AioQueue`, which describes the tables. */
-  openQueue(
+  startQueue(
     fd: number,
-    submitsInline: boolean,
     writesOneByOne: boolean,
     submissions: Float64Array,
     completions: Float64Array,
@@ -58,7 +57,7 @@ const FUNCTIONS: Record<keyof Native, true> = {
   preferHugePages: true,
   setSendBuffer: true,
   openGenericNetlink: true,
-  openQueue: true,
+  startQueue: true,
   submit: true,
   closeQueue: true,
   addressOf: true,

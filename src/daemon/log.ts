@@ -1,7 +1,10 @@
-import { writeSync } from 'node:fs';
+import { fstatSync, write, writeSync } from 'node:fs';
 import { type Logger, pino } from 'pino';
 import { describeEntry } from '../base/log.js';
+import { MIB } from '../base/units.js';
 import type { Config } from '../config/schema.js';
+
+const LARGEST_BACKLOG_LENGTH = MIB;
 
 /** pino's own destination throws on a full disk, and then retries for ever at exit. */
 function writeOrDrop(line: string): void {
@@ -11,6 +14,27 @@ function writeOrDrop(line: string): void {
   } catch {
     // A log that is full or unread must not stop the disks.
   }
+}
+
+/** A write to a file waits for as long as its filesystem is frozen or its disk hangs. */
+function writingInBackground(): (line: string) => void {
+  let backlog = '';
+  let isWriting = false;
+  const next = (): void => {
+    isWriting = backlog !== '';
+    if (isWriting) write(process.stdout.fd, backlog, next);
+    backlog = '';
+  };
+  process.on('exit', () => backlog !== '' && writeOrDrop(backlog));
+  return (line) => {
+    if (backlog.length < LARGEST_BACKLOG_LENGTH) backlog += line;
+    if (!isWriting) next();
+  };
+}
+
+function destination(): (line: string) => void {
+  if (process.stdout.isTTY) return (line) => writeOrDrop(readable(line));
+  return fstatSync(process.stdout.fd).isFile() ? writingInBackground() : writeOrDrop;
 }
 
 function readable(jsonLine: string): string {
@@ -28,6 +52,6 @@ export function createLog(config: Config): Logger {
       timestamp: pino.stdTimeFunctions.isoTime,
       formatters: { level: (level) => ({ level }) },
     },
-    { write: process.stdout.isTTY ? (line) => writeOrDrop(readable(line)) : writeOrDrop },
+    { write: destination() },
   );
 }

@@ -5,6 +5,7 @@ import { codeOf, messageOf, UserError } from '../../base/errors.js';
 
 /** Long enough for a `status` to finish, or for a killed daemon's last I/O. */
 const PATIENCE_MS = 3000;
+const RETRY_EVERY_MS = 50;
 
 /** Its addon is compiled for one major version of Node.js, and loads only when a database is first opened. */
 export function checkSqliteLoads(): void {
@@ -39,7 +40,7 @@ function tryLock(stateDir: string): Database.Database | undefined {
 /** Returns the function that unlocks. */
 export async function lockState(stateDir: string): Promise<() => void> {
   checkSqliteLoads();
-  for (const deadlineMs = performance.now() + PATIENCE_MS; performance.now() < deadlineMs; await sleep(50)) {
+  for (let waitedMs = 0; waitedMs < PATIENCE_MS; waitedMs += await sleep(RETRY_EVERY_MS, RETRY_EVERY_MS)) {
     const lock = tryLock(stateDir);
     if (lock) return () => lock.close();
   }

@@ -1,5 +1,4 @@
 import { constants } from 'node:os';
-import { getSystemErrorMap } from 'node:util';
 import { ioBuffers } from '../../base/buffer-pool.js';
 import type { Native, QueueHandle } from '../../base/native.js';
 import { type IoQueue, ioFailure } from './io-queue.js';
@@ -20,8 +19,6 @@ export interface AioOptions {
   readonly fd: number;
   readonly path: string;
   readonly alignmentBytes: number;
-  /** From the event loop where the kernel can take a request without waiting: fastest, but it may reorder. */
-  readonly submitsInline: boolean;
   /** Each write finishes before the next starts. */
   readonly writesOneByOne: boolean;
 }
@@ -54,8 +51,8 @@ export class AioQueue implements IoQueue {
     private readonly native: Native,
     private readonly options: AioOptions,
   ) {
-    const { fd, submitsInline, writesOneByOne } = options;
-    this.handle = native.openQueue(fd, submitsInline, writesOneByOne, this.submissions, this.completions, (count) =>
+    const { fd, writesOneByOne } = options;
+    this.handle = native.startQueue(fd, writesOneByOne, this.submissions, this.completions, (count) =>
       this.complete(count),
     );
   }
@@ -154,9 +151,8 @@ export class AioQueue implements IoQueue {
     if (result >= 0) {
       request.resolve();
     } else {
-      const code = getSystemErrorMap().get(result)?.[0] ?? 'EIO';
       const { operation, offsetBytes, lengthBytes } = request;
-      request.reject(ioFailure(code, VERBS[operation], this.options.path, offsetBytes, lengthBytes));
+      request.reject(ioFailure(result, VERBS[operation], this.options.path, offsetBytes, lengthBytes));
     }
   }
 }

@@ -1,3 +1,4 @@
+import { constants } from 'node:os';
 import { IoError } from '../../base/errors.js';
 
 /** The system calls on one open file or block device. */
@@ -12,7 +13,27 @@ export interface IoQueue {
   close(): Promise<void>;
 }
 
-export function ioFailure(code: string, verb: string, path: string, offsetBytes: number, lengthBytes: number): IoError {
+/** A queue for reads and one for all else, so that writes that hang, as on a frozen filesystem, hold up no read. */
+export function withReadsApart(reads: IoQueue, others: IoQueue): IoQueue {
+  return {
+    transfer: (isWrite, offsetBytes, buffer) => (isWrite ? others : reads).transfer(isWrite, offsetBytes, buffer),
+    sync: () => others.sync(),
+    zero: (offsetBytes, lengthBytes) => others.zero(offsetBytes, lengthBytes),
+    discard: (offsetBytes, lengthBytes) => others.discard(offsetBytes, lengthBytes),
+    close: async () => void (await Promise.all([reads.close(), others.close()])),
+  };
+}
+
+/** `result` is the kernel's: a negative errno. */
+export function ioFailure(
+  result: number,
+  verb: string,
+  path: string,
+  offsetBytes: number,
+  lengthBytes: number,
+): IoError {
+  // Node's own errors take their names from libuv, which lacks EDQUOT and others.
+  const code = Object.entries(constants.errno).find(([, errno]) => errno === -result)?.[0] ?? 'EIO';
   const range = lengthBytes > 0 ? ` ${lengthBytes} bytes at ${offsetBytes} of` : '';
   return new IoError(code, `Cannot ${verb}${range} ${path}: ${code}`);
 }

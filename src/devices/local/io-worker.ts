@@ -1,6 +1,6 @@
 import { fdatasyncSync, readSync, writeSync } from 'node:fs';
+import { constants } from 'node:os';
 import { ioBuffers } from '../../base/buffer-pool.js';
-import { codeOf } from '../../base/errors.js';
 
 export interface IoTask {
   readonly verb: 'read' | 'write' | 'sync';
@@ -11,7 +11,8 @@ export interface IoTask {
 }
 
 export interface IoResult {
-  readonly errorCode?: string;
+  /** Negative, as the kernel gives it. */
+  readonly errno?: number;
   readonly data?: Uint8Array;
 }
 
@@ -23,12 +24,12 @@ export default function perform({ verb, fd, offsetBytes, lengthBytes, data }: Io
     for (let doneBytes = 0; doneBytes < lengthBytes; ) {
       const rest = [fd, aligned, doneBytes, lengthBytes - doneBytes, offsetBytes + doneBytes] as const;
       const movedBytes = verb === 'read' ? readSync(...rest) : writeSync(...rest);
-      if (movedBytes === 0) return { errorCode: 'EIO' };
+      if (movedBytes === 0) return { errno: -constants.errno.EIO };
       doneBytes += movedBytes;
     }
     return verb === 'read' ? { data: aligned.slice() } : {};
   } catch (error) {
-    return { errorCode: codeOf(error) ?? 'EIO' };
+    return { errno: (error as NodeJS.ErrnoException).errno ?? -constants.errno.EIO };
   } finally {
     ioBuffers.give(aligned);
   }

@@ -4,7 +4,7 @@ import { native, nativeProblem } from '../../base/native.js';
 import { withSmallSectors } from '../large-sector-device.js';
 import { AioQueue } from './aio-queue.js';
 import { type DeviceFile, openDeviceFile } from './device-file.js';
-import type { IoQueue } from './io-queue.js';
+import { type IoQueue, withReadsApart } from './io-queue.js';
 import { QueuedDevice } from './queued-device.js';
 
 export interface OpenOptions {
@@ -12,8 +12,8 @@ export interface OpenOptions {
   /** Refuses a device that is mounted or in use, and keeps others out until it is closed. */
   readonly exclusive?: boolean;
   /**
-   * A volume, the default, gets its requests in the order they were made, from a thread that may wait for it.
-   * A cache gets them straight from the event loop where that needs no waiting, and is never trimmed.
+   * A volume, the default, gets its requests in the order they were made.
+   * A cache's reads never wait behind its writes, and it is never trimmed.
    */
   readonly role?: 'volume' | 'cache';
 }
@@ -38,7 +38,7 @@ export async function openDevice(path: string, options: OpenOptions = {}): Promi
   const { readOnly = false, exclusive = false, role = 'volume' } = options;
   const file = await openDeviceFile(path, readOnly, exclusive);
   const { kind, sizeBytes, sectorBytes, physicalSectorBytes, whyBuffered } = file;
-  const { queue, whyWorkers } = await openQueue(path, file, role === 'volume');
+  const { queue, whyWorkers } = await (role === 'volume' ? openQueue(path, file, true) : openCacheQueues(path, file));
   const release = (): Promise<void> => file.handle.close();
   const device = new QueuedDevice(queue, { path, sizeBytes, readOnly, passesTrim: role === 'volume', release });
   const notes = [
@@ -51,11 +51,17 @@ export async function openDevice(path: string, options: OpenOptions = {}): Promi
   return Object.assign(withSmallSectors(device, sectorBytes), { info });
 }
 
-async function openQueue(
-  path: string,
-  file: DeviceFile,
-  keepsOrder: boolean,
-): Promise<{ queue: IoQueue; whyWorkers?: string }> {
+interface OpenQueue {
+  readonly queue: IoQueue;
+  readonly whyWorkers?: string;
+}
+
+async function openCacheQueues(path: string, file: DeviceFile): Promise<OpenQueue> {
+  const [reads, others] = [await openQueue(path, file, false), await openQueue(path, file, false)];
+  return { queue: withReadsApart(reads.queue, others.queue), whyWorkers: reads.whyWorkers ?? others.whyWorkers };
+}
+
+async function openQueue(path: string, file: DeviceFile, keepsOrder: boolean): Promise<OpenQueue> {
   const { fd } = file.handle;
   let whyWorkers = nativeProblem;
   if (native) {
@@ -64,7 +70,6 @@ async function openQueue(
         fd,
         path,
         alignmentBytes: file.sectorBytes,
-        submitsInline: !keepsOrder && !file.whyBuffered && !file.onFuse,
         // A FUSE server's threads would shuffle a sorted batch.
         writesOneByOne: keepsOrder && file.onFuse,
       });

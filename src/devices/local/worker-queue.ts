@@ -1,3 +1,4 @@
+import { constants } from 'node:os';
 import { Piscina } from 'piscina';
 import { IoError } from '../../base/errors.js';
 import { packagePath } from '../../base/package-path.js';
@@ -61,11 +62,11 @@ export class WorkerQueue implements IoQueue {
     const task = { verb, fd: this.options.fd, offsetBytes, lengthBytes, data };
     const running = this.pool
       .run(task, { transferList: data && [data.buffer] })
-      .catch((): IoResult => ({ errorCode: 'EIO' }));
+      .catch((): IoResult => ({ errno: -constants.errno.EIO }));
     this.running.add(running);
     const result = await running;
     this.running.delete(running);
-    if (result.errorCode) throw ioFailure(result.errorCode, verb, this.options.path, offsetBytes, lengthBytes);
+    if (result.errno) throw ioFailure(result.errno, verb, this.options.path, offsetBytes, lengthBytes);
     return result;
   }
 }

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { type AddressInfo, BlockList, createServer, type Server, type Socket } from 'node:net';
 import { codeOf, messageOf, UserError } from '../../../base/errors.js';
 import type { Log } from '../../../base/log.js';
+import { afterWaiting } from '../../../base/patience.js';
 import { formatDuration } from '../../../base/units.js';
 import { listenOnUnixSocket, sizeSendBuffer } from '../../unix-socket.js';
 import { Command, ProtocolError } from '../protocol.js';
@@ -52,7 +53,8 @@ export class NbdServer {
   constructor(private readonly options: NbdServerOptions) {
     this.limits = { ...DEFAULT_LIMITS, ...options.limits };
     this.budget = new Budget(this.limits);
-    this.stallTimer = setInterval(() => this.dropStalled(), this.limits.stallMs).unref();
+    // After the input that is waiting, or a pause of the daemon would look like a stall of its clients.
+    this.stallTimer = setInterval(() => setImmediate(() => this.dropStalled()), this.limits.stallMs).unref();
   }
 
   async listenUnix(path: string): Promise<void> {
@@ -91,10 +93,10 @@ export class NbdServer {
       if (connection) connection.stop();
       else socket.destroy();
     }
-    let timer: NodeJS.Timeout | undefined;
-    const deadline = new Promise((resolve) => (timer = setTimeout(resolve, this.limits.closeMs)));
-    await Promise.race([Promise.all(this.sessions.values()), deadline]);
-    clearTimeout(timer);
+    await new Promise<void>((resolve) => {
+      const cancelTimeout = afterWaiting(this.limits.closeMs, resolve);
+      Promise.allSettled(this.sessions.values()).then(cancelTimeout).then(resolve);
+    });
     if (this.sessions.size > 0) this.warn({ clients: this.sessions.size }, 'closed NBD clients with requests pending');
     for (const socket of this.sessions.keys()) socket.destroy();
   }
@@ -129,14 +131,14 @@ export class NbdServer {
     const handshake = new Handshake(wire, this.options.exports, optionBytes, startTls);
     const giveUp = (): unknown =>
       wire.socket.destroy(new ProtocolError(`it chose no export within ${formatDuration(handshakeMs)}`));
-    const timer = setTimeout(giveUp, handshakeMs);
+    const cancelTimeout = afterWaiting(handshakeMs, giveUp);
     const target = await handshake.run().catch((error) => {
       // A client that just hangs up, as a health check does, is not worth a line.
       if (codeOf(error) !== 'ECONNRESET' && codeOf(error) !== 'EPIPE') {
         this.warn({ client, reason: messageOf(error) }, 'refused an NBD client');
       }
     });
-    clearTimeout(timer);
+    cancelTimeout();
     if (!target) return;
     const dropReason = await new Promise<string | undefined>((closed) => {
       const requestFailed = (request: Request, failure: unknown): void => this.logFailure(target, request, failure);

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { KIB, MIB } from '../../../../src/base/units.js';
-import { DISC, FLUSH, gate, RawClient, READ, startServer, WRITE } from '../../../support/nbd.js';
+import { DISC, FLUSH, gate, goData, RawClient, READ, startServer, WRITE } from '../../../support/nbd.js';
 
 const limits = { reservedBytes: 64 * KIB, connectionBytes: 4 * MIB, sharedBytes: 8 * MIB, sendBufferBytes: 128 * KIB };
 const reads = (count, length) => Array.from({ length: count }, (_, cookie) => ({ command: READ, cookie, length }));
@@ -65,6 +65,16 @@ test.for([
   expect(warnings).toEqual([]);
   expect((await client.call({ command: READ, length: 4 * MIB })).error).toBe(0);
   await expect.poll(() => warnings.join()).toContain('stalled');
+});
+
+test('a pause of the server is not held against a client in its handshake', async () => {
+  const { socket, warnings } = await startServer({ limits: { handshakeMs: 1000 } });
+  const client = await new RawClient(socket).greet();
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100);
+  await new Promise((resolve) => setTimeout(resolve));
+  await client.option(7, goData('data'));
+  expect((await client.call({ command: FLUSH })).error).toBe(0);
+  expect(warnings).toEqual([]);
 });
 
 test('refuses a connection too many, until one leaves', async () => {
