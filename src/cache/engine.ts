@@ -27,6 +27,7 @@ import type {
 import { balanceCosts } from './volume/costs.js';
 import type { VolumeState } from './volume/volume-state.js';
 import { Writer } from './write/writer.js';
+import { WriteLimit } from './write-limit.js';
 
 /** A frame's key, index, flags and policy. */
 const RAM_FRAME_OVERHEAD_BYTES = 40;
@@ -44,12 +45,13 @@ export async function openEngine(options: EngineOptions): Promise<Engine> {
   const parts = await assemble(options);
   // What a killed daemon wrote may not be durable yet. A failure shows as that volume's alarm.
   await Promise.allSettled(parts.volumes.map((volume) => volume.home.syncClientWrites()));
-  return new CacheEngine(parts);
+  return new CacheEngine(parts, options.geometry);
 }
 
 class CacheEngine implements Engine {
   private readonly scheduler: Scheduler;
   private readonly maintenance: Maintenance;
+  private readonly writeLimit: WriteLimit;
   private readonly fronts: Map<VolumeState, Front>;
   /** The volumes that clients were given. An operator's command asks for none. */
   private readonly served = new Set<VolumeState>();
@@ -58,13 +60,21 @@ class CacheEngine implements Engine {
   private raisedAlarms = new Set<string>();
   private cancelTick: (() => void) | undefined;
 
-  constructor(private readonly parts: Parts) {
-    const admitter = new Admitter(parts);
+  constructor(
+    private readonly parts: Parts,
+    { slots, blockBytes }: Geometry,
+  ) {
+    this.writeLimit = new WriteLimit(
+      parts.clock,
+      slots * blockBytes,
+      () => parts.ssd.device.meter.snapshot().writtenBytes,
+    );
+    const admitter = new Admitter(parts, this.writeLimit);
     const fetcher = new Fetcher(parts, admitter);
     this.scheduler = new Scheduler(parts);
     this.maintenance = new Maintenance(parts, fetcher);
     const reader = new Reader(parts, admitter, fetcher);
-    const writer = new Writer(parts, this.scheduler, new DirtyLimit(parts, this.scheduler));
+    const writer = new Writer(parts, this.scheduler, new DirtyLimit(parts, this.scheduler), this.writeLimit);
     this.fronts = new Map(
       parts.volumes.map((volume) => [volume, new Front(parts, volume, reader, writer, this.listeners)]),
     );
@@ -84,12 +94,13 @@ class CacheEngine implements Engine {
   }
 
   status(): EngineStatus {
-    return statusOf(this.parts, this.scheduler);
+    return { ...statusOf(this.parts, this.scheduler), writeLimit: this.writeLimit.status() };
   }
 
   configure(settings: Settings): void {
     const { parts } = this;
     parts.settings = settings;
+    this.writeLimit.configure(settings.writeLimit);
     parts.residency.pinLimitBlocks = Math.floor(settings.pinLimit * parts.residency.capacity);
     this.scheduler.wake();
   }

@@ -16,6 +16,8 @@ export interface Settings {
   readonly maxDirtyAgeMs: number;
   /** The share of the cache, 0 to 1, that may be pinned. */
   readonly pinLimit: number;
+  /** How many times the cache's size may be written to the SSD in a day. Any number, unless given. */
+  readonly writeLimit?: number;
 }
 
 export const DEFAULT_SETTINGS: Settings = {
@@ -125,6 +127,14 @@ export interface Alarm {
   readonly message: string;
 }
 
+export interface WriteLimitStatus {
+  readonly bytesPerDay: number;
+  /** What may be written now. Below zero, write-back writes have borrowed. */
+  readonly allowanceBytes: number;
+  /** 'copies': all but write-back writes. */
+  readonly holdsBack: 'nothing' | 'copies' | 'everything';
+}
+
 export interface EngineStatus {
   readonly settings: Settings;
   readonly blockBytes: number;
@@ -135,6 +145,7 @@ export interface EngineStatus {
   readonly ramBlocks: number;
   readonly ramCapacityBlocks: number;
   readonly cacheDevice: DeviceCounters;
+  readonly writeLimit?: WriteLimitStatus;
   readonly volumes: readonly VolumeStatus[];
   /** Dirty blocks of volumes that the engine was not given, by volume id. */
   readonly absentDirtyBlocks: ReadonlyMap<number, number>;

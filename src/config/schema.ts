@@ -45,6 +45,12 @@ function cachePath(folder: string) {
   );
 }
 
+/** A number, which may be quoted with its unit, as data sheets give it. */
+const writeLimit = field('Write the drive writes a day as a number above 0, such as 1 or 0.3.', (value) => {
+  const perDay = typeof value === 'string' ? Number(/^\s*([\d.]+)\s*(?:dwpd)?\s*$/i.exec(value)?.[1]) : value;
+  return typeof perDay === 'number' && perDay > 0 ? perDay : undefined;
+});
+
 function cacheSection(folder: string) {
   return section({
     path: cachePath(folder),
@@ -58,6 +64,7 @@ function cacheSection(folder: string) {
     dirty_limit: share(1, 90).default(DEFAULT_SETTINGS.dirtyLimit),
     max_dirty_age: duration.default(DEFAULT_SETTINGS.maxDirtyAgeMs),
     pin_limit: share(0, 90).default(DEFAULT_SETTINGS.pinLimit),
+    write_limit: writeLimit.optional(),
   }).transform((cache) => ({
     path: cache.path,
     tag: tagIn(cache.path),
@@ -71,6 +78,7 @@ function cacheSection(folder: string) {
       dirtyLimit: cache.dirty_limit,
       maxDirtyAgeMs: cache.max_dirty_age,
       pinLimit: cache.pin_limit,
+      writeLimit: cache.write_limit,
     } satisfies Settings,
   }));
 }

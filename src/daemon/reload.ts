@@ -9,6 +9,7 @@ const LIVE_KEYS: Keys = {
   'cache.dirty_limit': ({ cache }) => cache.settings.dirtyLimit,
   'cache.max_dirty_age': ({ cache }) => cache.settings.maxDirtyAgeMs,
   'cache.pin_limit': ({ cache }) => cache.settings.pinLimit,
+  'cache.write_limit': ({ cache }) => cache.settings.writeLimit,
   hints: ({ hints }) => hints,
   rule: ({ rule }) => rule,
   'log.level': ({ log }) => log.level,

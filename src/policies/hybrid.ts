@@ -106,7 +106,7 @@ export class Hybrid implements SsdPolicy {
   /** How many of the `inExtent` blocks on one side of `edgeKey` it pays best to fetch. */
   private reach(prefetch: Access, edgeKey: number, direction: number, inExtent: number): number {
     const { appraiser, allowance, context } = this;
-    const limit = Math.min(inExtent, allowance.blocksLeft / 2);
+    const limit = Math.min(inExtent, allowance.blocksToFetch / 2);
     const { homeReadMs, homeMsPerByte } = prefetch.costs;
     const { hasRoom } = appraiser;
     const barMs = hasRoom ? 0 : this.prefetchBarMs();
@@ -114,17 +114,21 @@ export class Hybrid implements SsdPolicy {
     const transferMs = context.blockBytes * homeMsPerByte;
     const storingMs = context.blockBytes * (hasRoom ? SPARE_SPACE_PRICE : WEAR_PRICE) * homeReadMs;
     let best = 0;
-    for (let distance = 1, gainMs = 0, bestGainMs = 0; distance <= limit; distance++) {
+    let bestUncached = 0;
+    for (let distance = 1, uncached = 0, gainMs = 0, bestGainMs = 0; distance <= limit; distance++) {
       const key = edgeKey + direction * distance;
       gainMs -= transferMs;
       if (context.find(key) >= 0) continue;
+      uncached++;
       const worthMs = appraiser.offeredWorthMs(key, prefetch);
       // However hot a block is, fetching it early saves one miss at most.
       gainMs += (worthMs - barMs) / (1 + (2 * worthMs) / homeReadMs) - storingMs;
       if (gainMs <= bestGainMs) continue;
       best = distance;
+      bestUncached = uncached;
       bestGainMs = gainMs;
     }
+    allowance.noteProposed(bestUncached);
     return best;
   }
 

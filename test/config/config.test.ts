@@ -62,6 +62,8 @@ describe('a mistake names the file, the key and the remedy', () => {
     [text('size\u00a0= "10G"'), 'line 3', 'no-break'],
     [text('path = "again"'), 'line 3', 'each key once'],
     [text('block_size = "12KiB"'), 'cache.block_size', '"16KiB"'],
+    [text('write_limit = 0'), 'cache.write_limit = 0', 'drive writes a day'],
+    [text('write_limit = "1TB"'), 'cache.write_limit', 'drive writes a day'],
     [text('dirty_limit = 0.5'), 'cache.dirty_limit = 0.5', 'percentage'],
     [text('dirty_limit = "100%"'), 'cache.dirty_limit', '"90%"'],
     [text('max_dirty_age = 30'), 'cache.max_dirty_age', '"30s"'],

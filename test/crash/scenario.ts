@@ -48,6 +48,8 @@ export function drawSettings(random, scenario) {
     dirtyLimit: random.pick([0.1, 0.6, 0.6, 1]),
     maxDirtyAgeMs: random.pick([80, 80, 60_000]),
     pinLimit: random.pick([0.1, 0.5, 1]),
+    // The first stops write-back writes within a run, and the second only copies.
+    writeLimit: random.chance(0.1) ? random.pick([4, 24]) : undefined,
   };
 }
 

@@ -189,6 +189,18 @@ describe('fetches around', () => {
     expect(cache.prefetchedBlocks).toBeLessThan(500);
   });
 
+  test('only a little while nothing that it fetches is stored', () => {
+    const [{ policy }, random] = [hybrid(), new Random(1)];
+    let extraBlocks = 0;
+    for (let step = 0; step < 2000; step++) {
+      const miss = accessTo(random.below(100_000));
+      policy.observe?.(miss);
+      policy.miss?.(miss.key, miss, false);
+      extraBlocks += (policy.fetchAround?.(miss)?.blocks ?? 1) - 1;
+    }
+    expect(extraBlocks).toBeLessThan(2 * 2000);
+  });
+
   test('no further than short range scans go', () => {
     const [cache, random] = [hybrid({ fetchesAround: true }), new Random(1)];
     for (let scan = 0; scan < 5000; scan++) {

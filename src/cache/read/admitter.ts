@@ -6,6 +6,7 @@ import { forEachRun, narrow } from '../requests/piece.js';
 import { NO_GAPS } from '../sectors.js';
 import { ADMISSION_BACKLOG_BYTES } from '../tuning.js';
 import type { VolumeState } from '../volume/volume-state.js';
+import type { WriteLimit } from '../write-limit.js';
 import { Transit } from './transits.js';
 
 /** Returns a block's content, which must be its newest at the moment of the call. */
@@ -19,6 +20,7 @@ export class Admitter {
     private readonly parts: Uses<
       'tasks' | 'settings' | 'blockBytes' | 'pieceBlocks' | 'volumes' | 'table' | 'ram' | 'ssd' | 'residency'
     >,
+    private readonly writeLimit: WriteLimit,
   ) {}
 
   get isOpen(): boolean {
@@ -87,7 +89,7 @@ export class Admitter {
   }
 
   private canStore(volume: VolumeState): boolean {
-    const hasRoom = this.backlogBytes < ADMISSION_BACKLOG_BYTES;
+    const hasRoom = this.backlogBytes < ADMISSION_BACKLOG_BYTES && this.writeLimit.allowsCopies;
     return hasRoom && this.isOpen && this.parts.ssd.acceptsBlocks && !volume.home.lostWrites;
   }
 

@@ -6,6 +6,7 @@ import type { Piece, Request } from '../requests/piece.js';
 import { hasSectorsBeyond, NO_GAPS } from '../sectors.js';
 import { HELD, PINNED_ENTRY, UNLOGGED } from '../tiers/block-table.js';
 import type { VolumeState } from '../volume/volume-state.js';
+import type { WriteLimit } from '../write-limit.js';
 import { StagedWrite } from './staging.js';
 
 /** Serves the requests that change a volume. `data` is undefined for zeros. */
@@ -16,6 +17,7 @@ export class Writer {
     >,
     private readonly scheduler: Scheduler,
     private readonly dirtyLimit: DirtyLimit,
+    private readonly writeLimit: WriteLimit,
   ) {}
 
   async write(piece: Piece, data: Uint8Array | undefined): Promise<void> {
@@ -32,7 +34,7 @@ export class Writer {
       if (isAbsorbable && (await this.absorb(piece, data))) {
         sequence = volume.lastWriteSequence;
       } else {
-        const keepsCopy = isWanted && parts.settings.mode === 'write-through';
+        const keepsCopy = isWanted && parts.settings.mode === 'write-through' && this.writeLimit.allowsCopies;
         sequence = await this.writeHome(piece, data, keepsCopy);
       }
       if (data) parts.ram.update(piece.key, piece.skipBytes, data);
@@ -85,7 +87,10 @@ export class Writer {
   }
 
   private absorbsWrites(volume: VolumeState): boolean {
-    return this.parts.settings.mode === 'write-back' && volume.drains === 0 && this.parts.ssd.acceptsBlocks;
+    const { settings, ssd } = this.parts;
+    return (
+      settings.mode === 'write-back' && volume.drains === 0 && ssd.acceptsBlocks && this.writeLimit.allowsWriteBack
+    );
   }
 
   /** Reports the write, and says whether its blocks belong on the SSD. */

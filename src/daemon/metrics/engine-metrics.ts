@@ -24,6 +24,16 @@ function cacheMetrics(status: Status): ScrapedMetric[] {
       help: 'The configured limit on the age of dirty data.',
       read: () => status().settings.maxDirtyAgeMs / 1000,
     },
+    {
+      name: 'write_limit_bytes',
+      help: 'What may be written to the SSD in a day, or 0 for no limit.',
+      read: () => status().writeLimit?.bytesPerDay ?? 0,
+    },
+    {
+      name: 'write_allowance_bytes',
+      help: 'What the write limit allows now. Below zero, only write-back writes reach the SSD, for a while.',
+      read: () => status().writeLimit?.allowanceBytes ?? 0,
+    },
   ];
 }
 

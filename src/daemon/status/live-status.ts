@@ -50,6 +50,11 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
     ram_blocks: engine.ramBlocks,
     ram_capacity_blocks: engine.ramCapacityBlocks,
     ssd_written_bytes: engine.cacheDevice.writtenBytes,
+    write_limit: engine.writeLimit && {
+      bytes_per_day: Math.round(engine.writeLimit.bytesPerDay),
+      allowance_bytes: Math.round(engine.writeLimit.allowanceBytes),
+      holds_back: engine.writeLimit.holdsBack,
+    },
     ...ioReport(cache.ioPath, engine.cacheDevice),
     alarms: cache.alarms(),
     volumes,

@@ -1,4 +1,4 @@
-import type { Alarm, DeviceCounters, Mode, VolumeStatus } from '../../cache/types.js';
+import type { Alarm, DeviceCounters, Mode, VolumeStatus, WriteLimitStatus } from '../../cache/types.js';
 
 export interface DeviceReport {
   readonly reads: number;
@@ -55,6 +55,12 @@ export interface StatusReport extends Figures, IoReport {
   readonly ram_blocks: number;
   readonly ram_capacity_blocks: number;
   readonly ssd_written_bytes: number;
+  /** Only while a daemon holds the SSD to one. */
+  readonly write_limit?: {
+    readonly bytes_per_day: number;
+    readonly allowance_bytes: number;
+    readonly holds_back: WriteLimitStatus['holdsBack'];
+  };
   readonly alarms: readonly Alarm[];
   readonly volumes: readonly VolumeReport[];
 }

@@ -5,6 +5,8 @@ const WEAR_RATIO = 2;
 const TRIALS_PER_DEMAND = 1 / 4;
 /** Each one that is used lets this many more in. */
 const TRIALS_PER_USE = 16;
+/** Some of what is fetched is refused, or overtaken by a write. */
+const UNSTORED_PER_DEMAND = 1;
 /** The accounts cover about this many times the cache's size, so that a quiet month cannot pay for a wasteful day. */
 const CAPACITIES_REMEMBERED = 2;
 
@@ -18,6 +20,7 @@ const CAPACITIES_REMEMBERED = 2;
 export class Allowance {
   private demanded = 0;
   private storedOnDemand = 0;
+  private proposed = 0;
   private tried = 0;
   private used = 0;
 
@@ -28,7 +31,17 @@ export class Allowance {
     // A block that was read ahead into RAM is stored without ever being missed.
     const demanded = Math.max(this.demanded, storedOnDemand);
     const byWear = WEAR_RATIO * (demanded + used) - storedOnDemand;
-    return Math.min(byWear, demanded * TRIALS_PER_DEMAND + used * TRIALS_PER_USE) - this.tried;
+    const byProof = demanded * TRIALS_PER_DEMAND + used * TRIALS_PER_USE;
+    return Math.min(byWear, byProof) - this.tried;
+  }
+
+  /** Fetching costs the volume's time even if the engine then stores nothing, as under a write limit. */
+  get blocksToFetch(): number {
+    return this.blocksLeft - Math.max(0, this.proposed - this.tried - this.demanded * UNSTORED_PER_DEMAND);
+  }
+
+  noteProposed(blocks: number): void {
+    this.proposed += blocks;
   }
 
   /** A client has read a block that came from the volume. */
@@ -36,6 +49,7 @@ export class Allowance {
     if (++this.demanded < this.context.capacity * CAPACITIES_REMEMBERED) return;
     this.demanded /= 2;
     this.storedOnDemand /= 2;
+    this.proposed /= 2;
     this.tried /= 2;
     this.used /= 2;
   }
