@@ -1,4 +1,5 @@
 import { silentLog } from '../base/log.js';
+import { stripesOf } from '../base/stripes.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { VirtualClock } from '../base/virtual-clock.js';
 import { openEngine } from '../cache/engine.js';
@@ -6,7 +7,7 @@ import { formattedBytes } from '../config/geometry.js';
 import { ModelledDisk } from '../devices/model/modelled-disk.js';
 import { MemoryStore } from '../mapping/memory-store.js';
 import { RAM_POLICIES } from '../policies/registry.js';
-import { BookedDisk } from './booked-disk.js';
+import { bookedVolume } from './booked-disk.js';
 import { Client } from './client.js';
 import { Pacer } from './pacer.js';
 import type { Run } from './run.js';
@@ -24,7 +25,8 @@ async function serve(run: Run, clock: VirtualClock): Promise<void> {
     volumes: trace.volumes.map(({ name }, id) => ({
       id,
       name,
-      device: new BookedDisk(run, id, clock),
+      device: bookedVolume(run, id, clock),
+      stripes: plan.raid && !job.hidesStripes ? stripesOf(plan.raid) : undefined,
       // As in the daemon, the engine measures a volume that has no profile.
       costs: job.volumeProfile && plan.costs,
     })),

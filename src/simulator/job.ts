@@ -24,8 +24,10 @@ export interface Job {
   readonly ignoreTimes?: boolean;
   /** Hint priorities by object name, in place of those in the trace. */
   readonly priorities?: Readonly<Record<string, number>>;
-  /** Each volume is one such disk. */
+  /** Each volume is one such disk or array. */
   readonly volumeProfile?: DeviceProfile;
+  /** Keeps the stripes of a profile's array from the engine, to show what knowing them is worth. */
+  readonly hidesStripes?: boolean;
   readonly cacheProfile?: DeviceProfile;
 }
 
@@ -34,7 +36,7 @@ export interface Usage {
   reads: number;
   readMisses: number;
   writes: number;
-  /** Service time on the volumes, read-ahead, cleaning and the final drain included. */
+  /** Service time on the volumes' disks, added up, read-ahead, cleaning and the final drain included. */
   hddSeconds: number;
 }
 

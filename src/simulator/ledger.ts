@@ -1,4 +1,6 @@
+import type { Raid } from '../base/stripes.js';
 import { type DiskModel, meanAccessMs, positioningMs, transferMs } from '../devices/model/disk-model.js';
+import { type MemberRequest, RaidLayout } from '../devices/model/raid.js';
 import type { TraceRequest } from '../trace/request.js';
 import type { Result, Usage } from './job.js';
 
@@ -9,14 +11,18 @@ function noUsage(): Usage {
 /** Books a run's requests and disk time, in all, by volume and by object. */
 export class Ledger {
   readonly result: Result;
-  private readonly headsBytes: Float64Array;
+  /** By volume and disk. */
+  private readonly headsBytes: Float64Array[];
+  private readonly layouts: (RaidLayout | undefined)[];
   private readonly unnamed = noUsage();
 
   constructor(
     volumes: number,
     private readonly model: DiskModel,
+    raid?: Raid,
   ) {
-    this.headsBytes = new Float64Array(volumes);
+    this.headsBytes = Array.from({ length: volumes }, () => new Float64Array(raid?.disks ?? 1));
+    this.layouts = Array.from({ length: volumes }, () => raid && new RaidLayout(raid));
     this.result = {
       ...noUsage(),
       hddReads: 0,
@@ -49,13 +55,21 @@ export class Ledger {
     this.object(objectId).readMisses++;
   }
 
-  /** Prices a request to a volume. Each volume is one disk, which serves its requests in the order they arrive. */
+  /** Prices a request that has its volume to itself. */
   disk(volume: number, objectId: number, offsetBytes: number, lengthBytes: number, isWrite: boolean): void {
+    const requests = this.layouts[volume]?.alone({ offsetBytes, lengthBytes }, isWrite);
+    for (const request of requests ?? [{ disk: 0, offsetBytes, lengthBytes, isWrite }])
+      this.member(volume, objectId, request);
+  }
+
+  /** Prices a request to one of a volume's disks, which serves its requests in the order they arrive. */
+  member(volume: number, objectId: number, request: Omit<MemberRequest, 'causeBytes'>): void {
+    const { disk, offsetBytes, lengthBytes, isWrite } = request;
     const { model, result } = this;
-    const gapBytes = offsetBytes - this.headsBytes[volume];
+    const gapBytes = offsetBytes - this.headsBytes[volume][disk];
     const accessMs = model.kind === 'hdd' ? positioningMs(model, gapBytes, isWrite) : meanAccessMs(model, isWrite);
     const seconds = (accessMs + transferMs(model, lengthBytes, isWrite)) / 1000;
-    this.headsBytes[volume] = offsetBytes + lengthBytes;
+    this.headsBytes[volume][disk] = offsetBytes + lengthBytes;
     result.hddSeconds += seconds;
     result.volumes[volume].hddSeconds += seconds;
     this.object(objectId).hddSeconds += seconds;

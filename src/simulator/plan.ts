@@ -1,10 +1,12 @@
 import { BLOCKS_PER_VOLUME } from '../base/block-key.js';
 import { UserError } from '../base/errors.js';
+import type { Raid } from '../base/stripes.js';
 import { formatSize, KIB, MIB } from '../base/units.js';
 import { DEFAULT_SETTINGS, type Settings } from '../cache/types.js';
 import { geometryFor } from '../config/geometry.js';
 import { type MemoryPlan, planMemory } from '../config/memory-plan.js';
 import { BLOCK_SIZES } from '../config/schema.js';
+import { arrayModelOf } from '../devices/model/array-profile.js';
 import { DEFAULT_HDD, DEFAULT_SSD, type DiskModel } from '../devices/model/disk-model.js';
 import { diskModelOf, ioCostsOf, profileOfModel } from '../devices/model/profile.js';
 import type { Geometry } from '../mapping/store.js';
@@ -22,7 +24,9 @@ export interface Plan {
   readonly settings: Settings;
   readonly memory: MemoryPlan;
   readonly memoryPolicy: string;
+  /** Of a volume, or of each disk in it if it is an array. */
   readonly volumeModel: DiskModel;
+  readonly raid: Raid | undefined;
   readonly cacheModel: DiskModel;
   readonly costs: IoCosts;
 }
@@ -65,12 +69,14 @@ export function planOf(trace: SpooledTrace, job: Job): Plan {
       'Lower --cache-size or --memory-size, or raise --block-size.',
     );
   }
+  const array = volumeProfile && arrayModelOf(volumeProfile);
   return {
     geometry,
     settings: { ...DEFAULT_SETTINGS, mode: 'write-back', ...job.settings },
     memory,
     memoryPolicy: job.memoryPolicy ?? DEFAULT_RAM_POLICY,
-    volumeModel: volumeProfile ? diskModelOf(volumeProfile) : DEFAULT_HDD,
+    volumeModel: array?.member ?? (volumeProfile ? diskModelOf(volumeProfile) : DEFAULT_HDD),
+    raid: array?.raid,
     cacheModel: cacheProfile ? diskModelOf(cacheProfile) : DEFAULT_SSD,
     costs: ioCostsOf(
       cacheProfile ?? profileOfModel(DEFAULT_SSD, 'ssd', ''),

@@ -23,7 +23,7 @@ export class Run {
     private readonly progress?: RunProgress,
   ) {
     this.plan = planOf(trace, job);
-    this.ledger = new Ledger(trace.volumes.length, this.plan.volumeModel);
+    this.ledger = new Ledger(trace.volumes.length, this.plan.volumeModel, this.plan.raid);
     this.hints = new TraceHints(trace, job.priorities);
     this.future = job.policy === BELADY ? new Future(trace, this.plan.geometry.blockBytes) : undefined;
   }

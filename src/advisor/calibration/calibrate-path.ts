@@ -4,7 +4,9 @@ import { systemClock } from '../../base/clock.js';
 import { UserError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
 import { type OpenDevice, openDevice } from '../../devices/local/open-device.js';
+import { profileFieldOf } from '../../devices/model/array-profile.js';
 import { type DeviceProfile, PROFILE_VERSION } from '../../devices/model/profile.js';
+import { kernelArrayOf } from '../../devices/stripes.js';
 import { type Calibration, calibrate } from './calibrate.js';
 import { SMALLEST_DEVICE_BYTES } from './probe.js';
 import { openScratchFile } from './scratch-file.js';
@@ -34,8 +36,15 @@ export async function calibratePath(
     const direct = device.info.direct && (scratch?.info.direct ?? true);
     const writes = options.scratchPath === undefined ? 'reads only' : `writes on ${resolve(options.scratchPath)}`;
     const source = `Measured on ${resolve(path)}, ${new Date().toISOString().slice(0, 10)}; ${writes}`;
+    const { raid } = kernelArrayOf(path);
     return {
-      profile: { version: PROFILE_VERSION, name: basename(path), source, ...measured.figures },
+      profile: {
+        version: PROFILE_VERSION,
+        name: basename(path),
+        source,
+        ...measured.figures,
+        raid: raid && profileFieldOf(raid),
+      },
       warnings: ramWarnings(measured, { sizeBytes: device.sizeBytes, direct }),
     };
   } finally {

@@ -7,7 +7,13 @@ import { type Load, Probe } from './probe.js';
 // A coarse version of Ozmen's grid, which takes days in full.
 const REQUEST_SIZES = [4 * KIB, PAGE_BYTES, 64 * KIB, 256 * KIB, MIB];
 const STREAM_COUNTS = [2, 8, 32];
-const READ_STEPS = 2 * (REQUEST_SIZES.length + STREAM_COUNTS.length);
+/** Streams pick an array's disks by chance, so it takes many for each disk to leave none idle. */
+const MOST_STREAMS = 256;
+const STREAMS_TO_SATURATE = 12;
+/** Two streams give a single arm nothing to reorder, so they gain this much only from a second. */
+const LEAST_PARALLEL_GAIN = 1.18;
+const GAIN_NOISE = 0.1;
+const READ_STEPS = 2 * (REQUEST_SIZES.length + STREAM_COUNTS.length) + 1;
 const WRITE_STEPS = 2 * REQUEST_SIZES.length + 2;
 
 export interface Calibration {
@@ -22,7 +28,7 @@ export interface Calibration {
 }
 
 export interface Measurements {
-  readonly figures: Pick<DeviceProfile, 'costs' | 'contention' | 'flush_ms'>;
+  readonly figures: Pick<DeviceProfile, 'costs' | 'contention' | 'parallel_requests' | 'flush_ms'>;
   /** The share of reads that found only zeros. */
   readonly blankShare: number;
 }
@@ -53,11 +59,21 @@ export async function calibrate(calibration: Calibration): Promise<Measurements>
   const figures: Measurements['figures'] = { costs: [], contention: [] };
   for (const bytes of REQUEST_SIZES) figures.costs.push({ request_bytes: bytes, ...(await reads(bytes, 1)) });
   for (const streams of STREAM_COUNTS) figures.contention.push({ streams, ...(await reads(PAGE_BYTES, streams)) });
+  const page = figures.costs[REQUEST_SIZES.indexOf(PAGE_BYTES)];
+  const gains = figures.contention.map(({ random_read_ms }) => page.random_read_ms / random_read_ms);
+  figures.parallel_requests = 1;
+  if (gains[0] < LEAST_PARALLEL_GAIN) {
+    done++;
+  } else {
+    const streams = Math.min(MOST_STREAMS, Math.ceil(STREAMS_TO_SATURATE * Math.max(...gains)));
+    const deepMs = await measure(reader, { pattern: 'random_read', requestBytes: PAGE_BYTES, streams });
+    // Some disk is always idle by chance, so the gain falls short of their number.
+    figures.parallel_requests = Math.ceil(Math.max(...gains, page.random_read_ms / deepMs) - GAIN_NOISE);
+  }
 
   if (scratch) {
     const writer = new Probe(scratch, clock);
     await writer.fill((endMs - clock.nowMs()) / 5);
-    const page = figures.costs[REQUEST_SIZES.indexOf(PAGE_BYTES)];
     // Seeks within a scratch file are short. Reads there and on the whole device show by how much.
     const nearReadMs = await measure(writer, { pattern: 'random_read', requestBytes: PAGE_BYTES });
     const longerSeekMs = Math.max(0, page.random_read_ms - nearReadMs);

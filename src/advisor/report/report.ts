@@ -67,7 +67,7 @@ export interface Recommendation extends FrontierPoint {
   readonly memory_bytes: number;
 }
 
-export interface PolicyReport extends Cost {
+interface PolicyReport extends Cost {
   readonly policy: string;
   readonly mode: Mode;
   readonly cache_bytes: number;

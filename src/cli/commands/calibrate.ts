@@ -29,7 +29,7 @@ Examples:
   thermocline calibrate /dev/nvme0n1 --scratch /ssd/calibrate.tmp --price 0.08 -o ssd.profile.json
   thermocline calibrate --presets`;
 
-function profileText({ costs, contention }: DeviceProfile): string {
+function profileText({ costs, contention, parallel_requests, raid }: DeviceProfile): string {
   const ms = (...values: (number | undefined)[]): string[] => values.map((value) => value?.toFixed(3) ?? '-');
   const bySize = costs.map((row) => [
     formatSize(row.request_bytes),
@@ -40,7 +40,11 @@ function profileText({ costs, contention }: DeviceProfile): string {
     ...ms(row.random_read_ms, row.sequential_read_ms, undefined, undefined),
   ]);
   const heading = ['ms a request', 'Random read', 'Sequential read', 'Random write', 'Sequential write'];
-  return formatTable([heading, ...bySize, ...byStreams]);
+  const pace = parallel_requests === 1 ? 'one request at a time' : `about ${parallel_requests} requests at once`;
+  const array = raid
+    ? ` It is a RAID ${raid.level} of ${raid.disks} disks, with chunks of ${formatSize(raid.chunk_bytes)}.`
+    : '';
+  return `${formatTable([heading, ...bySize, ...byStreams])}\n\nIt serves ${pace}.${array}`;
 }
 
 async function listPresets(json: boolean | undefined): Promise<void> {

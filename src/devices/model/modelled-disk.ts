@@ -73,6 +73,11 @@ export class ModelledDisk implements BlockDevice {
     return this.delayed(offsetBytes, lengthBytes, true, this.backing?.writeZeroes(offsetBytes, lengthBytes));
   }
 
+  /** Takes the time of a request, and moves no data. */
+  occupy(offsetBytes: number, lengthBytes: number, isWrite: boolean): Promise<void> {
+    return this.delayed(offsetBytes, lengthBytes, isWrite);
+  }
+
   async trim(offsetBytes: number, lengthBytes: number): Promise<void> {
     await this.backing?.trim(offsetBytes, lengthBytes);
   }

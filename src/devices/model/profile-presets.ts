@@ -1,4 +1,6 @@
-import { GIB, SECTOR_BYTES } from '../../base/units.js';
+import { RAID_LEVELS } from '../../base/stripes.js';
+import { GIB, KIB, SECTOR_BYTES } from '../../base/units.js';
+import { profileOfArray } from './array-profile.js';
 import {
   CLOUD_VOLUME,
   DEFAULT_HDD,
@@ -52,6 +54,13 @@ export const PRESET_PROFILES: ReadonlyMap<string, DeviceProfile> = new Map(
       CLOUD_VOLUME,
       'ebs-gp3',
       'Modelled on the baseline of an Amazon EBS gp3 volume: 3,000 IOPS and 125 MiB/s, with 1 ms a request',
+    ),
+    ...RAID_LEVELS.map((level) =>
+      profileOfArray(
+        { raid: { level, disks: 6, chunkBytes: 512 * KIB }, member: DEFAULT_HDD },
+        `raid${level}`,
+        `Modelled: RAID ${level} over six of "hdd", with md's default chunk of 512 KiB`,
+      ),
     ),
   ].map((profile) => [profile.name, profile]),
 );

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { hasPossibleDiskCount, RAID_LEVELS } from '../../base/stripes.js';
 import { KIB, MIB } from '../../base/units.js';
 import { DEFAULT_HDD, type DiskModel, MEAN_ROOT_DISTANCE, meanAccessMs, spacingMs, transferMs } from './disk-model.js';
 
@@ -33,6 +34,20 @@ export const profileSchema = z.strictObject({
   contention: z
     .array(z.strictObject({ streams: z.int().min(2), random_read_ms: milliseconds, sequential_read_ms: milliseconds }))
     .default([]),
+  /** How many requests it serves at once. */
+  parallel_requests: z.int().positive().optional(),
+  /** The array whose costs these are. */
+  raid: z
+    .strictObject({
+      level: z.literal(RAID_LEVELS),
+      disks: z.int(),
+      chunk_bytes: z
+        .int()
+        .positive()
+        .multipleOf(4 * KIB),
+    })
+    .refine(hasPossibleDiskCount, { error: 'no array of this level has this many disks' })
+    .optional(),
   flush_ms: z.number().nonnegative().optional(),
   /** In any currency, as long as the profiles that are compared agree. */
   price_per_gib_month: z.number().nonnegative().optional(),
@@ -110,7 +125,9 @@ export function diskModelOf(profile: DeviceProfile): DiskModel {
     flushMs: profile.flush_ms ?? 0,
     readBytesPerMs: 1 / msPerByte(profile, false),
     writeBytesPerMs: 1 / msPerByte(profile, true),
-    channels: Math.max(1, ...profile.contention.map((row) => Math.round(randomMs / row.random_read_ms))),
+    channels:
+      profile.parallel_requests ??
+      Math.max(1, ...profile.contention.map((row) => Math.round(randomMs / row.random_read_ms))),
   };
 }
 

@@ -4,12 +4,13 @@ import { ramWarnings } from '../../../src/advisor/calibration/warnings.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
 import { VirtualClock } from '../../../src/base/virtual-clock.js';
 import { DEFAULT_HDD, DEFAULT_SSD, meanAccessMs, transferMs } from '../../../src/devices/model/disk-model.js';
+import { ModelledArray } from '../../../src/devices/model/modelled-array.js';
 import { ModelledDisk } from '../../../src/devices/model/modelled-disk.js';
 import { diskModelOf, profileSchema } from '../../../src/devices/model/profile.js';
 
 async function calibrateModel(model, { durationMs = 60_000, seed = 1, writes = true } = {}) {
   const clock = new VirtualClock();
-  const device = new ModelledDisk({ model, clock, sizeBytes: 4 * GIB });
+  const device = new (model.raid ? ModelledArray : ModelledDisk)({ model, clock, sizeBytes: 4 * GIB });
   const scratch = writes ? new ModelledDisk({ model, clock, sizeBytes: GIB }) : undefined;
   const measured = await clock.run(calibrate({ device, scratch, clock, durationMs, seed }));
   const profile = profileSchema.parse({ version: 1, name: 'model', ...measured.figures });
@@ -51,6 +52,22 @@ describe('calibrate', () => {
     for (const row of hdd.profile.contention) expectNear(row.sequential_read_ms, pageMs, `${row.streams} streams`);
     const ssd = await calibrateModel({ ...DEFAULT_SSD, channels: 4 }, { durationMs: 1000, writes: false });
     expect(diskModelOf(ssd.profile).channels).toBe(4);
+  });
+
+  it('finds how many requests a volume serves at once, and does not take reordering for it', async () => {
+    const parallelOf = async (model, durationMs) =>
+      (await calibrateModel(model, { writes: false, durationMs })).profile.parallel_requests;
+    expect(await parallelOf({ ...DEFAULT_HDD, scheduler: 'sptf' })).toBe(1);
+    expectNear(await parallelOf({ ...DEFAULT_SSD, channels: 48, readBytesPerMs: 1e8 }, 50), 48, 'an SSD');
+    for (const [level, disks] of [
+      [0, 2],
+      [10, 4],
+      [5, 6],
+      [6, 8],
+    ]) {
+      const member = { ...DEFAULT_HDD, strokeBytes: GIB };
+      expect(await parallelOf({ raid: { level, disks, chunkBytes: 512 * KIB }, member }), `RAID ${level}`).toBe(disks);
+    }
   });
 
   it('never writes to the device itself, and keeps to its time on a very slow one', async () => {
