@@ -2,6 +2,7 @@ import type { BlockDevice } from '../base/block-device.js';
 import type { Clock } from '../base/clock.js';
 import type { Hint, HintLookup } from '../base/hint.js';
 import type { Log } from '../base/log.js';
+import type { Stripes } from '../base/stripes.js';
 import type { Geometry, MappingStore } from '../mapping/store.js';
 import type { IoCosts, PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
 
@@ -34,6 +35,8 @@ export interface VolumeParts {
   readonly device: BlockDevice;
   /** Known costs, from a device profile. Without them the engine measures as it runs. */
   readonly costs?: IoCosts;
+  /** Absent unless it is known to lie on an array. */
+  readonly stripes?: Stripes;
 }
 
 /** All that the engine touches. It closes none of it. */

@@ -53,7 +53,7 @@ export function withEngine(options, body) {
         geometry,
         cacheDevice: ssd,
         store,
-        volumes: ids.map((id) => ({ id, name: `volume${id}`, device: disks[id] })),
+        volumes: ids.map((id) => ({ id, name: `volume${id}`, device: disks[id], stripes: options.stripes })),
         settings,
         memoryBytes: options.memoryBytes ?? 0,
         createSsdPolicy: options.createSsdPolicy ?? SSD_POLICIES.lru,

@@ -1,19 +1,17 @@
-import { sleep } from '../../base/clock.js';
 import { IoError, messageOf } from '../../base/errors.js';
-import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
-import { LOST, REFUSED } from '../tiers/block-table.js';
+import { REFUSED } from '../tiers/block-table.js';
 import { BATCH_BYTES, BATCH_TARGET_MS, THROTTLE_AT_LIMIT_SHARE } from '../tuning.js';
 import type { VolumeState } from '../volume/volume-state.js';
-import { type BatchResult, cleanBatch } from './batch.js';
+import { type Batch, type BatchResult, cleanBatch } from './batch.js';
 import { Credits } from './credits.js';
+import { Sweep } from './sweep.js';
 import { dirtyLimitBlocks, isIdle, type Motive, motiveFor, planSweep } from './sweep-plan.js';
 
 const FEWEST_WRITES = 8;
 const MOST_WRITES = 1024;
-const WINDOWS_PER_BATCH = 32;
-/** Bounds the look-ups that happen in one go on the thread that serves hits. */
-const WINDOWS_PER_TURN = 4;
+/** Scattered writes fall unevenly, so it takes a few for each spindle to leave none idle. */
+const FEWEST_WRITES_PER_SPINDLE = 4;
 const FIRST_RETRY_MS = 500;
 const LAST_RETRY_MS = 30_000;
 /** A write to a bad sector can hold a disk up for seconds. */
@@ -27,7 +25,8 @@ export class Cleaner {
   failure: unknown;
   readonly credits: Credits;
   private isRunning = false;
-  private writesPerBatch = FEWEST_WRITES;
+  private readonly fewestWrites: number;
+  private writesPerBatch: number;
   private retryMs = FIRST_RETRY_MS;
   private refusedRetryMs = FIRST_RETRY_MS;
   private refusedDueMs = 0;
@@ -51,6 +50,8 @@ export class Cleaner {
     private readonly volume: VolumeState,
   ) {
     this.credits = new Credits(parts.pieceBlocks);
+    this.fewestWrites = Math.max(FEWEST_WRITES, FEWEST_WRITES_PER_SPINDLE * (volume.stripes?.dataDisks ?? 1));
+    this.writesPerBatch = this.fewestWrites;
   }
 
   /** Whether writers can expect credits from it. */
@@ -74,7 +75,7 @@ export class Cleaner {
     keys.sort((one, other) => one - other);
     const batchBlocks = this.batchBlocks();
     for (let start = 0; start < keys.length; start += batchBlocks) {
-      const { failure } = await this.runBatch(keys.slice(start, start + batchBlocks));
+      const { failure } = await this.runBatch({ keys: keys.slice(start, start + batchBlocks) });
       if (failure !== undefined) throw failure;
     }
   }
@@ -113,7 +114,7 @@ export class Cleaner {
     const { refused } = this.volume;
     const keys = [...refused].slice(0, FEWEST_WRITES);
     for (const key of keys) if (refused.delete(key)) refused.add(key);
-    const { cleanedBlocks } = await this.runBatch(keys.sort((one, other) => one - other));
+    const { cleanedBlocks } = await this.runBatch({ keys: keys.sort((one, other) => one - other) });
     if (cleanedBlocks > 0) for (const key of refused) table.change(table.find(key), 0, REFUSED);
     this.refusedRetryMs = cleanedBlocks > 0 ? FIRST_RETRY_MS : Math.min(2 * this.refusedRetryMs, LAST_REFUSED_RETRY_MS);
     this.refusedDueMs = clock.nowMs() + this.refusedRetryMs;
@@ -138,52 +139,27 @@ export class Cleaner {
   /** `afterBatch` says whether to go on. */
   private async sweep(motive: Motive, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
     const { parts, volume } = this;
-    const { windowBlocks } = volume.windows;
     const windows = planSweep(parts, volume, motive);
-    const place = { window: 0, key: windows[0] };
+    const sweep = new Sweep(parts, volume, windows);
     let failure: unknown;
     let windowStartMs = parts.clock.nowMs();
     let spoiltThroughWindow = -1;
-    while (place.window < windows.length) {
-      const firstWindow = place.window;
+    while (sweep.window < windows.length) {
+      const firstWindow = sweep.window;
       const startMs = parts.clock.nowMs();
-      if (place.key === windows[firstWindow]) windowStartMs = startMs;
-      const result = await this.runBatch(await this.collect(windows, windowBlocks, place));
+      if (sweep.isAtWindowStart) windowStartMs = startMs;
+      const result = await this.runBatch(await sweep.nextBatch(this.writesPerBatch, this.batchBlocks()));
       if (this.blamesVolume(result)) {
         failure = this.failure = result.failure;
-        spoiltThroughWindow = place.window;
+        spoiltThroughWindow = sweep.window;
       }
-      for (let window = Math.max(firstWindow, spoiltThroughWindow + 1); window < place.window; window++) {
+      for (let window = Math.max(firstWindow, spoiltThroughWindow + 1); window < sweep.window; window++) {
         volume.windows.renew(windows[window], window === firstWindow ? windowStartMs : startMs);
       }
-      if (place.window > firstWindow) windowStartMs = startMs;
+      if (sweep.window > firstWindow) windowStartMs = startMs;
       if (!(await afterBatch(result))) return;
     }
     this.failure = failure;
-  }
-
-  /** The next batch's keys. Advances `place`. */
-  private async collect(
-    windows: readonly number[],
-    windowBlocks: number,
-    place: { window: number; key: number },
-  ): Promise<number[]> {
-    const { table, clock } = this.parts;
-    const keys: number[] = [];
-    const batchBlocks = this.batchBlocks();
-    const endWindow = Math.min(windows.length, place.window + WINDOWS_PER_BATCH);
-    let writes = 0;
-    for (; place.window < endWindow; place.key = windows[++place.window]) {
-      if (place.window % WINDOWS_PER_TURN === 0) await sleep(clock, 0);
-      for (const endKey = windows[place.window] + windowBlocks; place.key < endKey; place.key++) {
-        const entry = table.find(place.key);
-        if (!table.is(entry, DIRTY) || table.is(entry, LOST | REFUSED)) continue;
-        if (keys[keys.length - 1] !== place.key - 1) writes++;
-        if (writes > this.writesPerBatch || keys.length === batchBlocks) return keys;
-        keys.push(place.key);
-      }
-    }
-    return keys;
   }
 
   /** Small enough that what writers add on credit during one batch stays under the dirty limit. */
@@ -193,15 +169,15 @@ export class Cleaner {
     return Math.floor(Math.min(BATCH_BYTES / parts.blockBytes, headroomBlocks));
   }
 
-  private async runBatch(keys: readonly number[]): Promise<BatchResult> {
+  private async runBatch(batch: Batch): Promise<BatchResult> {
     const { parts, volume } = this;
     const result = await volume.cleaning.run(() =>
-      cleanBatch(parts, volume, keys, (blocks) => this.credits.add(blocks)),
+      cleanBatch(parts, volume, batch, (blocks) => this.credits.add(blocks)),
     );
     if (result.writes >= this.writesPerBatch / 2) {
       const affordable = (result.writes * BATCH_TARGET_MS) / result.writingMs;
       const bounded = Math.min(affordable, 2 * this.writesPerBatch, MOST_WRITES);
-      this.writesPerBatch = Math.max(FEWEST_WRITES, Math.round(bounded));
+      this.writesPerBatch = Math.max(this.fewestWrites, Math.round(bounded));
     }
     return result;
   }

@@ -3,6 +3,7 @@ import { forEachSectorRun, NO_GAPS } from '../sectors.js';
 import type { Version } from '../tiers/block-table.js';
 import type { VolumeState } from '../volume/volume-state.js';
 
+/** A write goes on past this to the end of its stripe. */
 const MAX_WRITE_BYTES = MIB;
 /** If this many blocks from all over the failed writes fail again, the fault is not in a few sectors. */
 const PROBES = 16;
@@ -26,7 +27,7 @@ export class HomeWrites {
     private readonly volume: VolumeState,
     private readonly buffer: Uint8Array,
     private readonly blockBytes: number,
-    private readonly onWritten: (blocks: number) => void,
+    private readonly onWritten: (versions: readonly Version[]) => void,
   ) {}
 
   /** The versions are sorted. */
@@ -55,7 +56,7 @@ export class HomeWrites {
   private async write({ offsetBytes, positionBytes, lengthBytes, versions }: HomeWrite): Promise<void> {
     try {
       await this.volume.home.writeCopy(offsetBytes, this.buffer.subarray(positionBytes, positionBytes + lengthBytes));
-      this.onWritten(versions.length);
+      this.onWritten(versions);
     } catch (error) {
       this.failure = error;
       for (const version of versions) this.unwritten.add(version);
@@ -70,7 +71,8 @@ function mergeWrites(volume: VolumeState, versions: readonly Version[], blockByt
       const offsetBytes = volume.offsetOf(version.key) + startBytes;
       const lengthBytes = endBytes - startBytes;
       const last = writes[writes.length - 1];
-      if (last && last.offsetBytes + last.lengthBytes === offsetBytes && last.lengthBytes < MAX_WRITE_BYTES) {
+      const isNext = last !== undefined && last.offsetBytes + last.lengthBytes === offsetBytes;
+      if (isNext && (last.lengthBytes < MAX_WRITE_BYTES || volume.stripeAround(version.key)[0] < version.key)) {
         last.lengthBytes += lengthBytes;
         last.versions.push(version);
       } else {

@@ -23,6 +23,7 @@ export class Home {
   lastClientIoMs = Number.NEGATIVE_INFINITY;
 
   private clientWritesInFlight = 0;
+  private rewriting: Promise<void> | undefined;
   private syncsStarted = 0;
   private syncsFinished = 0;
   /** One at a time, so that the one failure that the kernel reports reaches all whom it concerns. */
@@ -52,8 +53,16 @@ export class Home {
     );
   }
 
+  /** While clean blocks are being written again, they must not land on what a client writes. `rewriting` never rejects. */
+  async holdClientWrites(rewriting: Promise<void>): Promise<void> {
+    this.rewriting = rewriting;
+    await rewriting;
+    this.rewriting = undefined;
+  }
+
   /** For a client's data, or for zeros if there is none. */
   async writeThrough(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
+    if (this.rewriting) await this.rewriting;
     this.clientWritesInFlight++;
     try {
       if (data) await this.writeCopy(offsetBytes, data);

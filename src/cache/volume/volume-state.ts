@@ -1,6 +1,7 @@
 import { blockKey } from '../../base/block-key.js';
 import type { Clock } from '../../base/clock.js';
 import type { HintLookup } from '../../base/hint.js';
+import { type Stripes, stripeBytes, unitStartBytes } from '../../base/stripes.js';
 import type { Geometry } from '../../mapping/store.js';
 import type { Access, Cause } from '../../policies/policy.js';
 import { DirtyWindows } from '../cleaning/dirty-windows.js';
@@ -21,6 +22,7 @@ export class VolumeState {
   readonly endKey: number;
   /** Ends before a short last block, which is only ever cached in part: the volume may grow. */
   readonly wholeEndKey: number;
+  readonly stripes: Stripes | undefined;
   readonly costs: CostEstimate;
   readonly home: Home;
   readonly windows: DirtyWindows;
@@ -70,6 +72,7 @@ export class VolumeState {
     this.firstKey = blockKey(options.id, 0);
     this.endKey = this.firstKey + Math.ceil(this.sizeBytes / this.blockBytes);
     this.wholeEndKey = this.keyAt(this.sizeBytes);
+    this.stripes = options.stripes;
     this.costs = new CostEstimate(options.costs);
     this.home = new Home(options.device, clock, this.costs, events);
     const windows = Math.min(geometry.slots, Math.ceil(this.sizeBytes / WINDOW_BYTES));
@@ -83,6 +86,18 @@ export class VolumeState {
 
   offsetOf(key: number): number {
     return (key - this.firstKey) * this.blockBytes;
+  }
+
+  /** The keys that start in the same stripe, which may reach past the volume. Without stripes, the block alone. */
+  stripeAround(key: number): [first: number, end: number] {
+    return this.unitAround(key, this.stripes && stripeBytes(this.stripes));
+  }
+
+  private unitAround(key: number, unitBytes: number | undefined): [first: number, end: number] {
+    if (!this.stripes || !unitBytes) return [key, key + 1];
+    const startBytes = unitStartBytes(this.stripes, unitBytes, this.offsetOf(key));
+    const keyFrom = (offsetBytes: number): number => this.firstKey + Math.ceil(offsetBytes / this.blockBytes);
+    return [keyFrom(startBytes), keyFrom(startBytes + unitBytes)];
   }
 
   /** An access that no client request stands behind. */

@@ -1,0 +1,47 @@
+import { stripeBytes } from '../../base/stripes.js';
+import { DIRTY } from '../../mapping/columns.js';
+import { NO_GAPS } from '../sectors.js';
+import { type BlockTable, LOST, REFUSED, UNLOGGED } from '../tiers/block-table.js';
+import type { VolumeState } from '../volume/volume-state.js';
+
+// Padding is clean blocks that are written again to complete a stripe, so that a parity array need read nothing.
+// It changes no byte of the volume, so a write of it that is torn, lost or repeated changes none either.
+
+/** About here a whole stripe costs as much as reading and writing the part, with its parity. */
+const LEAST_DIRTY_SHARE = 0.25;
+/** An array that has just failed a request is asked for nothing beyond what is needed. */
+const WARY_AFTER_ERROR_MS = 600_000;
+
+/**
+ * Whether the volume durably holds this very block. A client's write to the volume takes the entry out of the journal
+ * before it starts, and only the sync after it puts the new copy in.
+ */
+export function mayPad(table: BlockTable, entry: number): boolean {
+  return entry >= 0 && !table.is(entry, DIRTY | UNLOGGED) && table.columns.gapsOf(entry) === NO_GAPS;
+}
+
+function mayClean(table: BlockTable, entry: number): boolean {
+  return table.is(entry, DIRTY) && !table.is(entry, LOST | REFUSED) && table.columns.gapsOf(entry) === NO_GAPS;
+}
+
+/** Whether a stripe is all in the cache, and costs the array less to write whole than in part. */
+export function isWorthCompleting(
+  table: BlockTable,
+  volume: VolumeState,
+  key: number,
+  endKey: number,
+  nowMs: number,
+): boolean {
+  const { stripes, home } = volume;
+  if (!stripes?.parityDisks || key < volume.firstKey || endKey > volume.wholeEndKey) return false;
+  if ((volume.offsetOf(key) + stripes.offsetBytes) % stripeBytes(stripes) !== 0) return false;
+  if (volume.offsetOf(endKey) - volume.offsetOf(key) !== stripeBytes(stripes)) return false;
+  if (home.lastError && nowMs - home.lastError.atMs < WARY_AFTER_ERROR_MS) return false;
+  let dirtyBlocks = 0;
+  for (let next = key; next < endKey; next++) {
+    const entry = table.find(next);
+    if (mayClean(table, entry)) dirtyBlocks++;
+    else if (!mayPad(table, entry)) return false;
+  }
+  return dirtyBlocks >= (endKey - key) * LEAST_DIRTY_SHARE;
+}
