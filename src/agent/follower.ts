@@ -140,8 +140,7 @@ export class Follower {
   private async publish({ server }: Layout): Promise<void> {
     const sentAll = await this.publisher.publish(this.tracker.ageMs());
     if (sentAll) this.log.info({ server, files: this.tracker.paths().length }, 'sent all hints');
-    if (this.publisher.takesPages) this.troubles.clear('pages');
-    else this.troubles.report('pages', OLD_DAEMON);
+    this.troubles.note('pages', !this.publisher.takesPages && OLD_DAEMON);
     if (this.publisher.refusedHints === 0) return this.troubles.clear('limit');
     const full = new UserError("The daemon's hint table is full.", 'Raise hints.max_extents, and reload the daemon.');
     this.troubles.report('limit', full);

@@ -19,6 +19,12 @@ export class Troubles {
     if (this.current.delete(subject)) this.log.info({ subject }, 'working again');
   }
 
+  /** Reports the error if there is one, and otherwise that the trouble is over. */
+  note(subject: string, error: unknown): void {
+    if (error) this.report(subject, error);
+    else this.clear(subject);
+  }
+
   /** Gives undefined if the work fails. */
   async attempt<T>(subject: string, work: () => Promise<T>): Promise<T | undefined> {
     try {

@@ -4,6 +4,7 @@ import pg from 'pg';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { withPostgres } from '../../src/agent/postgres/connect.js';
 import { explain } from '../../src/agent/postgres/explain.js';
+import { generalise } from '../../src/agent/postgres/literals.js';
 import { Plans } from '../../src/agent/postgres/plans.js';
 import { MIB } from '../../src/base/units.js';
 import { startDaemon } from '../support/daemon.js';
@@ -137,7 +138,8 @@ test('a statement is planned, never run, and not as a superuser', async (context
   const server = await startPostgres(join(scratchFolder(), 'db'), { settings: { fsync: 'off' } });
   await server.query('CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); CREATE SEQUENCE s');
   const client = await connect(server);
-  const plan = async (text) => (await explain(client, { text, user: 'an "odd" user' }))?.['Node Type'];
+  const plan = async (text) =>
+    generalise(text) && (await explain(client, { ...generalise(text), user: 'an "odd" user' }))?.['Node Type'];
   expect(await plan('SELECT * FROM t WHERE id = $1 AND $2')).toBeDefined();
   expect(await plan('DELETE FROM t;')).toBe('ModifyTable');
   expect(await plan("SELECT nextval('s'), pg_advisory_lock(1)")).toBe('Result');

@@ -12,6 +12,8 @@ export const POSTGRES_NEEDS = ['initdb', 'postgres', 'pgbench', 'setpriv'];
 export interface PostgresOptions {
   /** As in postgresql.conf. */
   settings?: Record<string, string | number>;
+  /** Only names the socket, unless `settings` has `listen_addresses`. */
+  port?: number;
   /** Caps the server's memory, page cache included. Needs root. */
   memoryBytes?: number;
 }
@@ -28,7 +30,10 @@ async function queryOnce(connection: pg.ClientConfig, sql: string, values?: unkn
 }
 
 /** A scratch server on a Unix socket, with data checksums. `dataFolder` is initialised unless it holds a cluster. */
-export async function startPostgres(dataFolder: string, { settings = {}, memoryBytes }: PostgresOptions = {}) {
+export async function startPostgres(
+  dataFolder: string,
+  { settings = {}, port = 5432, memoryBytes }: PostgresOptions = {},
+) {
   makeFolderFor(USER, dataFolder);
   if (!existsSync(join(dataFolder, 'PG_VERSION'))) {
     const initdb = ['initdb', '-D', dataFolder, '-U', USER, '--auth=trust', '--data-checksums', '--no-sync'];
@@ -37,11 +42,11 @@ export async function startPostgres(dataFolder: string, { settings = {}, memoryB
     await runTool('sync', ['--file-system', dataFolder]);
   }
   const flags = Object.entries({ listen_addresses: '', shared_buffers: '16MB', ...settings });
-  const connectionIn = (host: string) => ({ host, port: 5432, user: USER, database: 'postgres' });
+  const connectionIn = (host: string) => ({ host, port, user: USER, database: 'postgres' });
   const server = await startServer({
     user: USER,
     command: (runFolder) => [
-      ...['postgres', '-D', dataFolder, '-k', runFolder, '-p', '5432'],
+      ...['postgres', '-D', dataFolder, '-k', runFolder, '-p', String(port)],
       ...flags.map(([name, value]) => `--${name}=${value}`),
     ],
     probe: (runFolder) => queryOnce(connectionIn(runFolder), 'SELECT 1'),
@@ -50,7 +55,7 @@ export async function startPostgres(dataFolder: string, { settings = {}, memoryB
   });
   releaseAfterTest(server.kill);
   const connection = connectionIn(server.runFolder);
-  const env = { ...process.env, PGHOST: connection.host, PGPORT: '5432', PGUSER: USER, PGDATABASE: 'postgres' };
+  const env = { ...process.env, PGHOST: connection.host, PGPORT: String(port), PGUSER: USER, PGDATABASE: 'postgres' };
   return {
     ...server,
     dataFolder,

@@ -4,6 +4,7 @@ import { UserError } from '../../base/errors.js';
 import { MIB } from '../../base/units.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
 import type { HintPages } from '../../hints/protocol.js';
+import { Backoff } from '../backoff.js';
 import { INTERVALS_PER_CATALOGUE } from '../connection.js';
 import { readShortLines } from '../files.js';
 import { Headers } from '../headers.js';
@@ -30,6 +31,7 @@ import {
   UNDO_FILE,
 } from './roles.js';
 import { readServerPaths, type ServerPaths } from './server-paths.js';
+import { UNCHECKED_SETTINGS } from './settings.js';
 import { readDoublewriteArea, readTablespaceHeader, unreadableHeader } from './tablespace-header.js';
 
 const REDO_FOLDER = '#innodb_redo';
@@ -50,6 +52,7 @@ function isSameFolder(a: string, b: string): boolean {
 export class MysqlLayout implements Layout {
   readonly server = 'MySQL or MariaDB';
   private readonly schedule = new Schedule();
+  private readonly backoff: Backoff;
   private paths: ServerPaths = {
     logFolders: [],
     temporaryFolders: [],
@@ -68,6 +71,7 @@ export class MysqlLayout implements Layout {
     private readonly config: DatabaseConfig,
     private readonly troubles: Troubles,
   ) {
+    this.backoff = new Backoff(config);
     if (config.user !== undefined && config.socket === undefined && config.port === undefined) {
       throw new UserError(
         `The [[database]] for ${config.dataDir} has a user, but no socket or port.`,
@@ -105,9 +109,16 @@ export class MysqlLayout implements Layout {
   async consult(files: readonly string[]): Promise<void> {
     const present = new Set(files);
     for (const headers of [this.headers, this.doublewrites]) headers.startRound(present);
-    const { user, intervalMs } = this.config;
-    if (user === undefined || !this.schedule.isDue(intervalMs * (this.reachable ? INTERVALS_PER_CATALOGUE : 1))) return;
-    const paths = await this.schedule.run(() => this.troubles.attempt('catalogue', () => readServerPaths(this.config)));
+    const { user, intervalMs, dataDir } = this.config;
+    if (user === undefined) {
+      // MariaDB has no such file.
+      return this.troubles.note('settings', present.has(join(dataDir, 'mysql.ibd')) && UNCHECKED_SETTINGS);
+    }
+    if (!this.backoff.isDue() || !this.schedule.isDue(intervalMs * (this.reachable ? INTERVALS_PER_CATALOGUE : 1)))
+      return;
+    const read = () => this.backoff.run(() => readServerPaths(this.config));
+    const paths = await this.schedule.run(() => this.troubles.attempt('catalogue', read));
+    if (paths) this.troubles.note('settings', paths.unsafe);
     this.reachable = paths !== undefined;
     this.paths = paths ?? this.paths;
   }

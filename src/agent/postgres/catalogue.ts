@@ -1,5 +1,7 @@
-import { codeOf } from '../../base/errors.js';
+import type pg from 'pg';
+import { codeOf, UserError } from '../../base/errors.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
+import { Backoff } from '../backoff.js';
 import { INTERVALS_PER_CATALOGUE } from '../connection.js';
 import { Schedule } from '../schedule.js';
 import type { Troubles } from '../troubles.js';
@@ -8,8 +10,11 @@ import { Plans } from './plans.js';
 import { type Relation, readRelations } from './relations.js';
 
 const DATABASES = `SELECT oid::text, datname AS name,
-  datallowconn AND NOT datistemplate AND has_database_privilege(oid, 'CONNECT') AS readable FROM pg_database`;
-const NO_SUCH_DATABASE = '3D000';
+  datallowconn AND NOT datistemplate AND datconnlimit NOT IN (0, -2) AND has_database_privilege(oid, 'CONNECT') AS readable
+  FROM pg_database`;
+const UNSAFE_SETTINGS = "SELECT name FROM pg_settings WHERE name IN ('fsync', 'full_page_writes') AND setting = 'off'";
+/** The database does not exist, or is closed to the role. */
+const NO_ENTRY = ['3D000', '42501'];
 /** With many databases, the rest wait for the next round rather than hold up the mapping of files. */
 const ROUND_BUDGET_MS = 2000;
 
@@ -22,11 +27,20 @@ interface Database {
   /** Reads in a row that left files unnamed, as those of an open transaction are. */
   misses: number;
   readonly schedule: Schedule;
+  readonly backoff: Backoff;
   readonly planSchedule: Schedule;
+  readonly planBackoff: Backoff;
 }
 
 function isSameSet(a: ReadonlySet<string>, b: ReadonlySet<string>): boolean {
   return a.size === b.size && [...a].every((key) => b.has(key));
+}
+
+function unsafeSettings(names: readonly string[]): UserError {
+  return new UserError(
+    `A power cut can corrupt the database, with ${names.join(' and ')} off.`,
+    `Set ${names.join(' and ')} to on: like a disk, the cache may lose what is not flushed, and tear a page.`,
+  );
 }
 
 /** Names and priorities from a running PostgreSQL. What it last learned stands while the server is down. */
@@ -34,6 +48,11 @@ export class PostgresCatalogue {
   /** By oid, the one read longest ago first. */
   private readonly databases = new Map<string, Database>();
   private readonly schedule = new Schedule();
+  /** Over all databases, so that a thousand of them keep the server no busier than one. */
+  private readonly rounds = new Schedule();
+  private readonly backoff: Backoff;
+  /** Where to ask for the list of databases. */
+  private readonly entrances = ['postgres', 'template1'];
   private readonly plans = new Plans();
   private oidsSeen: ReadonlySet<string> = new Set();
   private reachable = false;
@@ -41,7 +60,9 @@ export class PostgresCatalogue {
   constructor(
     private readonly config: DatabaseConfig,
     private readonly troubles: Troubles,
-  ) {}
+  ) {
+    this.backoff = new Backoff(config);
+  }
 
   databaseName(oid: string): string | undefined {
     return this.databases.get(oid)?.name;
@@ -58,16 +79,21 @@ export class PostgresCatalogue {
     const { intervalMs } = this.config;
     const oids = new Set(keys.keys());
     const urgent = !this.reachable || !isSameSet(oids, this.oidsSeen);
-    if (this.schedule.isDue(intervalMs * (urgent ? 1 : INTERVALS_PER_CATALOGUE))) {
+    if (this.backoff.isDue() && this.schedule.isDue(intervalMs * (urgent ? 1 : INTERVALS_PER_CATALOGUE))) {
       this.oidsSeen = oids;
       this.reachable = false;
-      await this.schedule.run(() => this.troubles.attempt('catalogue', () => this.listDatabases()));
+      await this.schedule.run(() => this.troubles.attempt('catalogue', () => this.backoff.run(() => this.survey())));
     }
+    if (this.reachable && this.rounds.isDue(0)) await this.rounds.run(() => this.readDue(keys));
+  }
+
+  private async readDue(keys: ReadonlyMap<string, ReadonlySet<string>>): Promise<void> {
     const endMs = performance.now() + ROUND_BUDGET_MS;
     for (const [oid, database] of [...this.databases]) {
       const present = keys.get(oid);
       if (!this.reachable || performance.now() > endMs) return;
-      if (!present || !database.readable || !database.schedule.isDue(this.waitMs(database, present))) continue;
+      if (!present || !database.readable || !database.backoff.isDue()) continue;
+      if (!database.schedule.isDue(this.waitMs(database, present))) continue;
       await database.schedule.run(() => this.read(database, present));
       this.databases.delete(oid);
       this.databases.set(oid, database);
@@ -79,12 +105,18 @@ export class PostgresCatalogue {
     return this.config.intervalMs * Math.min(INTERVALS_PER_CATALOGUE, misses > 0 ? 2 ** (misses - 1) : Infinity);
   }
 
-  private async listDatabases(): Promise<void> {
-    const list = (name: string) => withPostgres(this.config, name, (client) => client.query(DATABASES));
-    const { rows } = await list('postgres').catch((error) => {
-      if (codeOf(error) === NO_SUCH_DATABASE) return list('template1');
-      throw error;
+  private async survey(): Promise<void> {
+    const ask = () =>
+      withPostgres(this.config, this.entrances[0], async (client) => ({
+        rows: (await client.query(DATABASES)).rows,
+        unsafe: (await client.query(UNSAFE_SETTINGS)).rows.map(({ name }) => name),
+      }));
+    const { rows, unsafe } = await ask().catch((error) => {
+      if (!NO_ENTRY.includes(codeOf(error) ?? '')) throw error;
+      this.entrances.reverse();
+      return ask();
     });
+    this.troubles.note('settings', unsafe.length > 0 && unsafeSettings(unsafe));
     const listed = new Set(rows.map(({ oid }) => oid));
     for (const oid of this.databases.keys()) if (!listed.has(oid)) this.databases.delete(oid);
     for (const { oid, name, readable } of rows) {
@@ -93,7 +125,9 @@ export class PostgresCatalogue {
         keysSeen: new Set<string>(),
         misses: 0,
         schedule: new Schedule(),
+        backoff: new Backoff(this.config),
         planSchedule: new Schedule(),
+        planBackoff: new Backoff(this.config),
       };
       this.databases.set(oid, { ...database, name, readable });
     }
@@ -101,17 +135,24 @@ export class PostgresCatalogue {
   }
 
   private async read(database: Database, present: ReadonlySet<string>): Promise<void> {
-    const { name, planSchedule } = database;
+    const { name, backoff, planSchedule, planBackoff } = database;
     const { plans, intervalMs } = this.config;
     if (!isSameSet(database.keysSeen, present)) database.misses = 0;
     database.keysSeen = present;
-    await this.troubles.attempt(`catalogue of ${name}`, () =>
-      withPostgres(this.config, name, async (client) => {
-        database.relations = await readRelations(client, name);
-        if (!plans || !planSchedule.isDue(intervalMs * INTERVALS_PER_CATALOGUE)) return;
-        await planSchedule.run(() => this.troubles.attempt('plans', () => this.plans.refresh(client, name)));
-      }),
-    );
+    const consult = async (client: pg.Client): Promise<void> => {
+      database.relations = await readRelations(client, name);
+      if (!plans || !planBackoff.isDue() || !planSchedule.isDue(intervalMs * INTERVALS_PER_CATALOGUE)) return;
+      const refresh = () => planBackoff.run(() => this.plans.refresh(client, name));
+      await planSchedule.run(() => this.troubles.attempt(`plans of ${name}`, refresh));
+    };
+    try {
+      await backoff.run(() => withPostgres(this.config, name, consult));
+      this.troubles.clear(`catalogue of ${name}`);
+    } catch (error) {
+      this.troubles.report(`catalogue of ${name}`, error);
+      // If the cause is the server's or the role's, one attempt finds that out for all its databases.
+      this.reachable = false;
+    }
     database.misses = [...present].every((key) => database.relations.has(key)) ? 0 : database.misses + 1;
   }
 }

@@ -1,24 +1,43 @@
-import pg from 'pg';
+import { createHash } from 'node:crypto';
+import type pg from 'pg';
 import { UserError } from '../../base/errors.js';
-import { explain, isPlannable, type Statement } from './explain.js';
+import { explain, isPlannable } from './explain.js';
+import { isHarmless } from './footprint.js';
+import { generalise } from './literals.js';
 import { accessesOf, type PlanAccess, prioritiesOf } from './plan-priorities.js';
 
 const HEAVIEST_STATEMENTS = 32;
 const LONGEST_STATEMENT = 65_536;
-/** Planning stops for this round after so long. The heaviest statements come first. */
-const PLANNING_BUDGET_MS = 2000;
+/** Planning stops for this round after so long. DROP DATABASE waits five seconds for other sessions, then fails. */
+const PLANNING_BUDGET_MS = 1000;
 /** An access counts for this long after it was last seen in a plan. */
 const MEMORY_MS = 3_600_000;
+/** How long a statement rests before it is planned again. The rest doubles each time. */
+const RESTS_MS = {
+  planned: { first: 30_000, longest: MEMORY_MS / 2 },
+  failed: { first: MEMORY_MS, longest: 24 * MEMORY_MS },
+};
+const MOST_REMEMBERED = 10_000;
 
-interface Candidate extends Statement {
+interface Candidate {
   readonly database: string;
+  readonly user: string;
+  readonly text: string;
 }
 
-const ROLE = `SELECT rolsuper, (SELECT extnamespace::regnamespace::text FROM pg_extension
-  WHERE extname = 'pg_stat_statements') AS statements_schema FROM pg_roles WHERE rolname = current_user`;
+// pg_stat_statements can be installed without its library being loaded, or in a schema that is closed to the agent.
+const ROLE = `SELECT rolsuper,
+  (SELECT has_language_privilege(oid, 'USAGE') FROM pg_language WHERE lanname = 'plpgsql') AS has_plpgsql,
+  (SELECT extnamespace::regnamespace::text FROM pg_extension
+    JOIN pg_class ON relnamespace = extnamespace AND relname = extname
+    WHERE extname = 'pg_stat_statements' AND EXISTS (SELECT FROM pg_settings WHERE name = 'pg_stat_statements.max')
+      AND has_schema_privilege(extnamespace, 'USAGE') AND has_table_privilege(pg_class.oid, 'SELECT')
+  ) AS statements_schema FROM pg_roles WHERE rolname = current_user`;
 
+// A text that fills its buffer, to within one character, was cut off.
 const RUNNING = `SELECT datname AS database, usename AS user, query AS text FROM pg_stat_activity
   WHERE datname = current_database() AND backend_type = 'client backend' AND usename <> current_user
+    AND octet_length(query) < least(${LONGEST_STATEMENT}, pg_size_bytes(current_setting('track_activity_query_size')) - 4)
   ORDER BY state = 'active' DESC, query_start LIMIT ${HEAVIEST_STATEMENTS}`;
 
 function heaviestIn(schema: string): string {
@@ -28,24 +47,32 @@ function heaviestIn(schema: string): string {
     ORDER BY shared_blks_read DESC, shared_blks_hit DESC LIMIT ${HEAVIEST_STATEMENTS}`;
 }
 
+/** Sessions' statements that differ only in their numbers are one. */
+function keyOf({ database, user, text }: Candidate): string {
+  return createHash('sha256')
+    .update(JSON.stringify([database, user, text.replace(/\b\d+\b/g, '0')]))
+    .digest('base64');
+}
+
 /** Priorities from the plans of a server's heaviest statements or, without pg_stat_statements, its current ones. */
 export class Plans {
   private priorities = new Map<string, number>();
   /** Of all databases: the extension shows them all, in whichever one it is installed. */
-  private heaviest: { readonly from: string; readonly statements: readonly Candidate[] } | undefined;
+  private heaviest: { readonly from: string; readonly atMs: number; readonly statements: Candidate[] } | undefined;
   private readonly seen = new Map<string, PlanAccess & { readonly atMs: number }>();
+  /** By `keyOf`, the one tried longest ago first. */
+  private readonly tried = new Map<string, { readonly restMs: number; readonly dueMs: number }>();
 
   priorityOf(object: string): number | undefined {
     return this.priorities.get(object);
   }
 
   async refresh(client: pg.Client, database: string): Promise<void> {
-    const statements = await this.statementsOf(client, database);
+    const candidates = await this.statementsOf(client, database);
     const atMs = performance.now();
-    for (const statement of statements.filter(({ text }) => isPlannable(text))) {
+    for (const candidate of candidates) {
       if (performance.now() - atMs > PLANNING_BUDGET_MS) break;
-      const plan = await explain(client, statement);
-      for (const access of plan ? accessesOf(database, plan) : []) {
+      for (const access of await this.accessesOf(client, candidate)) {
         this.seen.set(`${access.level} ${access.object}`, { ...access, atMs });
       }
     }
@@ -53,23 +80,51 @@ export class Plans {
     this.priorities = prioritiesOf([...this.seen.values()]);
   }
 
+  private async accessesOf(client: pg.Client, candidate: Candidate): Promise<PlanAccess[]> {
+    const general = generalise(candidate.text);
+    if (!general || !isPlannable(general)) return [];
+    const key = keyOf({ ...candidate, text: general.text });
+    const { restMs = 0, dueMs = 0 } = this.tried.get(key) ?? {};
+    if (performance.now() < dueMs) return [];
+    // Noted beforehand, so that a statement that costs the agent its connection rests too.
+    this.rest(key, restMs, RESTS_MS.failed);
+    const statement = { ...general, user: candidate.user };
+    const plan = (await isHarmless(client, statement)) && (await explain(client, statement));
+    if (!plan) return [];
+    this.rest(key, restMs, RESTS_MS.planned);
+    return accessesOf(candidate.database, plan);
+  }
+
+  private rest(key: string, lastMs: number, { first, longest }: typeof RESTS_MS.failed): void {
+    const restMs = Math.min(longest, Math.max(first, 2 * lastMs));
+    this.tried.delete(key);
+    this.tried.set(key, { restMs, dueMs: performance.now() + restMs });
+    const [oldest] = this.tried.keys();
+    if (this.tried.size > MOST_REMEMBERED) this.tried.delete(oldest);
+  }
+
   private async statementsOf(client: pg.Client, database: string): Promise<readonly Candidate[]> {
-    const [{ rolsuper, statements_schema }] = (await client.query(ROLE)).rows;
+    const [{ rolsuper, has_plpgsql, statements_schema }] = (await client.query(ROLE)).rows;
     // The planner evaluates immutable functions of constants, and anyone can declare a function immutable.
     if (rolsuper) {
       throw new UserError(
         "Plans are not read as a superuser, because planning can call other users' functions.",
-        'Connect as a role with only pg_read_all_stats and pg_read_all_data, or set plans = false.',
+        'Connect as a role that has only pg_read_all_stats and may SELECT from the tables, or set plans = false.',
       );
     }
-    if (this.heaviest?.from === database) this.heaviest = undefined;
-    if (statements_schema) {
-      try {
-        this.heaviest = { from: database, statements: (await client.query(heaviestIn(statements_schema))).rows };
-      } catch (error) {
-        // The extension can be installed without its library being loaded.
-        if (!(error instanceof pg.DatabaseError)) throw error;
-      }
+    if (!has_plpgsql) {
+      throw new UserError(
+        `Plans are not read in ${database}, where the agent may not use PL/pgSQL.`,
+        'Grant it USAGE ON LANGUAGE plpgsql, or set plans = false.',
+      );
+    }
+    const atMs = performance.now();
+    // Reading the extension loads every statement's text, so one database does it for all.
+    if (this.heaviest && (this.heaviest.from === database || atMs - this.heaviest.atMs > MEMORY_MS)) {
+      this.heaviest = undefined;
+    }
+    if (statements_schema && !this.heaviest) {
+      this.heaviest = { from: database, atMs, statements: (await client.query(heaviestIn(statements_schema))).rows };
     }
     return this.heaviest?.statements.filter((one) => one.database === database) ?? (await client.query(RUNNING)).rows;
   }

@@ -8,7 +8,8 @@ export const FIRST_USER_OID = 16_384;
 
 // `heap` is the table or TOAST table that a relation is or indexes; `owner` is the user's table behind that.
 // pg_relation_filenode knows the mapped catalogues, and like the rest of this it locks no user's table.
-const RELATIONS = `
+// The catalogue's statistics lag behind a flood of new tables, and a nested loop over them would then take minutes.
+const RELATIONS = `SET LOCAL enable_nestloop = off; SET LOCAL max_parallel_workers_per_gather = 0;
   SELECT coalesce(nullif(relation.reltablespace, 0), current.dattablespace) AS tablespace,
     coalesce(nullif(heap.reltablespace, 0), current.dattablespace) AS heap_tablespace,
     pg_relation_filenode(heap.oid) AS heap_node, method.amname AS method, heap_method.amname AS heap_method,
@@ -92,6 +93,6 @@ function relationOf(database: string, row: Row): Relation {
 
 /** By `relationKey`. */
 export async function readRelations(client: pg.Client, database: string): Promise<Map<string, Relation>> {
-  const { rows } = await client.query<Row>(RELATIONS);
+  const rows = [await client.query<Row>(RELATIONS)].flat().flatMap((result) => result.rows);
   return new Map(rows.map((row) => [relationKey(row.tablespace, row.node), relationOf(database, row)]));
 }
