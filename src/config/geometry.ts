@@ -1,4 +1,5 @@
-import { KIB } from '../base/units.js';
+import type { Warning } from '../base/errors.js';
+import { formatSize, KIB } from '../base/units.js';
 import type { Geometry } from '../mapping/store.js';
 
 export const HEADER_BYTES = 128 * KIB;
@@ -22,4 +23,21 @@ export function geometryFor(cacheBytes: number, blockBytes = defaultBlockBytes(c
 
 export function formattedBytes(geometry: Geometry): number {
   return geometry.dataOffsetBytes + geometry.slots * geometry.blockBytes;
+}
+
+/** For a configuration whose size or block size is not what the cache was formatted with. */
+export function resizeWarning(
+  wanted: { readonly sizeBytes?: number; readonly blockBytes?: number },
+  { slots, blockBytes }: Pick<Geometry, 'slots' | 'blockBytes'>,
+): Warning | undefined {
+  const keys = [
+    wanted.sizeBytes !== undefined && slotsFor(wanted.sizeBytes, blockBytes) !== slots && 'cache.size',
+    (wanted.blockBytes ?? blockBytes) !== blockBytes && 'cache.block_size',
+  ].filter(Boolean);
+  if (keys.length === 0) return undefined;
+  const formatted = `${formatSize(slots * blockBytes)} in blocks of ${formatSize(blockBytes)}`;
+  return {
+    message: `The change to ${keys.join(' and ')} has no effect: the cache keeps what it was formatted with, ${formatted}.`,
+    remedy: 'Stop the daemon, run `thermocline drain`, then `thermocline init --force`. Or undo the change.',
+  };
 }

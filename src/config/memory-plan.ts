@@ -1,5 +1,6 @@
 import { freemem, totalmem } from 'node:os';
 import { UserError } from '../base/errors.js';
+import { memoryLimitBytes } from '../base/memory-limit.js';
 import { formatSize, MIB } from '../base/units.js';
 import { engineMemoryBytes } from '../cache/engine.js';
 import type { Geometry } from '../mapping/store.js';
@@ -22,10 +23,6 @@ export interface MemoryPlan {
 interface MemoryChoices {
   readonly cache: { readonly policy: string };
   readonly memory: { readonly sizeBytes?: number };
-}
-
-function memoryLimitBytes(): number {
-  return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
 }
 
 /** The default RAM tier is small, because the database makes better use of the same memory. */

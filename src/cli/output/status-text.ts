@@ -1,10 +1,10 @@
 import { formatDuration, formatSize } from '../../base/units.js';
-import type { Alarm } from '../../cache/types.js';
-import type { Figures, IoReport, StatusReport } from '../../daemon/status/status-report.js';
+import type { AlarmReport, Figures, IoReport, StatusReport } from '../../daemon/status/status-report.js';
+import type { HostStatus } from '../../host/status/host-status.js';
 import { formatCount } from './status-line.js';
 import { formatTable } from './terminal.js';
 
-const NEXT_STEP: Record<Alarm['kind'], string> = {
+const NEXT_STEP: Partial<Record<AlarmReport['kind'], string>> = {
   cache_failed: 'Reads and writes go to the volumes. Mend or replace the cache device, then restart.',
   mapping_failed: "Check that state_dir's disk works and has free space.",
   volume_failed: 'Its dirty data stays in the cache. Mend the volume, then run `thermocline drain`.',
@@ -51,13 +51,14 @@ function notesOn(report: StatusReport): string[] {
   return notes.filter(([applies]) => applies).map(([, note]) => note);
 }
 
-function headline({ state, pid, uptime_ms, alarms }: StatusReport): string {
+function headline({ state, pid, uptime_ms, alarms, warnings }: HostStatus): string {
   const activity = {
     serving: `Serving for ${formatDuration(uptime_ms)} (pid ${pid})`,
     maintenance: `Not serving: a command is working on the cache (pid ${pid})`,
     stopped: 'Stopped',
   }[state];
-  return `${activity}. ${alarms.length > 0 ? 'NEEDS ATTENTION.' : 'No alarms.'}`;
+  if (alarms.length > 0) return `${activity}. NEEDS ATTENTION.`;
+  return `${activity}. No alarms${warnings.length > 0 ? ', but see the warnings' : ''}.`;
 }
 
 function summaryRows(report: StatusReport, size: (blocks: number) => string): string[][] {
@@ -81,11 +82,13 @@ function summaryRows(report: StatusReport, size: (blocks: number) => string): st
   ];
 }
 
-export function formatStatus(report: StatusReport): string {
+export function formatStatus(report: HostStatus): string {
   const size = (blocks: number): string => formatSize(blocks * report.block_bytes);
   const volumes = report.volumes.map((volume) => [
     volume.read_only ? `${volume.name} (read-only)` : volume.name,
     volume.path ?? '(not configured)',
+    volume.attached_device ?? '-',
+    volume.mount_points.join(', ') || '-',
     formatSize(volume.size_bytes),
     size(volume.cached_blocks),
     size(volume.dirty_blocks),
@@ -93,9 +96,10 @@ export function formatStatus(report: StatusReport): string {
   ]);
   const paragraphs = [
     headline(report),
-    ...report.alarms.map(({ kind, message }) => `ALARM ${kind}: ${message}\n  ${NEXT_STEP[kind]}`),
+    ...report.alarms.map(({ kind, message, remedy }) => `ALARM ${kind}: ${message}\n  ${remedy ?? NEXT_STEP[kind]}`),
+    ...report.warnings.map(({ message, remedy }) => `WARNING: ${message}\n  ${remedy}`),
     formatTable(summaryRows(report, size), 2),
-    formatTable([['VOLUME', 'PATH', 'SIZE', 'CACHED', 'DIRTY', 'HITS'], ...volumes], 2),
+    formatTable([['VOLUME', 'PATH', 'ATTACHED', 'MOUNTED', 'SIZE', 'CACHED', 'DIRTY', 'HITS'], ...volumes], 4),
     notesOn(report)
       .map((note) => `Note: ${note}`)
       .join('\n'),

@@ -42,3 +42,8 @@ export async function repeats(device: ReadableDevice, impressions: readonly Impr
   }
   return true;
 }
+
+/** Why the device was turned away, if it is that stranger. */
+export async function recogniseAs(stranger: Stranger | undefined, device: ReadableDevice): Promise<string | undefined> {
+  return stranger && (await repeats(device, stranger.impressions)) ? stranger.change : undefined;
+}

@@ -3,7 +3,7 @@ import type { Log } from '../../base/log.js';
 import type { Alarm } from '../../cache/types.js';
 import type { VolumeConfig } from '../../config/schema.js';
 import type { ComebackWatcher, ReadableDevice } from '../../devices/comeback.js';
-import { type Impression, noting, repeats } from './impressions.js';
+import { type Impression, noting, recogniseAs, repeats } from './impressions.js';
 import { requireReadable, type Sample } from './samples.js';
 import { findChange } from './volume-identity.js';
 import type { VolumeRecord, VolumeRecords } from './volume-records.js';
@@ -70,9 +70,8 @@ export class VolumeWatch implements ComebackWatcher {
   }
 
   /** Why the device is one that was turned away before. It would otherwise get in once the telling blocks were evicted. */
-  async recognise(volumeId: number, device: ReadableDevice): Promise<string | undefined> {
-    const stranger = this.records.strangerOf(volumeId);
-    return stranger && (await repeats(device, stranger.impressions)) ? stranger.change : undefined;
+  recognise(volumeId: number, device: ReadableDevice): Promise<string | undefined> {
+    return recogniseAs(this.records.strangerOf(volumeId), device);
   }
 
   private async examine(device: ReadableDevice, evidence: Evidence): Promise<string | undefined> {

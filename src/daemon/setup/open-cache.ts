@@ -6,7 +6,7 @@ import type { Log } from '../../base/log.js';
 import { formatSize } from '../../base/units.js';
 import { openEngine } from '../../cache/engine.js';
 import type { Alarm, Engine } from '../../cache/types.js';
-import { formattedBytes, slotsFor } from '../../config/geometry.js';
+import { formattedBytes, resizeWarning } from '../../config/geometry.js';
 import { checkMemory, planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { failedDevice } from '../../devices/failed-device.js';
@@ -56,16 +56,6 @@ function sizeMemory(config: Config, geometry: Geometry, log: Log): number {
   return plan.ramTierBytes;
 }
 
-function warnIfResized({ cache }: Config, { slots, blockBytes }: Geometry, log: Log): void {
-  const sameSize = cache.sizeBytes === undefined || slotsFor(cache.sizeBytes, blockBytes) === slots;
-  if (sameSize && (cache.blockBytes ?? blockBytes) === blockBytes) return;
-  log.warn(
-    { capacity_blocks: slots, block_bytes: blockBytes },
-    'the cache keeps the size and block size that it was formatted with; to change them, stop the daemon, ' +
-      'drain, and run init --force',
-  );
-}
-
 /** A device that works but is not ours is more likely a wrong path than a loss, and that is cheap to mend. */
 function wrongCacheObstacle(found: FoundCache, engine: Engine): UserError | undefined {
   const { dirtyBlocks, blockBytes } = engine.status();
@@ -88,7 +78,8 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
     const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
     const { geometry } = store;
     if (ssd) checkMappingMatches(config, store, ssd.header);
-    warnIfResized(config, geometry, log);
+    const resized = resizeWarning(config.cache, geometry);
+    if (resized) log.warn({ remedy: resized.remedy }, resized.message);
     const memoryBytes = sizeMemory(config, geometry, log);
     const volumes = new VolumeSet(config, new VolumeRecords(store), requests, log);
     await volumes.openAll(cleanup, wrapVolume);

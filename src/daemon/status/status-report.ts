@@ -1,3 +1,4 @@
+import type { UserError, Warning } from '../../base/errors.js';
 import type { Alarm, DeviceCounters, Mode, VolumeStatus, WriteLimitStatus } from '../../cache/types.js';
 
 export interface DeviceReport {
@@ -39,7 +40,17 @@ export interface VolumeReport extends Figures, IoReport {
   readonly read_only: boolean;
 }
 
-/** What `status --json` prints. */
+/** Only `status` and `doctor` find the further kinds, as they need a look at the host or no daemon. */
+export interface AlarmReport extends Omit<Alarm, 'kind'> {
+  readonly kind: Alarm['kind'] | 'not_served' | 'start_refused';
+  readonly remedy?: string;
+}
+
+export function refusalAlarm({ problem, remedy }: UserError): AlarmReport {
+  return { kind: 'start_refused', message: problem, remedy };
+}
+
+/** The cache's part of what `status --json` prints. */
 export interface StatusReport extends Figures, IoReport {
   /** 'maintenance': a command such as `drain` has the cache open, and no client is served. */
   readonly state: 'serving' | 'maintenance' | 'stopped';
@@ -61,7 +72,8 @@ export interface StatusReport extends Figures, IoReport {
     readonly allowance_bytes: number;
     readonly holds_back: WriteLimitStatus['holdsBack'];
   };
-  readonly alarms: readonly Alarm[];
+  readonly alarms: readonly AlarmReport[];
+  readonly warnings?: readonly Warning[];
   readonly volumes: readonly VolumeReport[];
 }
 

@@ -3,13 +3,22 @@ import type { Config } from '../../config/schema.js';
 import { SqliteStore } from '../../mapping/sqlite-store.js';
 import type { Geometry } from '../../mapping/store.js';
 import { summarizeMapping } from '../../mapping/summary.js';
+import type { Stranger } from '../identity/impressions.js';
+import type { Sample } from '../identity/samples.js';
 import { type VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
 import type { Header } from '../setup/header.js';
 import { checkMappingMatches, mappingPath } from '../setup/mapping-file.js';
 
+export interface StoredVolume extends VolumeRecord {
+  readonly cachedBlocks: number;
+  readonly dirtyBlocks: number;
+  readonly samples: readonly Sample[];
+  readonly stranger?: Stranger;
+}
+
 export interface StoredSummary {
   readonly geometry: Geometry;
-  readonly volumes: readonly (VolumeRecord & { readonly cachedBlocks: number; readonly dirtyBlocks: number })[];
+  readonly volumes: readonly StoredVolume[];
 }
 
 /** What the mapping says, without changing it or opening a volume. The caller holds the state folder's lock. */
@@ -18,9 +27,15 @@ export function readStoredSummary(config: Config, header?: Header): Promise<Stor
     const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
     if (header) checkMappingMatches(config, store, header);
     const counts = await summarizeMapping(store, store.geometry);
-    const volumes = new VolumeRecords(store)
-      .all()
-      .map((record) => ({ ...record, cachedBlocks: 0, dirtyBlocks: 0, ...counts.get(record.id) }));
+    const records = new VolumeRecords(store);
+    const volumes = records.all().map((record) => ({
+      ...record,
+      cachedBlocks: 0,
+      dirtyBlocks: 0,
+      ...counts.get(record.id),
+      samples: records.samplesOf(record.id),
+      stranger: records.strangerOf(record.id),
+    }));
     return { geometry: store.geometry, volumes };
   });
 }

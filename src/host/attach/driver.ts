@@ -9,6 +9,8 @@ export interface Driver {
   connect(target: Target): Promise<string>;
   /** Joins a device that is already there to the running daemon, or says why it cannot. */
   reconnect(target: Target, device: string): Promise<void>;
+  /** Whether a daemon is running that can never be joined to the device. It does no I/O on the volume. */
+  isCutOff(target: Target, device: string): Promise<boolean>;
   /** Removes the device and whatever else is left, also of a `connect` that failed halfway. */
   disconnect(target: Target): Promise<void>;
 }

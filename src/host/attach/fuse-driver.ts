@@ -1,5 +1,15 @@
 import { spawn } from 'node:child_process';
-import { closeSync, constants, existsSync, mkdirSync, openSync, readFileSync, rmdirSync, rmSync } from 'node:fs';
+import {
+  closeSync,
+  constants,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  rmdirSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { ioBuffers } from '../../base/buffer-pool.js';
@@ -7,6 +17,7 @@ import { UserError } from '../../base/errors.js';
 import { native } from '../../base/native.js';
 import { KIB } from '../../base/units.js';
 import { mountTable } from '../../devices/local/mount-table.js';
+import { readAttribute, statOrNothing } from '../../devices/local/sysfs.js';
 import { type Driver, findDevice } from './driver.js';
 import { labelOf, type Target } from './target.js';
 import { runTool, toolPath, waitFor } from './tools.js';
@@ -16,10 +27,15 @@ const DEVICE_REMEDY =
   'Load the fuse and loop modules. A container needs /dev/fuse, the loop devices and CAP_SYS_ADMIN.';
 
 /** Outside `state_dir`, so that copying or removing that folder never walks into the volume. */
-function pathsOf(target: Target): { folder: string; file: string; log: string } {
+function pathsOf(target: Target): { folder: string; file: string; log: string; daemonNote: string } {
   const label = labelOf(target);
   const folder = join('/run', label);
-  return { folder, file: join(folder, label), log: `${folder}.log` };
+  return { folder, file: join(folder, label), log: `${folder}.log`, daemonNote: `${folder}.daemon` };
+}
+
+/** Each daemon makes its socket anew. */
+function daemonIdOf({ socketPath }: Target): string {
+  return String(statOrNothing(socketPath)?.mtimeNs);
 }
 
 function isMounted(folder: string): boolean {
@@ -27,10 +43,11 @@ function isMounted(folder: string): boolean {
 }
 
 async function startNbdfuse(target: Target): Promise<void> {
-  const { folder, file, log } = pathsOf(target);
+  const { folder, file, log, daemonNote } = pathsOf(target);
   const uri = `nbd+unix:///${encodeURIComponent(target.volume)}?socket=${encodeURIComponent(target.socketPath)}`;
   const program = toolPath('nbdfuse');
   mkdirSync(folder, { recursive: true, mode: 0o700 });
+  writeFileSync(daemonNote, daemonIdOf(target));
   // The child inherits this, and it is as much a part of the write-back path as the daemon.
   native?.setIoFlusher();
   const output = openSync(log, 'w', 0o600);
@@ -82,6 +99,11 @@ export const fuseDriver: Driver = {
     );
   },
 
+  async isCutOff(target: Target): Promise<boolean> {
+    const attachedTo = readAttribute(pathsOf(target).daemonNote);
+    return attachedTo !== undefined && existsSync(target.socketPath) && attachedTo !== daemonIdOf(target);
+  },
+
   async disconnect(target: Target): Promise<void> {
     const device = this.find(target);
     if (device) {
@@ -91,10 +113,10 @@ export const fuseDriver: Driver = {
         throw new UserError(`${device} is still open.`, 'Stop what uses it, and run `thermocline detach` again.');
       }
     }
-    const { folder, log } = pathsOf(target);
+    const { folder, log, daemonNote } = pathsOf(target);
     // Lazily, because the loop device lets go of the file a moment after it is gone. nbdfuse then exits.
     if (isMounted(folder)) await runTool('umount', ['--lazy', '--no-canonicalize', folder], `Unmount ${folder}.`);
     if (existsSync(folder)) rmdirSync(folder);
-    rmSync(log, { force: true });
+    for (const path of [log, daemonNote]) rmSync(path, { force: true });
   },
 };

@@ -37,6 +37,15 @@ function backendOf(target: Target, { description = '' }: ExportInfo): string {
   return `${labelOf(target)}/${description}`;
 }
 
+function sizeOf(device: string): number {
+  return Number(readAttribute(`/sys/block/${basename(device)}/size`)) * SECTOR_BYTES;
+}
+
+function hasChanged(target: Target, device: string, info: ExportInfo): boolean {
+  const backend = readAttribute(`/sys/block/${basename(device)}/backend`);
+  return info.sizeBytes < sizeOf(device) || backend !== backendOf(target, info);
+}
+
 function indexOf(device: string): Buffer {
   return attribute(Field.INDEX, Number(device.slice('/dev/nbd'.length)));
 }
@@ -113,8 +122,7 @@ export const kernelDriver: Driver = {
     return withConnection(target, (sockets, info) => {
       const { sizeBytes } = info;
       const backend = backendOf(target, info);
-      const attachedBytes = Number(readAttribute(`/sys/block/${basename(device)}/size`)) * SECTOR_BYTES;
-      if (sizeBytes < attachedBytes || readAttribute(`/sys/block/${basename(device)}/backend`) !== backend) {
+      if (hasChanged(target, device, info)) {
         throw new UserError(
           `Volume "${target.volume}" has been replaced or changed since it was attached as ${device}.`,
           `Run \`thermocline detach ${target.volume}\`.`,
@@ -122,9 +130,16 @@ export const kernelDriver: Driver = {
       }
       const which = [indexOf(device), attribute(Field.BACKEND, backend)];
       call(Call.RECONFIGURE, `reconnect ${device}`, [...which, sockets]);
-      if (sizeBytes === attachedBytes) return;
+      if (sizeBytes === sizeOf(device)) return;
       call(Call.RECONFIGURE, `grow ${device}`, [...which, attribute(Field.SIZE, BigInt(sizeBytes))]);
     });
+  },
+
+  async isCutOff(target: Target, device: string): Promise<boolean> {
+    let isChanged = false;
+    // A daemon that does not offer the volume has an alarm of its own for that.
+    await withConnection(target, (_, info) => (isChanged = hasChanged(target, device, info))).catch(() => {});
+    return isChanged;
   },
 
   async disconnect(target: Target): Promise<void> {

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { statSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { codeOf, messageOf, UserError } from '../../base/errors.js';
+import { ATTACHMENT_PREFIX } from '../../config/device-tags.js';
 import type { Config } from '../../config/schema.js';
 
 export interface Target {
@@ -22,7 +23,7 @@ export function targetOf(config: Config, volume: string): Target {
 export function labelOf({ stateDir, volume }: Target): string {
   try {
     const { dev, ino } = statSync(stateDir, { bigint: true });
-    return `thermocline-${createHash('sha256').update(`${dev}/${ino}/${volume}`).digest('hex').slice(0, 16)}`;
+    return `${ATTACHMENT_PREFIX}${createHash('sha256').update(`${dev}/${ino}/${volume}`).digest('hex').slice(0, 16)}`;
   } catch (error) {
     throw new UserError(
       `Cannot read the state folder: ${messageOf(error)}`,

@@ -8,11 +8,21 @@ import { checkSqliteLoads } from '../../daemon/setup/state-lock.js';
 import type { StatusReport } from '../../daemon/status/status-report.js';
 import { openDevice } from '../../devices/local/open-device.js';
 import type { Geometry } from '../../mapping/store.js';
+import { describePlacement } from '../status/attachments.js';
+import type { HostStatus } from '../status/host-status.js';
 import { type Finding, ok, problem, runCheck, type Verdict, warning } from './finding.js';
 import { checkAddon, checkAttaching, checkListeners, checkRoomInMemory } from './host-checks.js';
 import { checkCache, checkDevicesUnused, checkStateFolder, checkVolume } from './storage-checks.js';
 
-function* judgeStatus({ state, pid, alarms, dirty_blocks, block_bytes }: StatusReport): Generator<Verdict> {
+function* judgeStatus({
+  state,
+  pid,
+  alarms,
+  warnings,
+  volumes,
+  dirty_blocks,
+  block_bytes,
+}: HostStatus): Generator<Verdict> {
   if (state !== 'stopped') {
     yield ok(`${state === 'serving' ? 'It is serving' : 'A command is working on the cache'} (pid ${pid}).`);
   } else if (dirty_blocks === 0) {
@@ -23,7 +33,14 @@ function* judgeStatus({ state, pid, alarms, dirty_blocks, block_bytes }: StatusR
       'Start it, or run `thermocline drain` before you use a volume directly.',
     );
   }
-  for (const { message } of alarms) yield problem(message, 'Run `thermocline status` and follow docs/recovery.md.');
+  for (const { message, remedy } of alarms) {
+    yield problem(message, remedy ?? 'Run `thermocline status` and follow docs/recovery.md.');
+  }
+  for (const { message, remedy } of warnings) yield warning(message, remedy);
+  for (const volume of volumes) {
+    const isUnserved = alarms.some((alarm) => alarm.kind === 'not_served' && alarm.volume === volume.name);
+    if (!isUnserved) yield ok(`Volume "${volume.name}" is ${describePlacement(volume)}.`);
+  }
 }
 
 /** What the cache has, or what `init` would give it. Undefined if the cache's check will say why not. */
@@ -36,13 +53,14 @@ async function geometryOf({ cache }: Config, status?: StatusReport): Promise<Geo
 }
 
 /** Checks a configuration and its host, with the daemon running or not. It changes no device and no mapping. */
-export async function examine(file: string, readStatus: (config: Config) => Promise<StatusReport>): Promise<Finding[]> {
+export async function examine(file: string, readStatus: (config: Config) => Promise<HostStatus>): Promise<Finding[]> {
   let config: Config | undefined;
-  let status: StatusReport | undefined;
+  let status: HostStatus | undefined;
 
   function* checkConfig(): Generator<Verdict> {
     config = loadConfig(file);
     yield ok(`${config.file} is valid.`);
+    for (const { message, remedy } of config.warnings) yield warning(message, remedy);
   }
 
   async function* checkDaemon(valid: Config): AsyncGenerator<Verdict> {
@@ -61,7 +79,11 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
 
   const findings = await runCheck('configuration', checkConfig());
   const add = async (...check: Parameters<typeof runCheck>): Promise<void> => {
-    findings.push(...(await runCheck(...check)));
+    // The daemon's check may have met the same fault.
+    const isNew = ({ level, message }: Finding): boolean =>
+      level !== 'problem' ||
+      !findings.some((earlier) => earlier.subject === 'daemon' && message.startsWith(earlier.message));
+    findings.push(...(await runCheck(...check)).filter(isNew));
   };
   if (config) {
     await add('daemon', checkDaemon(config));

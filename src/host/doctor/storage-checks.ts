@@ -16,14 +16,17 @@ const LEAST_STATE_BYTES = 64 * MIB;
 const STATE_BYTES_PER_BLOCK = 64;
 
 /** Opens it read-only and without a claim, so that it never gets in a daemon's way. */
-async function* inspectDevice(path: string, readOnly: boolean): AsyncGenerator<Verdict, number> {
+async function* inspectDevice(
+  { path, tag }: { path: string; tag?: string },
+  readOnly: boolean,
+): AsyncGenerator<Verdict, number> {
   const device = await openDevice(path, { readOnly: true });
   await device.close();
   accessSync(path, readOnly ? constants.R_OK : constants.W_OK);
   const { kind, direct, note, sectorBytes } = device.info;
   yield ok(`${path} is a ${kind.replace('-', ' ')} of ${formatSize(device.sizeBytes)} (${sectorBytes}-byte sectors).`);
   if (!direct) yield warning(`It ${note}.`, 'Use a block device, or a file on ext4 or XFS.');
-  if (isFleetingName(path)) {
+  if (!tag && isFleetingName(path)) {
     yield warning(`The name ${path} may go to another disk on a reboot.`, 'Use its name under /dev/disk/by-id.');
   }
   return device.sizeBytes;
@@ -45,7 +48,7 @@ export async function* checkCache(config: Config): AsyncGenerator<Verdict> {
   const { path, sizeBytes } = config.cache;
   const place = placeOf(path);
   if (existsSync(path) || /^\/dev\/(?!shm\/)/.test(path)) {
-    const deviceBytes = yield* inspectDevice(path, false);
+    const deviceBytes = yield* inspectDevice(config.cache, false);
     if (place.isBlockDevice && (sizeBytes ?? 0) > deviceBytes) {
       yield problem('cache.size is larger than the device.', 'Leave cache.size out to use the whole device.');
     }
@@ -87,7 +90,13 @@ export async function* checkVolume(
     yield ok(`${path} offers ${formatSize(sizeBytes)}.`);
     return;
   }
-  yield* inspectDevice(path, volume.readOnly);
+  yield* inspectDevice(volume, volume.readOnly);
+  if (/^\/dev\/disk\/by-(uuid|label)\//.test(path)) {
+    yield warning(
+      `Once the volume is attached, ${path} may lead to the attached device, and the daemon could not restart.`,
+      'Write UUID=… or LABEL=… instead, which never does.',
+    );
+  }
   if ((await contentOf(path)) === 'storage') {
     yield warning('It holds partitions or other storage, which `attach --mount` cannot mount.', STORAGE_REMEDY);
   }

@@ -9,6 +9,7 @@ import type { Daemon } from '../../daemon/types.js';
 import { reconnectDevices } from '../attach/reconnect.js';
 import { targetOf } from '../attach/target.js';
 import { awaitLateDisks } from './late-disks.js';
+import { warnOfStopping } from './stop-warnings.js';
 import { notifyReady } from './systemd.js';
 
 function reconnectClients({ config, volumes, log }: Daemon): Promise<void> {
@@ -47,6 +48,12 @@ export async function serve(configFile: string): Promise<void> {
   }
   await notifyReady(daemon.log);
   daemon.log.info({ signal: await stopSignal }, 'stopping');
+  try {
+    warnOfStopping(daemon);
+  } catch (error) {
+    // The state folder may be gone, and the stop must still flush.
+    daemon.log.warn({ reason: messageOf(error) }, 'cannot tell what is still attached');
+  }
   await daemon.stop().catch((error) => {
     throw new UserError(
       `The daemon stopped, but could not make every write durable: ${messageOf(error)}`,

@@ -1,0 +1,93 @@
+import { UserError, type Warning } from '../../base/errors.js';
+import { formatSize, SECTOR_BYTES } from '../../base/units.js';
+import { resizeWarning } from '../../config/geometry.js';
+import type { Config } from '../../config/schema.js';
+import { checkDevicesAreFree } from '../../daemon/setup/device-users.js';
+import {
+  type AlarmReport,
+  refusalAlarm,
+  type StatusReport,
+  type VolumeReport,
+} from '../../daemon/status/status-report.js';
+import { blockAttribute, statOrNothing } from '../../devices/local/sysfs.js';
+import { targetOf } from '../attach/target.js';
+import { type Placement, placementOf, unservedAlarm } from './attachments.js';
+
+/** What `status --json` prints: the cache's own report, with what only the host and the file can tell. */
+export interface HostStatus extends StatusReport {
+  readonly warnings: readonly Warning[];
+  readonly volumes: readonly (VolumeReport & Placement)[];
+}
+
+function devicesInUse(config: Config, report: StatusReport): AlarmReport[] {
+  try {
+    checkDevicesAreFree(config);
+    return [];
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    const alarm = refusalAlarm(error);
+    if (report.dirty_blocks === 0) return [alarm];
+    return [{ ...alarm, remedy: `${alarm.remedy} A volume that is used without its dirty data gets corrupted.` }];
+  }
+}
+
+/** A daemon goes by the size that a volume had when it started. */
+function shrunkVolumes({ volumes }: StatusReport): AlarmReport[] {
+  return volumes.flatMap(({ name, path, size_bytes, io_path }) => {
+    const stats = path !== null && io_path !== null ? statOrNothing(path) : undefined;
+    const sizeBytes = stats?.isFile()
+      ? Number(stats.size)
+      : stats && (blockAttribute(stats.rdev, 'size') ?? Number.NaN) * SECTOR_BYTES;
+    if (sizeBytes === undefined || !(sizeBytes < size_bytes)) return [];
+    const message = `Volume "${name}" has shrunk from ${formatSize(size_bytes)} to ${formatSize(sizeBytes)} while in use.`;
+    return {
+      kind: 'volume_failed',
+      volume: name,
+      message,
+      remedy: 'Stop the database, and give the volume its size back.',
+    };
+  });
+}
+
+/** Of the keys that a report shows, those that the file has otherwise. */
+function unappliedChanges({ file, cache, volumes }: Config, report: StatusReport): Warning[] {
+  const served = report.volumes.filter(({ path }) => path !== null);
+  const isServed = ({ name, path, readOnly }: Config['volumes'][number]): boolean =>
+    served.some((one) => one.name === name && one.path === path && one.read_only === readOnly);
+  const warn = (remedy: string, keys: Record<string, boolean>): Warning[] => {
+    const changed = Object.keys(keys).filter((key) => keys[key]);
+    const message = `The daemon does not run with the ${changed.join(' and ')} that ${file} now has.`;
+    return changed.length > 0 ? [{ message, remedy }] : [];
+  };
+  return [
+    ...warn('Run `thermocline reload`.', {
+      'cache.mode': cache.settings.mode !== report.mode,
+      'cache.dirty_limit': cache.settings.dirtyLimit !== report.dirty_limit,
+    }),
+    ...warn('Restart it.', {
+      'cache.path': cache.path !== report.cache_path,
+      'cache.policy': cache.policy !== report.policy,
+      volumes: served.length !== volumes.length || !volumes.every(isServed),
+    }),
+  ];
+}
+
+export async function hostStatus(config: Config, report: StatusReport): Promise<HostStatus> {
+  const { state, volumes, capacity_blocks: slots, block_bytes: blockBytes } = report;
+  const unserved = await Promise.all(volumes.map(({ name }) => unservedAlarm(targetOf(config, name), state)));
+  return {
+    ...report,
+    alarms: [
+      ...unserved.flatMap((alarm) => alarm ?? []),
+      ...devicesInUse(config, report),
+      ...report.alarms,
+      ...shrunkVolumes(report),
+    ],
+    warnings: [
+      ...(report.warnings ?? []),
+      ...[resizeWarning(config.cache, { slots, blockBytes }) ?? []].flat(),
+      ...(state === 'serving' ? unappliedChanges(config, report) : []),
+    ],
+    volumes: volumes.map((volume) => ({ ...volume, ...placementOf(targetOf(config, volume.name)) })),
+  };
+}
