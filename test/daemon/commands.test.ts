@@ -101,7 +101,7 @@ test('init writes a first configuration from flags, and leaves none behind when 
   const cwd = scratchFolder();
   const disk = sparseFile(8 * MIB, cwd);
   const flags = ['init', '-c', 'etc/t.toml', '--cache', 'ssd/cache.img', '--volume', 'pg=disk.img'];
-  expect(await thermocline(flags, { cwd })).toMatchObject({ code: 1, stderr: expect.stringContaining('cache.size') });
+  expect(await thermocline(flags, { cwd })).toMatchObject({ code: 1, stderr: expect.stringContaining('--cache-size') });
   expect(existsSync(join(cwd, 'etc/t.toml'))).toBe(false);
   expect(await thermocline([...flags, '--cache-size', '16m', '--mode', 'writeback'], { cwd })).toMatchObject({
     code: 0,
