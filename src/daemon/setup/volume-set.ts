@@ -1,8 +1,7 @@
 import type { BlockDevice } from '../../base/block-device.js';
 import type { Cleanup } from '../../base/cleanup.js';
-import { UserError } from '../../base/errors.js';
+import type { UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import { formatSize } from '../../base/units.js';
 import type { Alarm, Engine, VolumeParts } from '../../cache/types.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
@@ -12,6 +11,7 @@ import { describeVolume, findChange } from '../identity/volume-identity.js';
 import type { VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
 import { CLEAN_BLOCKS_DIFFER, VolumeWatch } from '../identity/volume-watch.js';
 import type { PendingRequests } from '../status/pending-requests.js';
+import { obstacleOf } from './obstacles.js';
 import { type IoPath, openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
 
 /** Each costs a seek at every start. */
@@ -33,10 +33,6 @@ export interface OpenVolume extends VolumeParts {
 export function dirtyBytesOf(engine: Engine, volumeId: number): number {
   const { volumes, absentDirtyBlocks, blockBytes } = engine.status();
   return blockBytes * (volumes.find(({ id }) => id === volumeId)?.dirtyBlocks ?? absentDirtyBlocks.get(volumeId) ?? 0);
-}
-
-function discardAdvice(name: string): string {
-  return `To give those writes up, run \`thermocline discard ${name} --all\`.`;
 }
 
 /** The configured volumes, squared with those that the mapping remembers. */
@@ -94,30 +90,10 @@ export class VolumeSet {
   /** The first reason why nothing may be served or written home until an operator has decided. */
   findObstacle(engine: Engine): UserError | undefined {
     for (const { id, name } of this.records.all()) {
-      const dirtyBytes = dirtyBytesOf(engine, id);
-      if (dirtyBytes === 0 || this.unavailable.has(name)) continue;
-      const held = `the cache holds ${formatSize(dirtyBytes)} of writes that have not reached it`;
-      const volume = this.open.find((candidate) => candidate.id === id);
-      if (!volume) {
-        return new UserError(
-          `Volume "${name}" is no longer in ${this.config.file}, but ${held}.`,
-          `Put it back under that name and run \`thermocline drain ${name}\`. ${discardAdvice(name)}`,
-        );
-      }
-      if (volume.change) {
-        return new UserError(
-          `Volume "${name}", at ${volume.config.path}, is a different disk or has been changed: ${volume.change}. ` +
-            `Nothing was written to it, and ${held}.`,
-          "If it is the wrong disk, correct the volume's path. If those writes do belong on it, run " +
-            `\`thermocline accept ${name}\`. ${discardAdvice(name)}`,
-        );
-      }
-      if (volume.config.readOnly) {
-        return new UserError(
-          `Volume "${name}" is set to read_only, but ${held}.`,
-          `Take read_only out, run \`thermocline drain ${name}\`, then put it back.`,
-        );
-      }
+      if (this.unavailable.has(name)) continue;
+      const change = this.open.find((candidate) => candidate.id === id)?.change;
+      const obstacle = obstacleOf(this.config, name, dirtyBytesOf(engine, id), change);
+      if (obstacle) return obstacle;
     }
     return this.open.length === 0 ? [...this.unavailable.values()][0] : undefined;
   }
