@@ -6,7 +6,7 @@ export function agentCommand(): Command {
     .summary('tell the daemon which blocks are logs, indexes and tables')
     .description(
       'Follows the files of each [[database]] in the configuration, and tells the daemon what its blocks hold. ' +
-        'Runs in the foreground until SIGTERM or Ctrl-C, and logs JSON lines to standard output.\n\nIt changes ' +
+        'Runs in the foreground until SIGTERM or Ctrl-C, and logs to standard output as `serve` does.\n\nIt changes ' +
         'nothing in the database, and may start before it or the daemon.',
     )
     .addOption(configOption())
