@@ -40,6 +40,8 @@ NAPI_MODULE_INIT() {
       {.utf8name = "submit", .method = queue_submit},
       {.utf8name = "closeQueue", .method = queue_close},
       {.utf8name = "addressOf", .method = address_of},
+      {.utf8name = "crc32", .method = checksum},
+      {.utf8name = "hasCrcInstructions", .method = has_crc_instructions},
       {.utf8name = "flock", .method = try_lock},
       {.utf8name = "setIoFlusher", .method = set_io_flusher},
       {.utf8name = "blockDeviceBytes", .method = block_device_bytes},

@@ -8,6 +8,10 @@ napi_value queue_submit(napi_env env, napi_callback_info info);
 napi_value queue_close(napi_env env, napi_callback_info info);
 napi_value address_of(napi_env env, napi_callback_info info);
 
+uint32_t crc32_of(const uint8_t *bytes, size_t length);
+napi_value checksum(napi_env env, napi_callback_info info);
+napi_value has_crc_instructions(napi_env env, napi_callback_info info);
+
 napi_value try_lock(napi_env env, napi_callback_info info);
 napi_value set_io_flusher(napi_env env, napi_callback_info info);
 napi_value block_device_bytes(napi_env env, napi_callback_info info);

@@ -15,6 +15,9 @@ export type QueueHandle = { readonly __brand: 'QueueHandle' };
 
 /** The C addon. A failed call throws an Error whose `code` is the errno's name. */
 export interface Native {
+  /** Slower than zlib's unless `hasCrcInstructions`. */
+  crc32(bytes: Uint8Array): number;
+  hasCrcInstructions(): boolean;
   /** Takes an exclusive lock that lasts until the file is closed. False if another holds one. */
   flock(fd: number): boolean;
   /** Marks this thread, and those it starts later, as part of the I/O path. False without CAP_SYS_RESOURCE. */
@@ -48,6 +51,8 @@ export interface Native {
 
 /** A function that changes its meaning changes its name too, so that an older build is recognised. */
 const FUNCTIONS: Record<keyof Native, true> = {
+  crc32: true,
+  hasCrcInstructions: true,
   flock: true,
   setIoFlusher: true,
   fileExtents: true,
