@@ -4,7 +4,7 @@ import type { Alarm } from '../../cache/types.js';
 import type { VolumeConfig } from '../../config/schema.js';
 import type { ComebackWatcher, ReadableDevice } from '../../devices/comeback.js';
 import { type Impression, noting, recogniseAs, repeats } from './impressions.js';
-import { requireReadable, type Sample } from './samples.js';
+import type { Sample } from './samples.js';
 import { findChange } from './volume-identity.js';
 import type { VolumeRecord, VolumeRecords } from './volume-records.js';
 
@@ -78,19 +78,22 @@ export class VolumeWatch implements ComebackWatcher {
     const { record } = evidence;
     const impressions: Impression[] = [];
     const noted = noting(device, impressions);
+    const answered = (): Impression[] => impressions.filter(({ checksum }) => checksum !== null);
     const change =
       (await findChange(record, evidence.samples(), this.volume.path, noted, () => {})) ??
       (await this.recognise(record.id, noted));
     if (change) return change;
     if ((await evidence.matchesCleanBlocks?.(noted)) === false) {
-      const read = impressions.filter(({ checksum }) => checksum !== null);
-      await this.records.putStranger(record.id, { change: CLEAN_BLOCKS_DIFFER, impressions: read }).catch(() => {});
+      await this.records
+        .putStranger(record.id, { change: CLEAN_BLOCKS_DIFFER, impressions: answered() })
+        .catch(() => {});
       return CLEAN_BLOCKS_DIFFER;
     }
-    // A bad sector is no evidence either way, but a device that comes and goes has not been seen at all.
+    // A bad sector is no evidence either way. But the device may have gone again, and come back as yet another.
     const failed = impressions.filter(({ checksum }) => checksum === null);
-    if (!(await repeats(device, failed))) throw new IoError('EIO', 'it answers only now and then');
-    if (failed.length > 0) await requireReadable(device);
+    if (failed.length > 0 && !(await repeats(device, [...failed, ...answered()]))) {
+      throw new IoError('EIO', 'it answers only now and then');
+    }
     await this.records.putStranger(record.id, undefined);
     return undefined;
   }
