@@ -66,12 +66,12 @@ spec:
           # Equal requests and limits in both containers make the pod one of the last to be killed for memory.
           resources:
             limits: { cpu: "2", memory: 3Gi }
+          # Do not mount the node's /dev: runc then creates none of these. The sidecar makes its own loop devices.
           volumeDevices:
             - { name: data, devicePath: /volumes/data }
           volumeMounts:
             - { name: config, mountPath: /etc/thermocline }
             - { name: ssd, mountPath: /ssd }
-            - { name: dev, mountPath: /dev }
             - { name: cached, mountPath: /cached, mountPropagation: Bidirectional }
       containers:
         - name: postgres
@@ -94,9 +94,6 @@ spec:
       volumes:
         - name: config
           configMap: { name: thermocline }
-        # New loop devices appear only in the node's /dev.
-        - name: dev
-          hostPath: { path: /dev }
         # Not an emptyDir, whose content is deleted with the pod. Give each pod on a node its own path.
         - name: cached
           hostPath: { path: /mnt/thermocline/postgres, type: DirectoryOrCreate }

@@ -9,11 +9,20 @@ import { MOUNT_NEEDS } from '../support/mount.js';
 import { eventually, runTool } from '../support/run.js';
 import { findTool, needs } from '../support/tools.js';
 
+const SIDECAR = packagePath('deploy/container/thermocline-sidecar');
+/** Runs a command in a /dev of its own, as a container has, from before there were any loop devices. */
+const IN_OWN_DEV = [
+  ...['unshare', '--mount', '--net', 'sh', '-ec'],
+  `mount -t tmpfs none /mnt; cp -a /dev/null /dev/urandom /dev/fuse /dev/loop-control /mnt; mount --move /mnt /dev
+  exec "$0" "$@"`,
+];
+
 /** In a process group of its own, which stands for the container. */
-function startSidecar(files: TestDaemon, ...flags: string[]) {
+function startSidecar(files: TestDaemon, flags: string[] = [], wrapper: string[] = []) {
   mkdirSync(files.path('bin'), { recursive: true });
   writeFileSync(files.path('bin/thermocline'), '#!/bin/sh\nexec "$NODE" "$CLI" "$@"\n', { mode: 0o755 });
-  const child = spawn(packagePath('deploy/container/thermocline-sidecar'), [...flags, 'data', files.path('mnt')], {
+  const [file, ...args] = [...wrapper, SIDECAR, ...flags, 'data', files.path('mnt')];
+  const child = spawn(file, args, {
     env: {
       PATH: `${files.path('bin')}:${process.env.PATH}:/usr/sbin`,
       THERMOCLINE_CONFIG: files.configPath,
@@ -29,7 +38,7 @@ function startSidecar(files: TestDaemon, ...flags: string[]) {
     await kill();
     await files.attempt('detach', 'data');
   });
-  return { exited, kill, stop: () => child.kill() && exited };
+  return { pid: child.pid, exited, kill, stop: () => child.kill() && exited };
 }
 
 test('the sidecar formats, mounts, recovers from a kill, and leaves a whole volume', async (context) => {
@@ -37,12 +46,12 @@ test('the sidecar formats, mounts, recovers from a kill, and leaves a whole volu
   const files = new TestDaemon();
   expect(await startSidecar(files).exited).toBe(1);
 
-  const first = startSidecar(files, '--init');
+  const first = startSidecar(files, ['--init']);
   await eventually('the mount', () => existsSync(files.path('mnt/lost+found')));
   writeFileSync(files.path('mnt/file'), 'first', { flush: true });
   await first.kill();
 
-  const second = startSidecar(files, '--init');
+  const second = startSidecar(files, ['--init']);
   await eventually('the new mount', () => {
     writeFileSync(files.path('mnt/file'), 'after', { flag: 'r+', flush: true });
     return true;
@@ -59,10 +68,18 @@ test('the sidecar does not format a volume that blkid failed to read', async (co
   mkdirSync(files.path('bin'));
   const blind = `#!/bin/sh\ncase "$2" in /dev/loop*|/dev/nbd*) exit 2;; esac\nexec ${findTool('blkid')} "$@"\n`;
   writeFileSync(files.path('bin/blkid'), blind, { mode: 0o755 });
-  const sidecar = startSidecar(files, '--init');
+  const sidecar = startSidecar(files, ['--init']);
   await eventually('the mount', () => existsSync(files.path('mnt/lost+found')));
   expect(await sidecar.stop()).toBe(0);
   expect(await runTool('blkid', ['--probe', files.volumePath()])).toContain('LABEL="precious"');
+});
+
+test("the sidecar mounts its volume without the node's /dev", async (context) => {
+  needs(context, ...MOUNT_NEEDS, 'bash', 'unshare');
+  const files = new TestDaemon();
+  const sidecar = startSidecar(files, ['--init'], IN_OWN_DEV);
+  await eventually('the mount', () => existsSync(`/proc/${sidecar.pid}/root${files.path('mnt/lost+found')}`));
+  expect(await sidecar.stop()).toBe(0);
 });
 
 test("the Kubernetes example's configuration is valid, and keeps no dirty data on the node", () => {
@@ -73,4 +90,6 @@ test("the Kubernetes example's configuration is valid, and keeps no dirty data o
   );
   expect(config.cache.settings.mode).toBe('write-through');
   expect(manifest).toContain(`devicePath: ${config.volumes[0].path} `);
+  // runc creates no devices for a container that has something mounted there.
+  expect(manifest).not.toMatch(/mountPath: \/dev\b/);
 });

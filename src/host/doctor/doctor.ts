@@ -13,6 +13,7 @@ import type { HostStatus } from '../status/host-status.js';
 import { type Finding, ok, problem, runCheck, type Verdict, warning } from './finding.js';
 import { checkAddon, checkAttaching, checkListeners, checkRoomInMemory } from './host-checks.js';
 import { checkCache, checkDevicesUnused, checkStateFolder, checkVolume } from './storage-checks.js';
+import { checkUnitPaths } from './unit-checks.js';
 
 function* judgeStatus({
   state,
@@ -95,6 +96,7 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
     await add('devices', checkDevicesUnused(config));
     if (geometry) await add('memory', checkRoomInMemory(config, geometry, isRunning));
     await add('network', checkListeners(config, isRunning));
+    await add('systemd', checkUnitPaths(config));
   }
   await add('addon', checkAddon());
   await add('attaching', checkAttaching());
