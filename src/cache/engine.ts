@@ -19,12 +19,14 @@ import type {
   Engine,
   EngineOptions,
   EngineStatus,
+  Inspector,
   Progress,
   RequestEvent,
   ScrubReport,
   Settings,
 } from './types.js';
 import { balanceCosts } from './volume/costs.js';
+import { VolumeInspector } from './volume/inspector.js';
 import type { VolumeState } from './volume/volume-state.js';
 import { Writer } from './write/writer.js';
 import { WriteLimit } from './write-limit.js';
@@ -53,6 +55,7 @@ class CacheEngine implements Engine {
   private readonly maintenance: Maintenance;
   private readonly writeLimit: WriteLimit;
   private readonly fronts: Map<VolumeState, Front>;
+  private readonly inspectors = new Map<number, Inspector>();
   /** The volumes that clients were given. An operator's command asks for none. */
   private readonly served = new Set<VolumeState>();
   private readonly listeners = new Set<(event: RequestEvent) => void>();
@@ -118,6 +121,12 @@ class CacheEngine implements Engine {
 
   scrub(progress?: Progress): Promise<ScrubReport> {
     return this.parts.tasks.run(() => this.maintenance.scrub(progress));
+  }
+
+  inspect(volumeId: number): Inspector {
+    const inspector = this.inspectors.get(volumeId) ?? new VolumeInspector(this.parts, this.volumeById(volumeId));
+    this.inspectors.set(volumeId, inspector);
+    return inspector;
   }
 
   warm(volumeId: number, range: ByteRange): Promise<void> {

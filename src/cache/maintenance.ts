@@ -1,8 +1,6 @@
 import type { BlockDevice } from '../base/block-device.js';
 import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
 import { ioBuffers } from '../base/buffer-pool.js';
-import { sleep } from '../base/clock.js';
-import { UserError } from '../base/errors.js';
 import { KIB, MIB } from '../base/units.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
 import type { Uses } from './parts.js';
@@ -11,6 +9,7 @@ import { forEachSectorRun, NO_GAPS } from './sectors.js';
 import { LOST, UNLOGGED, type Version } from './tiers/block-table.js';
 import type { ByteRange, Progress, ScrubReport } from './types.js';
 import type { VolumeState } from './volume/volume-state.js';
+import { pause, yieldAfter } from './yielding.js';
 
 /** Long walks stop after this many entries or keys, to let requests through. */
 const STEP = 8192;
@@ -78,7 +77,7 @@ export class Maintenance {
     } else {
       for (let key = firstKey; key < endKey; key++) {
         if (table.find(key) >= 0) blocks++;
-        if (key % STEP === STEP - 1) await this.pause(0);
+        if (key % STEP === STEP - 1) await pause(this.parts, 0);
       }
     }
     return Math.min(blocks * blockBytes, range.lengthBytes);
@@ -190,17 +189,13 @@ export class Maintenance {
       work += 1 / 64;
       if (work < STEP) continue;
       work = 0;
-      await this.pause(0);
+      await pause(this.parts, 0);
     }
   }
 
   /** Takes at most half of a device that clients are using. */
   private yieldAfter(startMs: number, lastClientMs: number): Promise<void> {
-    return this.pause(lastClientMs >= startMs ? this.parts.clock.nowMs() - startMs : 0);
-  }
-
-  private async pause(durationMs: number): Promise<void> {
-    await sleep(this.parts.clock, durationMs);
-    if (this.parts.tasks.isClosing) throw new UserError('The daemon is stopping.', 'Run the command again afterwards.');
+    const step = { startMs, endMs: this.parts.clock.nowMs() };
+    return yieldAfter(this.parts, step, () => (lastClientMs >= startMs ? 1 / 2 : 1));
   }
 }

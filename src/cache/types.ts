@@ -169,6 +169,29 @@ export interface ScrubReport {
   readonly lostBlocks: number;
 }
 
+/** The volume's own copy, or what a client would read. */
+export type Copy = 'volume' | 'newest';
+
+/** `overtaken`: the range has been written since it was found bad, and needs no repair. */
+export type Repair = 'repaired' | 'overtaken' | 'not_cached' | 'cached_copy_bad';
+
+/** Looks at a volume in the background. The tiers, their policies and the volume's measured costs hear nothing of it. */
+export interface Inspector {
+  isDirty(range: ByteRange): boolean;
+  /**
+   * Yields to clients, reads with no lock, and lends the bytes to `use`. A part of them is settled if it is one version
+   * and the latest: it was not written meanwhile, nor dirty if the volume's copy was asked for.
+   */
+  read(
+    range: ByteRange,
+    copy: Copy,
+    signal: AbortSignal,
+    use: (bytes: Uint8Array, isSettled: (part: ByteRange) => boolean) => void,
+  ): Promise<void>;
+  /** Durably rewrites ranges from their clean copy on the SSD, if `isSound` accepts that, joined in their order. */
+  repair(ranges: readonly ByteRange[], isSound: (copy: Uint8Array) => boolean): Promise<Repair>;
+}
+
 /** Made by `openEngine`, which recovers the mapping. No background work runs until `start`. */
 export interface Engine {
   start(): void;
@@ -181,6 +204,7 @@ export interface Engine {
   /** Writes all that is dirty home and syncs it. Ends under load too. Rejects with a `UserError` that says why not. */
   drain(volumeId?: number, progress?: Progress): Promise<void>;
   scrub(progress?: Progress): Promise<ScrubReport>;
+  inspect(volumeId: number): Inspector;
   /** Reads a range into the SSD, yielding to clients. */
   warm(volumeId: number, range: ByteRange): Promise<void>;
   cachedBytes(volumeId: number, range: ByteRange): Promise<number>;

@@ -45,7 +45,12 @@ export class Home {
     );
   }
 
-  /** For data that the cache still holds dirty. */
+  /** A read in disk order, which says nothing of what a miss costs. */
+  async inspect(offsetBytes: number, into: Uint8Array): Promise<void> {
+    await this.measure('read', into.length, () => this.device.read(offsetBytes, into));
+  }
+
+  /** For data that the cache still holds. */
   async writeCopy(offsetBytes: number, data: Uint8Array): Promise<void> {
     this.costs.noteWrite(
       data.length,

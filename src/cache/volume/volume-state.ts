@@ -27,6 +27,8 @@ export class VolumeState {
   readonly home: Home;
   readonly windows: DirtyWindows;
   readonly transits = new Transits();
+  /** Told of each write as it ends. */
+  readonly watchers: ((hold: Hold) => void)[] = [];
   readonly readStreams = new Streams();
   readonly writeStreams = new Streams();
   /** Held while dirty blocks are written home or given up, so that an older copy never lands on a newer one. */
@@ -114,6 +116,7 @@ export class VolumeState {
   /** Whatever was read from these blocks before now is out of date. */
   unlock(hold: Hold): void {
     this.transits.markStale(hold.key, hold.endKey);
+    for (const watcher of this.watchers) watcher(hold);
     this.writers.release(hold);
   }
 

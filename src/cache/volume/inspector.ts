@@ -1,0 +1,210 @@
+import { ioBuffers } from '../../base/buffer-pool.js';
+import { sleep } from '../../base/clock.js';
+import { IoError } from '../../base/errors.js';
+import { KIB } from '../../base/units.js';
+import { DIRTY } from '../../mapping/columns.js';
+import type { Uses } from '../parts.js';
+import { forEachSectorRun } from '../sectors.js';
+import type { ByteRange, Copy, Inspector, Repair } from '../types.js';
+import { yieldAfter } from '../yielding.js';
+import { type Hold, Mutex } from './range-lock.js';
+import type { VolumeState } from './volume-state.js';
+
+/** Clients count as busy for this long after a request. */
+const BUSY_MS = 400;
+/** The share of the time taken while others use the volume, and while clients only hit, and need the processors. */
+const SHARE_OF_BUSY_VOLUME = 1 / 32;
+const SHARE_OF_BUSY_CACHE = 1 / 4;
+/** The SSD is read a little at a time, so that hits do not queue behind it. */
+const LOAD_STEP_BYTES = 128 * KIB;
+
+export class VolumeInspector implements Inspector {
+  /** All inspections of a volume share one allowance of its time. */
+  private readonly turns = new Mutex();
+  private lastStep = { startMs: 0, endMs: 0 };
+  private lastWrite = { count: 0, seenMs: Number.NEGATIVE_INFINITY };
+
+  constructor(
+    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ssd' | 'loader'>,
+    private readonly volume: VolumeState,
+  ) {}
+
+  isDirty(range: ByteRange): boolean {
+    const { table } = this.parts;
+    return this.keysOf(range).some((key) => table.is(table.find(key), DIRTY));
+  }
+
+  read(
+    range: ByteRange,
+    copy: Copy,
+    signal: AbortSignal,
+    use: (bytes: Uint8Array, isSettled: (part: ByteRange) => boolean) => void,
+  ): Promise<void> {
+    const { clock, tasks } = this.parts;
+    const inTurn = async (): Promise<[Uint8Array, Set<number>]> => {
+      await yieldAfter(this.parts, this.lastStep, () => (signal.aborted ? 1 : this.share()));
+      signal.throwIfAborted();
+      const startMs = clock.nowMs();
+      const bytes = ioBuffers.take(range.lengthBytes);
+      try {
+        return [bytes, await this.readWatching(range.offsetBytes, bytes, copy)];
+      } catch (error) {
+        ioBuffers.give(bytes);
+        throw error;
+      } finally {
+        this.lastStep = { startMs, endMs: clock.nowMs() };
+      }
+    };
+    return tasks.run(async () => {
+      const [bytes, unsettled] = await this.turns.run(inTurn);
+      // Lets the next read begin first, so that the disk does not wait for `use`.
+      await sleep(clock, 1);
+      try {
+        use(bytes, (part) => unsettled.size === 0 || !this.keysOf(part).some((key) => unsettled.has(key)));
+      } finally {
+        ioBuffers.give(bytes);
+      }
+    });
+  }
+
+  /**
+   * The clean copy is what the volume ought to hold already. So whatever part of this write survives a crash, no read
+   * changes, and the mapping need not be told.
+   */
+  repair(ranges: readonly ByteRange[], isSound: (copy: Uint8Array) => boolean): Promise<Repair> {
+    const keys = ranges.flatMap((range) => this.keysOf(range));
+    const buffer = ioBuffers.take(ranges.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0));
+    return this.parts.tasks.run(async () => {
+      const hold = this.volume.lock(Math.min(...keys), Math.max(...keys) - Math.min(...keys) + 1);
+      try {
+        await hold.turn;
+        return await this.rewrite(ranges, buffer, isSound);
+      } finally {
+        this.volume.unlock(hold);
+        ioBuffers.give(buffer);
+      }
+    });
+  }
+
+  private share(): number {
+    const { home } = this.volume;
+    const nowMs = this.parts.clock.nowMs();
+    // Writers may be waiting for the cleaner, so its writes count too.
+    const { writes } = home.meter.snapshot();
+    if (writes !== this.lastWrite.count) this.lastWrite = { count: writes, seenMs: nowMs };
+    if (nowMs - Math.max(home.lastClientIoMs, this.lastWrite.seenMs) < BUSY_MS) return SHARE_OF_BUSY_VOLUME;
+    return this.parts.volumes.some(({ lastRequestMs }) => nowMs - lastRequestMs < BUSY_MS) ? SHARE_OF_BUSY_CACHE : 1;
+  }
+
+  /** Returns the keys of the blocks that may not be their latest version, whole. */
+  private async readWatching(offsetBytes: number, into: Uint8Array, copy: Copy): Promise<Set<number>> {
+    const { table } = this.parts;
+    const { volume } = this;
+    const keys = this.keysOf({ offsetBytes, lengthBytes: into.length });
+    const dirty = keys.filter((key) => table.is(table.find(key), DIRTY));
+    const unsettled = new Set(copy === 'volume' ? dirty : []);
+    const watcher = ({ key, endKey }: Hold): void => {
+      const end = Math.min(endKey, keys[0] + keys.length);
+      for (let next = Math.max(key, keys[0]); next < end; next++) unsettled.add(next);
+    };
+    volume.watchers.push(watcher);
+    try {
+      const isCached = copy === 'newest' && keys.every((key) => table.find(key) >= 0);
+      if (!isCached || (await this.load(keys, offsetBytes, into)).loadedBytes < into.length) {
+        await volume.home.inspect(offsetBytes, into);
+        // A dirty block that does not load may have been cleaned after the volume was read.
+        const missing = copy === 'newest' ? (await this.load(keys, offsetBytes, into)).missing : undefined;
+        for (const key of dirty) if (missing?.has(key)) unsettled.add(key);
+      }
+    } finally {
+      volume.watchers.splice(volume.watchers.indexOf(watcher), 1);
+    }
+    for (const key of keys) if (volume.isBeingWritten(key)) unsettled.add(key);
+    return unsettled;
+  }
+
+  /** Lays the sectors that the SSD has of these blocks over a buffer that starts at `offsetBytes`. */
+  private async load(
+    keys: readonly number[],
+    offsetBytes: number,
+    into: Uint8Array,
+  ): Promise<{ loadedBytes: number; missing: Set<number> }> {
+    const { table, ssd, loader, blockBytes } = this.parts;
+    const result = { loadedBytes: 0, missing: new Set(keys) };
+    const blocks = ioBuffers.take(LOAD_STEP_BYTES);
+    try {
+      for (let first = 0; first < keys.length; first += blocks.length / blockBytes) {
+        const versions = keys
+          .slice(first, first + blocks.length / blockBytes)
+          .map((key) => table.find(key))
+          .filter((entry) => entry >= 0)
+          .map((entry, index) => table.versionOf(entry, index * blockBytes));
+        const undelivered = versions.length > 0 ? await ssd.load(versions, blocks) : [];
+        loader.condemn(undelivered);
+        for (const { key, gaps, positionBytes } of versions.filter((version) => !undelivered.includes(version))) {
+          const at = this.volume.offsetOf(key) - offsetBytes;
+          result.missing.delete(key);
+          forEachSectorRun(gaps, false, blockBytes, (startBytes, endBytes) => {
+            const [start, end] = [Math.max(startBytes, -at), Math.min(endBytes, into.length - at)];
+            if (start >= end) return;
+            into.set(blocks.subarray(positionBytes + start, positionBytes + end), at + start);
+            result.loadedBytes += end - start;
+          });
+        }
+      }
+      return result;
+    } finally {
+      ioBuffers.give(blocks);
+    }
+  }
+
+  /** Under the lock, clean blocks stay clean, and no write to them is on its way to the volume. */
+  private async rewrite(
+    ranges: readonly ByteRange[],
+    copy: Uint8Array,
+    isSound: (copy: Uint8Array) => boolean,
+  ): Promise<Repair> {
+    const { home } = this.volume;
+    if (home.lostWrites) throw home.lostWrites;
+    if (ranges.some((range) => this.isDirty(range))) return 'overtaken';
+    const pieces: { offsetBytes: number; data: Uint8Array }[] = [];
+    let positionBytes = 0;
+    for (const range of ranges) {
+      const { offsetBytes, lengthBytes } = range;
+      const data = copy.subarray(positionBytes, positionBytes + lengthBytes);
+      if ((await this.load(this.keysOf(range), offsetBytes, data)).loadedBytes < lengthBytes) return 'not_cached';
+      pieces.push({ offsetBytes, data });
+      positionBytes += lengthBytes;
+    }
+    if (!isSound(copy)) return 'cached_copy_bad';
+    const isAtHome = async (): Promise<boolean> =>
+      (await Promise.all(pieces.map(({ offsetBytes, data }) => this.holds(offsetBytes, data)))).every(Boolean);
+    if (await isAtHome()) return 'overtaken';
+
+    const { syncFailures } = home;
+    for (const { offsetBytes, data } of pieces) await home.writeCopy(offsetBytes, data);
+    await home.sync();
+    if (home.syncFailures !== syncFailures) throw new IoError('EIO', 'a sync of the volume failed');
+    if (!(await isAtHome())) throw new IoError('EIO', 'the volume did not keep what was written');
+    return 'repaired';
+  }
+
+  private async holds(offsetBytes: number, data: Uint8Array): Promise<boolean> {
+    const found = ioBuffers.take(data.length);
+    try {
+      await this.volume.home.inspect(offsetBytes, found);
+      return Buffer.compare(found, data) === 0;
+    } catch {
+      return false;
+    } finally {
+      ioBuffers.give(found);
+    }
+  }
+
+  private keysOf({ offsetBytes, lengthBytes }: ByteRange): number[] {
+    const keys: number[] = [];
+    const lastKey = this.volume.keyAt(offsetBytes + lengthBytes - 1);
+    for (let key = this.volume.keyAt(offsetBytes); key <= lastKey; key++) keys.push(key);
+    return keys;
+  }
+}
