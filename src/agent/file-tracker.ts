@@ -74,6 +74,10 @@ export class FileTracker {
     return [...this.files.keys()];
   }
 
+  fileAt(path: string): MappedFile | undefined {
+    return this.files.get(path);
+  }
+
   livelyPaths(): string[] {
     const sinceMs = performance.now() - LIVELY_MS;
     return this.paths().filter((path) => {

@@ -17,6 +17,7 @@ import { PostgresLayout } from './postgres/layout.js';
 import { Publisher } from './publisher.js';
 import { Schedule } from './schedule.js';
 import { Troubles } from './troubles.js';
+import { serveWriteBacks } from './write-back.js';
 
 /** Between two looks at everything, temporary and growing files get this many. */
 const GLANCES_PER_INTERVAL = 10;
@@ -97,6 +98,9 @@ export class Follower {
     await this.publish(layout);
     this.locator = locator;
     this.troubles.clear('hints');
+    if (!this.publisher.takesPages) return;
+    const control = new ControlClient(this.daemonConfig.stateDir);
+    await this.troubles.attempt('verify', () => serveWriteBacks(control, (path) => this.tracker.fileAt(path)));
   }
 
   private async lookAtAll(): Promise<{ layout: Layout; locator: Locator }> {

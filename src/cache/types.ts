@@ -122,7 +122,7 @@ export interface VolumeStatus extends VolumeCounters {
   readonly device: DeviceCounters;
 }
 
-export const ALARM_KINDS = ['cache_failed', 'mapping_failed', 'volume_failed', 'data_lost'] as const;
+export const ALARM_KINDS = ['cache_failed', 'mapping_failed', 'volume_failed', 'data_lost', 'pages_damaged'] as const;
 
 export interface Alarm {
   readonly kind: (typeof ALARM_KINDS)[number];

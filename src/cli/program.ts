@@ -29,6 +29,9 @@ const COMMANDS: Record<string, Record<string, () => Promise<Command>>> = {
   },
   'Check and recover:': {
     scrub: async () => (await import('./commands/scrub.js')).scrubCommand(),
+    verify: async () => (await import('./commands/verify.js')).verifyCommand(),
+    scan: async () => (await import('./commands/scan.js')).scanCommand(),
+    filter: async () => (await import('./commands/filter.js')).filterCommand(),
     lost: async () => (await import('./commands/lost.js')).lostCommand(),
     discard: async () => (await import('./commands/discard.js')).discardCommand(),
     accept: async () => (await import('./commands/accept.js')).acceptCommand(),

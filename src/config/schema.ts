@@ -126,6 +126,9 @@ export function configSchema(file: string) {
     hints: hintsSection.prefault({}),
     rule: ruleSections.default([]),
     database: databaseSections(folder).default([]),
+    verify: section({ every: duration.optional() })
+      .transform(({ every }) => ({ everyMs: every }))
+      .prefault({}),
     metrics: section({ listen: listenAddress }).optional(),
     log: section({
       level: choice(['debug', 'info', 'warn', 'error'], { warning: 'warn', err: 'error' }).default('info'),

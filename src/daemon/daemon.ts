@@ -7,6 +7,8 @@ import { NbdServer } from '../protocols/nbd/server/server.js';
 import { createHintTable, serveHints } from './hints.js';
 import { createLog } from './log.js';
 import { createMetrics, serveMetrics } from './metrics/monitoring.js';
+import { DamageRecord } from './pages/damage.js';
+import { serveVerifyAndScan } from './pages/serve.js';
 import { routeTraceTap } from './recording/tap.js';
 import { planReload } from './reload.js';
 import { routeOperations } from './routes/operation-routes.js';
@@ -20,10 +22,11 @@ function warnOfSlowPaths({ ioPath, volumes }: OpenCache, log: Logger): void {
 }
 
 /** The features around the engine. Each adds its routes, listeners and steps to stop. */
-async function plugIn(daemon: Daemon): Promise<void> {
+async function plugIn(daemon: Daemon, damage: DamageRecord): Promise<void> {
   daemon.control.route('GET', '/v1/status', () => daemon.status());
   daemon.control.route('POST', '/v1/reload', () => daemon.reload());
   await serveHints(daemon);
+  serveVerifyAndScan(daemon, damage);
   routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);
   await serveMetrics(daemon);
 }
@@ -54,9 +57,11 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     const reloadListeners: ((config: Config) => unknown)[] = [];
     const log = options.log ?? createLog(config);
     const hints = createHintTable(config);
-    const cache = cleanup.closing(
+    const damage = new DamageRecord(config.stateDir);
+    const opened = cleanup.closing(
       await openCache(config, { log, hints: hints.lookup, wrapVolume: options.wrapVolume }),
     );
+    const cache: OpenCache = { ...opened, alarms: () => [...opened.alarms(), ...damage.alarms()] };
     await cache.start();
     warnOfSlowPaths(cache, log);
 
@@ -85,7 +90,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       stop: () => (stopping ??= cleanup.run()),
     };
     routeOperations(daemon.control, cache, log);
-    await plugIn(daemon);
+    await plugIn(daemon, damage);
     await daemon.control.listen(config.stateDir);
     await serveNbd(daemon, cache, options);
     const { mode, policy, cached_blocks, dirty_blocks, io_path } = daemon.status();

@@ -12,6 +12,7 @@ const LIVE_KEYS: Keys = {
   'cache.write_limit': ({ cache }) => cache.settings.writeLimit,
   hints: ({ hints }) => hints,
   rule: ({ rule }) => rule,
+  'verify.every': ({ verify }) => verify.everyMs,
   'log.level': ({ log }) => log.level,
 };
 

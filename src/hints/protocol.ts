@@ -75,6 +75,15 @@ export interface HintReceipt {
   readonly takes_pages?: boolean;
 }
 
+/** A part of a file that the agent is to have the kernel write out, before `verify` calls its page bad. */
+export interface WriteBack {
+  readonly id: number;
+  readonly file: string;
+  readonly volume: string;
+  readonly offset_bytes: number;
+  readonly length_bytes: number;
+}
+
 /** Counted since the daemon started. */
 export interface Usage {
   read_hits: number;

@@ -1,11 +1,11 @@
 import type { PageFormat } from '../base/page-map.js';
+import { readIndexPage } from './innodb/btree.js';
+import { readPageHeader as readInnodbHeader, TRAILER_BYTES, uint16At } from './innodb/page.js';
+import { readPageHeader as readPostgresHeader } from './postgres/page.js';
 
-const INNODB_INDEX_TYPES = [17_853, 17_854, 17_855];
-
-/** The end of the last log record that changed the page. */
-export function lsnOf(page: DataView, format: PageFormat): bigint {
-  if (format === 'innodb') return page.getBigUint64(16);
-  return (BigInt(page.getUint32(0, true)) << 32n) | BigInt(page.getUint32(4, true));
+/** The end of the last log record that changed the page, or 0. */
+export function lsnOf(page: Uint8Array, format: PageFormat): bigint {
+  return (format === 'innodb' ? readInnodbHeader(page) : readPostgresHeader(page))?.lsn ?? 0n;
 }
 
 /** As the database shows it. */
@@ -22,21 +22,13 @@ export function parseLsn(text: string): bigint | undefined {
   return halves ? BigInt(`0x${halves[1]}${halves[2].padStart(8, '0')}`) : undefined;
 }
 
-function innodbFreeBytes(page: DataView): number {
-  const type = page.getUint16(24);
-  if (type === 0) return page.byteLength;
-  if (!INNODB_INDEX_TYPES.includes(type)) return 0;
-  const [directorySlots, heapTop, deletedBytes] = [38, 40, 46].map((at) => page.getUint16(at));
-  return page.byteLength - 8 - 2 * directorySlots - heapTop + deletedBytes;
-}
-
-function postgresFreeBytes(page: DataView): number {
-  const upper = page.getUint16(14, true);
-  return upper === 0 ? page.byteLength : upper - page.getUint16(12, true);
-}
-
-/** The room that a page's header says it has for more rows. */
-export function freeBytesOf(page: DataView, format: PageFormat): number {
-  const freeBytes = format === 'innodb' ? innodbFreeBytes(page) : postgresFreeBytes(page);
-  return Math.min(Math.max(freeBytes, 0), page.byteLength);
+/** The room that a page's header says it has for more rows. One that was never used is all room. */
+export function freeBytesOf(page: Uint8Array, format: PageFormat): number {
+  if (format !== 'innodb') {
+    const header = readPostgresHeader(page);
+    return header ? header.upper - header.lower : page.length;
+  }
+  if (!readIndexPage(page)) return readInnodbHeader(page)?.type === 0 ? page.length : 0;
+  const [directorySlots, heapTop, deletedBytes] = [38, 40, 46].map((at) => uint16At(page, at));
+  return Math.max(0, page.length - TRAILER_BYTES - 2 * directorySlots - heapTop + deletedBytes);
 }

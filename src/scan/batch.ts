@@ -23,7 +23,3 @@ export interface Batch {
 export function bytesOf(data: Uint8Array, { source, positionBytes }: BatchPage): Uint8Array {
   return data.subarray(positionBytes, positionBytes + source.pageBytes);
 }
-
-export function viewOf(bytes: Uint8Array): DataView {
-  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
-}

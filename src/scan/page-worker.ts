@@ -5,7 +5,7 @@ import { messageOf, UserError } from '../base/errors.js';
 import { checkPage } from '../pages/checksums/check.js';
 import { isFault, type Verdict } from '../pages/checksums/verdict.js';
 import { lsnOf } from '../pages/summary.js';
-import { type Batch, bytesOf, viewOf } from './batch.js';
+import { type Batch, bytesOf } from './batch.js';
 import { BUILT_IN } from './built-in.js';
 import { type Filter, FilterOutput, type FilterResult, type FilterSpec } from './filter.js';
 
@@ -62,7 +62,7 @@ export function run({ pages, data }: Batch): Outcome<FilterResult> {
     for (const page of pages) {
       const bytes = bytesOf(data, page);
       Atomics.add(pagesBegun, 0, 1);
-      if (sinceLsn !== undefined && lsnOf(viewOf(bytes), page.source.format) <= sinceLsn) continue;
+      if (sinceLsn !== undefined && lsnOf(bytes, page.source.format) <= sinceLsn) continue;
       output.startPage(page);
       filter(page, bytes, output);
     }

@@ -9,6 +9,7 @@ const NEXT_STEP: Partial<Record<AlarmReport['kind'], string>> = {
   mapping_failed: "Check that state_dir's disk works and has free space.",
   volume_failed: 'Its dirty data stays in the cache. Mend the volume, then run `thermocline drain`.',
   data_lost: '`thermocline lost` lists the ranges.',
+  pages_damaged: '`thermocline verify --repair` names them, and mends those that the cache has.',
 };
 const NEAR_DIRTY_LIMIT = 0.95;
 

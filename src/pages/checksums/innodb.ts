@@ -78,6 +78,10 @@ export function checkInnodbPage(page: DataView, number: number, tablespaceId: nu
 /** A tablespace's first page says how to read the others, so damage to it can pass for a format that is not known. */
 export function isFirstPageDamaged(page: DataView): boolean {
   if (page.getUint32(NUMBER_AT) !== 0 || page.getUint16(TYPE_AT) !== FIRST_PAGE_TYPE) return true;
+  const endsAt = (bytes: number): boolean =>
+    bytes < page.byteLength && checkInnodbPage(new DataView(page.buffer, page.byteOffset, bytes), 0, 0) !== 'torn';
+  // The size that it was read at is a guess.
+  if ([4096, 8192].some(endsAt)) return false;
   // A ROW_FORMAT=COMPRESSED page has no trailer.
   return page.getUint32(LSN_AT + 4) !== 0 && checkInnodbPage(page, 0, undefined) === 'checksum';
 }

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { codeOf, UserError } from '../../base/errors.js';
-import type { Method } from './server.js';
 import { controlAddress, type SocketAddress } from './socket-address.js';
+import { BYTES_TYPE, type Method } from './wire.js';
 
 export class DaemonNotRunning extends UserError {
   constructor(stateDir: string) {
@@ -39,7 +39,9 @@ export class ControlClient {
     { onUpdate, signal }: CallOptions<Update> = {},
   ): Promise<Result> {
     try {
-      for await (const line of linesOf(await this.send(method, path, body, signal))) {
+      const response = await this.send(method, path, body, signal);
+      if (response.headers['content-type'] === BYTES_TYPE) return Buffer.concat(await response.toArray()) as Result;
+      for await (const line of linesOf(response)) {
         const reply = JSON.parse(line);
         if ('result' in reply) return reply.result;
         if ('error' in reply) throw new UserError(reply.error.problem, reply.error.remedy);

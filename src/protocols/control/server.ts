@@ -6,12 +6,11 @@ import { messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { formatSize, MIB } from '../../base/units.js';
 import { controlAddress, type SocketAddress } from './socket-address.js';
+import { BYTES_TYPE, type Method } from './wire.js';
 
 const LARGEST_BODY_BYTES = 64 * MIB;
 const LARGEST_BACKLOG_BYTES = 16 * MIB;
 const MOST_CONNECTIONS = 128;
-
-export type Method = 'GET' | 'POST' | 'PUT' | 'DELETE';
 
 export interface ControlRequest {
   /** The JSON body, checked against a schema. */
@@ -22,7 +21,7 @@ export interface ControlRequest {
   readonly signal: AbortSignal;
 }
 
-/** Returns the result, or a promise of it. A `UserError` reaches the client as one. */
+/** Returns the result, or a promise of it: JSON, or bytes if it sends no update. A `UserError` reaches the client as one. */
 export type ControlHandler = (request: ControlRequest) => unknown;
 
 async function readJson(request: IncomingMessage): Promise<unknown> {
@@ -109,7 +108,8 @@ export class ControlServer {
       }
       const body = await readJson(request);
       const result = await handler({ body: (schema) => checked(schema, body), send, signal: gone.signal });
-      response.end(`${JSON.stringify({ result: result ?? null })}\n`);
+      if (result instanceof Uint8Array) response.setHeader('content-type', BYTES_TYPE).end(result);
+      else response.end(`${JSON.stringify({ result: result ?? null })}\n`);
     } catch (error) {
       const foreseen = error instanceof UserError;
       if (!foreseen && !gone.signal.aborted) this.log.error({ route, err: error }, 'a control request failed');

@@ -1,0 +1,73 @@
+import { z } from 'zod';
+import { systemClock } from '../../base/clock.js';
+import { messageOf } from '../../base/errors.js';
+import type { PageSpace } from '../../base/page-map.js';
+import { Tables } from '../../hints/tables.js';
+import type { Daemon } from '../types.js';
+import type { DamageRecord } from './damage.js';
+import { FilterStore } from './filter-store.js';
+import { routeScans } from './scan-routes.js';
+import { selectSpaces } from './selection.js';
+import { Verifier } from './verifier.js';
+import { WriteBacks, writeBackReport } from './write-backs.js';
+
+const SCHEDULE_EVERY_MS = 30_000;
+const PROGRESS_EVERY_MS = 200;
+
+const verifyRequest = z.strictObject({
+  tables: z.array(z.string()).max(1000).default([]),
+  repair: z.boolean().optional(),
+});
+
+function keepSchedule(daemon: Daemon, verifier: Verifier): void {
+  let timer: NodeJS.Timeout | undefined;
+  const arm = (): void => {
+    const { everyMs } = daemon.config.verify;
+    clearInterval(timer);
+    timer = setInterval(
+      () => void verifier.keepSchedule(everyMs),
+      Math.min(everyMs ?? SCHEDULE_EVERY_MS, SCHEDULE_EVERY_MS),
+    );
+  };
+  arm();
+  daemon.onReload(arm);
+  daemon.onStop(() => {
+    clearInterval(timer);
+    return verifier.stop();
+  });
+}
+
+export function serveVerifyAndScan(daemon: Daemon, record: DamageRecord): void {
+  const { control, engine, hints, volumes, log } = daemon;
+  const tables = new Tables(hints, engine);
+  const writeBacks = new WriteBacks();
+  const parts = { clock: systemClock, engine, map: hints.pages, volumes, writeBacks };
+  const tableOf = (space: PageSpace): string => {
+    const [placement] = hints.objects.get(space.objectId)?.placements ?? [];
+    return placement?.description.table ?? space.object;
+  };
+  const verifier = new Verifier({ ...parts, log, record, tableOf });
+  try {
+    record.load();
+  } catch (error) {
+    log.error({ reason: messageOf(error) }, 'serving without what verify had found');
+  }
+
+  control.route('POST', '/v1/verify', async ({ body, send, signal }) => {
+    const { tables: typed, repair } = body(verifyRequest);
+    let sentMs = Number.NEGATIVE_INFINITY;
+    const progress = (done_bytes: number, total_bytes: number): void => {
+      if (performance.now() - sentMs < PROGRESS_EVERY_MS) return;
+      sentMs = performance.now();
+      send({ done_bytes, total_bytes });
+    };
+    return verifier.verify({ selected: await selectSpaces(hints.pages, tables, typed), repair, progress }, signal);
+  });
+  control.route('POST', '/v1/write-backs', ({ body }) => {
+    writeBacks.close(body(writeBackReport).done);
+    return writeBacks.list();
+  });
+  routeScans(control, parts, tables, new FilterStore(daemon.config.stateDir));
+  daemon.metrics.add(...verifier.metrics());
+  keepSchedule(daemon, verifier);
+}

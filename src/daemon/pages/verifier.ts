@@ -1,0 +1,129 @@
+import { messageOf, UserError } from '../../base/errors.js';
+import { PageThread } from '../../scan/page-thread.js';
+import type { ScrapedMetric } from '../metrics/scraped.js';
+import type { Cursor } from './plan.js';
+import { Verification, type VerificationOptions, type VerificationParts, type VerifyReport } from './verification.js';
+
+/** A stop that is not clean repeats no more than this, and a stretch. */
+const SAVE_EVERY_MS = 60_000;
+
+export type VerifierParts = Omit<VerificationParts, 'check' | 'signal' | 'count'>;
+
+interface Run {
+  readonly isScheduled: boolean;
+  readonly stop: AbortController;
+  readonly ended: Promise<unknown>;
+}
+
+/** Runs one verification at a time: an operator's, which goes first, or the schedule's. */
+export class Verifier {
+  private running: Run | undefined;
+  private readonly counts = { good: 0, empty: 0, damaged: 0, repaired: 0, unchecked: 0 };
+  private doneShare = 0;
+  private knownSpaces = 0;
+
+  constructor(private readonly parts: VerifierParts) {}
+
+  async verify(options: VerificationOptions, signal: AbortSignal): Promise<VerifyReport> {
+    while (this.running?.isScheduled) await this.stop();
+    if (this.running) throw new UserError('Another `thermocline verify` is running.', 'Wait for it to end.');
+    return this.start(false, options, signal);
+  }
+
+  /** Starts or resumes the scheduled run if it is due. Call it now and then. */
+  async keepSchedule(everyMs: number | undefined): Promise<void> {
+    const { record, map, volumes, log, clock } = this.parts;
+    if (everyMs === undefined) return this.running?.isScheduled ? this.stop() : undefined;
+    // After a start the agent sends its hints in parts, and a run over the first of them would pass for a whole one.
+    const wasKnown = this.knownSpaces > 0;
+    this.knownSpaces = map.spaces().length;
+    if (this.running || !wasKnown || this.knownSpaces === 0) return;
+    try {
+      record.load();
+      const { resumeAt, finishedAtMs = 0 } = record;
+      if (!resumeAt && Math.abs(Date.now() - finishedAtMs) < everyMs) return;
+      const volumeId = volumes.find(({ name }) => name === resumeAt?.volume)?.id;
+      const from = resumeAt && volumeId !== undefined ? { volumeId, offsetBytes: resumeAt.offset_bytes } : undefined;
+      let savedMs = clock.nowMs();
+      const onReached = (cursor: Cursor): void => {
+        const volume = volumes.find(({ id }) => id === cursor.volumeId)?.name ?? '';
+        record.resumeAt = { volume, offset_bytes: cursor.offsetBytes };
+        if (clock.nowMs() - savedMs < SAVE_EVERY_MS) return;
+        savedMs = clock.nowMs();
+        void this.save();
+      };
+      log.info({ ...resumeAt }, resumeAt ? 'resuming the scheduled verify' : 'starting the scheduled verify');
+      const { damaged: _, ...counts } = await this.start(true, { from, onReached });
+      log.info(counts, 'finished the scheduled verify');
+    } catch (error) {
+      if ((error as Error).name !== 'AbortError')
+        log.error({ reason: messageOf(error) }, 'the scheduled verify failed');
+    }
+  }
+
+  async stop(): Promise<void> {
+    this.running?.stop.abort();
+    await this.running?.ended;
+  }
+
+  metrics(): ScrapedMetric[] {
+    const { record } = this.parts;
+    return [
+      {
+        name: 'verify_pages_total',
+        help: 'Pages that verify has looked at, by result. Repaired ones count as damaged too.',
+        labelNames: ['result'],
+        read: () => Object.entries(this.counts).map(([result, count]) => [{ result }, count]),
+      },
+      {
+        name: 'verify_damaged_pages',
+        help: 'Pages known to be damaged on the volumes.',
+        read: () => record.list().length,
+      },
+      { name: 'verify_progress_ratio', help: 'How far the running verify is, or 0.', read: () => this.doneShare },
+      {
+        name: 'verify_finished_timestamp_seconds',
+        help: 'When a verify of everything last finished, or 0.',
+        read: () => (record.finishedAtMs ?? 0) / 1000,
+      },
+    ];
+  }
+
+  private start(isScheduled: boolean, options: VerificationOptions, gone?: AbortSignal): Promise<VerifyReport> {
+    const stop = new AbortController();
+    gone?.throwIfAborted();
+    gone?.addEventListener('abort', () => stop.abort());
+    const result = this.run(options, stop.signal).finally(() => {
+      this.running = undefined;
+      this.doneShare = 0;
+    });
+    this.running = { isScheduled, stop, ended: result.catch(() => {}) };
+    return result;
+  }
+
+  private async run(options: VerificationOptions, signal: AbortSignal): Promise<VerifyReport> {
+    const { record } = this.parts;
+    record.load();
+    const thread = await PageThread.start(true);
+    const progress = (doneBytes: number, totalBytes: number): void => {
+      this.doneShare = doneBytes / Math.max(1, totalBytes);
+      options.progress?.(doneBytes, totalBytes);
+    };
+    try {
+      const report = await new Verification(
+        { ...this.parts, signal, check: (batch) => thread.check(batch), count: (result) => this.counts[result]++ },
+        { ...options, progress },
+      ).run();
+      if (!options.selected) [record.finishedAtMs, record.resumeAt] = [Date.now(), undefined];
+      return report;
+    } finally {
+      await Promise.all([thread.close(), this.save()]);
+    }
+  }
+
+  /** A full state disk must not cost the report. */
+  private save(): Promise<void> {
+    const { record, log } = this.parts;
+    return record.save().catch((error) => log.error({ reason: messageOf(error) }, 'cannot store what verify found'));
+  }
+}
