@@ -5,6 +5,7 @@ import type { DeviceProfile } from '../devices/model/profile.js';
 import { PRESET_PROFILES } from '../devices/model/profile-presets.js';
 import { SimulationPool } from '../simulator/pool.js';
 import type { SpooledTrace } from '../trace/spool.js';
+import { adviseLayout } from './layout/layout-advice.js';
 import { adviseBalance } from './placement/balance.js';
 import type { Point } from './placement/frontier.js';
 import { adviseSeparations } from './placement/interference.js';
@@ -90,11 +91,11 @@ export async function advise(
     new TestBed(pool, question, part, factor, survey.whole.reads);
   const uncached = await bedFor(trace, 1).runUncached();
   const findings = await withSample(survey, factors.check, (checkTrace) =>
-    withSample(survey, factors.sample, (sampleTrace) => {
+    withSample(survey, factors.sample, async (sampleTrace) => {
       const check = bedFor(checkTrace, factors.check);
       const sample = factors.sample === factors.check ? check : bedFor(sampleTrace, factors.sample);
       const leastBytes = Math.max(SMALLEST_CACHE_BYTES, factors.sample * LEAST_SAMPLE_CACHE_BYTES);
-      return findAdvice({
+      const found = await findAdvice({
         question,
         survey,
         ssd,
@@ -103,9 +104,23 @@ export async function advise(
         uncached: uncached.cost,
         leastBytes,
         onProgress,
-      }).finally(() => pool.close());
+      });
+      const runOn = async (reordered: SpooledTrace): Promise<Outcome> =>
+        (
+          await bedFor(reordered, factors.check).run([found.chosen.setup], (share) =>
+            onProgress('Trying a layout', share),
+          )
+        )[0];
+      const layout = await adviseLayout({
+        trace: checkTrace,
+        factor: factors.check,
+        profile: hdd,
+        chosen: found.chosen,
+        runOn,
+      });
+      return { ...found, layout };
     }),
-  );
+  ).finally(() => pool.close());
 
   const { chosen } = findings;
   const { pricePerGibMonth } = question;
@@ -140,6 +155,7 @@ export async function advise(
     placement: findings.placement,
     balance: adviseBalance(survey, chosen, hdd),
     separations: adviseSeparations(survey, chosen, hdd),
+    layout: findings.layout,
     toml: tomlOf(question, chosen.setup, survey.parts),
     warnings: warningsOf(survey, mode),
     assumptions: assumptionsOf(survey, { hdd, ssd }, factors),

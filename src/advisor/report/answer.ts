@@ -1,5 +1,6 @@
 import { formatSize } from '../../base/units.js';
 import { isWorthAChange } from '../placement/worth.js';
+import { layoutAnswer } from './layout-text.js';
 import type { Advice, SlaReport } from './report.js';
 import { busyTime, change, figure, money, percent, priceBasis, stepsOf } from './wording.js';
 
@@ -67,7 +68,12 @@ export function answerOf(advice: Advice): string[] {
   const level = sla ? serviceLevel(sla, advice) : undefined;
   const leads = sla && (!sla.met || sla.met_without_cache);
   const size = [headline(advice), leads ? undefined : level, whyThisSize(advice)].filter(Boolean).join(' ');
-  return [leads ? level : undefined, size, tables(advice), durability(advice), ...advice.warnings].filter(
-    (paragraph) => paragraph !== undefined,
-  );
+  return [
+    leads ? level : undefined,
+    size,
+    tables(advice),
+    layoutAnswer(advice),
+    durability(advice),
+    ...advice.warnings,
+  ].filter((paragraph) => paragraph !== undefined);
 }

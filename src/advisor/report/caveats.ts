@@ -29,7 +29,7 @@ export function assumptionsOf(
 ): string[] {
   const checked = factors.check === 1 ? 'the whole trace' : `one part in ${factors.check}`;
   return [
-    `Times are modelled I/O time, not query time: each volume is one "${hdd.name}" and the cache is on one "${ssd.name}". \`thermocline calibrate\` measures your own.`,
+    `Times are modelled I/O time, not query time: each volume is one "${hdd.name}" and the cache is on one "${ssd.name}".${hdd.raid ? " An array's time is the sum over its disks." : ''} \`thermocline calibrate\` measures your own.`,
     'Query plans, and so the requests, stay as they are when the storage gets faster.',
     'The trace is typical, and long enough to warm the cache. Each figure includes the cold start and a final drain.',
     factors.sample > factors.check &&

@@ -2,7 +2,8 @@ import { answerOf } from './answer.js';
 import { frontierChart, heatChart, policyChart } from './charts.js';
 import { html, type Markup } from './markup.js';
 import type { Advice, HeatMap } from './report.js';
-import { type Section, sectionsOf, type Table } from './sections.js';
+import type { Section, Table } from './section.js';
+import { sectionsOf } from './sections.js';
 import { shown } from './wording.js';
 
 const STYLE = html`

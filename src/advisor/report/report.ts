@@ -115,6 +115,28 @@ export interface Separation {
   readonly saved_hdd_seconds: number;
 }
 
+/** ALIS's heat clustering and run clustering, and BORG's graph. */
+export type LayoutMethod = 'heat' | 'runs' | 'graph';
+
+export interface TableLayout {
+  /** Null for what belongs to no named object. */
+  readonly name: string | null;
+  readonly volume: string;
+  readonly kind: Kind;
+  readonly method: LayoutMethod;
+  readonly repeated_share: number;
+  /** On the second half of its reads, without the rewrite. */
+  readonly saved_hdd_seconds: number;
+  readonly rewrite_hdd_seconds: number;
+}
+
+export interface LayoutReport {
+  /** Of the scattered misses in the second half, those that repeat a sequence from the first. Null without any. */
+  readonly repeated_share: number | null;
+  /** Those that are worth storing in another order. */
+  readonly tables: readonly TableLayout[];
+}
+
 export interface HeatMap {
   readonly volume: string;
   readonly start_bytes: number;
@@ -141,6 +163,7 @@ export interface Advice {
   /** Null with one volume. */
   readonly balance: BalanceReport | null;
   readonly separations: readonly Separation[];
+  readonly layout: LayoutReport;
   readonly toml: string;
   readonly warnings: readonly string[];
   readonly assumptions: readonly string[];

@@ -1,23 +1,8 @@
 import { formatSize } from '../../base/units.js';
+import { layoutSection } from './layout-text.js';
 import type { Advice, Cost, NamedStreamReport } from './report.js';
+import type { Section, Table } from './section.js';
 import { busyTime, change, duration, figure, listOf, money, percent, priceBasis, shown, stepsOf } from './wording.js';
-
-export interface Table {
-  /** The first is the heading. */
-  readonly rows: readonly (readonly string[])[];
-  /** The columns after these hold figures. */
-  readonly textColumns: number;
-}
-
-/** A part of the advice, as both the terminal and the page show it. */
-export interface Section {
-  readonly id: 'frontier' | 'workload' | 'policies' | 'objects' | 'volumes' | 'toml' | 'assumptions';
-  readonly title: string;
-  readonly paragraphs?: readonly string[];
-  readonly points?: readonly string[];
-  readonly tables?: readonly Table[];
-  readonly code?: string;
-}
 
 const COST_HEADINGS = ['HDD time', 'I/O time', 'Read hits', 'SSD writes'];
 
@@ -186,6 +171,7 @@ export function sectionsOf(advice: Advice, mostRows: number): Section[] {
     workloadSection(advice, mostRows),
     policySection(advice),
     objectSection(advice, mostRows),
+    ...layoutSection(advice),
     ...volumeSection(advice, mostRows),
     {
       id: 'toml',

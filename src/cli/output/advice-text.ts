@@ -1,6 +1,7 @@
 import { answerOf } from '../../advisor/report/answer.js';
 import type { Advice } from '../../advisor/report/report.js';
-import { type Section, sectionsOf } from '../../advisor/report/sections.js';
+import type { Section } from '../../advisor/report/section.js';
+import { sectionsOf } from '../../advisor/report/sections.js';
 import { formatTable } from './terminal.js';
 
 const LINE_COLUMNS = 100;
