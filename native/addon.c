@@ -34,12 +34,29 @@ napi_value throw_errno(napi_env env, const char *call, int error) {
   return NULL;
 }
 
+void call_with_count(napi_env env, napi_async_context context, napi_ref function, int count) {
+  napi_handle_scope scope;
+  napi_value callback, receiver, error;
+  napi_open_handle_scope(env, &scope);
+  napi_value argument = to_number(env, count);
+  napi_get_reference_value(env, function, &callback);
+  napi_get_global(env, &receiver);
+  if (napi_make_callback(env, context, receiver, callback, 1, &argument, NULL) == napi_pending_exception) {
+    napi_get_and_clear_last_exception(env, &error);
+    napi_fatal_exception(env, error);
+  }
+  napi_close_handle_scope(env, scope);
+}
+
 NAPI_MODULE_INIT() {
   const napi_property_descriptor functions[] = {
       {.utf8name = "startQueue", .method = queue_open},
       {.utf8name = "submit", .method = queue_submit},
       {.utf8name = "closeQueue", .method = queue_close},
       {.utf8name = "addressOf", .method = address_of},
+      {.utf8name = "openCodec", .method = codec_open},
+      {.utf8name = "runCodec", .method = codec_run},
+      {.utf8name = "submitToCodec", .method = codec_submit},
       {.utf8name = "crc32", .method = checksum},
       {.utf8name = "hasCrcInstructions", .method = has_crc_instructions},
       {.utf8name = "flock", .method = try_lock},

@@ -12,6 +12,10 @@ uint32_t crc32_of(const uint8_t *bytes, size_t length);
 napi_value checksum(napi_env env, napi_callback_info info);
 napi_value has_crc_instructions(napi_env env, napi_callback_info info);
 
+napi_value codec_open(napi_env env, napi_callback_info info);
+napi_value codec_run(napi_env env, napi_callback_info info);
+napi_value codec_submit(napi_env env, napi_callback_info info);
+
 napi_value try_lock(napi_env env, napi_callback_info info);
 napi_value set_io_flusher(napi_env env, napi_callback_info info);
 napi_value block_device_bytes(napi_env env, napi_callback_info info);
@@ -33,6 +37,9 @@ double from_number(napi_env env, napi_value value);
 bool from_boolean(napi_env env, napi_value value);
 napi_value to_number(napi_env env, double number);
 napi_value to_boolean(napi_env env, bool flag);
+
+// Calls JavaScript from the event loop.
+void call_with_count(napi_env env, napi_async_context context, napi_ref function, int count);
 
 // Throws an Error whose `code` is the errno's name, as Node's own are. Returns NULL.
 napi_value throw_errno(napi_env env, const char *call, int error);

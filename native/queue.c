@@ -173,19 +173,7 @@ static void on_readable(uv_poll_t *poll, int status, int events) {
   if (count == 0) return;
   q->in_flight -= count;
   if (q->in_flight == 0) uv_unref((uv_handle_t *)poll);
-
-  napi_env env = q->env;
-  napi_handle_scope scope;
-  napi_value callback, receiver, error;
-  napi_open_handle_scope(env, &scope);
-  napi_value argument = to_number(env, count);
-  napi_get_reference_value(env, q->callback, &callback);
-  napi_get_global(env, &receiver);
-  if (napi_make_callback(env, q->async_context, receiver, callback, 1, &argument, NULL) == napi_pending_exception) {
-    napi_get_and_clear_last_exception(env, &error);
-    napi_fatal_exception(env, error);
-  }
-  napi_close_handle_scope(env, scope);
+  call_with_count(q->env, q->async_context, q->callback, count);
 }
 
 static void on_closed(uv_handle_t *handle) {

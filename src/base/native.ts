@@ -13,6 +13,8 @@ export interface FileExtent {
 
 export type QueueHandle = { readonly __brand: 'QueueHandle' };
 
+export type CodecHandle = { readonly __brand: 'CodecHandle' };
+
 /** The C addon. A failed call throws an Error whose `code` is the errno's name. */
 export interface Native {
   /** Slower than zlib's unless `hasCrcInstructions`. */
@@ -47,6 +49,12 @@ export interface Native {
   submit(queue: QueueHandle, count: number): void;
   closeQueue(queue: QueueHandle): void;
   addressOf(buffer: ArrayBufferLike): number;
+
+  /** These three serve `NativeZstd`. There is no codec without the system's zstd. */
+  openCodec(threads: number, completions: Int32Array, onCompletions: (count: number) => void): CodecHandle | undefined;
+  runCodec(codec: CodecHandle, kind: number, from: Uint8Array, into: Uint8Array): number;
+  /** False if no thread could be started. */
+  submitToCodec(codec: CodecHandle, kind: number, from: Uint8Array, into: Uint8Array, job: number): boolean;
 }
 
 /** A function that changes its meaning changes its name too, so that an older build is recognised. */
@@ -66,6 +74,9 @@ const FUNCTIONS: Record<keyof Native, true> = {
   submit: true,
   closeQueue: true,
   addressOf: true,
+  openCodec: true,
+  runCodec: true,
+  submitToCodec: true,
 };
 
 function load(): { addon?: Native; problem?: string } {

@@ -1,28 +1,28 @@
-import { crc32 } from 'node:zlib';
 import { MAX_VOLUMES } from '../base/block-key.js';
+import { checksum } from '../base/checksum.js';
 import { NO_HINT } from '../base/hint.js';
-import { checkSuspects } from '../mapping/consistency.js';
-import { recoverMapping } from '../mapping/recovery.js';
+import { Columns, mostEntries } from '../mapping/columns.js';
+import { recoverTail } from '../mapping/recovery.js';
+import { mostCachedBlocks, usualBlocks } from './memory.js';
 import type { Parts } from './parts.js';
 import { Tasks } from './tasks.js';
 import { BlockTable } from './tiers/block-table.js';
 import { Loader } from './tiers/loader.js';
 import { RamTier } from './tiers/ram-tier.js';
 import { Residency } from './tiers/residency.js';
-import { restoreEntries } from './tiers/restore.js';
+import { Restorer } from './tiers/restorer.js';
 import { SlotDevice } from './tiers/slot-device.js';
 import { SsdTier } from './tiers/ssd-tier.js';
-import { PIECE_BYTES, reserveSlots } from './tuning.js';
+import { PIECE_BYTES, reserveSlots, SEGMENTS_BEFORE_SERVING } from './tuning.js';
 import type { EngineOptions } from './types.js';
 import { VolumeState } from './volume/volume-state.js';
 
-/** Recovers the mapping, and builds the engine's parts around it. */
+/** Recovers the mapping, or the start of a large one, and builds the engine's parts around it. */
 export async function assemble(options: EngineOptions): Promise<Parts> {
   const { geometry, clock, log, settings, store, hints = () => NO_HINT } = options;
   const { blockBytes, slots } = geometry;
-  const checksum = options.checksum ?? ((block: Uint8Array): number => crc32(block));
-  const device = new SlotDevice(options.cacheDevice, geometry, checksum, clock);
-  const recovered = await recoverMapping(store, geometry, device, options.onRollBack);
+  const device = new SlotDevice(options.cacheDevice, geometry, options.checksum ?? checksum, options.codec, clock);
+  const recovered = await recoverTail(store, geometry, device, options.onRollBack);
   if (recovered.tornBlocks > 0) {
     log.warn({ blocks: recovered.tornBlocks }, 'rolled back unflushed blocks that the SSD did not keep');
   }
@@ -35,19 +35,29 @@ export async function assemble(options: EngineOptions): Promise<Parts> {
     return volume;
   });
   const byId = Array.from({ length: MAX_VOLUMES }, (_, id) => volumes.find((volume) => volume.id === id));
-  const table = new BlockTable(recovered.columns, byId, clock);
+  const columns = new Columns(mostEntries(slots), blockBytes);
+  const mostBlocks = Math.min(options.mostBlocks ?? Number.POSITIVE_INFINITY, mostCachedBlocks(slots));
+  const table = new BlockTable(columns, usualBlocks(slots, mostBlocks), byId, clock);
   const frames = Math.floor(options.memoryBytes / blockBytes);
   const ram = new RamTier(frames, blockBytes, options.createRamPolicy(frames));
-  const ssd = new SsdTier(table, device, store, recovered, reserve);
-  const residency = new Residency(ssd, ram, slots - reserve, blockBytes, options.createSsdPolicy);
-  restoreEntries(table, ssd, residency);
-  checkSuspects(recovered.columns, recovered.suspects, (key) => table.find(key));
+  const ssd = new SsdTier(table, device, store, geometry, recovered, reserve);
+  const room = { reserveBlocks: reserve, plainBlocks: slots - reserve, mostBlocks };
+  const residency = new Residency(ssd, ram, room, options.createSsdPolicy);
+  const tasks = new Tasks();
+  const restorer = new Restorer(store, ssd, residency, tasks, clock);
+  const firstSegments = options.segmentsBeforeServing ?? SEGMENTS_BEFORE_SERVING;
+  // After a failure of the SSD, the first FLUSH must know every block that is in doubt.
+  await (ssd.journal.isFrozen || store.segments <= firstSegments
+    ? restorer.loadAll()
+    : restorer.loadFirst(firstSegments));
+  ssd.doubt(recovered.unsyncedKeys);
   const pieceBlocks = Math.ceil(Math.min(PIECE_BYTES / blockBytes, reserve / 2));
   const loader = new Loader(table, ssd, residency);
   return {
     clock,
     log,
-    tasks: new Tasks(),
+    tasks,
+    restorer,
     settings,
     blockBytes,
     pieceBlocks,

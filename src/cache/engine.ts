@@ -1,6 +1,4 @@
 import type { BlockDevice } from '../base/block-device.js';
-import { KeyIndex } from '../base/structures/key-index.js';
-import { CHECKPOINT_SHARE, storedEntryBytes } from '../mapping/columns.js';
 import type { Geometry } from '../mapping/store.js';
 import { assemble } from './assembly.js';
 import { DirtyLimit } from './cleaning/dirty-limit.js';
@@ -13,12 +11,13 @@ import { Fetcher } from './read/fetcher.js';
 import { Reader } from './read/reader.js';
 import { Front } from './requests/front.js';
 import { alarmsOf, statusOf } from './status.js';
-import { ADMISSION_BACKLOG_BYTES, BATCH_BYTES, TICK_MS } from './tuning.js';
+import { TICK_MS } from './tuning.js';
 import type {
   ByteRange,
   Engine,
   EngineOptions,
   EngineStatus,
+  Footprint,
   Inspector,
   Progress,
   RequestEvent,
@@ -30,17 +29,6 @@ import { VolumeInspector } from './volume/inspector.js';
 import type { VolumeState } from './volume/volume-state.js';
 import { Writer } from './write/writer.js';
 import { WriteLimit } from './write-limit.js';
-
-/** A frame's key, index, flags and policy. */
-const RAM_FRAME_OVERHEAD_BYTES = 40;
-
-/** What the engine needs when the cache is full, without the SSD policy's share. */
-export function engineMemoryBytes({ slots, blockBytes }: Geometry, ramBytes: number): number {
-  const tableBytes = slots * storedEntryBytes(blockBytes) + KeyIndex.bytesFor(slots) + slots / 4;
-  const checkpointBytes = slots * storedEntryBytes(blockBytes) * CHECKPOINT_SHARE;
-  const ramTierBytes = ramBytes + (ramBytes / blockBytes) * RAM_FRAME_OVERHEAD_BYTES;
-  return Math.ceil(tableBytes + checkpointBytes + ramTierBytes + ADMISSION_BACKLOG_BYTES + BATCH_BYTES);
-}
 
 /** Recovers the mapping. It syncs the volumes, and writes nothing to them. */
 export async function openEngine(options: EngineOptions): Promise<Engine> {
@@ -86,8 +74,19 @@ class CacheEngine implements Engine {
 
   start(): void {
     if (this.cancelTick) return;
-    this.scheduler.start();
+    // A failure shows as an alarm.
+    this.loaded().then(
+      () => {
+        this.scheduler.start();
+        this.scheduler.wake();
+      },
+      () => {},
+    );
     this.tick();
+  }
+
+  loaded(): Promise<void> {
+    return this.parts.restorer.loadAll();
   }
 
   volume(volumeId: number): BlockDevice {
@@ -104,7 +103,8 @@ class CacheEngine implements Engine {
     const { parts } = this;
     parts.settings = settings;
     this.writeLimit.configure(settings.writeLimit);
-    parts.residency.pinLimitBlocks = Math.floor(settings.pinLimit * parts.residency.capacity);
+    parts.residency.pinLimitBlocks = Math.floor(settings.pinLimit * parts.residency.plainCapacity);
+    parts.ssd.packer.isOn = settings.compression === 'auto';
     this.scheduler.wake();
   }
 
@@ -116,11 +116,11 @@ class CacheEngine implements Engine {
   drain(volumeId?: number, progress?: Progress): Promise<void> {
     const { parts } = this;
     const volumes = volumeId === undefined ? parts.volumes : [this.volumeById(volumeId)];
-    return parts.tasks.run(() => drainVolumes(parts, this.scheduler, this.maintenance, volumes, progress));
+    return this.operate(() => drainVolumes(parts, this.scheduler, this.maintenance, volumes, progress));
   }
 
   scrub(progress?: Progress): Promise<ScrubReport> {
-    return this.parts.tasks.run(() => this.maintenance.scrub(progress));
+    return this.operate(() => this.maintenance.scrub(progress));
   }
 
   inspect(volumeId: number): Inspector {
@@ -130,23 +130,23 @@ class CacheEngine implements Engine {
   }
 
   warm(volumeId: number, range: ByteRange): Promise<void> {
-    return this.parts.tasks.run(() => this.maintenance.warm(this.volumeById(volumeId), range));
+    return this.operate(() => this.maintenance.warm(this.volumeById(volumeId), range));
   }
 
-  cachedBytes(volumeId: number, range: ByteRange): Promise<number> {
-    return this.parts.tasks.run(() => this.maintenance.cachedBytes(this.volumeById(volumeId), range));
+  footprint(volumeId: number, range: ByteRange): Promise<Footprint> {
+    return this.operate(() => this.maintenance.footprint(this.volumeById(volumeId), range));
   }
 
   refreshPins(): Promise<void> {
-    return this.parts.tasks.run(() => this.maintenance.refreshPins());
+    return this.operate(() => this.maintenance.refreshPins());
   }
 
   ranges(volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]> {
-    return this.parts.tasks.run(() => this.maintenance.ranges(volumeId, which));
+    return this.operate(() => this.maintenance.ranges(volumeId, which));
   }
 
   discard(volumeId: number, which: 'clean' | 'lost' | 'all'): Promise<number> {
-    return this.parts.tasks.run(() => this.maintenance.discard(volumeId, which));
+    return this.operate(() => this.maintenance.discard(volumeId, which));
   }
 
   matchesVolume(volumeId: number, samples: number, from?: Pick<BlockDevice, 'read'>): Promise<boolean> {
@@ -169,6 +169,12 @@ class CacheEngine implements Engine {
     const synced = await Promise.allSettled(parts.volumes.map(flush));
     await parts.ssd.journal.sealed();
     for (const result of synced) if (result.status === 'rejected') throw result.reason;
+  }
+
+  /** An operator's task may look at any block, so it waits for the whole mapping. */
+  private operate<T>(task: () => Promise<T>): Promise<T> {
+    const { tasks, restorer } = this.parts;
+    return tasks.run(restorer.isDone ? task : () => this.loaded().then(task));
   }
 
   private volumeById(volumeId: number): VolumeState {

@@ -3,11 +3,12 @@ import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/block-
 import { ioBuffers } from '../base/buffer-pool.js';
 import { KIB, MIB } from '../base/units.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
+import { PLAIN } from '../mapping/shape.js';
 import type { Uses } from './parts.js';
 import type { Fetcher } from './read/fetcher.js';
 import { forEachSectorRun, NO_GAPS } from './sectors.js';
 import { LOST, UNLOGGED, type Version } from './tiers/block-table.js';
-import type { ByteRange, Progress, ScrubReport } from './types.js';
+import type { ByteRange, Footprint, Progress, ScrubReport } from './types.js';
 import type { VolumeState } from './volume/volume-state.js';
 import { pause, yieldAfter } from './yielding.js';
 
@@ -33,9 +34,9 @@ export class Maintenance {
     const totalBytes = table.total.cached * blockBytes;
     const buffer = ioBuffers.take(SCRUB_STEP_BYTES);
     try {
-      for (let entry = 0; entry < table.columns.entries; ) {
+      for (let entry = 0; entry < table.end; ) {
         const versions: Version[] = [];
-        const endEntry = Math.min(entry + STEP, table.columns.entries);
+        const endEntry = Math.min(entry + STEP, table.end);
         for (; entry < endEntry && versions.length * blockBytes < buffer.length; entry++) {
           if (table.is(entry, MAPPED)) versions.push(table.versionOf(entry, versions.length * blockBytes));
         }
@@ -66,21 +67,25 @@ export class Maintenance {
     }
   }
 
-  async cachedBytes(volume: VolumeState, range: ByteRange): Promise<number> {
-    const { table, blockBytes } = this.parts;
+  async footprint(volume: VolumeState, range: ByteRange): Promise<Footprint> {
+    const { table, ssd, blockBytes } = this.parts;
     const [firstKey, endKey] = this.keysOf(volume, range);
-    let blocks = 0;
-    if (endKey - firstKey > table.columns.entries) {
-      await this.forEachEntry(MAPPED, (_, key) => {
-        if (key >= firstKey && key < endKey) blocks++;
-      });
+    let [blocks, storedBytes] = [0, 0];
+    const count = (entry: number, key: number): void => {
+      if (entry < 0 || key < firstKey || key >= endKey) return;
+      blocks++;
+      storedBytes += ssd.storedBytesOf(entry);
+    };
+    if (endKey - firstKey > table.end) {
+      await this.forEachEntry(MAPPED, count);
     } else {
       for (let key = firstKey; key < endKey; key++) {
-        if (table.find(key) >= 0) blocks++;
+        count(table.find(key), key);
         if (key % STEP === STEP - 1) await pause(this.parts, 0);
       }
     }
-    return Math.min(blocks * blockBytes, range.lengthBytes);
+    const cachedBytes = Math.min(blocks * blockBytes, range.lengthBytes);
+    return { cachedBytes, storedBytes: Math.min(Math.round(storedBytes), range.lengthBytes) };
   }
 
   refreshPins(): Promise<void> {
@@ -145,12 +150,12 @@ export class Maintenance {
   }
 
   async matchesVolume(volume: VolumeState, samples: number, from: Pick<BlockDevice, 'read'>): Promise<boolean> {
-    const { table, blockBytes, ssd } = this.parts;
+    const { table, blockBytes } = this.parts;
     const { cached, dirty } = table.tallies[volume.id];
     // Clients may be waiting, so a cache with clean blocks to spare is only skimmed.
     const step = Math.max(1, Math.floor((cached - dirty) / (samples * CANDIDATES_PER_SAMPLE)));
     const clean: number[] = [];
-    for (let entry = 0; entry < table.columns.entries && clean.length < cached - dirty; entry += step) {
+    for (let entry = 0; entry < table.end && clean.length < cached - dirty; entry += step) {
       if ((table.states[entry] & (MAPPED | DIRTY | UNLOGGED)) === MAPPED && table.volumeOf(entry) === volume) {
         clean.push(entry);
       }
@@ -159,19 +164,28 @@ export class Maintenance {
     const chosen = clean.filter((_, index) => index % stride === 0).map((entry) => table.versionOf(entry, 0));
     const block = ioBuffers.take(blockBytes);
     try {
-      for (const { key, gaps, checksum } of chosen.sort((one, other) => one.key - other.key)) {
+      for (const version of chosen.sort((one, other) => one.key - other.key)) {
+        const { key, gaps } = version;
         if (gaps !== NO_GAPS || key >= volume.wholeEndKey) continue;
         // A bad sector says nothing of which disk this is.
         const isRead = await from.read(volume.offsetOf(key), block).then(
           () => true,
           () => false,
         );
-        if (isRead && ssd.device.checksumOf(block) !== checksum) return false;
+        if (isRead && (await this.differs(version, block))) return false;
       }
       return true;
     } finally {
       ioBuffers.give(block);
     }
+  }
+
+  /** A pack that cannot be read says nothing. */
+  private async differs(version: Version, block: Uint8Array): Promise<boolean> {
+    const { ssd } = this.parts;
+    if (version.shape === PLAIN) return ssd.device.checksumOf(block) !== version.checksum;
+    const cached = new Uint8Array(block.length);
+    return (await ssd.load([version], cached)).length === 0 && Buffer.compare(cached, block) !== 0;
   }
 
   private keysOf(volume: VolumeState, { offsetBytes, lengthBytes }: ByteRange): [number, number] {
@@ -181,7 +195,7 @@ export class Maintenance {
 
   private async forEachEntry(bits: number, visit: (entry: number, key: number) => void): Promise<void> {
     const { states, keys } = this.parts.table;
-    for (let entry = 0, work = 0; entry < states.length; entry++) {
+    for (let entry = 0, work = 0; entry < this.parts.table.end; entry++) {
       if (states[entry] & bits) {
         visit(entry, keys[entry]);
         work += 1;

@@ -5,6 +5,7 @@ import type { BlockTable } from './tiers/block-table.js';
 import type { Loader } from './tiers/loader.js';
 import type { RamTier } from './tiers/ram-tier.js';
 import type { Residency } from './tiers/residency.js';
+import type { Restorer } from './tiers/restorer.js';
 import type { SsdTier } from './tiers/ssd-tier.js';
 import type { Settings } from './types.js';
 import type { VolumeState } from './volume/volume-state.js';
@@ -25,6 +26,7 @@ export interface Parts {
   readonly ssd: SsdTier;
   readonly loader: Loader;
   readonly residency: Residency;
+  readonly restorer: Restorer;
 }
 
 /** The parts that a path names are the only ones that it can touch. */

@@ -6,7 +6,7 @@ import type { Uses } from './parts.js';
 import type { Alarm, EngineStatus, VolumeStatus } from './types.js';
 import type { VolumeState } from './volume/volume-state.js';
 
-type Used = Uses<'clock' | 'settings' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd'>;
+type Used = Uses<'clock' | 'settings' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'restorer'>;
 
 /** How long a volume's error stays an alarm when nothing depends on it any more. */
 const ERROR_ALARM_MS = 60_000;
@@ -20,6 +20,13 @@ export function alarmsOf(parts: Used, scheduler: Scheduler): Alarm[] {
   }
   if (journal.failure !== undefined) {
     alarms.push({ kind: 'mapping_failed', message: `Cannot write ${messageOf(journal.failure)}. Writes may fail.` });
+  }
+  if (parts.restorer.failure !== undefined) {
+    const effect = 'Part of each volume fails with EIO, and nothing new is cached or cleaned.';
+    alarms.push({
+      kind: 'mapping_failed',
+      message: `${messageOf(parts.restorer.failure).replace('\n', ` ${effect} `)}`,
+    });
   }
   for (const volume of parts.volumes) {
     const { lost, dirty } = parts.table.tallies[volume.id];
@@ -64,7 +71,9 @@ export function statusOf(parts: Used, scheduler: Scheduler): EngineStatus {
   return {
     settings: parts.settings,
     blockBytes: parts.blockBytes,
-    capacityBlocks: table.columns.entries,
+    capacityBlocks: parts.ssd.pool.slots,
+    storedBytes: parts.ssd.storedBytes,
+    loadedShare: parts.restorer.doneShare,
     cachedBlocks: table.total.cached,
     dirtyBlocks: table.total.dirty,
     pinnedBlocks: table.total.pinned,

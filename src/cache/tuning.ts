@@ -39,6 +39,9 @@ export const BATCH_BYTES = 8 * MIB;
 /** A volume without requests for this long is cleaned completely. */
 export const IDLE_MS = 60_000;
 
+/** The mapping of a cache of up to 2 GiB is loaded before it serves. That of a larger one follows. */
+export const SEGMENTS_BEFORE_SERVING = 32;
+
 export function reserveSlots(slots: number, blockBytes: number): number {
   return Math.ceil(Math.max(slots * RESERVE_SHARE, Math.min(slots / 8, SMALL_CACHE_RESERVE_BYTES / blockBytes)));
 }

@@ -1,5 +1,6 @@
 import type { BlockDevice } from '../base/block-device.js';
 import type { Clock } from '../base/clock.js';
+import type { Codec } from '../base/codec.js';
 import type { Hint, HintLookup } from '../base/hint.js';
 import type { Log } from '../base/log.js';
 import type { Stripes } from '../base/stripes.js';
@@ -9,9 +10,13 @@ import type { IoCosts, PolicyContext, RamPolicy, SsdPolicy } from '../policies/p
 export const MODES = ['write-through', 'write-back', 'write-around', 'pass-through'] as const;
 export type Mode = (typeof MODES)[number];
 
+export const COMPRESSIONS = ['auto', 'off'] as const;
+
 /** What may change while the engine runs. */
 export interface Settings {
   readonly mode: Mode;
+  /** Of what is stored from now on. */
+  readonly compression: (typeof COMPRESSIONS)[number];
   /** The share of the cache, 0 to 1, that may be dirty before writers are slowed. */
   readonly dirtyLimit: number;
   readonly maxDirtyAgeMs: number;
@@ -23,6 +28,7 @@ export interface Settings {
 
 export const DEFAULT_SETTINGS: Settings = {
   mode: 'write-through',
+  compression: 'auto',
   dirtyLimit: 0.6,
   maxDirtyAgeMs: 30 * 60_000,
   pinLimit: 0.5,
@@ -50,6 +56,12 @@ export interface EngineOptions {
   readonly volumes: readonly VolumeParts[];
   readonly settings: Settings;
   readonly memoryBytes: number;
+  /** How many cached blocks there is memory for, if that is fewer than compression could bring. */
+  readonly mostBlocks?: number;
+  /** Without one nothing is compressed, and compressed blocks cannot be read. */
+  readonly codec?: Codec;
+  /** How much of the mapping is loaded before `openEngine` resolves. */
+  readonly segmentsBeforeServing?: number;
   readonly createSsdPolicy: (context: PolicyContext) => SsdPolicy;
   readonly createRamPolicy: (frames: number) => RamPolicy;
   readonly hints?: HintLookup;
@@ -141,7 +153,12 @@ export interface WriteLimitStatus {
 export interface EngineStatus {
   readonly settings: Settings;
   readonly blockBytes: number;
+  /** Uncompressed, so `cachedBlocks` may be more. */
   readonly capacityBlocks: number;
+  /** The room that the cached blocks take on the SSD. */
+  readonly storedBytes: number;
+  /** Below 1 the mapping is still being loaded, and every count of blocks may be too low. */
+  readonly loadedShare: number;
   readonly cachedBlocks: number;
   readonly dirtyBlocks: number;
   readonly pinnedBlocks: number;
@@ -158,6 +175,12 @@ export interface EngineStatus {
 export interface ByteRange {
   readonly offsetBytes: number;
   readonly lengthBytes: number;
+}
+
+/** How much of a range is cached, and the room that this takes on the SSD. */
+export interface Footprint {
+  readonly cachedBytes: number;
+  readonly storedBytes: number;
 }
 
 export type Progress = (doneBytes: number, totalBytes: number) => void;
@@ -195,6 +218,8 @@ export interface Inspector {
 /** Made by `openEngine`, which recovers the mapping. No background work runs until `start`. */
 export interface Engine {
   start(): void;
+  /** Resolves when the whole mapping is in memory, and `status` can be relied on. Rejects if it is damaged. */
+  loaded(): Promise<void>;
   /** The cached view of a volume, for clients. */
   volume(volumeId: number): BlockDevice;
   status(): EngineStatus;
@@ -207,7 +232,7 @@ export interface Engine {
   inspect(volumeId: number): Inspector;
   /** Reads a range into the SSD, yielding to clients. */
   warm(volumeId: number, range: ByteRange): Promise<void>;
-  cachedBytes(volumeId: number, range: ByteRange): Promise<number>;
+  footprint(volumeId: number, range: ByteRange): Promise<Footprint>;
   /** Applies the current hints' pins to what is cached already. */
   refreshPins(): Promise<void>;
   /** Merged and sorted. */

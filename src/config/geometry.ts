@@ -5,9 +5,9 @@ import type { Geometry } from '../mapping/store.js';
 export const HEADER_BYTES = 128 * KIB;
 
 /** Memory and the time to start grow with the number of blocks, so a larger cache gets larger blocks. */
-const MOST_SLOTS_BY_DEFAULT = 2 ** 26;
+const MOST_SLOTS_BY_DEFAULT = 2 ** 27;
 
-export function slotsFor(cacheBytes: number, blockBytes: number): number {
+function slotsFor(cacheBytes: number, blockBytes: number): number {
   return Math.floor((cacheBytes - HEADER_BYTES) / blockBytes);
 }
 

@@ -2,16 +2,21 @@ import { freemem, totalmem } from 'node:os';
 import { UserError } from '../base/errors.js';
 import { memoryLimitBytes } from '../base/memory-limit.js';
 import { formatSize, MIB } from '../base/units.js';
-import { engineMemoryBytes } from '../cache/engine.js';
+import { engineMemoryBytes, mostCachedBlocks } from '../cache/memory.js';
 import type { Geometry } from '../mapping/store.js';
 import { policyMemoryBytes } from '../policies/registry.js';
 
 /** Node, SQLite, the worker threads and the buffers of requests in flight. */
 const RUNTIME_BYTES = 208 * MIB;
+/** Compression fills the index only up to this share of a machine, which the database needs too, or of a cgroup. */
+const SHARE_OF_MACHINE = 0.25;
+const SHARE_OF_CGROUP = 0.8;
 const LARGEST_DEFAULT_RAM_TIER_BYTES = 256 * MIB;
 
 export interface MemoryPlan {
   readonly ramTierBytes: number;
+  /** How many blocks the cache may hold. Never fewer than fit uncompressed. */
+  readonly mostBlocks: number;
   /** All that the daemon needs with a full cache, the RAM tier included. */
   readonly neededBytes: number;
   /** The machine's memory, or the cgroup's limit if that is less. */
@@ -30,9 +35,23 @@ export function planMemory(config: MemoryChoices, geometry: Geometry, limitBytes
   const cacheBytes = geometry.slots * geometry.blockBytes;
   const defaultBytes = Math.min(LARGEST_DEFAULT_RAM_TIER_BYTES, limitBytes / 16, cacheBytes / 8);
   const ramTierBytes = config.memory.sizeBytes ?? Math.ceil(defaultBytes / MIB) * MIB;
-  const policyBytes = policyMemoryBytes(config.cache.policy, geometry.slots);
-  const neededBytes = RUNTIME_BYTES + engineMemoryBytes(geometry, ramTierBytes) + policyBytes;
-  return { ramTierBytes, neededBytes, limitBytes, freeBytes: Math.min(freemem(), limitBytes) };
+  const { slots } = geometry;
+  const bytesFor = (blocks: number): number =>
+    RUNTIME_BYTES +
+    engineMemoryBytes(geometry, blocks, ramTierBytes) +
+    policyMemoryBytes(config.cache.policy, slots, blocks);
+  const budgetBytes =
+    limitBytes < totalmem() ? limitBytes * SHARE_OF_CGROUP : limitBytes * SHARE_OF_MACHINE + ramTierBytes;
+  let mostBlocks = mostCachedBlocks(slots);
+  while (mostBlocks > slots && bytesFor(mostBlocks) > budgetBytes)
+    mostBlocks = Math.max(slots, mostBlocks - Math.ceil(slots / 32));
+  return {
+    ramTierBytes,
+    mostBlocks,
+    neededBytes: bytesFor(mostBlocks),
+    limitBytes,
+    freeBytes: Math.min(freemem(), limitBytes),
+  };
 }
 
 export function checkMemory({ neededBytes, ramTierBytes, limitBytes }: MemoryPlan): void {

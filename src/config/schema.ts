@@ -3,7 +3,7 @@ import type { z } from 'zod';
 import { MAX_VOLUMES } from '../base/block-key.js';
 import type { Warning } from '../base/errors.js';
 import { KIB, MIB, parseSize } from '../base/units.js';
-import { DEFAULT_SETTINGS, MODES, type Settings } from '../cache/types.js';
+import { COMPRESSIONS, DEFAULT_SETTINGS, MODES, type Settings } from '../cache/types.js';
 import { DEFAULT_RAM_POLICY, DEFAULT_SSD_POLICY, RAM_POLICIES, SSD_POLICIES } from '../policies/registry.js';
 import { databaseSections } from './database-section.js';
 import { tagIn } from './device-tags.js';
@@ -59,6 +59,7 @@ function cacheSection(folder: string) {
       BLOCK_SIZES.find((bytes) => bytes === parseSize(String(value))),
     ).optional(),
     mode: choice(MODES).default(DEFAULT_SETTINGS.mode),
+    compression: choice(COMPRESSIONS).default(DEFAULT_SETTINGS.compression),
     policy: choice(Object.keys(SSD_POLICIES)).default(DEFAULT_SSD_POLICY),
     profile: profile.default('ssd'),
     dirty_limit: share(1, 90).default(DEFAULT_SETTINGS.dirtyLimit),
@@ -75,6 +76,7 @@ function cacheSection(folder: string) {
     profile: cache.profile,
     settings: {
       mode: cache.mode,
+      compression: cache.compression,
       dirtyLimit: cache.dirty_limit,
       maxDirtyAgeMs: cache.max_dirty_age,
       pinLimit: cache.pin_limit,

@@ -6,6 +6,7 @@ type Keys = Record<string, (config: Config) => unknown>;
 
 const LIVE_KEYS: Keys = {
   'cache.mode': ({ cache }) => cache.settings.mode,
+  'cache.compression': ({ cache }) => cache.settings.compression,
   'cache.dirty_limit': ({ cache }) => cache.settings.dirtyLimit,
   'cache.max_dirty_age': ({ cache }) => cache.settings.maxDirtyAgeMs,
   'cache.pin_limit': ({ cache }) => cache.settings.pinLimit,

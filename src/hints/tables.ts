@@ -81,7 +81,7 @@ export class Tables {
     for (const placement of placements) {
       for (const range of rangesOf(placement)) {
         signal.throwIfAborted();
-        cachedBytes += await this.engine.cachedBytes(placement.volumeId, range);
+        cachedBytes += (await this.engine.footprint(placement.volumeId, range)).cachedBytes;
         await pause();
       }
     }

@@ -5,28 +5,25 @@ import { MIB, SECTOR_BYTES } from '../base/units.js';
 export const MAPPED = 1;
 export const DIRTY = 2;
 
-/** Entries per checkpoint segment. Part of the stored format. */
-export const SEGMENT_ENTRIES = 16_384;
-
-/** A checkpoint starts when the journal is this share of the mapping's size. */
-export const CHECKPOINT_SHARE = 1 / 8;
+/** A mapping has at most this many entries for each block that its SSD holds uncompressed. */
+const ENTRIES_PER_SLOT = 3;
 
 /** From this size, huge pages spare recovery most of its page faults, and hits their TLB misses. */
-const LARGE_COLUMN_BYTES = 8 * MIB;
+const LARGE_COLUMN_BYTES = 32 * MIB;
+
+export function mostEntries(slots: number): number {
+  return Math.min(slots * ENTRIES_PER_SLOT, 2 ** 31 - 1);
+}
 
 export function gapBytesOf(blockBytes: number): number {
   return blockBytes / SECTOR_BYTES / 8;
 }
 
 export function storedEntryBytes(blockBytes: number): number {
-  return 17 + gapBytesOf(blockBytes);
+  return 18 + gapBytesOf(blockBytes);
 }
 
-export function segmentCount(entries: number): number {
-  return Math.ceil(entries / SEGMENT_ENTRIES);
-}
-
-/** The mapping's entries, one array per field. A segment is a stretch of each array in turn, little-endian. */
+/** Entries, one array per field. Encoded, they are a stretch of each array in turn, little-endian. */
 export class Columns {
   readonly keys: Float64Array;
   readonly slots: Uint32Array;
@@ -34,11 +31,13 @@ export class Columns {
   readonly states: Uint8Array;
   /** A bit for each sector that the slot does not hold, so a whole block is all zeros. */
   readonly gaps: Uint8Array;
+  readonly shapes: Uint8Array;
   readonly gapBytes: number;
 
+  /** An entry costs no memory until it, or one near it, is used. */
   constructor(
     readonly entries: number,
-    blockBytes: number,
+    private readonly blockBytes: number,
   ) {
     this.gapBytes = gapBytesOf(blockBytes);
     this.keys = new Float64Array(entries);
@@ -46,6 +45,7 @@ export class Columns {
     this.checksums = new Uint32Array(entries);
     this.states = new Uint8Array(entries);
     this.gaps = new Uint8Array(entries * this.gapBytes);
+    this.shapes = new Uint8Array(entries);
     for (const { buffer } of this.all) if (buffer.byteLength >= LARGE_COLUMN_BYTES) native?.preferHugePages(buffer);
   }
 
@@ -64,31 +64,48 @@ export class Columns {
     }
   }
 
-  segmentBytes(index: number): number {
-    return this.stretchesOf(index).reduce((sum, stretch) => sum + stretch.length, 0);
+  copyEntry(entry: number, from: Columns, fromEntry: number): void {
+    this.keys[entry] = from.keys[fromEntry];
+    this.slots[entry] = from.slots[fromEntry];
+    this.checksums[entry] = from.checksums[fromEntry];
+    this.states[entry] = from.states[fromEntry];
+    this.shapes[entry] = from.shapes[fromEntry];
+    for (let byte = 0; byte < this.gapBytes; byte++) {
+      this.gaps[entry * this.gapBytes + byte] = from.gaps[fromEntry * this.gapBytes + byte];
+    }
   }
 
-  encodeSegment(index: number): Uint8Array {
-    return Buffer.concat(this.stretchesOf(index));
-  }
-
-  loadSegment(index: number, bytes: Uint8Array): void {
+  /** The first `count` entries, in a buffer of their own. */
+  encode(count: number): Uint8Array {
+    const bytes = new Uint8Array(count * storedEntryBytes(this.blockBytes));
     let position = 0;
-    for (const stretch of this.stretchesOf(index)) {
+    for (const stretch of this.stretches(0, count)) {
+      bytes.set(stretch, position);
+      position += stretch.length;
+    }
+    return bytes;
+  }
+
+  countIn(bytes: Uint8Array): number {
+    return bytes.length / storedEntryBytes(this.blockBytes);
+  }
+
+  /** Decodes entries to `first` and on. Columns that the bytes end before are left as they are. */
+  load(first: number, bytes: Uint8Array, count = this.countIn(bytes)): void {
+    let position = 0;
+    for (const stretch of this.stretches(first, count)) {
       stretch.set(bytes.subarray(position, position + stretch.length));
       position += stretch.length;
     }
   }
 
   private get all(): ArrayBufferView[] {
-    return [this.keys, this.slots, this.checksums, this.states, this.gaps];
+    return [this.keys, this.slots, this.checksums, this.states, this.gaps, this.shapes];
   }
 
-  private stretchesOf(index: number): Uint8Array[] {
-    const first = index * SEGMENT_ENTRIES;
-    const count = Math.min(SEGMENT_ENTRIES, this.entries - first);
+  private stretches(first: number, count: number): Uint8Array[] {
     return this.all.map((column) => {
-      const entryBytes = column.byteLength / this.entries;
+      const entryBytes = column.byteLength / Math.max(1, this.entries);
       return new Uint8Array(column.buffer, first * entryBytes, count * entryBytes);
     });
   }

@@ -2,30 +2,37 @@ import { closeSync, fsyncSync, openSync, renameSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { crc32 } from 'node:zlib';
 import Database from 'better-sqlite3';
-import { segmentCount } from './columns.js';
+import { MIB } from '../base/units.js';
+import { damaged } from './consistency.js';
+import { segmentCount } from './segment.js';
 import type { Batch, Geometry } from './store.js';
 
-export const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = 2;
 /** "TCLN", in SQLite's header. */
 const APPLICATION_ID = 0x54434c4e;
+const LOG_LIMIT_BYTES = 64 * MIB;
 
-const SCHEMA = `
+const CHECKPOINT_SCHEMA = `
   CREATE TABLE shape (
     block_bytes INTEGER NOT NULL, slots INTEGER NOT NULL, data_offset_bytes INTEGER NOT NULL,
-    checkpoint_sequence INTEGER NOT NULL, checksum INTEGER NOT NULL);
+    checkpoint_sequence INTEGER NOT NULL, folds INTEGER NOT NULL, checksum INTEGER NOT NULL);
+  CREATE TABLE segments (
+    number INTEGER PRIMARY KEY, folds INTEGER NOT NULL, checksum INTEGER NOT NULL, entries BLOB NOT NULL);
+  CREATE TABLE changes (number INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, records BLOB NOT NULL);
+  PRAGMA user_version = ${FORMAT_VERSION};`;
+const JOURNAL_SCHEMA = `
   CREATE TABLE metadata (key TEXT PRIMARY KEY, value TEXT NOT NULL, checksum INTEGER NOT NULL);
-  CREATE TABLE segments (number INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, entries BLOB NOT NULL);
   CREATE TABLE journal (
     sequence INTEGER PRIMARY KEY, trusted_sequence INTEGER NOT NULL, checksum INTEGER NOT NULL, records BLOB NOT NULL);`;
 
-/** The file is not a whole mapping of a version that this release reads. */
-class MappingFormatError extends Error {
-  constructor(
-    readonly code: 'DAMAGED' | 'NEWER',
-    message: string,
-  ) {
-    super(message);
-  }
+class NewerFormat extends Error {
+  readonly code = 'NEWER';
+}
+
+/** What the `shape` table holds. Format 1 has no folds. */
+interface Header extends Geometry {
+  readonly checkpointSequence: number;
+  readonly folds?: number;
 }
 
 type Checked<Row> = Row & { checksum: number };
@@ -36,12 +43,21 @@ function checksumOf(numbers: number[], content: Uint8Array | string = ''): numbe
   return content.length === 0 ? seed : crc32(content, seed);
 }
 
-function shapeChecksum(geometry: Geometry, checkpointSequence: number): number {
-  return checksumOf([geometry.blockBytes, geometry.slots, geometry.dataOffsetBytes, checkpointSequence]);
+function headerNumbers({ blockBytes, slots, dataOffsetBytes, checkpointSequence, folds }: Header): number[] {
+  return [blockBytes, slots, dataOffsetBytes, checkpointSequence, ...(folds === undefined ? [] : [folds])];
+}
+
+function writeHeader(sqlite: Database.Database, header: Required<Header>): void {
+  const numbers = headerNumbers(header);
+  sqlite
+    .prepare(
+      'REPLACE INTO shape (rowid, block_bytes, slots, data_offset_bytes, checkpoint_sequence, folds, checksum) VALUES (1, ?, ?, ?, ?, ?, ?)',
+    )
+    .run(...numbers, checksumOf(numbers));
 }
 
 function expectIntact(isIntact: boolean, part: string): asserts isIntact {
-  if (!isIntact) throw new MappingFormatError('DAMAGED', `${part} is missing or fails its checksum`);
+  if (!isIntact) throw damaged(`${part} is missing or fails its checksum`);
 }
 
 export function syncPath(path: string): void {
@@ -56,21 +72,25 @@ export function syncPath(path: string): void {
 /** The mapping's tables, read and written synchronously. */
 export class MappingDatabase {
   readonly geometry: Geometry;
-  /** The segments include every batch up to this one. */
+  /** The segments and their changes include every batch up to this one. */
   checkpointSequence: number;
+  /** How often the journal has been sorted into `changes`. Each time gives every segment a row. */
+  folds: number;
+  isFormat1: boolean;
   private readonly statements = new Map<string, Database.Statement>();
 
   private constructor(private readonly sqlite: Database.Database) {
-    const shape = this.statement(
-      `SELECT block_bytes AS blockBytes, slots, data_offset_bytes AS dataOffsetBytes,
-         checkpoint_sequence AS checkpointSequence, checksum FROM shape`,
-    ).get() as Checked<Geometry & { checkpointSequence: number }> | undefined;
-    expectIntact(
-      shape !== undefined && shape.checksum === shapeChecksum(shape, shape.checkpointSequence),
-      'its header',
-    );
-    this.geometry = { blockBytes: shape.blockBytes, slots: shape.slots, dataOffsetBytes: shape.dataOffsetBytes };
-    this.checkpointSequence = shape.checkpointSequence;
+    const header = sqlite
+      .prepare(
+        `SELECT *, block_bytes AS blockBytes, data_offset_bytes AS dataOffsetBytes,
+           checkpoint_sequence AS checkpointSequence FROM shape`,
+      )
+      .get() as Checked<Header> | undefined;
+    expectIntact(header !== undefined && header.checksum === checksumOf(headerNumbers(header)), 'its header');
+    this.geometry = { blockBytes: header.blockBytes, slots: header.slots, dataOffsetBytes: header.dataOffsetBytes };
+    this.checkpointSequence = header.checkpointSequence;
+    this.folds = header.folds ?? 0;
+    this.isFormat1 = header.folds === undefined;
   }
 
   /** Builds the file aside and renames it into place. */
@@ -81,13 +101,11 @@ export class MappingDatabase {
     const sqlite = new Database(draftPath);
     try {
       sqlite.transaction(() => {
-        sqlite.exec(`PRAGMA application_id = ${APPLICATION_ID}; PRAGMA user_version = ${FORMAT_VERSION}; ${SCHEMA}`);
-        sqlite
-          .prepare('INSERT INTO shape VALUES (?, ?, ?, 0, ?)')
-          .run(geometry.blockBytes, geometry.slots, geometry.dataOffsetBytes, shapeChecksum(geometry, 0));
+        sqlite.exec(`PRAGMA application_id = ${APPLICATION_ID}; ${CHECKPOINT_SCHEMA} ${JOURNAL_SCHEMA}`);
+        writeHeader(sqlite, { ...geometry, checkpointSequence: 0, folds: 0 });
         const draft = new MappingDatabase(sqlite);
         const nothing = new Uint8Array(0);
-        for (let index = 0; index < segmentCount(geometry.slots); index++) draft.writeSegment(index, nothing);
+        for (let index = 0; index < segmentCount(geometry); index++) draft.writeSegment(index, nothing);
         draft.writeBatch({ sequence: 1, trustedSequence: 0, records: nothing });
         for (const [key, value] of Object.entries(metadata)) draft.writeMetadata(key, value);
       })();
@@ -110,10 +128,12 @@ export class MappingDatabase {
       sqlite.pragma('locking_mode = EXCLUSIVE');
       expectIntact(sqlite.pragma('application_id', { simple: true }) === APPLICATION_ID, 'its header');
       const version = sqlite.pragma('user_version', { simple: true }) as number;
-      if (version > FORMAT_VERSION) throw new MappingFormatError('NEWER', `format version ${version}`);
+      if (version > FORMAT_VERSION) throw new NewerFormat(`format version ${version}`);
       // Commits stay unsynced until the store syncs the log; SQLite syncs only around its own checkpoints.
       sqlite.pragma('journal_mode = WAL');
       sqlite.pragma('synchronous = NORMAL');
+      // A migration logs the whole mapping at once.
+      sqlite.pragma(`journal_size_limit = ${LOG_LIMIT_BYTES}`);
       // What a killed process left in the page cache is made durable before anything is built on it.
       sqlite.pragma('wal_checkpoint(RESTART)');
       return new MappingDatabase(sqlite);
@@ -134,8 +154,48 @@ export class MappingDatabase {
     else this.statement('REPLACE INTO metadata VALUES (?, ?, ?)').run(key, value, crc32(`${key}\0${value}`));
   }
 
+  /** Its entries, and the records of each fold that they do not include yet. */
+  readSegment(index: number): { entries: Uint8Array; changes: Uint8Array[] } {
+    const row = this.statement('SELECT folds, checksum, entries FROM segments WHERE number = ?').get(index) as
+      | Checked<{ folds: number; entries: Uint8Array }>
+      | undefined;
+    const part = `checkpoint segment ${index}`;
+    expectIntact(row !== undefined && row.checksum === checksumOf([index, row.folds], row.entries), part);
+    const changes = this.changeRows(index, row.folds).map((number) => {
+      const change = this.statement('SELECT checksum, records FROM changes WHERE number = ?').get(number) as
+        | Checked<{ records: Uint8Array }>
+        | undefined;
+      expectIntact(change !== undefined && change.checksum === checksumOf([number], change.records), `part of ${part}`);
+      return change.records;
+    });
+    return { entries: row.entries, changes };
+  }
+
+  /** The entries include every fold so far. */
+  replaceSegment(index: number, entries: Uint8Array): void {
+    this.atomically(() => {
+      const folds = this.statement('SELECT folds FROM segments WHERE number = ?').pluck().get(index) as number;
+      for (const number of this.changeRows(index, folds)) {
+        this.statement('DELETE FROM changes WHERE number = ?').run(number);
+      }
+      this.writeSegment(index, entries);
+    });
+  }
+
+  /** The row counts from `finishFold` on. Until then a fold that starts over replaces it. */
+  writeNextChanges(index: number, records: Uint8Array): void {
+    const number = this.folds * segmentCount(this.geometry) + index;
+    this.statement('REPLACE INTO changes VALUES (?, ?, ?)').run(number, checksumOf([number], records), records);
+  }
+
+  finishFold(checkpointSequence: number): void {
+    writeHeader(this.sqlite, { ...this.geometry, checkpointSequence, folds: this.folds + 1 });
+    this.checkpointSequence = checkpointSequence;
+    this.folds++;
+  }
+
   /** Empty for a segment that has never held an entry. */
-  readSegment(index: number): Uint8Array {
+  readFormat1Segment(index: number): Uint8Array {
     const row = this.statement('SELECT checksum, entries FROM segments WHERE number = ?').get(index) as
       | Checked<{ entries: Uint8Array }>
       | undefined;
@@ -143,8 +203,18 @@ export class MappingDatabase {
     return row.entries;
   }
 
-  writeSegment(index: number, entries: Uint8Array): void {
-    this.statement('REPLACE INTO segments VALUES (?, ?, ?)').run(index, checksumOf([index], entries), entries);
+  /** Replaces a checkpoint of format 1, and then has the batches after it rewritten, all or nothing. */
+  upgrade(checkpointSequence: number, segments: Iterable<Uint8Array>, rewriteTail: () => void): void {
+    this.atomically(() => {
+      this.sqlite.exec(`DROP TABLE shape; DROP TABLE segments; ${CHECKPOINT_SCHEMA}`);
+      writeHeader(this.sqlite, { ...this.geometry, checkpointSequence, folds: 0 });
+      let index = 0;
+      for (const entries of segments) this.writeSegment(index++, entries);
+      this.statement('DELETE FROM journal WHERE sequence <= ?').run(checkpointSequence);
+      rewriteTail();
+    });
+    this.checkpointSequence = checkpointSequence;
+    this.isFormat1 = false;
   }
 
   /** The newest batch's numbers, and the journal's size. */
@@ -177,16 +247,8 @@ export class MappingDatabase {
     this.statement('REPLACE INTO journal VALUES (?, ?, ?, ?)').run(sequence, trustedSequence, checksum, records);
   }
 
-  writeBatchesAtomically(batches: readonly Batch[]): void {
-    this.sqlite.transaction(() => {
-      for (const batch of batches) this.writeBatch(batch);
-    })();
-  }
-
-  advanceCheckpoint(sequence: number): void {
-    const checksum = shapeChecksum(this.geometry, sequence);
-    this.statement('UPDATE shape SET checkpoint_sequence = ?, checksum = ?').run(sequence, checksum);
-    this.checkpointSequence = sequence;
+  atomically(changes: () => void): void {
+    this.sqlite.transaction(changes)();
   }
 
   /** Deletes up to `count` batches that the checkpoint includes, and says whether there were any. */
@@ -197,6 +259,17 @@ export class MappingDatabase {
 
   close(): void {
     this.sqlite.close();
+  }
+
+  private writeSegment(index: number, entries: Uint8Array): void {
+    const checksum = checksumOf([index, this.folds], entries);
+    this.statement('REPLACE INTO segments VALUES (?, ?, ?, ?)').run(index, this.folds, checksum, entries);
+  }
+
+  /** The numbers of a segment's rows in `changes`, from a fold on. */
+  private changeRows(index: number, firstFold: number): number[] {
+    const segments = segmentCount(this.geometry);
+    return Array.from({ length: this.folds - firstFold }, (_, fold) => (firstFold + fold) * segments + index);
   }
 
   private statement(sql: string): Database.Statement {

@@ -1,6 +1,6 @@
 import { SharedRun } from '../base/shared-run.js';
 import type { Columns } from './columns.js';
-import { DROP, dirtyEntriesIn, MARK_CLEAN, RecordWriter } from './records.js';
+import { DROP, dirtyKeysIn, MARK_CLEAN, RecordWriter } from './records.js';
 import type { Recovered } from './recovery.js';
 import type { Batch, MappingStore } from './store.js';
 
@@ -63,12 +63,12 @@ export class Journal {
   }
 
   recordDrop(entry: number): void {
-    this.open.short(DROP, entry);
+    this.open.short(DROP, this.columns.keys[entry]);
     this.noteRecord();
   }
 
   recordClean(entry: number): void {
-    this.open.short(MARK_CLEAN, entry);
+    this.open.short(MARK_CLEAN, this.columns.keys[entry]);
     this.noteRecord();
   }
 
@@ -95,10 +95,10 @@ export class Journal {
     await this.synced(this.appendedSequence);
   }
 
-  /** The entries whose writes a failed flush of the cache device may have lost. */
-  untrustedDirtyEntries(): number[] {
+  /** The blocks whose writes a failed flush of the cache device may have lost. */
+  untrustedDirtyKeys(): number[] {
     const allRecords = [...this.untrusted.map((batch) => batch.records), this.open.view()];
-    return allRecords.flatMap((records) => dirtyEntriesIn(records, this.columns.gapBytes));
+    return allRecords.flatMap((records) => dirtyKeysIn(records, this.columns.gapBytes));
   }
 
   private async declared(sequence: number): Promise<void> {

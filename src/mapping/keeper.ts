@@ -1,8 +1,10 @@
-import { MIB } from '../base/units.js';
-import { checkpointSteps } from './checkpoint.js';
-import { CHECKPOINT_SHARE, storedEntryBytes } from './columns.js';
+import { Checkpoint, journalLimitBytes } from './checkpoint.js';
+import { checkBatch } from './consistency.js';
 import { MappingDatabase } from './database.js';
+import { Format1Mapping, migrateFormat1 } from './format-1.js';
+import { segmentCount } from './segment.js';
 import type { Batch, Geometry } from './store.js';
+import { type MappedBlocks, summarize } from './summary.js';
 
 /** Loading a row costs about as much as replaying this many bytes of records. */
 const ROW_WEIGHT_BYTES = 256;
@@ -13,12 +15,12 @@ export interface Opened {
   readonly geometry: Geometry;
   readonly metadata: Map<string, string>;
   readonly sequence: number;
-  readonly checkpointSequence: number;
 }
 
 /** Owns the database on the mapping's thread, and checkpoints it between the main thread's calls. */
 export class MappingKeeper {
   private readonly database: MappingDatabase;
+  private readonly checkpoint: Checkpoint;
   private readonly journalLimitBytes: number;
   private sequence: number;
   private trustedSequence: number;
@@ -32,28 +34,38 @@ export class MappingKeeper {
     this.sequence = extent.sequence;
     this.trustedSequence = extent.trustedSequence;
     this.recordBytes = extent.recordBytes;
-    // A checkpoint may rewrite every segment, so the journal grows with the mapping.
-    const { slots, blockBytes } = this.database.geometry;
-    this.journalLimitBytes = Math.max(2 * MIB, slots * storedEntryBytes(blockBytes) * CHECKPOINT_SHARE);
+    this.checkpoint = new Checkpoint(this.database);
+    this.journalLimitBytes = journalLimitBytes(this.database.geometry);
   }
 
   describe(): Opened {
-    const { geometry, checkpointSequence } = this.database;
-    return { geometry, metadata: this.database.readMetadata(), sequence: this.sequence, checkpointSequence };
+    return { geometry: this.database.geometry, metadata: this.database.readMetadata(), sequence: this.sequence };
+  }
+
+  /** Counts by volume id, and changes nothing. The unflushed tail counts as it stands. */
+  summarize(): Map<number, MappedBlocks> {
+    const { database } = this;
+    if (!database.isFormat1) return summarize(this.allSegments(), database.geometry.blockBytes);
+    const old = new Format1Mapping(database);
+    old.replay(this.sequence);
+    return summarize(old.segments(), database.geometry.blockBytes);
+  }
+
+  /** The first step of a start, which brings an older format up to date. */
+  readTail(): Batch[] {
+    const { database } = this;
+    if (database.isFormat1) {
+      migrateFormat1(database);
+      this.recordBytes = database.journalExtent().recordBytes;
+    }
+    this.checkpoint.sortJournal(this.trustedSequence);
+    const tail = database.readBatches(this.trustedSequence + 1, Math.max(1, this.sequence - this.trustedSequence));
+    for (const batch of tail) checkBatch(batch, database.geometry.blockBytes);
+    return tail;
   }
 
   readSegment(index: number): Uint8Array {
-    return this.database.readSegment(index);
-  }
-
-  /** In one buffer, as thousands of small ones cross between threads slowly. */
-  readBatches(firstSequence: number, count: number): { trusted: number[]; lengths: number[]; records: Uint8Array } {
-    const batches = this.database.readBatches(firstSequence, count);
-    return {
-      trusted: batches.map((batch) => batch.trustedSequence),
-      lengths: batches.map((batch) => batch.records.length),
-      records: Buffer.concat(batches.map((batch) => batch.records)),
-    };
+    return this.checkpoint.readSegment(index, this.sequence);
   }
 
   append(sequence: number, trustedSequence: number, records: Uint8Array): void {
@@ -65,7 +77,9 @@ export class MappingKeeper {
   }
 
   resolveTail(rewritten: readonly Batch[], seal: Batch): void {
-    this.database.writeBatchesAtomically([...rewritten, seal]);
+    this.database.atomically(() => {
+      for (const batch of [...rewritten, seal]) this.database.writeBatch(batch);
+    });
     this.sequence = seal.sequence;
     this.trustedSequence = seal.trustedSequence;
   }
@@ -79,6 +93,10 @@ export class MappingKeeper {
     this.database.close();
   }
 
+  private *allSegments(): Generator<Uint8Array> {
+    for (let index = 0; index < segmentCount(this.database.geometry); index++) yield this.readSegment(index);
+  }
+
   private get journalBytes(): number {
     return this.recordBytes + (this.sequence - this.database.checkpointSequence) * ROW_WEIGHT_BYTES;
   }
@@ -87,19 +105,19 @@ export class MappingKeeper {
     if (this.isCheckpointing || this.journalBytes < this.journalLimitBytes) return;
     if (this.trustedSequence <= this.database.checkpointSequence) return;
     this.isCheckpointing = true;
-    const steps = checkpointSteps(this.database, this.trustedSequence);
+    const steps = this.checkpoint.foldSteps(this.trustedSequence, (foldedBytes) => {
+      this.recordBytes -= foldedBytes;
+    });
     const step = (): void => {
       if (this.isClosed) return;
       try {
         const startMs = performance.now();
-        const result = steps.next();
-        if (!result.done) {
+        if (!steps.next().done) {
           // Half of the time is left to hits and their disk, unless the journal is outgrowing the checkpoint.
           if (this.journalBytes > BEHIND_FACTOR * this.journalLimitBytes) setImmediate(step);
           else setTimeout(step, performance.now() - startMs);
           return;
         }
-        this.recordBytes -= result.value;
         this.isCheckpointing = false;
       } catch {
         // The journal still holds everything. A lasting fault fails the appends too, which raises the alarm.

@@ -2,17 +2,23 @@ import { freeBuffer } from '../base/free-buffer.js';
 import { type Columns, DIRTY, MAPPED } from './columns.js';
 
 /*
- * A record is a type (u8) and an entry (u32), little-endian. The two SET types go on with the slot (u32), its
- * checksum (u32), the block key (f64) and the gap bits. Replaying records over a later state of the same entries
- * ends in the same state, which lets a checkpoint be written one segment at a time.
+ * A record is a type (u8) and a block key (f64), little-endian. The two SET types go on with the slot (u32), its
+ * checksum (u32), the shape (u8) and the gap bits.
  */
-const SET_CLEAN = 1;
+export const SET_CLEAN = 1;
 export const SET_DIRTY = 2;
 export const DROP = 3;
 export const MARK_CLEAN = 4;
+/** What recovery puts in place of a torn write. */
+export const DROP_IF_CLEAN = 5;
 
-const SHORT_BYTES = 5;
-const SET_BYTES = 21;
+const SHORT_BYTES = 9;
+const SET_BYTES = 18;
+const WORTH_FREEING_BYTES = 65_536;
+
+export function setRecordBytes(gapBytes: number): number {
+  return SET_BYTES + gapBytes;
+}
 
 export class RecordWriter {
   private bytes = Buffer.alloc(256);
@@ -20,17 +26,18 @@ export class RecordWriter {
 
   set(columns: Columns, entry: number): void {
     const { gapBytes } = columns;
-    const start = this.begin(columns.states[entry] & DIRTY ? SET_DIRTY : SET_CLEAN, entry, SET_BYTES + gapBytes);
-    this.bytes.writeUInt32LE(columns.slots[entry], start + 5);
-    this.bytes.writeUInt32LE(columns.checksums[entry], start + 9);
-    this.bytes.writeDoubleLE(columns.keys[entry], start + 13);
+    const type = columns.states[entry] & DIRTY ? SET_DIRTY : SET_CLEAN;
+    const start = this.begin(type, columns.keys[entry], SET_BYTES + gapBytes);
+    this.bytes.writeUInt32LE(columns.slots[entry], start + 9);
+    this.bytes.writeUInt32LE(columns.checksums[entry], start + 13);
+    this.bytes[start + 17] = columns.shapes[entry];
     for (let byte = 0; byte < gapBytes; byte++) {
       this.bytes[start + SET_BYTES + byte] = columns.gaps[entry * gapBytes + byte];
     }
   }
 
-  short(type: typeof DROP | typeof MARK_CLEAN, entry: number): void {
-    this.begin(type, entry, SHORT_BYTES);
+  short(type: typeof DROP | typeof MARK_CLEAN | typeof DROP_IF_CLEAN, key: number): void {
+    this.begin(type, key, SHORT_BYTES);
   }
 
   /** Adds the record that the reader stands on. */
@@ -54,13 +61,13 @@ export class RecordWriter {
 
   /** Gives up its memory. It cannot be used again. */
   dispose(): void {
-    freeBuffer(this.bytes);
+    if (this.bytes.length >= WORTH_FREEING_BYTES) freeBuffer(this.bytes);
   }
 
-  private begin(type: number, entry: number, recordBytes: number): number {
+  private begin(type: number, key: number, recordBytes: number): number {
     const start = this.grow(recordBytes);
     this.bytes[start] = type;
-    this.bytes.writeUInt32LE(entry, start + 1);
+    this.bytes.writeDoubleLE(key, start + 1);
     return start;
   }
 
@@ -68,7 +75,7 @@ export class RecordWriter {
     if (this.length + recordBytes > this.bytes.length) {
       const larger = Buffer.alloc(Math.ceil(this.bytes.length * 1.5));
       larger.set(this.bytes);
-      freeBuffer(this.bytes);
+      this.dispose();
       this.bytes = larger;
     }
     this.length += recordBytes;
@@ -80,7 +87,7 @@ export class RecordWriter {
 export class RecordReader {
   private readonly view: DataView;
   type = 0;
-  entry = 0;
+  key = 0;
   start = 0;
   end = 0;
 
@@ -95,7 +102,7 @@ export class RecordReader {
     if (this.end >= this.bytes.length) return false;
     this.start = this.end;
     this.type = this.bytes[this.start];
-    this.entry = this.view.getUint32(this.start + 1, true);
+    this.key = this.view.getFloat64(this.start + 1, true);
     this.end = this.start + (this.isSet ? SET_BYTES + this.gapBytes : SHORT_BYTES);
     return true;
   }
@@ -105,50 +112,46 @@ export class RecordReader {
   }
 
   get slot(): number {
-    return this.view.getUint32(this.start + 5, true);
-  }
-
-  get checksum(): number {
     return this.view.getUint32(this.start + 9, true);
   }
 
-  get key(): number {
-    return this.view.getFloat64(this.start + 13, true);
+  get checksum(): number {
+    return this.view.getUint32(this.start + 13, true);
   }
 
+  get shape(): number {
+    return this.bytes[this.start + 17];
+  }
+
+  /** The entry has the record's key. */
   applyTo(columns: Columns, entry: number): void {
     if (!this.isSet) {
-      columns.states[entry] &= this.type === DROP ? 0 : MAPPED;
+      if (this.type === MARK_CLEAN) columns.states[entry] &= MAPPED;
+      else if (this.type === DROP || columns.states[entry] === MAPPED) columns.states[entry] = 0;
       return;
     }
     columns.states[entry] = this.type === SET_DIRTY ? MAPPED | DIRTY : MAPPED;
     columns.slots[entry] = this.slot;
     columns.checksums[entry] = this.checksum;
-    columns.keys[entry] = this.key;
+    columns.shapes[entry] = this.shape;
     for (let byte = 0; byte < this.gapBytes; byte++) {
       columns.gaps[entry * this.gapBytes + byte] = this.bytes[this.start + SET_BYTES + byte];
     }
   }
 }
 
-/** `firstEntry`: the entry that the columns start at. */
-export function applyRecords(columns: Columns, records: Uint8Array, firstEntry = 0): void {
-  const reader = new RecordReader(records, columns.gapBytes);
-  while (reader.next()) reader.applyTo(columns, reader.entry - firstEntry);
-}
-
-/** Whether the bytes are whole records, of known types and for entries that exist. */
-export function areWellFormed(records: Uint8Array, { entries, gapBytes }: Columns): boolean {
+/** Whether the bytes are whole records of known types. */
+export function areWellFormed(records: Uint8Array, gapBytes: number): boolean {
   const reader = new RecordReader(records, gapBytes);
   while (reader.end + SHORT_BYTES <= records.length && reader.next()) {
-    if (reader.type < SET_CLEAN || reader.type > MARK_CLEAN || reader.entry >= entries) return false;
+    if (reader.type < SET_CLEAN || reader.type > DROP_IF_CLEAN) return false;
   }
   return reader.end === records.length;
 }
 
-export function dirtyEntriesIn(records: Uint8Array, gapBytes: number): number[] {
-  const entries: number[] = [];
+export function dirtyKeysIn(records: Uint8Array, gapBytes: number): number[] {
+  const keys: number[] = [];
   const reader = new RecordReader(records, gapBytes);
-  while (reader.next()) if (reader.type === SET_DIRTY) entries.push(reader.entry);
-  return entries;
+  while (reader.next()) if (reader.type === SET_DIRTY) keys.push(reader.key);
+  return keys;
 }

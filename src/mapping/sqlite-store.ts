@@ -4,17 +4,14 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
-import { freeBuffer } from '../base/free-buffer.js';
 import { packagePath } from '../base/package-path.js';
-import { segmentCount } from './columns.js';
 import { DAMAGE_REMEDY } from './consistency.js';
 import { FORMAT_VERSION, MappingDatabase, syncPath } from './database.js';
 import type { MappingKeeper, Opened } from './keeper.js';
 import type { KeeperReply } from './keeper-thread.js';
-import type { Batch, Geometry, MappingStore, MappingVisitor } from './store.js';
-
-const BATCHES_PER_READ = 4096;
-const SEGMENTS_AHEAD = 8;
+import { segmentCount } from './segment.js';
+import type { Batch, Geometry, MappingStore } from './store.js';
+import type { MappedBlocks } from './summary.js';
 
 /** Calls the keeper on its own thread, so that a slow state disk never stalls a hit. */
 class KeeperLink {
@@ -82,9 +79,14 @@ function asUserError(error: unknown): UserError {
   return new UserError(`Cannot use ${messageOf(error)}.`, remedy);
 }
 
+function throwUserError(error: unknown): never {
+  throw asUserError(error);
+}
+
 /** The mapping in an SQLite file, with a small key-value table for the layers above. */
 export class SqliteStore implements MappingStore {
   readonly geometry: Geometry;
+  readonly segments: number;
   durableSequence: number;
   private appendedSequence: number;
   private syncFailure: IoError | undefined;
@@ -96,6 +98,7 @@ export class SqliteStore implements MappingStore {
     private readonly log: FileHandle,
   ) {
     this.geometry = opened.geometry;
+    this.segments = segmentCount(opened.geometry);
     this.durableSequence = this.appendedSequence = opened.sequence;
   }
 
@@ -132,13 +135,16 @@ export class SqliteStore implements MappingStore {
     await this.sync();
   }
 
-  async load(visitor: MappingVisitor): Promise<void> {
-    try {
-      await this.loadSegments(visitor);
-      await this.loadBatches(visitor);
-    } catch (error) {
-      throw asUserError(error);
-    }
+  summarize(): Promise<Map<number, MappedBlocks>> {
+    return this.keeper.call('summarize').catch(throwUserError);
+  }
+
+  readTail(): Promise<Batch[]> {
+    return this.keeper.call('readTail').catch(throwUserError);
+  }
+
+  readSegment(index: number): Promise<Uint8Array> {
+    return this.keeper.call('readSegment', index).catch(throwUserError);
   }
 
   async append({ sequence, trustedSequence, records }: Batch): Promise<void> {
@@ -183,33 +189,5 @@ export class SqliteStore implements MappingStore {
       throw this.syncFailure;
     }
     this.durableSequence = sequence;
-  }
-
-  private async loadSegments(visitor: MappingVisitor): Promise<void> {
-    const count = segmentCount(this.geometry.slots);
-    let next = 0;
-    const loadRest = async (): Promise<void> => {
-      while (next < count) {
-        const index = next++;
-        const bytes = await this.keeper.call('readSegment', index);
-        if (bytes.length === 0) continue;
-        visitor.segment(index, bytes);
-        freeBuffer(bytes);
-      }
-    };
-    await Promise.all(Array.from({ length: SEGMENTS_AHEAD }, loadRest));
-  }
-
-  private async loadBatches(visitor: MappingVisitor): Promise<void> {
-    const { checkpointSequence, sequence: last } = await this.keeper.call('describe');
-    for (let first = checkpointSequence + 1; first <= last; first += BATCHES_PER_READ) {
-      const page = await this.keeper.call('readBatches', first, Math.min(BATCHES_PER_READ, last - first + 1));
-      let position = 0;
-      page.lengths.forEach((length, index) => {
-        const records = page.records.subarray(position, position + length);
-        visitor.batch({ sequence: first + index, trustedSequence: page.trusted[index], records });
-        position += length;
-      });
-    }
   }
 }

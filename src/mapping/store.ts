@@ -2,9 +2,9 @@
 export interface Geometry {
   /** A power of two from 4 KiB to 64 KiB. */
   readonly blockBytes: number;
-  /** How many blocks the cache device holds. The mapping has as many entries. */
+  /** How many blocks the cache device holds uncompressed. */
   readonly slots: number;
-  /** Where slot 0 starts on the cache device. */
+  /** Where the first slot starts on the cache device. */
   readonly dataOffsetBytes: number;
 }
 
@@ -17,21 +17,21 @@ export interface Batch {
   readonly records: Uint8Array;
 }
 
-/** Receives a stored mapping: every non-empty checkpoint segment, then the journal's batches in order. */
-export interface MappingVisitor {
-  /** `bytes` is valid only during the call. */
-  segment(index: number, bytes: Uint8Array): void;
-  batch(batch: Batch): void;
-}
-
-/** Where the mapping lives. After a power cut it holds a prefix of the appended batches: at least those synced. */
+/**
+ * Where the mapping lives. After a power cut it holds a prefix of the appended batches: at least those synced.
+ * Reading rejects with a `UserError` if anything is missing or damaged.
+ */
 export interface MappingStore {
-  /** Rejects with a `UserError` if anything is missing or damaged. The newest batch is always visited. */
-  load(visitor: MappingVisitor): Promise<void>;
+  /** How many segments `segmentOf` spreads the keys over. */
+  readonly segments: number;
+  /** The batches that no batch calls trusted, in order. The newest is always one. */
+  readTail(): Promise<Batch[]>;
+  /** Atomically and durably replaces the records of batches in the tail, and appends `seal`. */
+  resolveTail(rewritten: readonly Batch[], seal: Batch): Promise<void>;
+  /** A segment's entries after every appended batch, as `Columns` encodes them. The caller owns the bytes. */
+  readSegment(index: number): Promise<Uint8Array>;
   /** Once this resolves, the batch survives the death of the process. If it fails, nothing was stored. */
   append(batch: Batch): Promise<void>;
   /** Makes the finished appends durable. */
   sync(): Promise<void>;
-  /** Atomically and durably replaces the records of stored batches, and appends `seal`. */
-  resolveTail(rewritten: readonly Batch[], seal: Batch): Promise<void>;
 }

@@ -200,12 +200,12 @@ test.each([
     );
     expect(await rig.engine.ranges(0, 'dirty')).toEqual([{ offsetBytes: MIB + 5 * BLOCK, lengthBytes: dirtyBytes }]);
     expect(await rig.atHome(2 * MIB - PAGE)).toEqual(filled(7));
-    expect(await rig.read(MIB, MIB)).toEqual(filled(7, MIB));
+    expect(filled(7, MIB).equals(await rig.read(MIB, MIB))).toBe(true);
     mend();
     await rig.wait(3000);
     expect(rig.status().dirtyBlocks).toBeLessThanOrEqual(Math.max(0, dirtyBytes / BLOCK - 1));
     await rig.engine.drain();
-    expect(await rig.atHome(MIB, MIB)).toEqual(filled(7, MIB));
+    expect(filled(7, MIB).equals(await rig.atHome(MIB, MIB))).toBe(true);
   }),
 );
 

@@ -52,6 +52,6 @@ test.each([
     expect(rig.status().cachedBlocks).toBe(0);
     await rig.read(100 * MIB);
     await rig.wait(100);
-    expect(await rig.engine.cachedBytes(0, { offsetBytes: 100 * MIB, lengthBytes: PAGE })).toBe(PAGE);
+    expect((await rig.engine.footprint(0, { offsetBytes: 100 * MIB, lengthBytes: PAGE })).cachedBytes).toBe(PAGE);
   }),
 );

@@ -137,13 +137,13 @@ test('pinned blocks outlast any traffic, up to the pin limit, until they are unp
       for (let step = 0; step < 160; step++) await rig.read((100 + step) * MIB, 256 * KIB);
     };
     await rig.engine.warm(0, range);
-    expect(await rig.engine.cachedBytes(0, range)).toBe(8 * MIB);
+    expect((await rig.engine.footprint(0, range)).cachedBytes).toBe(8 * MIB);
     await scan();
-    expect(await rig.engine.cachedBytes(0, range)).toBe(3.5 * MIB);
+    expect((await rig.engine.footprint(0, range)).cachedBytes).toBe(3.5 * MIB);
     priority = 0;
     await rig.engine.refreshPins();
     await scan();
-    expect(await rig.engine.cachedBytes(0, range)).toBe(0);
+    expect((await rig.engine.footprint(0, range)).cachedBytes).toBe(0);
   });
 });
 

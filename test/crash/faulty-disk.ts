@@ -6,6 +6,8 @@ export class FaultyDisk {
   /** Chances per operation. */
   faults = { read: 0, write: 0, flush: 0 };
   failedFlushes = 0;
+  /** A write of part of one could tear the rest. */
+  physicalSectorBytes = SECTOR;
   #durable = new Map();
   #visible = new Map();
   #unsynced = [];
@@ -25,6 +27,9 @@ export class FaultyDisk {
       await life.operate(this.typicalMs, () => {
         record.stamps = stampsNow().map((stamp) => (fails && this.random.chance(0.5) ? undefined : stamp));
         this.#check(offsetBytes, record.stamps.length * SECTOR);
+        if ((offsetBytes | (record.stamps.length * SECTOR)) % this.physicalSectorBytes !== 0) {
+          this.misuse ??= `a write at ${offsetBytes} covers part of a physical sector`;
+        }
         this.#unsynced.push(record);
         this.#apply(record, this.#visible, 1);
       });

@@ -5,8 +5,8 @@ import { INJECTED } from './life.js';
 export class FaultyStore extends MemoryStore {
   faults = { append: 0, sync: 0 };
 
-  constructor(geometry, random) {
-    super(geometry);
+  constructor(geometry, random, segments) {
+    super(geometry, segments);
     this.random = random;
   }
 
@@ -16,7 +16,9 @@ export class FaultyStore extends MemoryStore {
       return effect();
     };
     return {
-      load: (visitor) => life.operate(0.1, () => this.load(visitor)),
+      segments: this.segments,
+      readTail: () => life.operate(0.1, () => this.readTail()),
+      readSegment: (index) => life.operate(this.random.pick([0.1, 10]), () => this.readSegment(index)),
       append: (batch) =>
         life.operate(
           0.05,

@@ -16,13 +16,14 @@ const FAULTS = [
 
 /** Everything about a run that is fixed by its seed. Caches are tiny, so that every request meets pressure. */
 export function drawScenario(random) {
-  const blockBytes = random.pick([4 * KIB, 4 * KIB, 4 * KIB, 16 * KIB]);
+  const blockBytes = random.pick([4 * KIB, 4 * KIB, 4 * KIB, 4 * KIB, 8 * KIB, 16 * KIB]);
   const slots = random.pick([12, 24, 48, 96]);
   const fixedMode = random.pick([undefined, undefined, 'write-back', 'write-back', 'write-back', ...MODES]);
   const faults = new Set(random.chance(0.5) ? [] : [random.pick(FAULTS)]);
   if (faults.size > 0 && random.chance(0.2)) faults.add(random.pick(FAULTS));
   return {
     geometry: { blockBytes, slots, dataOffsetBytes: 0 },
+    segments: random.pick([1, 3, 8]),
     fixedMode,
     faults,
     hasHints: random.chance(0.4),
@@ -47,6 +48,7 @@ export function drawSettings(random, scenario) {
     mode: scenario.fixedMode ?? random.pick(['write-back', ...MODES]),
     dirtyLimit: random.pick([0.1, 0.6, 0.6, 1]),
     maxDirtyAgeMs: random.pick([80, 80, 60_000]),
+    compression: random.pick(['auto', 'auto', 'auto', 'off']),
     pinLimit: random.pick([0.1, 0.5, 1]),
     // The first stops write-back writes within a run, and the second only copies.
     writeLimit: random.chance(0.1) ? random.pick([4, 24]) : undefined,

@@ -6,6 +6,7 @@ import { Clients } from './clients.js';
 import { FaultyDisk } from './faulty-disk.js';
 import { FaultyStore } from './faulty-store.js';
 import { Life } from './life.js';
+import { ModelledCodec } from './modelled-codec.js';
 import { Reference } from './reference.js';
 import { drawPolicies, drawScenario, drawSettings } from './scenario.js';
 
@@ -25,7 +26,9 @@ class World {
     this.scenario = drawScenario(random);
     const { geometry, volumes } = this.scenario;
     this.ssd = new FaultyDisk(geometry.slots * geometry.blockBytes, 0.2, random, () => 0);
-    this.store = new FaultyStore(geometry, random);
+    this.store = new FaultyStore(geometry, random, this.scenario.segments);
+    this.ssd.physicalSectorBytes = 4096;
+    this.codec = new ModelledCodec(random);
     this.volumes = volumes.map((volume) => {
       const reference = new Reference(volume.id * 100, !this.scenario.faults.has('volume-flush'));
       const disk = new FaultyDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
@@ -85,6 +88,9 @@ class World {
       volumes: this.volumes.map(({ id, disk }) => ({ id, name: `volume${id}`, device: disk.deviceFor(life) })),
       settings: drawSettings(random, scenario),
       memoryBytes: scenario.memoryBytes,
+      codec: this.codec.codecFor(life),
+      mostBlocks: random.pick([undefined, undefined, scenario.geometry.slots]),
+      segmentsBeforeServing: random.pick([0, 1, scenario.segments]),
       // The daemon makes clients attach anew, so to them it is a power cut.
       onRollBack: (volumeId) =>
         life.operate(0.5, () => this.volumes.find(({ id }) => id === volumeId).reference.crash(false)),

@@ -31,7 +31,8 @@ test('dirty data outlives a stop, shows in status, and a drain leaves a plain di
   const running = await daemon.status();
   expect(running).toMatchObject({ state: 'serving', pid: daemon.pid, dirty_blocks: 4, read_hits: 4, read_misses: 3 });
   expect(running).toMatchObject({ alarms: [], volumes: [{ name: 'data', cached_blocks: 7, size_bytes: 64 * MIB }] });
-  expect(running.ssd_written_bytes).toBeGreaterThanOrEqual(7 * 4096);
+  // The blocks that were read hold zeroes.
+  expect(running.ssd_written_bytes).toBe(4 * 4096);
   expect(await daemon.run('status')).toMatch(/^Serving.*No alarms.*Dirty +16 KiB.*57.1% hits of 7/s);
   for (const path of [daemon.socket, join(daemon.stateDir, 'control.sock')]) expect(statSync(path).mode & 0o77).toBe(0);
 

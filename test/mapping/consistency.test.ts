@@ -6,7 +6,9 @@ import { VirtualClock } from '../../src/base/virtual-clock.js';
 import { openEngine } from '../../src/cache/engine.js';
 import { DEFAULT_SETTINGS } from '../../src/cache/types.js';
 import { Columns, DIRTY, MAPPED } from '../../src/mapping/columns.js';
+import { MemoryStore } from '../../src/mapping/memory-store.js';
 import { RecordWriter } from '../../src/mapping/records.js';
+import { packedShape } from '../../src/mapping/shape.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 
 const geometry = { blockBytes: 4096, slots: 10_000, dataOffsetBytes: 0 };
@@ -30,13 +32,10 @@ function soundColumns() {
 }
 
 function storeOf(columns, batch = {}) {
-  return {
-    async load(visitor) {
-      visitor.segment(0, columns.encodeSegment(0));
-      visitor.batch({ sequence: 1, trustedSequence: 0, records: new Uint8Array(0), ...batch });
-    },
-    async resolveTail() {},
-  };
+  const store = new MemoryStore(geometry);
+  store.checkpoint[0] = columns.encode(geometry.slots);
+  Object.assign(store.batches[0], batch);
+  return store;
 }
 
 function open(store) {
@@ -59,22 +58,33 @@ function expectRefusal(store, reason) {
   return expect(open(store).then(() => 'opened')).rejects.toThrow(new RegExp(`is damaged: .*${reason}`));
 }
 
-test('a sound mapping passes, whatever its unused entries still hold', async () => {
+test('a sound mapping passes, with the blocks of a pack in one slot', async () => {
   const columns = soundColumns();
-  columns.states[5] = 0;
-  columns.keys[5] = columns.keys[6];
   columns.slots[5] = columns.slots[6];
-  expect((await open(storeOf(columns))).status().cachedBlocks).toBe(geometry.slots - 1);
+  columns.shapes.set([packedShape(1, 2, 0), packedShape(1, 2, 1)], 5);
+  expect((await open(storeOf(columns))).status()).toMatchObject({
+    cachedBlocks: geometry.slots,
+    storedBytes: (geometry.slots - 1) * 4096,
+  });
+});
+
+test("a pack that reaches into another's slot is refused", async () => {
+  const columns = soundColumns();
+  columns.shapes[4] = packedShape(2, 4, 0);
+  await expectRefusal(storeOf(columns), 'one slot twice');
 });
 
 test.for([
-  ['slots', geometry.slots, 'entry 7'],
-  ['keys', -1, 'entry 7'],
-  ['keys', 0.5, 'entry 7'],
-  ['keys', Number.NaN, 'entry 7'],
-  ['keys', blockKey(256, 0), 'entry 7'],
-  ['states', DIRTY, 'entry 7'],
-  ['states', MAPPED | 64, 'entry 7'],
+  ['slots', geometry.slots, 'entry for key'],
+  ['keys', -1, 'entry for key'],
+  ['keys', 0.5, 'entry for key'],
+  ['keys', Number.NaN, 'entry for key'],
+  ['keys', blockKey(256, 0), 'entry for key'],
+  ['shapes', 1, 'entry for key'],
+  ['shapes', packedShape(1, 2, 2), 'entry for key'],
+  ['shapes', packedShape(2, 4, 0), 'entry for key'],
+  ['states', DIRTY, 'entry for key'],
+  ['states', MAPPED | 64, 'entry for key'],
 ])('an entry whose place in %s holds %d is refused', async ([column, value, reason]) => {
   const columns = soundColumns();
   columns[column][7] = value;
@@ -103,11 +113,11 @@ test('a contradiction that only the journal brings about is refused', async () =
 
 test.for([
   ['vouches for itself', { trustedSequence: 1 }],
-  ['has a record of no known type', { records: Uint8Array.of(9, 7, 0, 0, 0) }],
-  ['names an entry past the end', { records: Uint8Array.of(3, 0, 0, 1, 0) }],
+  ['has a record of no known type', { records: Uint8Array.of(9, 0, 0, 0, 0, 0, 0, 0, 0) }],
+  ['names a slot past the end', { records: new Uint8Array(19).fill(2, 0, 1).fill(1, 11, 12) }],
   ['ends inside a short record', { records: Uint8Array.of(3, 7) }],
-  ['ends inside a long record', { records: Uint8Array.of(2, 7, 0, 0, 0, 1) }],
+  ['ends inside a long record', { records: new Uint8Array(12).fill(2, 0, 1) }],
 ])('a batch that %s is refused', ([, batch]) => expectRefusal(storeOf(soundColumns(), batch), 'journal batch 1'));
 
 test('a segment of the wrong length is refused', () =>
-  expectRefusal(storeOf({ encodeSegment: () => soundColumns().encodeSegment(0).subarray(0, 100_000) }), 'segment 0'));
+  expectRefusal(storeOf({ encode: (count) => soundColumns().encode(count).subarray(0, 100_000) }), 'segment 0'));

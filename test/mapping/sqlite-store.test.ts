@@ -2,113 +2,96 @@ import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'better-sqlite3';
 import { expect, test } from 'vitest';
-import { Random } from '../../src/base/random.js';
-import { checkpointSteps } from '../../src/mapping/checkpoint.js';
-import { Columns, DIRTY, MAPPED } from '../../src/mapping/columns.js';
+import { Checkpoint } from '../../src/mapping/checkpoint.js';
 import { MappingDatabase } from '../../src/mapping/database.js';
-import { applyRecords, DROP, MARK_CLEAN, RecordWriter } from '../../src/mapping/records.js';
 import { SqliteStore } from '../../src/mapping/sqlite-store.js';
 import { scratchFolder } from '../support/tools.js';
+import { changeAtRandom, entriesIn } from './changes.js';
 
 const geometry = { blockBytes: 8192, slots: 40_000, dataOffsetBytes: 131_072 };
 
-function newMapping() {
+/** Its segments take four folds to have their turns. */
+const largeGeometry = { ...geometry, slots: 6_000_000 };
+
+function newMapping(shape = geometry) {
   const path = join(scratchFolder(), 'mapping.db');
-  SqliteStore.create(path, geometry, { id: "it's; DROP TABLE" });
+  SqliteStore.create(path, shape, { id: "it's; DROP TABLE" });
   return path;
-}
-
-/** Random changes, made to `columns` and returned as batches 2 and up. */
-function changeAtRandom(columns, batches) {
-  const random = new Random(1);
-  const writer = new RecordWriter();
-  return Array.from({ length: batches }, (_, index) => {
-    for (let change = 0; change < 20; change++) {
-      const entry = random.below(400) * 100;
-      const type = random.pick([DROP, MARK_CLEAN, 'set', 'set']);
-      if (type === 'set') {
-        columns.states[entry] = random.pick([MAPPED, MAPPED | DIRTY]);
-        columns.keys[entry] = 2 ** 47 + random.below(2 ** 32);
-        columns.slots[entry] = random.below(geometry.slots);
-        columns.checksums[entry] = random.below(2 ** 32);
-        columns.setGaps(entry, BigInt(random.below(2 ** 16)));
-        writer.set(columns, entry);
-      } else {
-        columns.states[entry] &= type === DROP ? 0 : MAPPED;
-        writer.short(type, entry);
-      }
-    }
-    return { sequence: index + 2, trustedSequence: index + 1, records: writer.take() };
-  });
-}
-
-function mappedEntries(columns) {
-  const entries = [...columns.states.keys()].filter((entry) => columns.states[entry] !== 0);
-  return entries.map((at) => [
-    at,
-    columns.states[at],
-    columns.keys[at],
-    columns.slots[at],
-    columns.checksums[at],
-    columns.gapsOf(at),
-  ]);
 }
 
 async function loadAll(path) {
   const store = await SqliteStore.open(path);
-  const columns = new Columns(geometry.slots, geometry.blockBytes);
-  let batches = 0;
   try {
-    await store.load({
-      segment: (index, bytes) => columns.loadSegment(index, bytes),
-      batch(batch) {
-        batches++;
-        applyRecords(columns, batch.records);
-      },
-    });
+    await store.readTail();
+    return await entriesIn(store);
   } finally {
     await store.close();
   }
-  return { entries: mappedEntries(columns), batches };
 }
 
-/** A mapping with both segments and a journal. */
-function usedMapping() {
-  const path = newMapping();
+function rowsOf(path, table) {
+  const database = new Database(path);
+  const rows = database.prepare(`SELECT count(*) FROM ${table}`).pluck().get();
+  database.close();
+  return rows;
+}
+
+function withBatches(shape, count) {
+  const path = newMapping(shape);
   const database = MappingDatabase.open(path);
-  database.writeBatchesAtomically(changeAtRandom(new Columns(geometry.slots, geometry.blockBytes), 20));
-  for (const _ of checkpointSteps(database, 10));
+  const { batches, expected } = changeAtRandom(shape, count);
+  database.atomically(() => {
+    for (const batch of batches) database.writeBatch(batch);
+  });
+  return { path, database, expected, fold: (through) => new Checkpoint(database).foldSteps(through, () => {}) };
+}
+
+/** A mapping with segments, changes and a journal. */
+function usedMapping() {
+  const { path, database, fold } = withBatches(geometry, 20);
+  for (const _ of fold(5));
+  for (const _ of fold(10)) if (database.folds === 2) break;
   database.close();
   return path;
 }
 
 test('the journal is checkpointed as it grows, and loads to the same mapping', async () => {
   const path = newMapping();
-  const expected = new Columns(geometry.slots, geometry.blockBytes);
+  const { batches, expected } = changeAtRandom(geometry, 20_000);
   const store = await SqliteStore.open(path);
-  for (const batch of changeAtRandom(expected, 20_000)) await store.append(batch);
+  for (const batch of batches) await store.append(batch);
   await store.sync();
   expect(store.durableSequence).toBe(20_001);
   await store.close();
-  const loaded = await loadAll(path);
-  expect(loaded.entries).toEqual(mappedEntries(expected));
-  expect(loaded.batches).toBeLessThan(15_000);
+  expect(await loadAll(path)).toEqual(expected);
+  expect(rowsOf(path, 'journal')).toBeLessThan(15_000);
 });
 
-test('a checkpoint cut short at any step loses nothing', async () => {
-  const path = newMapping();
-  const expected = new Columns(geometry.slots, geometry.blockBytes);
-  const database = MappingDatabase.open(path);
-  database.writeBatchesAtomically(changeAtRandom(expected, 300));
+test('a checkpoint cut short at any step loses nothing, nor does the one that follows', async () => {
+  const { path, database, expected, fold } = withBatches(geometry, 300);
   const copies = [];
-  for (const _ of checkpointSteps(database, 290)) {
+  for (const _ of fold(290)) {
     const copy = `${path}.${copies.length}`;
     for (const suffix of ['', '-wal']) copyFileSync(path + suffix, copy + suffix);
     copies.push(copy);
   }
   database.close();
   expect(copies.length).toBeGreaterThan(5);
-  for (const copy of copies) expect((await loadAll(copy)).entries).toEqual(mappedEntries(expected));
+  for (const copy of copies) {
+    expect(await loadAll(copy)).toEqual(expected);
+    const again = MappingDatabase.open(copy);
+    for (const _ of new Checkpoint(again).foldSteps(295, () => {}));
+    again.close();
+    expect(await loadAll(copy)).toEqual(expected);
+  }
+});
+
+test("a large mapping's segments take turns at absorbing the folds", async () => {
+  const { path, database, expected, fold } = withBatches(largeGeometry, 100);
+  for (let through = 10; through <= 90; through += 10) for (const _ of fold(through));
+  database.close();
+  expect(await loadAll(path)).toEqual(expected);
+  expect(rowsOf(path, 'changes') / rowsOf(path, 'segments')).toBeCloseTo(1.5, 1);
 });
 
 test('metadata is kept as text', async () => {
@@ -127,6 +110,10 @@ test('metadata is kept as text', async () => {
 test.each([
   'DELETE FROM segments WHERE number = 1',
   "UPDATE segments SET entries = x'' WHERE number = 0",
+  'UPDATE segments SET folds = 2',
+  'DELETE FROM changes WHERE number = 4',
+  "UPDATE changes SET records = x''",
+  'UPDATE shape SET folds = 1',
   'DELETE FROM journal WHERE sequence = 15',
   'DELETE FROM journal WHERE sequence = 11',
   'DELETE FROM journal',
@@ -156,6 +143,6 @@ test('a newer format and a mapping in use are refused by name', async () => {
   const store = await SqliteStore.open(path);
   await expect(SqliteStore.open(path)).rejects.toThrow('in use by another process');
   await store.close();
-  new Database(path).exec('PRAGMA user_version = 2').close();
-  await expect(SqliteStore.open(path)).rejects.toThrow('format version 2, and this release reads up to version 1');
+  new Database(path).exec('PRAGMA user_version = 3').close();
+  await expect(SqliteStore.open(path)).rejects.toThrow('format version 3, and this release reads up to version 2');
 });

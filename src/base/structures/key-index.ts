@@ -1,5 +1,6 @@
 const NONE = -1;
 const HASHED_AT_ONCE = 4096;
+const BUCKETS_PER_ENTRY = 0.75;
 
 /**
  * A chained hash index from keys (integers below 2^53) to numbered entries, in typed arrays.
@@ -10,14 +11,17 @@ export class KeyIndex {
   private readonly buckets: Uint32Array;
   private readonly next: Uint32Array;
 
-  constructor(private readonly keys: Float64Array) {
-    // Hashing soon touches every page, so their faults are taken now and not by the first hits.
-    this.buckets = new Uint32Array(Math.max(1, Math.ceil(keys.length * 0.75))).fill(0);
+  /** `expected`: how many entries it usually holds. */
+  constructor(
+    private readonly keys: Float64Array,
+    expected = keys.length,
+  ) {
+    this.buckets = new Uint32Array(Math.max(1, Math.ceil(expected * BUCKETS_PER_ENTRY)));
     this.next = new Uint32Array(keys.length);
   }
 
-  static bytesFor(entries: number): number {
-    return entries * 7;
+  static bytesFor(entries: number, expected = entries): number {
+    return 4 * (entries + expected * BUCKETS_PER_ENTRY);
   }
 
   /** The entry, or -1. */
@@ -33,19 +37,33 @@ export class KeyIndex {
     this.buckets[bucket] = entry + 1;
   }
 
-  /** Adds every entry whose flag is not zero. A loop this short lets the processor overlap its cache misses. */
-  addAll(flags: Uint8Array): void {
+  /** Returns the entry that has its key now: itself, or the one that had it already. */
+  addIfNew(entry: number): number {
     const { buckets, next, keys } = this;
-    for (let first = 0; first < keys.length; first += HASHED_AT_ONCE) {
-      const end = Math.min(first + HASHED_AT_ONCE, keys.length);
-      for (let entry = first; entry < end; entry++) if (flags[entry] !== 0) next[entry] = this.bucketOf(keys[entry]);
+    const key = keys[entry];
+    const bucket = this.bucketOf(key);
+    for (let link = buckets[bucket]; link !== 0; link = next[link - 1]) if (keys[link - 1] === key) return link - 1;
+    next[entry] = buckets[bucket];
+    buckets[bucket] = entry + 1;
+    return entry;
+  }
+
+  /** A loop this short lets the processor overlap its cache misses. */
+  addRange(firstEntry: number, endEntry: number): void {
+    const { buckets, next, keys } = this;
+    for (let first = firstEntry; first < endEntry; first += HASHED_AT_ONCE) {
+      const end = Math.min(first + HASHED_AT_ONCE, endEntry);
+      for (let entry = first; entry < end; entry++) next[entry] = this.bucketOf(keys[entry]);
       for (let entry = first; entry < end; entry++) {
-        if (flags[entry] === 0) continue;
         const bucket = next[entry];
         next[entry] = buckets[bucket];
         buckets[bucket] = entry + 1;
       }
     }
+  }
+
+  clear(): void {
+    this.buckets.fill(0);
   }
 
   remove(entry: number): void {

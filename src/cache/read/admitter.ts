@@ -4,6 +4,7 @@ import type { Access } from '../../policies/policy.js';
 import type { Uses } from '../parts.js';
 import { forEachRun, narrow } from '../requests/piece.js';
 import { NO_GAPS } from '../sectors.js';
+import { Parcel } from '../tiers/parcel.js';
 import { ADMISSION_BACKLOG_BYTES } from '../tuning.js';
 import type { VolumeState } from '../volume/volume-state.js';
 import type { WriteLimit } from '../write-limit.js';
@@ -23,8 +24,10 @@ export class Admitter {
     private readonly writeLimit: WriteLimit,
   ) {}
 
+  /** While it is not, no block may be fetched unasked: the mapping that says it is dirty may not be loaded yet. */
   get isOpen(): boolean {
-    return this.parts.settings.mode !== 'pass-through' && !this.parts.tasks.isClosing;
+    const { settings, tasks, ssd } = this.parts;
+    return settings.mode !== 'pass-through' && !tasks.isClosing && ssd.pool.isOpen;
   }
 
   /** Whether the policy wants to see blocks when they leave RAM rather than now. */
@@ -105,37 +108,35 @@ export class Admitter {
   /** Never rejects: a block that could not be cached is still on its volume. */
   private async store(volume: VolumeState, access: Access, source: BlockSource): Promise<void> {
     const { parts } = this;
-    const { pool, device } = parts.ssd;
+    const { pool, device, packer } = parts.ssd;
     const transit = new Transit(access.key, access.blocks, parts.blockBytes, true);
     for (let key = access.key; key < access.key + access.blocks; key++) transit.view(key).set(source(key));
     volume.transits.add(transit);
     this.backlogBytes += transit.data.length;
     parts.tasks.begin();
-    const slots = pool.tryTake(access.blocks) ?? (await pool.take(access.blocks, true).catch(() => undefined));
-    if (slots) {
-      const isWritten = await device.write(slots, transit.data);
-      pool.settle(isWritten && device.failure === undefined ? this.mapFresh(volume, access, transit, slots) : slots);
-    }
+    const parcel = new Parcel(device, pool, transit.data);
+    const compressed = packer.compress(parcel, access);
+    if (compressed) await compressed;
+    const isWritten = await parcel.write(true).catch(() => false);
+    if (isWritten && device.failure === undefined) this.mapFresh(volume, access, transit, parcel);
+    parcel.finish();
     parts.residency.makeRoom();
     this.backlogBytes -= transit.data.length;
     volume.transits.remove(transit);
     parts.tasks.end();
   }
 
-  /** Returns the slots of the blocks that a write has overtaken. */
-  private mapFresh(volume: VolumeState, access: Access, transit: Transit, slots: readonly number[]): number[] {
+  /** Leaves out the blocks that a write has overtaken. */
+  private mapFresh(volume: VolumeState, access: Access, transit: Transit, parcel: Parcel): void {
     const { ssd, table, residency } = this.parts;
-    return slots.filter((slot, index) => {
-      const key = access.key + index;
-      if (!transit.isFresh(key) || volume.isBeingWritten(key)) return true;
+    for (let key = access.key; key < access.key + access.blocks && table.freeEntries > 0; key++) {
+      if (!transit.isFresh(key) || volume.isBeingWritten(key)) continue;
       const old = table.find(key);
-      const checksum = ssd.device.checksumOf(transit.view(key));
-      const entry = ssd.map(volume, key, slot, checksum, NO_GAPS, table.is(old, DIRTY));
-      if (old >= 0) return false;
+      const entry = ssd.map(volume, key, parcel.placeOf(key - access.key), NO_GAPS, table.is(old, DIRTY));
+      if (old >= 0) continue;
       volume.counters.admittedBlocks++;
       residency.tellRam(volume, key, true);
       residency.adopt(entry, access);
-      return false;
-    });
+    }
   }
 }

@@ -23,7 +23,7 @@ export class Front implements BlockDevice {
   readonly sizeBytes: number;
 
   constructor(
-    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'pieceBlocks'>,
+    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'pieceBlocks' | 'restorer'>,
     private readonly volume: VolumeState,
     private readonly reader: Reader,
     private readonly writer: Writer,
@@ -86,6 +86,9 @@ export class Front implements BlockDevice {
     volume.lastRequestMs = request.issuedMs;
     parts.tasks.begin();
     try {
+      if (!parts.restorer.isDone && lengthBytes > 0) {
+        await parts.restorer.need(volume.keyAt(offsetBytes), volume.keyAt(offsetBytes + lengthBytes - 1) + 1);
+      }
       const isOnePiece = (offsetBytes % parts.blockBytes) + lengthBytes <= pieceBytes;
       const served = isOnePiece
         ? serve(this.pieceOf(request, offsetBytes, lengthBytes), 0)

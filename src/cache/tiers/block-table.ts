@@ -1,8 +1,9 @@
 import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
 import type { Clock } from '../../base/clock.js';
-import { Bitmap } from '../../base/structures/bitmap.js';
 import { KeyIndex } from '../../base/structures/key-index.js';
 import { type Columns, DIRTY, MAPPED } from '../../mapping/columns.js';
+import { damaged } from '../../mapping/consistency.js';
+import type { Place } from '../../mapping/shape.js';
 import type { VolumeState } from '../volume/volume-state.js';
 
 /* The bits of an entry's state that live only in memory. A dirty entry that is neither held nor pinned is leaving. */
@@ -19,11 +20,9 @@ export const UNLOGGED = 64;
 export const REFUSED = 128;
 
 /** An entry as it was at one moment, and where in a buffer its block goes. */
-export interface Version {
+export interface Version extends Place {
   readonly entry: number;
   readonly key: number;
-  readonly slot: number;
-  readonly checksum: number;
   readonly gaps: bigint;
   readonly positionBytes: number;
 }
@@ -58,19 +57,25 @@ export class BlockTable {
   readonly states: Uint8Array;
   readonly total = new Tally();
   readonly tallies: readonly Tally[] = Array.from({ length: MAX_VOLUMES }, () => new Tally());
+  /** Every entry that has ever been used is below this. Those that are free again are used first, to save memory. */
+  end = 0;
   private readonly index: KeyIndex;
-  private readonly entries: Bitmap;
+  /** The free entries form a list through their `slots`, each stored plus one. */
+  private firstFree = 0;
 
   constructor(
     readonly columns: Columns,
+    expectedEntries: number,
     private readonly volumes: readonly (VolumeState | undefined)[],
     private readonly clock: Clock,
   ) {
     this.keys = columns.keys;
     this.states = columns.states;
-    this.index = new KeyIndex(columns.keys);
-    this.index.addAll(columns.states);
-    this.entries = new Bitmap(columns.entries);
+    this.index = new KeyIndex(columns.keys, expectedEntries);
+  }
+
+  get freeEntries(): number {
+    return this.columns.entries - this.total.cached;
   }
 
   /** The entry, or -1. */
@@ -90,23 +95,42 @@ export class BlockTable {
 
   /** A new entry, to be given a state at once. */
   create(key: number): number {
-    const entry = this.entries.takeOne();
+    const entry = this.firstFree === 0 ? this.end++ : this.firstFree - 1;
+    if (this.firstFree !== 0) this.firstFree = this.columns.slots[entry];
     this.keys[entry] = key;
     this.index.add(entry);
     return entry;
   }
 
-  /** Counts an entry that recovery left in the columns, which `find` knows already. */
+  /** Decodes a segment behind the last entry, and returns where. Nothing knows of those entries yet. */
+  stage(segment: Uint8Array): number {
+    if (this.end + this.columns.countIn(segment) > this.columns.entries) throw damaged('it holds too many blocks');
+    this.columns.load(this.end, segment);
+    return this.end;
+  }
+
+  /** Lets `find` know the staged entries. Each is then given to `restore`. */
+  admitStaged(end: number): void {
+    this.index.addRange(this.end, end);
+    this.end = end;
+  }
+
   restore(entry: number, state: number): void {
-    this.entries.claim(entry);
-    this.states[entry] = 0;
-    this.setState(entry, state);
+    if (state === (MAPPED | HELD)) {
+      this.states[entry] = state;
+      this.tallies[volumeIdOf(this.keys[entry])].cached++;
+      this.total.cached++;
+    } else {
+      this.states[entry] = 0;
+      this.setState(entry, state);
+    }
   }
 
   delete(entry: number): void {
     this.setState(entry, 0);
     this.index.remove(entry);
-    this.entries.release(entry);
+    this.columns.slots[entry] = this.firstFree;
+    this.firstFree = entry + 1;
   }
 
   change(entry: number, set: number, clear: number): void {
@@ -119,15 +143,17 @@ export class BlockTable {
       entry,
       key: this.keys[entry],
       slot: columns.slots[entry],
+      shape: columns.shapes[entry],
       checksum: columns.checksums[entry],
       gaps: columns.gapsOf(entry),
       positionBytes,
     };
   }
 
-  isCurrent({ entry, key, slot, checksum }: Version): boolean {
-    const { slots, checksums } = this.columns;
-    return this.is(entry, MAPPED) && slots[entry] === slot && this.keys[entry] === key && checksums[entry] === checksum;
+  isCurrent({ entry, key, slot, shape, checksum }: Version): boolean {
+    const { slots, shapes, checksums } = this.columns;
+    const isSamePlace = slots[entry] === slot && shapes[entry] === shape && checksums[entry] === checksum;
+    return isSamePlace && this.is(entry, MAPPED) && this.keys[entry] === key;
   }
 
   private setState(entry: number, state: number): void {

@@ -9,6 +9,21 @@ import type { SsdTier } from './ssd-tier.js';
 /** Dirty victims free nothing yet. Past this many in a row, the search for a clean one waits for the next write. */
 const DIRTY_VICTIMS_PER_TURN = 256;
 
+/** Blocks of zeroes free nothing either, and nor does half a pack. */
+const VICTIMS_PER_TURN = 4096;
+/** A block of zeroes takes no room on the SSD, but it does take an entry. */
+const LEAST_ROOM = 0.25;
+
+/** What limits the cache, in blocks. */
+export interface Room {
+  /** Kept free of the policy. */
+  readonly reserveBlocks: number;
+  /** What fits beside the reserve uncompressed. */
+  readonly plainBlocks: number;
+  /** What there is memory for. */
+  readonly mostBlocks: number;
+}
+
 function staysOut(priority: number): boolean {
   return priority === WRITE_BUFFER || priority === DO_NOT_CACHE || priority === EVICT_NOW;
 }
@@ -22,25 +37,41 @@ export class Residency {
   constructor(
     private readonly ssd: SsdTier,
     private readonly ram: RamTier,
-    readonly capacity: number,
-    blockBytes: number,
+    private readonly room: Room,
     createPolicy: (context: PolicyContext) => SsdPolicy,
   ) {
     const { table } = ssd;
+    const { blockBytes } = ssd.device;
+    const capacity = (): number => this.capacity;
     this.table = table;
     this.policy = createPolicy({
       entries: table.columns.entries,
-      capacity,
+      get capacity(): number {
+        return capacity();
+      },
       blockBytes,
       keys: table.keys,
       find: (key: number): number => table.find(key),
       holds: (entry: number): boolean => table.is(entry, HELD),
       isDirty: (entry: number): boolean => table.is(entry, DIRTY),
+      roomOf: (entry: number): number => this.roomOf(entry),
     });
   }
 
+  /** How many blocks it holds when full, if those yet to come do not compress. */
+  get capacity(): number {
+    const { plainBlocks, mostBlocks } = this.room;
+    const blocks = this.ssd.pool.isOpen ? this.table.total.cached + this.spareBlocks : this.table.total.cached;
+    return Math.min(Math.max(blocks, plainBlocks), mostBlocks);
+  }
+
+  /** What it holds whatever the data. */
+  get plainCapacity(): number {
+    return this.room.plainBlocks;
+  }
+
   get isFull(): boolean {
-    return this.table.total.cached >= this.capacity;
+    return this.spareBlocks <= 0;
   }
 
   /** Reports one block of a client's request. */
@@ -63,7 +94,7 @@ export class Residency {
     if (priority === PINNED && this.canPin()) return true;
     // A commit must not wait for the volume, so hints keep writes from staying, not from being absorbed.
     if (staysOut(priority)) return access.cause === 'write';
-    return this.policy.admit(access, this.table.total.cached + access.blocks > this.capacity);
+    return this.policy.admit(access, access.blocks > this.spareBlocks);
   }
 
   /** Places an entry that has just been mapped. */
@@ -77,8 +108,8 @@ export class Residency {
 
   /** Evicts until the reserve is whole again. */
   makeRoom(): void {
-    let dirtyVictims = 0;
-    while (this.table.total.cached > this.capacity && dirtyVictims < DIRTY_VICTIMS_PER_TURN) {
+    for (let victims = 0, dirtyVictims = 0; this.spareBlocks < 0; victims++) {
+      if (victims === VICTIMS_PER_TURN || dirtyVictims === DIRTY_VICTIMS_PER_TURN) return;
       const victim = this.policy.evict();
       if (victim < 0) return;
       this.table.change(victim, 0, HELD);
@@ -132,6 +163,18 @@ export class Residency {
   private reconsider(entry: number, access: Access): void {
     if (this.table.is(entry, PINNED_ENTRY)) this.repin(entry, access);
     else if (this.admits(access)) this.adopt(entry, access);
+  }
+
+  /** How many more plain blocks fit without an eviction. */
+  private get spareBlocks(): number {
+    const { pool } = this.ssd;
+    if (!pool.isOpen) return 0;
+    return Math.min(pool.cells.unusedBlocks - this.room.reserveBlocks, this.room.mostBlocks - this.table.total.cached);
+  }
+
+  private roomOf(entry: number): number {
+    const { ssd } = this;
+    return Math.max(LEAST_ROOM, (ssd.storedBytesOf(entry) * this.table.total.cached) / Math.max(1, ssd.storedBytes));
   }
 
   private canPin(): boolean {

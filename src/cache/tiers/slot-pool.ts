@@ -1,61 +1,88 @@
-import { Bitmap } from '../../base/structures/bitmap.js';
 import type { Journal } from '../../mapping/journal.js';
+import { blockCellsOf, cellsOf, ZEROES } from '../../mapping/shape.js';
+import type { Geometry } from '../../mapping/store.js';
+import { Cells } from './cells.js';
 
 /** The cache device's slots. A slot that was mapped is free again only once recovery can no longer come back to it. */
 export class SlotPool {
   /** Goes up whenever retired slots become free: a read that saw it change may have read a reused slot. */
   reuses = 0;
-  readonly bitmap: Bitmap;
+  readonly cells: Cells;
+  /** How many plain blocks the device holds. */
+  readonly slots: number;
+  readonly blockCells: number;
+  /** Each slot is followed by its number of cells. */
   private readonly retired: { sequence: number; slots: number[] }[] = [];
+  /** Slots and shapes that entries left before `open`: a segment that is not loaded yet may share them. */
+  private leftEarly: number[] | undefined = [];
   private unsettled = 0;
   private readonly waiting: (() => void)[] = [];
   private isReclaiming = false;
 
   constructor(
-    slots: number,
+    geometry: Geometry,
     private readonly reserve: number,
     private readonly journal: Journal,
   ) {
-    this.bitmap = new Bitmap(slots);
+    this.slots = geometry.slots;
+    this.blockCells = blockCellsOf(geometry.blockBytes);
+    this.cells = new Cells(geometry.slots * this.blockCells, this.blockCells);
   }
 
-  /** Slots to write to, if they are free now. The caller then calls `settle`. */
-  tryTake(count: number): number[] | undefined {
-    if (this.bitmap.free < count) return undefined;
+  get isOpen(): boolean {
+    return this.leftEarly === undefined;
+  }
+
+  /** The whole mapping is restored, and the cells are surveyed. */
+  open(): void {
+    const left = this.leftEarly ?? [];
+    this.leftEarly = undefined;
+    for (let at = 0; at < left.length; at += 2) this.leave(left[at], left[at + 1]);
+  }
+
+  /** Calls `take`, if that many blocks fit now even uncompressed. The caller then calls `settle`. */
+  tryTake(blocks: number, take: (cells: Cells) => void): boolean {
+    if (!this.isOpen || this.cells.freeBlocks < blocks) return false;
     this.unsettled++;
-    const slots = this.bitmap.take(count);
-    if (this.bitmap.free < this.reserve / 2) this.reclaimSoon();
-    return slots;
+    take(this.cells);
+    if (this.cells.freeBlocks < this.reserve / 2) this.reclaimSoon();
+    return true;
   }
 
   /**
-   * Waits for slots as long as any can be expected. Other takers may be waiting for a hung volume, so one who can do
+   * Waits for room as long as any can be expected. Other takers may be waiting for a hung volume, so one who can do
    * without slots does not wait for them.
    */
-  async take(count: number, waitsForOthers: boolean): Promise<number[] | undefined> {
-    for (;;) {
-      const slots = this.tryTake(count);
-      if (slots) return slots;
-      if (this.journal.isFrozen) return undefined;
+  async take(blocks: number, take: (cells: Cells) => void, waitsForOthers: boolean): Promise<boolean> {
+    while (!this.tryTake(blocks, take)) {
+      if (this.journal.isFrozen) return false;
       if (this.retired.length > 0) await this.reclaim();
       else if (waitsForOthers && this.unsettled > 0) await new Promise<void>((resolve) => this.waiting.push(resolve));
-      else return undefined;
+      else return false;
     }
+    return true;
   }
 
-  /** Ends a `take`. Slots that were not mapped are free at once, as no record names them. */
-  settle(unused: readonly number[]): void {
-    for (const slot of unused) this.bitmap.release(slot);
+  /** Ends a `take`, whose slots are now used or free again. */
+  settle(): void {
     this.unsettled--;
     if (this.waiting.length > 0) for (const wake of this.waiting.splice(0)) wake();
   }
 
-  /** The record that unmaps the slot must be in the journal already. */
-  retire(slot: number): void {
+  use(slot: number, shape: number): void {
+    if (shape !== ZEROES) this.cells.addUser(slot, cellsOf(shape, this.blockCells));
+  }
+
+  /** The record that unmaps the slot must be in the journal already. Its last user retires it. */
+  leave(slot: number, shape: number): void {
+    if (shape === ZEROES) return;
+    if (this.leftEarly) return void this.leftEarly.push(slot, shape);
+    const cells = cellsOf(shape, this.blockCells);
+    if (!this.cells.removeUser(slot, cells)) return;
     const sequence = this.journal.lastSequence;
     const newest = this.retired[this.retired.length - 1];
-    if (newest?.sequence === sequence) newest.slots.push(slot);
-    else this.retired.push({ sequence, slots: [slot] });
+    if (newest?.sequence === sequence) newest.slots.push(slot, cells);
+    else this.retired.push({ sequence, slots: [slot, cells] });
   }
 
   async reclaim(): Promise<void> {
@@ -77,7 +104,9 @@ export class SlotPool {
     let count = 0;
     while (count < this.retired.length && this.retired[count].sequence <= this.journal.sealedSequence) count++;
     if (count === 0) return false;
-    for (const { slots } of this.retired.splice(0, count)) for (const slot of slots) this.bitmap.release(slot);
+    for (const { slots } of this.retired.splice(0, count)) {
+      for (let at = 0; at < slots.length; at += 2) this.cells.free(slots[at], slots[at + 1]);
+    }
     this.reuses++;
     return true;
   }

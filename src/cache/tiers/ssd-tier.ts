@@ -1,9 +1,11 @@
 import { DIRTY, MAPPED } from '../../mapping/columns.js';
 import { Journal } from '../../mapping/journal.js';
 import type { Recovered } from '../../mapping/recovery.js';
-import type { MappingStore } from '../../mapping/store.js';
+import { blocksOf, cellsOf, type Place, ZEROES } from '../../mapping/shape.js';
+import type { Geometry, MappingStore } from '../../mapping/store.js';
 import type { VolumeState } from '../volume/volume-state.js';
 import { type BlockTable, CLEANING, LOST, REFUSED, UNLOGGED, type Version } from './block-table.js';
+import { Packer } from './packer.js';
 import type { SlotDevice } from './slot-device.js';
 import { SlotPool } from './slot-pool.js';
 
@@ -11,23 +13,43 @@ import { SlotPool } from './slot-pool.js';
 export class SsdTier {
   readonly journal: Journal;
   readonly pool: SlotPool;
+  readonly packer: Packer;
   /** Dirty entries that a failed flush of the SSD left in doubt. No FLUSH succeeds before they are home. */
-  readonly doubtful: Set<number>;
+  readonly doubtful = new Set<number>();
 
   constructor(
     readonly table: BlockTable,
     readonly device: SlotDevice,
     store: MappingStore,
+    geometry: Geometry,
     recovered: Recovered,
     reserve: number,
   ) {
     this.journal = new Journal(table.columns, store, () => this.syncSlots(), recovered);
-    this.pool = new SlotPool(table.columns.entries, reserve, this.journal);
-    this.doubtful = new Set(recovered.unsyncedEntries.filter((entry) => table.is(entry, DIRTY)));
+    this.pool = new SlotPool(geometry, reserve, this.journal);
+    this.packer = new Packer(device);
   }
 
   get acceptsBlocks(): boolean {
-    return this.device.failure === undefined && this.journal.failure === undefined;
+    return this.device.failure === undefined && this.journal.failure === undefined && this.pool.isOpen;
+  }
+
+  get storedBytes(): number {
+    return this.pool.cells.liveCells * this.device.cellBytes;
+  }
+
+  /** An entry's share of its slot, which grows as the other blocks of its pack leave. */
+  storedBytesOf(entry: number): number {
+    const { slots, shapes } = this.table.columns;
+    if (shapes[entry] === ZEROES) return 0;
+    const users = Math.min(this.pool.cells.usersOf(slots[entry]), blocksOf(shapes[entry]));
+    return (cellsOf(shapes[entry], this.pool.blockCells) * this.device.cellBytes) / users;
+  }
+
+  /** These blocks' writes may not have reached the SSD. */
+  doubt(keys: readonly number[]): void {
+    for (const entry of keys.map((key) => this.table.find(key)))
+      if (this.table.is(entry, DIRTY)) this.doubtful.add(entry);
   }
 
   /**
@@ -44,17 +66,20 @@ export class SsdTier {
   }
 
   /** Points a block at the slot that now holds it, and returns its entry. */
-  map(volume: VolumeState, key: number, slot: number, checksum: number, gaps: bigint, isDirty: boolean): number {
+  map(volume: VolumeState, key: number, { slot, shape, checksum }: Place, gaps: bigint, isDirty: boolean): number {
     const { table } = this;
     const { columns } = table;
     let entry = table.find(key);
     const oldSlot = entry < 0 ? -1 : columns.slots[entry];
+    const oldShape = columns.shapes[Math.max(entry, 0)];
     if (entry < 0) entry = table.create(key);
     // The journal may call a block clean only when the volume's copy can no longer change.
     const isLoggable = isDirty || !volume.home.hasUnsyncedWrites;
     if (!isLoggable && oldSlot >= 0) this.unlog(entry);
     columns.slots[entry] = slot;
+    columns.shapes[entry] = shape;
     columns.checksums[entry] = checksum;
+    this.pool.use(slot, shape);
     columns.setGaps(entry, gaps);
     if (isLoggable) {
       if (table.is(entry, UNLOGGED)) volume.unlogged.delete(entry);
@@ -64,7 +89,7 @@ export class SsdTier {
       table.change(entry, MAPPED | UNLOGGED, 0);
       volume.unlogged.set(entry, volume.home.writtenMark);
     }
-    if (oldSlot >= 0) this.pool.retire(oldSlot);
+    if (oldSlot >= 0) this.pool.leave(oldSlot, oldShape);
     return entry;
   }
 
@@ -98,14 +123,14 @@ export class SsdTier {
 
   unmap(entry: number): void {
     this.unlog(entry);
-    this.pool.retire(this.table.columns.slots[entry]);
+    this.pool.leave(this.table.columns.slots[entry], this.table.columns.shapes[entry]);
     this.table.delete(entry);
     this.doubtful.delete(entry);
   }
 
   private async syncSlots(): Promise<boolean> {
     if (await this.device.sync()) return true;
-    for (const entry of this.journal.untrustedDirtyEntries()) if (this.table.is(entry, DIRTY)) this.doubtful.add(entry);
+    this.doubt(this.journal.untrustedDirtyKeys());
     return false;
   }
 }

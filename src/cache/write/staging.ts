@@ -2,13 +2,14 @@ import { ioBuffers } from '../../base/buffer-pool.js';
 import type { Uses } from '../parts.js';
 import type { Piece } from '../requests/piece.js';
 import { NO_GAPS } from '../sectors.js';
+import { Parcel } from '../tiers/parcel.js';
 
 /** A write as whole blocks, on its way into fresh slots. The piece's blocks must be locked throughout. */
 export class StagedWrite {
   private blocks: Uint8Array;
   private firstGaps = NO_GAPS;
   private lastGaps = NO_GAPS;
-  private slots: number[] | undefined;
+  private parcel: Parcel | undefined;
 
   constructor(
     private readonly parts: Uses<'blockBytes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'>,
@@ -20,36 +21,38 @@ export class StagedWrite {
 
   /** Whether the blocks reached the SSD. Whatever the outcome, `finish` must follow. */
   async write(isOptional: boolean): Promise<boolean> {
-    const { pool, device } = this.parts.ssd;
-    if (!this.piece.isAligned) await this.mergeWithEdges();
-    this.slots = pool.tryTake(this.piece.blocks) ?? (await pool.take(this.piece.blocks, !isOptional));
-    return this.slots !== undefined && device.write(this.slots, this.blocks);
+    const { piece } = this;
+    const { pool, device, packer } = this.parts.ssd;
+    if (!piece.isAligned) await this.mergeWithEdges();
+    this.parcel = new Parcel(device, pool, this.blocks);
+    const [first, end] = [this.firstGaps === NO_GAPS ? 0 : 1, piece.blocks - (this.lastGaps === NO_GAPS ? 0 : 1)];
+    const compressed = packer.compress(this.parcel, piece, first, end);
+    if (compressed) await compressed;
+    return this.parcel.write(!isOptional);
   }
 
   /** Points the blocks at their new slots, unless the SSD has failed since: a failed flush may have lost them. */
   map(isDirty: boolean): boolean {
-    const { piece, slots } = this;
-    const { ssd, table, residency, blockBytes } = this.parts;
-    if (!slots || ssd.device.failure !== undefined) return false;
+    const { piece, parcel } = this;
+    const { ssd, table, residency } = this.parts;
+    if (!parcel || ssd.device.failure !== undefined || table.freeEntries < piece.blocks) return false;
     const { volume } = piece;
-    for (let index = 0; index < slots.length; index++) {
+    for (let index = 0; index < piece.blocks; index++) {
       const key = piece.key + index;
-      const gaps = index === 0 ? this.firstGaps : index === slots.length - 1 ? this.lastGaps : NO_GAPS;
-      const checksum = ssd.device.checksumOf(ssd.device.blocksOf(this.blocks, index * blockBytes, 1));
+      const gaps = index === 0 ? this.firstGaps : index === piece.blocks - 1 ? this.lastGaps : NO_GAPS;
       const cachedBefore = table.total.cached;
-      const entry = ssd.map(volume, key, slots[index], checksum, gaps, isDirty);
+      const entry = ssd.map(volume, key, parcel.placeOf(index), gaps, isDirty);
       if (table.total.cached > cachedBefore) {
         volume.counters.admittedBlocks++;
         residency.tellRam(volume, key, true);
       }
       residency.adopt(entry, piece);
     }
-    this.slots = [];
     return true;
   }
 
   finish(): void {
-    if (this.slots) this.parts.ssd.pool.settle(this.slots);
+    this.parcel?.finish();
     if (this.blocks !== this.data) ioBuffers.give(this.blocks);
     this.parts.residency.makeRoom();
   }

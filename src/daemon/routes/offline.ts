@@ -30,6 +30,7 @@ function openAndRun(
     }
     await control.listen(config.stateDir);
     const operation: Operation<unknown, unknown> = OPERATIONS[name];
+    await cache.engine.loaded();
     if (operation.needsStart) await cache.start();
     return operation.run(cache, input, { serving: false, progress });
   });

@@ -27,9 +27,11 @@ function streamTo(send: (update: ProgressUpdate) => unknown, operation: string, 
 export function routeOperations(control: ControlServer, cache: OpenCache, log: Log): void {
   for (const [name, operation] of Object.entries<Operation<unknown, unknown>>(OPERATIONS)) {
     control.route('POST', `/v1/${name}`, ({ body, send }) =>
-      namingStalls(systemClock, cache.volumes.requests, streamTo(send, name, log), (progress) =>
-        operation.run(cache, body(operation.input), { serving: true, progress }),
-      ),
+      namingStalls(systemClock, cache.volumes.requests, streamTo(send, name, log), async (progress) => {
+        const input = body(operation.input);
+        await cache.engine.loaded();
+        return operation.run(cache, input, { serving: true, progress });
+      }),
     );
   }
 }

@@ -14,7 +14,8 @@ import type { Geometry } from '../../mapping/store.js';
  */
 const PAGE_BYTES = 4 * KIB;
 const MAGIC = Buffer.from('THERMOCLINE SSD\n');
-const VERSION = 1;
+/** Format 2 differs in what the slots hold. A label of format 1 stays as it is; its witnesses then say 2. */
+const VERSION = 2;
 const CHECKSUM_AT = 64;
 
 export interface Label {

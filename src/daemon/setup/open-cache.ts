@@ -4,10 +4,11 @@ import { messageOf, UserError } from '../../base/errors.js';
 import type { HintLookup } from '../../base/hint.js';
 import type { Log } from '../../base/log.js';
 import { formatSize } from '../../base/units.js';
+import { zstdCodec } from '../../base/zstd/zstd-codec.js';
 import { openEngine } from '../../cache/engine.js';
 import type { Alarm, Engine } from '../../cache/types.js';
 import { formattedBytes, resizeWarning } from '../../config/geometry.js';
-import { checkMemory, planMemory } from '../../config/memory-plan.js';
+import { checkMemory, type MemoryPlan, planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { failedDevice } from '../../devices/failed-device.js';
 import { SqliteStore } from '../../mapping/sqlite-store.js';
@@ -46,14 +47,14 @@ export interface OpenCache {
   close(): Promise<void>;
 }
 
-function sizeMemory(config: Config, geometry: Geometry, log: Log): number {
+function sizeMemory(config: Config, geometry: Geometry, log: Log): MemoryPlan {
   const plan = planMemory(config, geometry);
   checkMemory(plan);
   const fields = { needed_bytes: plan.neededBytes, ram_tier_bytes: plan.ramTierBytes, free_bytes: plan.freeBytes };
   const need = `needs about ${formatSize(plan.neededBytes)} of memory`;
   if (plan.neededBytes <= plan.freeBytes) log.info(fields, need);
   else log.warn(fields, `${need}, and only ${formatSize(plan.freeBytes)} is free`);
-  return plan.ramTierBytes;
+  return plan;
 }
 
 /** A device that works but is not ours is more likely a wrong path than a loss, and that is cheap to mend. */
@@ -65,6 +66,11 @@ function wrongCacheObstacle(found: FoundCache, engine: Engine): UserError | unde
     'Check cache.path. If the cache is gone for good, list what was lost with `thermocline lost`, and go on ' +
       'without it with `thermocline discard VOLUME`.',
   );
+}
+
+/** Whether every volume that may have dirty data is there, unchanged and writable. */
+function areAsLeft({ records, open }: VolumeSet): boolean {
+  return records.all().every(({ id }) => open.some((one) => one.id === id && !one.change && !one.config.readOnly));
 }
 
 export function openCache(config: Config, options: OpenOptions): Promise<OpenCache> {
@@ -80,7 +86,7 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
     if (ssd) checkMappingMatches(config, store, ssd.header);
     const resized = resizeWarning(config.cache, geometry);
     if (resized) log.warn({ remedy: resized.remedy }, resized.message);
-    const memoryBytes = sizeMemory(config, geometry, log);
+    const memory = sizeMemory(config, geometry, log);
     const volumes = new VolumeSet(config, new VolumeRecords(store), requests, log);
     await volumes.openAll(cleanup, wrapVolume);
     const lineages = new Lineages(volumes.records, log);
@@ -97,7 +103,9 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
       store,
       volumes: volumes.open,
       settings: config.cache.settings,
-      memoryBytes,
+      memoryBytes: memory.ramTierBytes,
+      mostBlocks: memory.mostBlocks,
+      codec: zstdCodec(),
       createSsdPolicy: SSD_POLICIES[config.cache.policy],
       createRamPolicy: RAM_POLICIES[config.memory.policy],
       hints,
@@ -125,6 +133,8 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
       ioPath: ssd?.ioPath,
       alarms: () => [...ownAlarms(), ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
       async start(): Promise<void> {
+        // Whatever is out of the ordinary turns on how much is dirty.
+        if (!ssd || !areAsLeft(volumes)) await engine.loaded();
         const obstacle = wrongCacheObstacle(found, engine) ?? volumes.findObstacle(engine);
         if (obstacle) throw obstacle;
         await volumes.settle(engine);

@@ -2,16 +2,14 @@ import { withCleanup } from '../../base/cleanup.js';
 import type { Config } from '../../config/schema.js';
 import { SqliteStore } from '../../mapping/sqlite-store.js';
 import type { Geometry } from '../../mapping/store.js';
-import { summarizeMapping } from '../../mapping/summary.js';
+import type { MappedBlocks } from '../../mapping/summary.js';
 import type { Stranger } from '../identity/impressions.js';
 import type { Sample } from '../identity/samples.js';
 import { type VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
 import type { Header } from '../setup/header.js';
 import { checkMappingMatches, mappingPath } from '../setup/mapping-file.js';
 
-export interface StoredVolume extends VolumeRecord {
-  readonly cachedBlocks: number;
-  readonly dirtyBlocks: number;
+export interface StoredVolume extends VolumeRecord, Readonly<MappedBlocks> {
   readonly samples: readonly Sample[];
   readonly stranger?: Stranger;
 }
@@ -26,12 +24,13 @@ export function readStoredSummary(config: Config, header?: Header): Promise<Stor
   return withCleanup(async (cleanup) => {
     const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
     if (header) checkMappingMatches(config, store, header);
-    const counts = await summarizeMapping(store, store.geometry);
+    const counts = await store.summarize();
     const records = new VolumeRecords(store);
     const volumes = records.all().map((record) => ({
       ...record,
       cachedBlocks: 0,
       dirtyBlocks: 0,
+      storedBytes: 0,
       ...counts.get(record.id),
       samples: records.samplesOf(record.id),
       stranger: records.strangerOf(record.id),

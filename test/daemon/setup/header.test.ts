@@ -28,11 +28,11 @@ async function witness(device, durableSequence) {
   await new Witness(device, await readHeader(device), { durableSequence }, silentLog).stop();
 }
 
-test('format 1 of the header keeps its bytes', async () => {
+test('format 2 of the header keeps its bytes', async () => {
   const sector = await edit(await formatted(), 0, () => {});
   expect(sector.toString('latin1', 0, 16)).toBe('THERMOCLINE SSD\n');
   expect(sector.toString('hex', 16, 64)).toBe(
-    `0100000000100000${label.cacheId}e00f00000000000000000200000000000000000000000000`,
+    `0200000000100000${label.cacheId}e00f00000000000000000200000000000000000000000000`,
   );
   expect(sector.readUInt32LE(64)).toBe(crc32(sector.subarray(0, 64)));
 });
@@ -56,10 +56,10 @@ test('a flipped bit in the label is survived, but a device that was partitioned 
 test('a newer header is refused', async () => {
   const device = await formatted();
   await edit(device, 0, (sector) => {
-    sector.writeUInt32LE(2, 16);
+    sector.writeUInt32LE(3, 16);
     sector.writeUInt32LE(crc32(sector.subarray(0, 64)), 64);
   });
-  await expect(readHeader(device)).rejects.toThrow(/has format 2/);
+  await expect(readHeader(device)).rejects.toThrow(/has format 3/);
 });
 
 test('a record that is missing, damaged, misplaced or newer is refused', () => {
@@ -74,9 +74,9 @@ test('a record that is missing, damaged, misplaced or newer is refused', () => {
 
 test.each([
   [16 * MIB, 4],
-  [256 * GIB, 4],
-  [400 * GIB, 8],
-  [TIB, 16],
+  [512 * GIB, 4],
+  [TIB, 8],
+  [2 * TIB, 16],
   [8 * TIB, 64],
 ])('a cache of %d bytes gets %d KiB blocks, and fills its device', (bytes, kib) => {
   expect(geometryFor(bytes).blockBytes).toBe(kib * KIB);

@@ -2,8 +2,18 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
+import { systemClock } from '../../../src/base/clock.js';
+import { silentLog } from '../../../src/base/log.js';
 import { KIB, MIB } from '../../../src/base/units.js';
-import { thermocline } from '../../support/daemon.js';
+import { openEngine } from '../../../src/cache/engine.js';
+import { DEFAULT_SETTINGS } from '../../../src/cache/types.js';
+import { MemoryDevice } from '../../../src/devices/memory-device.js';
+import { connectNbdDevice } from '../../../src/devices/nbd/nbd-device.js';
+import { MappingDatabase } from '../../../src/mapping/database.js';
+import { migrateFormat1 } from '../../../src/mapping/format-1.js';
+import { SqliteStore } from '../../../src/mapping/sqlite-store.js';
+import { RAM_POLICIES, SSD_POLICIES } from '../../../src/policies/registry.js';
+import { TestDaemon, thermocline } from '../../support/daemon.js';
 import { scratchFolder } from '../../support/tools.js';
 
 const CONFIG = `
@@ -37,4 +47,131 @@ test('a cache of format 1 opens warm, and drains its whole and partial dirty blo
     .fill(0x11, 2 * MIB, 2 * MIB + 8 * KIB)
     .fill(0x22, 3 * MIB + 512, 3 * MIB + 1024);
   expect(readFileSync(join(folder, 'hdd.img')).equals(expected)).toBe(true);
+});
+
+/* The "killed" caches were left by SIGKILL, with a checkpoint, a journal, and a tail of writes that no FLUSH covered. */
+
+const FLUSHED = [
+  [MIB, 64 * KIB, 1],
+  [2 * MIB, 16 * KIB, 2],
+  [3 * MIB + 512, 512, 3],
+  [0, 16 * KIB, 4],
+];
+const UNFLUSHED = [
+  [MIB, 16 * KIB, 5],
+  [4 * MIB, 16 * KIB, 6],
+];
+const COUNTS = {
+  '4KiB': { cached_blocks: 85, dirty_blocks: 29 },
+  '16KiB': { cached_blocks: 22, dirty_blocks: 8 },
+};
+
+function volumeAfter(writes) {
+  const bytes = Buffer.alloc(8 * MIB);
+  for (const [offsetBytes, lengthBytes, version] of [[0, bytes.length, 0], ...writes]) {
+    for (let at = offsetBytes; at < offsetBytes + lengthBytes; at += 512) {
+      bytes.fill(`${at / 512}:${version} `, at, at + 512);
+    }
+  }
+  return bytes;
+}
+
+function layKilled(blockSize, stateDir, ssdPath) {
+  mkdirSync(stateDir, { recursive: true });
+  for (const name of ['mapping.sqlite', 'mapping.sqlite-wal']) {
+    writeFileSync(join(stateDir, name), released(`killed-${blockSize}/${name}`));
+  }
+  if (ssdPath) writeFileSync(ssdPath, released(`killed-${blockSize}/ssd.img`));
+}
+
+test.each(Object.keys(COUNTS))('a killed cache of format 1 with blocks of %s is migrated by a start', async (size) => {
+  const daemon = new TestDaemon({ config: { cache: { size: '4MiB' } } });
+  layKilled(size, daemon.stateDir, daemon.path('ssd.img'));
+  writeFileSync(daemon.volumePath(), volumeAfter([]));
+  const version = () => readFileSync(join(daemon.stateDir, 'mapping.sqlite')).readUInt32BE(60);
+  expect(await daemon.status()).toMatchObject(COUNTS[size]);
+  expect(version()).toBe(1);
+  // The volume is a new file.
+  await daemon.run('accept', 'data');
+  expect(version()).toBe(2);
+
+  await daemon.start();
+  const client = await connectNbdDevice(daemon.uri());
+  const content = Buffer.alloc(8 * MIB);
+  await client.read(0, content);
+  await client.close();
+  const expected = volumeAfter([...FLUSHED, ...UNFLUSHED]);
+  expect(content.equals(expected)).toBe(true);
+  await daemon.kill();
+  await daemon.run('drain');
+  expect(readFileSync(daemon.volumePath()).equals(expected)).toBe(true);
+});
+
+/** Opens the engine on a mapping, and returns what it counts and serves. */
+async function recover(stateDir, ssdBytes) {
+  const [ssd, volume] = [new MemoryDevice(ssdBytes.length), new MemoryDevice(8 * MIB)];
+  await Promise.all([ssd.write(0, ssdBytes), volume.write(0, volumeAfter([]))]);
+  const store = await SqliteStore.open(join(stateDir, 'mapping.sqlite'));
+  const engine = await openEngine({
+    clock: systemClock,
+    log: silentLog,
+    geometry: store.geometry,
+    cacheDevice: ssd,
+    store,
+    volumes: [{ id: 0, name: 'data', device: volume }],
+    settings: { ...DEFAULT_SETTINGS, mode: 'pass-through' },
+    memoryBytes: 0,
+    createSsdPolicy: SSD_POLICIES.lru,
+    createRamPolicy: RAM_POLICIES.lru,
+  });
+  const { cachedBlocks, dirtyBlocks } = engine.status();
+  const content = Buffer.alloc(8 * MIB);
+  await engine.volume(0).read(0, content);
+  await engine.close();
+  await store.close();
+  return { counts: { cached_blocks: cachedBlocks, dirty_blocks: dirtyBlocks }, content };
+}
+
+test('a power cut at any write of the migration loses nothing', async () => {
+  const folder = scratchFolder();
+  layKilled('4KiB', folder);
+  const path = join(folder, 'mapping.sqlite');
+  const database = MappingDatabase.open(path);
+  const logBefore = readFileSync(`${path}-wal`);
+  migrateFormat1(database);
+  const [file, log] = [readFileSync(path), readFileSync(`${path}-wal`)];
+  database.close();
+
+  const FRAME_BYTES = 24 + 4096;
+  const cuts = [log];
+  for (let at = 32; at < log.length; at += FRAME_BYTES) {
+    const old = Buffer.concat([logBefore], log.length);
+    if (old.subarray(at, at + FRAME_BYTES).equals(log.subarray(at, at + FRAME_BYTES))) continue;
+    // The disk kept every write but this one.
+    cuts.push(
+      Buffer.from(log).fill(
+        old.subarray(at + 512, at + 1024).map((byte) => ~byte),
+        at + 512,
+        at + 1024,
+      ),
+    );
+  }
+  expect(cuts.length).toBeGreaterThan(4);
+  const expected = volumeAfter([...FLUSHED, ...UNFLUSHED]);
+  for (const cut of cuts) {
+    writeFileSync(path, file);
+    writeFileSync(`${path}-wal`, cut);
+    const { counts, content } = await recover(folder, released('killed-4KiB/ssd.img'));
+    expect([counts, content.equals(expected)]).toEqual([COUNTS['4KiB'], true]);
+  }
+});
+
+test('unflushed writes of format 1 that the SSD did not keep fall back to what was flushed', async () => {
+  const folder = scratchFolder();
+  layKilled('4KiB', folder);
+  const ssd = released('killed-4KiB/ssd.img');
+  for (let at = 0; at < ssd.length; at += 512) {
+    if (/^\d+:[56] /.test(ssd.toString('latin1', at, at + 16))) ssd.fill(0, at, at + 512);
+  }
+  expect((await recover(folder, ssd)).content.equals(volumeAfter(FLUSHED))).toBe(true);
 });
