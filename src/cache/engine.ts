@@ -1,5 +1,4 @@
 import type { BlockDevice } from '../base/block-device.js';
-import type { Geometry } from '../mapping/store.js';
 import { assemble } from './assembly.js';
 import { DirtyLimit } from './cleaning/dirty-limit.js';
 import { drainVolumes } from './cleaning/drain.js';
@@ -7,6 +6,7 @@ import { Scheduler } from './cleaning/scheduler.js';
 import { Maintenance } from './maintenance.js';
 import type { Parts } from './parts.js';
 import { Admitter } from './read/admitter.js';
+import { ReadAhead } from './read/ahead/read-ahead.js';
 import { Fetcher } from './read/fetcher.js';
 import { Reader } from './read/reader.js';
 import { Front } from './requests/front.js';
@@ -35,12 +35,13 @@ export async function openEngine(options: EngineOptions): Promise<Engine> {
   const parts = await assemble(options);
   // What a killed daemon wrote may not be durable yet. A failure shows as that volume's alarm.
   await Promise.allSettled(parts.volumes.map((volume) => volume.home.syncClientWrites()));
-  return new CacheEngine(parts, options.geometry);
+  return new CacheEngine(parts, options);
 }
 
 class CacheEngine implements Engine {
   private readonly scheduler: Scheduler;
   private readonly maintenance: Maintenance;
+  private readonly ahead: ReadAhead;
   private readonly writeLimit: WriteLimit;
   private readonly fronts: Map<VolumeState, Front>;
   private readonly inspectors = new Map<number, Inspector>();
@@ -53,8 +54,9 @@ class CacheEngine implements Engine {
 
   constructor(
     private readonly parts: Parts,
-    { slots, blockBytes }: Geometry,
+    options: EngineOptions,
   ) {
+    const { slots, blockBytes } = options.geometry;
     this.writeLimit = new WriteLimit(
       parts.clock,
       slots * blockBytes,
@@ -64,7 +66,8 @@ class CacheEngine implements Engine {
     const fetcher = new Fetcher(parts, admitter);
     this.scheduler = new Scheduler(parts);
     this.maintenance = new Maintenance(parts, fetcher);
-    const reader = new Reader(parts, admitter, fetcher);
+    this.ahead = new ReadAhead(parts, fetcher, options);
+    const reader = new Reader(parts, admitter, this.ahead);
     const writer = new Writer(parts, this.scheduler, new DirtyLimit(parts, this.scheduler), this.writeLimit);
     this.fronts = new Map(
       parts.volumes.map((volume) => [volume, new Front(parts, volume, reader, writer, this.listeners)]),
@@ -96,7 +99,7 @@ class CacheEngine implements Engine {
   }
 
   status(): EngineStatus {
-    return { ...statusOf(this.parts, this.scheduler), writeLimit: this.writeLimit.status() };
+    return { ...statusOf(this.parts, this.scheduler, this.ahead), writeLimit: this.writeLimit.status() };
   }
 
   configure(settings: Settings): void {
@@ -194,6 +197,7 @@ class CacheEngine implements Engine {
       if (volume.unlogged.size > 0) this.syncInBackground(volume, () => volume.home.syncClientWrites());
     }
     this.scheduler.wake();
+    this.ahead.tick();
     this.logAlarms();
   }
 

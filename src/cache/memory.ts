@@ -3,6 +3,7 @@ import { MOST_JOURNAL_BYTES } from '../mapping/checkpoint.js';
 import { mostEntries, storedEntryBytes } from '../mapping/columns.js';
 import { blockCellsOf } from '../mapping/shape.js';
 import type { Geometry } from '../mapping/store.js';
+import { readAheadMemoryBytes } from './read/ahead/read-ahead.js';
 import { ADMISSION_BACKLOG_BYTES, BATCH_BYTES } from './tuning.js';
 
 /** A frame's key, index, flags and policy. */
@@ -25,6 +26,6 @@ export function usualBlocks(slots: number, mostBlocks: number): number {
 export function engineMemoryBytes({ slots, blockBytes }: Geometry, blocks: number, ramBytes: number): number {
   const tableBytes = blocks * storedEntryBytes(blockBytes) + KeyIndex.bytesFor(blocks, usualBlocks(slots, blocks));
   const ramTierBytes = ramBytes + (ramBytes / blockBytes) * RAM_FRAME_OVERHEAD_BYTES;
-  const bufferBytes = MOST_JOURNAL_BYTES + ADMISSION_BACKLOG_BYTES + BATCH_BYTES;
+  const bufferBytes = MOST_JOURNAL_BYTES + ADMISSION_BACKLOG_BYTES + BATCH_BYTES + readAheadMemoryBytes(slots);
   return Math.ceil(tableBytes + slots * blockCellsOf(blockBytes) + ramTierBytes + bufferBytes);
 }

@@ -3,6 +3,7 @@ import { formatSize } from '../base/units.js';
 import { describeRefusals } from './cleaning/refusals.js';
 import type { Scheduler } from './cleaning/scheduler.js';
 import type { Uses } from './parts.js';
+import type { ReadAhead } from './read/ahead/read-ahead.js';
 import type { Alarm, EngineStatus, VolumeStatus } from './types.js';
 import type { VolumeState } from './volume/volume-state.js';
 
@@ -45,7 +46,7 @@ export function alarmsOf(parts: Used, scheduler: Scheduler): Alarm[] {
   return alarms;
 }
 
-function volumeStatus(parts: Used, volume: VolumeState): VolumeStatus {
+function volumeStatus(parts: Used, ahead: ReadAhead, volume: VolumeState): VolumeStatus {
   const { cached, dirty, lost } = parts.table.tallies[volume.id];
   const nowMs = parts.clock.nowMs();
   return {
@@ -59,10 +60,11 @@ function volumeStatus(parts: Used, volume: VolumeState): VolumeStatus {
     oldestDirtyAgeMs: nowMs - (volume.windows.oldestSinceMs ?? nowMs),
     costs: volume.costs.measured(),
     device: volume.home.meter.snapshot(),
+    readAhead: ahead.countersOf(volume),
   };
 }
 
-export function statusOf(parts: Used, scheduler: Scheduler): EngineStatus {
+export function statusOf(parts: Used, scheduler: Scheduler, ahead: ReadAhead): EngineStatus {
   const { table, ram } = parts;
   const absentDirtyBlocks = new Map<number, number>();
   table.tallies.forEach(({ dirty }, id) => {
@@ -80,7 +82,7 @@ export function statusOf(parts: Used, scheduler: Scheduler): EngineStatus {
     ramBlocks: ram.usedFrames,
     ramCapacityBlocks: ram.frames,
     cacheDevice: parts.ssd.device.meter.snapshot(),
-    volumes: parts.volumes.map((volume) => volumeStatus(parts, volume)),
+    volumes: parts.volumes.map((volume) => volumeStatus(parts, ahead, volume)),
     absentDirtyBlocks,
     alarms: alarmsOf(parts, scheduler),
   };

@@ -3,9 +3,12 @@ import type { Clock } from '../base/clock.js';
 import type { Codec } from '../base/codec.js';
 import type { Hint, HintLookup } from '../base/hint.js';
 import type { Log } from '../base/log.js';
+import type { PageMap } from '../base/page-map.js';
 import type { Stripes } from '../base/stripes.js';
 import type { Geometry, MappingStore } from '../mapping/store.js';
 import type { IoCosts, PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
+import type { CountersBySource } from './read/ahead/sources.js';
+import type { PageAccess, Scout } from './read/ahead/trail.js';
 
 export const MODES = ['write-through', 'write-back', 'write-around', 'pass-through'] as const;
 export type Mode = (typeof MODES)[number];
@@ -22,6 +25,8 @@ export interface Settings {
   readonly maxDirtyAgeMs: number;
   /** The share of the cache, 0 to 1, that may be pinned. */
   readonly pinLimit: number;
+  /** Whether anything is read before a client asks for it. */
+  readonly readAhead: boolean;
   /** How many times the cache's size may be written to the SSD in a day. Any number, unless given. */
   readonly writeLimit?: number;
 }
@@ -32,6 +37,7 @@ export const DEFAULT_SETTINGS: Settings = {
   dirtyLimit: 0.6,
   maxDirtyAgeMs: 30 * 60_000,
   pinLimit: 0.5,
+  readAhead: true,
 };
 
 export interface VolumeParts {
@@ -65,6 +71,9 @@ export interface EngineOptions {
   readonly createSsdPolicy: (context: PolicyContext) => SsdPolicy;
   readonly createRamPolicy: (frames: number) => RamPolicy;
   readonly hints?: HintLookup;
+  readonly pages?: PageMap;
+  /** Sources of read-ahead beside the engine's own. */
+  readonly moreScouts?: (pages: PageAccess) => Scout[];
   /** Called once if a failed sync of a volume may have lost acknowledged writes. The engine forgets that at a restart. */
   readonly onWritesLost?: (volumeId: number) => void;
   /** Recovery is about to give up unflushed writes that the SSD did not keep. It waits for this, and fails with it. */
@@ -132,6 +141,7 @@ export interface VolumeStatus extends VolumeCounters {
   readonly oldestDirtyAgeMs: number;
   readonly costs: IoCosts;
   readonly device: DeviceCounters;
+  readonly readAhead: CountersBySource;
 }
 
 export const ALARM_KINDS = ['cache_failed', 'mapping_failed', 'volume_failed', 'data_lost', 'pages_damaged'] as const;

@@ -80,6 +80,7 @@ function cacheSection(folder: string) {
       dirtyLimit: cache.dirty_limit,
       maxDirtyAgeMs: cache.max_dirty_age,
       pinLimit: cache.pin_limit,
+      readAhead: DEFAULT_SETTINGS.readAhead,
       writeLimit: cache.write_limit,
     } satisfies Settings,
   }));

@@ -59,6 +59,8 @@ export function withEngine(options, body) {
         createSsdPolicy: options.createSsdPolicy ?? SSD_POLICIES.lru,
         createRamPolicy: RAM_POLICIES.gd2l,
         hints: options.hints,
+        pages: options.pages,
+        moreScouts: options.moreScouts,
       });
       rig.engine.start();
     },

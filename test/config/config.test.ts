@@ -143,7 +143,7 @@ test('the write-back example means what it says', () => {
   expect(loadConfig(packagePath('config/write-back.toml')).cache).toMatchObject({
     sizeBytes: 200 * GIB,
     blockBytes: 8 * KIB,
-    settings: { mode: 'write-back', dirtyLimit: 0.4, maxDirtyAgeMs: 600_000, pinLimit: 0.25 },
+    settings: { mode: 'write-back', dirtyLimit: 0.4, maxDirtyAgeMs: 600_000, pinLimit: 0.25, readAhead: true },
   });
 });
 

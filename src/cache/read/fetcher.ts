@@ -1,28 +1,71 @@
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
 import type { Piece } from '../requests/piece.js';
-import { MAX_FETCH_BYTES } from '../tuning.js';
 import type { VolumeState } from '../volume/volume-state.js';
 import type { Admitter } from './admitter.js';
 import { Transit } from './transits.js';
 
-/** Reads missed blocks from the volume, with what lies ahead of or around them, and offers them to the tiers. */
+type OnArrival = (transit: Transit) => void;
+export type Ends = [first: number, end: number];
+
+function trimmed(
+  isUnwanted: (key: number) => boolean,
+  key: number,
+  endKey: number,
+  keepKey: number,
+  keepEndKey: number,
+): Ends {
+  let first = key;
+  let end = endKey;
+  while (first < keepKey && isUnwanted(first)) first++;
+  while (end > keepEndKey && isUnwanted(end - 1)) end--;
+  return [first, end];
+}
+
+/** Reads blocks from the volume, and offers them to the tiers. */
 export class Fetcher {
   constructor(
-    private readonly parts: Uses<'blockBytes' | 'table' | 'ram' | 'residency'>,
+    private readonly parts: Uses<'blockBytes' | 'table' | 'ram'>,
     private readonly admitter: Admitter,
   ) {}
 
-  /** Starts one read that covers `key` to `endKey` of the piece. The caller releases the transit. */
-  fetch(piece: Piece, key: number, endKey: number, mayWiden: boolean): Transit {
-    const [first, end] = mayWiden && this.admitter.isOpen ? this.widen(piece, key, endKey) : [key, endKey];
-    piece.volume.counters.prefetchedBlocks += end - first - (endKey - key);
-    return this.start(piece.volume, first, end, (transit) => this.distribute(piece, transit));
+  get mayFetchUnasked(): boolean {
+    return this.admitter.isOpen;
+  }
+
+  /** Starts one read for a piece's misses, which may reach beyond the piece. The caller releases the transit. */
+  fetch(piece: Piece, key: number, endKey: number): Transit {
+    return this.start(piece.volume, key, endKey, (transit) => this.distribute(piece, transit));
+  }
+
+  /** Reads a range into RAM, and says whether that worked. The policy hears of a block only if a client reads it. */
+  async fetchAhead(volume: VolumeState, key: number, endKey: number, use?: (it: Transit) => void): Promise<boolean> {
+    const keep = (fetched: Transit): void => this.keepInRam(volume, fetched, key, endKey, true);
+    const transit = this.start(volume, key, endKey, keep, true);
+    try {
+      await transit.arrival;
+    } catch {
+      transit.release();
+      return false;
+    }
+    use?.(transit);
+    transit.release();
+    return true;
+  }
+
+  /** Whether a read of the block would need no request of its own. */
+  has(volume: VolumeState, key: number): boolean {
+    return this.parts.ram.find(key) >= 0 || this.isCached(volume, key);
+  }
+
+  /** Narrows a range from both ends to what is worth reading unasked, but not into `keepKey` to `keepEndKey`. */
+  withoutUnwantedEnds(volume: VolumeState, key: number, endKey: number, keepKey: number, keepEndKey: number): Ends {
+    return trimmed((it) => this.has(volume, it), key, endKey, keepKey, keepEndKey);
   }
 
   /** Reads a range into the SSD whatever the policy thinks of it. */
   async warm(volume: VolumeState, key: number, endKey: number): Promise<void> {
-    const [first, end] = this.withoutCachedEnds(volume, key, endKey, endKey, key);
+    const [first, end] = trimmed((it) => this.isCached(volume, it), key, endKey, endKey, key);
     if (first >= end) return;
     let stored: Promise<void> | undefined;
     const transit = this.start(volume, first, end, (fetched) => {
@@ -42,7 +85,7 @@ export class Fetcher {
     await stored;
   }
 
-  private start(volume: VolumeState, key: number, endKey: number, onArrival: (transit: Transit) => void): Transit {
+  private start(volume: VolumeState, key: number, endKey: number, onArrival: OnArrival, isInBatch = false): Transit {
     const { table, blockBytes } = this.parts;
     const transit = new Transit(key, endKey - key, blockBytes, false);
     if (table.tallies[volume.id].dirty > 0) {
@@ -51,14 +94,15 @@ export class Fetcher {
     }
     volume.transits.add(transit);
     transit.retain();
-    transit.arrival = this.read(volume, transit, onArrival);
+    transit.arrival = this.read(volume, transit, onArrival, isInBatch);
     return transit;
   }
 
-  private async read(volume: VolumeState, transit: Transit, onArrival: (transit: Transit) => void): Promise<void> {
+  private async read(volume: VolumeState, transit: Transit, onArrival: OnArrival, isInBatch: boolean): Promise<void> {
     const offsetBytes = volume.offsetOf(transit.key);
     try {
-      await volume.home.read(offsetBytes, transit.data.subarray(0, volume.sizeBytes - offsetBytes));
+      const into = transit.data.subarray(0, volume.sizeBytes - offsetBytes);
+      await (isInBatch ? volume.home.inspect(offsetBytes, into) : volume.home.read(offsetBytes, into));
       transit.arrival = undefined;
       if (this.admitter.isOpen) onArrival(transit);
     } finally {
@@ -66,42 +110,16 @@ export class Fetcher {
     }
   }
 
-  private widen(piece: Piece, key: number, endKey: number): [number, number] {
-    const { blockBytes, ram, residency } = this.parts;
-    const maxBlocks = MAX_FETCH_BYTES / blockBytes;
-    let first = key;
-    let end = endKey;
-    if (piece.sequential) {
-      // Enough that the transfer outweighs the seek (Lachesis), but no more than the stream has shown it wants.
-      const efficientBytes = piece.costs.homeReadMs / piece.costs.homeMsPerByte;
-      const aheadBytes = Math.min(efficientBytes, piece.request.streamBytes);
-      // A small RAM tier gives more than its usual share, since only a request covered whole saves a seek.
-      const roomBlocks = Math.min(Math.max(ram.frames / 8, 2 * piece.blocks), ram.frames / 2);
-      end += Math.floor(Math.min(aheadBytes / blockBytes, maxBlocks, roomBlocks));
-    } else {
-      const around = residency.policy.fetchAround?.(piece);
-      if (!around) return [key, endKey];
-      first = Math.max(Math.min(around.key, key), key - maxBlocks, piece.volume.firstKey);
-      end = Math.min(Math.max(around.key + around.blocks, endKey), endKey + maxBlocks);
-    }
-    return this.withoutCachedEnds(piece.volume, first, Math.min(end, piece.volume.endKey), key, endKey);
+  /** On the SSD, or on its way. */
+  private isCached(volume: VolumeState, key: number): boolean {
+    return this.parts.table.find(key) >= 0 || volume.transits.holding(key) !== undefined;
   }
 
-  /** Narrows a range from both ends, past what is cached or on its way, but not into `keepKey` to `keepEndKey`. */
-  private withoutCachedEnds(
-    volume: VolumeState,
-    key: number,
-    endKey: number,
-    keepKey: number,
-    keepEndKey: number,
-  ): [number, number] {
-    const isCached = (it: number): boolean =>
-      this.parts.table.find(it) >= 0 || volume.transits.holding(it) !== undefined;
-    let first = key;
-    let end = endKey;
-    while (first < keepKey && isCached(first)) first++;
-    while (end > keepEndKey && isCached(end - 1)) end--;
-    return [first, end];
+  private keepInRam(volume: VolumeState, transit: Transit, key: number, endKey: number, isReadAhead: boolean): void {
+    for (let next = key; next < Math.min(endKey, volume.wholeEndKey); next++) {
+      if (!transit.isFresh(next) || volume.isBeingWritten(next) || this.parts.table.find(next) >= 0) continue;
+      this.admitter.keepInRam(volume, next, transit.view(next), isReadAhead);
+    }
   }
 
   private distribute(piece: Piece, transit: Transit): void {
@@ -111,12 +129,8 @@ export class Fetcher {
     const source = (key: number): Uint8Array => transit.view(key);
     const pieceEnd = piece.key + piece.blocks;
     const transitEnd = transit.key + transit.blocks;
-    const keepInRam = (key: number, endKey: number, isReadAhead: boolean): void => {
-      for (let next = key; next < Math.min(endKey, volume.wholeEndKey); next++) {
-        if (!isFresh(next) || volume.isBeingWritten(next) || parts.table.find(next) >= 0) continue;
-        admitter.keepInRam(volume, next, source(next), isReadAhead);
-      }
-    };
+    const keepInRam = (key: number, endKey: number, isReadAhead: boolean): void =>
+      this.keepInRam(volume, transit, key, endKey, isReadAhead);
 
     if (piece.sequential || !admitter.defersToDemotion) admitter.offer(volume, piece, isFresh, source);
     if (!piece.sequential || !parts.ram.isFull) keepInRam(piece.key, pieceEnd, false);

@@ -5,7 +5,7 @@ import { narrow, type Piece } from '../requests/piece.js';
 import { forEachSectorRun, hasSectorsBeyond, NO_GAPS } from '../sectors.js';
 import type { Version } from '../tiers/block-table.js';
 import type { Admitter } from './admitter.js';
-import type { Fetcher } from './fetcher.js';
+import type { ReadAhead } from './ahead/read-ahead.js';
 import { Promotions } from './promotions.js';
 import type { Transit } from './transits.js';
 
@@ -28,14 +28,18 @@ export class Reader {
       'clock' | 'settings' | 'blockBytes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'
     >,
     private readonly admitter: Admitter,
-    private readonly fetcher: Fetcher,
+    private readonly ahead: ReadAhead,
   ) {
     this.promotions = new Promotions(parts.ram.frames);
   }
 
   /** Returns nothing if the RAM tier had it all. */
   read(piece: Piece, into: Uint8Array): Promise<void> | undefined {
-    return piece.isAligned ? this.readBlocks(piece, into, true) : this.readUnaligned(piece, into);
+    const served = piece.isAligned ? this.readBlocks(piece, into, true) : this.readUnaligned(piece, into);
+    if (!this.ahead.wantsContent(piece)) return served;
+    if (served) return served.then(() => this.ahead.noteContent(piece, into));
+    this.ahead.noteContent(piece, into);
+    return undefined;
   }
 
   private async readUnaligned(piece: Piece, into: Uint8Array): Promise<void> {
@@ -79,8 +83,23 @@ export class Reader {
       if (informsPolicy) residency.touch(entry, key, piece, frame >= 0);
     }
     if (isInRamOnly) this.offerFromRam(piece);
+    const turn = informsPolicy ? this.ahead.noteRead(piece, !misses) : undefined;
+    if (turn) return this.readAfter(turn, piece, into);
     if (misses) return this.readWithMisses(piece, into, versions ?? [], misses, isFirstTry);
     return versions && this.readFromSsd(piece, into, versions);
+  }
+
+  private async readAfter(turn: Promise<void>, piece: Piece, into: Uint8Array): Promise<void> {
+    const startMs = this.parts.clock.nowMs();
+    await turn;
+    this.noteWait(piece, startMs);
+    await this.readBlocks(piece, into, false);
+  }
+
+  private noteWait(piece: Piece, startMs: number): void {
+    const nowMs = this.parts.clock.nowMs();
+    piece.volume.home.lastClientIoMs = nowMs;
+    piece.request.usedVolume(nowMs - startMs);
   }
 
   private noteRamHit(piece: Piece, frame: number, onSsd: boolean): void {
@@ -120,8 +139,7 @@ export class Reader {
     misses: readonly Miss[],
     isFirstTry: boolean,
   ): Promise<void> {
-    const { clock } = this.parts;
-    const startMs = clock.nowMs();
+    const startMs = this.parts.clock.nowMs();
     const transits = this.findTransits(piece, misses, isFirstTry);
     const arrivals = transits.flatMap((transit) => transit.arrival ?? []);
     if (versions.length > 0) piece.request.usedSsd();
@@ -130,10 +148,7 @@ export class Reader {
       versions.length === 0 || this.parts.loader.loadOrFail(versions, into),
       ...arrivals,
     ]);
-    if (arrivals.length > 0) {
-      piece.volume.home.lastClientIoMs = clock.nowMs();
-      piece.request.usedVolume(clock.nowMs() - startMs);
-    }
+    if (arrivals.length > 0) this.noteWait(piece, startMs);
     const failedFetch = fetched.find((result) => result.status === 'rejected');
     const isComplete = loaded.status === 'fulfilled' && loaded.value && !failedFetch;
     if (isComplete) for (const miss of misses) this.fill(piece, into, miss);
@@ -157,7 +172,7 @@ export class Reader {
     }
     for (const transit of transits) transit.retain();
     if (alone.length === 0) return transits;
-    const own = this.fetcher.fetch(piece, alone[0].key, alone[alone.length - 1].key + 1, isFirstTry);
+    const own = this.ahead.fetchMiss(piece, alone[0].key, alone[alone.length - 1].key + 1, isFirstTry);
     for (const miss of alone) miss.transit = own;
     return [...transits, own];
   }

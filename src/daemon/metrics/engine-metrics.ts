@@ -1,3 +1,4 @@
+import type { ReadAheadCounters } from '../../cache/read/ahead/sources.js';
 import { ALARM_KINDS, type DeviceCounters, type EngineStatus, type VolumeStatus } from '../../cache/types.js';
 import type { Labels, Sample, ScrapedMetric } from './scraped.js';
 
@@ -56,6 +57,10 @@ function volumeMetrics(status: Status, nameOf: NameOf): ScrapedMetric[] {
     labelled(name, help, [], (volume) => [[{}, valueIn(volume)]]);
   const bytes = (name: string, help: string, blocksIn: (volume: VolumeStatus) => number): ScrapedMetric =>
     plain(name, help, (volume) => blocksIn(volume) * status().blockBytes);
+  const bySource = (name: string, help: string, field: keyof ReadAheadCounters): ScrapedMetric =>
+    labelled(name, help, ['source'], ({ readAhead }) =>
+      Object.entries(readAhead).map(([source, counters]) => [{ source }, counters[field] * status().blockBytes]),
+    );
   // A missing volume's writes are still on the SSD, which must not look safe to remove.
   const withAbsent = (metric: ScrapedMetric): ScrapedMetric => ({
     ...metric,
@@ -83,6 +88,9 @@ function volumeMetrics(status: Status, nameOf: NameOf): ScrapedMetric[] {
     bytes('evicted_bytes_total', 'Data evicted from the SSD.', (volume) => volume.evictedBlocks),
     bytes('bypassed_bytes_total', 'Data read or written but not admitted.', (volume) => volume.bypassedBlocks),
     bytes('prefetched_bytes_total', 'Data read before a client asked.', (volume) => volume.prefetchedBlocks),
+    bySource('read_ahead_bytes_total', 'Data read ahead, by what proposed it.', 'fetchedBlocks'),
+    bySource('read_ahead_used_bytes_total', 'Data read ahead that a client then asked for.', 'usedBlocks'),
+    bySource('read_ahead_wasted_bytes_total', 'Data read ahead that left the cache unused.', 'wastedBlocks'),
     bytes('cleaned_bytes_total', 'Dirty data written to the volume.', (volume) => volume.cleanedBlocks),
     plain('checksum_errors_total', 'Cached blocks that failed their checksum.', (volume) => volume.checksumErrors),
     plain('throttled_seconds_total', 'Time writers waited at the dirty limit.', (volume) => volume.throttledMs / 1000),

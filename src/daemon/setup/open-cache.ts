@@ -3,6 +3,7 @@ import { systemClock } from '../../base/clock.js';
 import { messageOf, UserError } from '../../base/errors.js';
 import type { HintLookup } from '../../base/hint.js';
 import type { Log } from '../../base/log.js';
+import type { PageMap } from '../../base/page-map.js';
 import { formatSize } from '../../base/units.js';
 import { zstdCodec } from '../../base/zstd/zstd-codec.js';
 import { openEngine } from '../../cache/engine.js';
@@ -28,6 +29,7 @@ import { VolumeSet, type WrapVolume } from './volume-set.js';
 export interface OpenOptions {
   readonly log: Log;
   readonly hints?: HintLookup;
+  readonly pages?: PageMap;
   readonly wrapVolume?: WrapVolume;
   /** For a caller who wants to see the volumes' requests before the cache is open. */
   readonly requests?: PendingRequests;
@@ -74,7 +76,7 @@ function areAsLeft({ records, open }: VolumeSet): boolean {
 }
 
 export function openCache(config: Config, options: OpenOptions): Promise<OpenCache> {
-  const { log, hints, wrapVolume, requests = new PendingRequests(systemClock) } = options;
+  const { log, hints, pages, wrapVolume, requests = new PendingRequests(systemClock) } = options;
   return undoOnFailure(async (cleanup) => {
     requireMapping(config);
     cleanup.add(await lockState(config.stateDir));
@@ -109,6 +111,7 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
       createSsdPolicy: SSD_POLICIES[config.cache.policy],
       createRamPolicy: RAM_POLICIES[config.memory.policy],
       hints,
+      pages,
       onWritesLost: (volumeId) => {
         for (const { id, name } of volumes.open) if (id === volumeId) lineages.noteFailedSync(name);
       },

@@ -1,0 +1,136 @@
+import { NO_PAGES, type PageMap, type PagePosition } from '../../../base/page-map.js';
+import type { Uses } from '../../parts.js';
+import type { Piece } from '../../requests/piece.js';
+import type { EngineOptions } from '../../types.js';
+import type { VolumeState } from '../../volume/volume-state.js';
+import type { Ends, Fetcher } from '../fetcher.js';
+import type { Transit } from '../transits.js';
+import { Followers } from './followers.js';
+import { History, historyBytes } from './history.js';
+import { InnodbLeafScans } from './innodb-leaves.js';
+import { DIGEST_BYTES } from './leaf-digest.js';
+import { LEDGER_BYTES, Ledger } from './ledger.js';
+import { alongStream, aroundMiss } from './nearby.js';
+import { CachedPages } from './page-access.js';
+import { PostgresIndexScans } from './postgres-index.js';
+import { Proposals } from './proposals.js';
+import { type CountersBySource, READ_AHEAD_SOURCES } from './sources.js';
+import type { Scout, Trail } from './trail.js';
+
+type ReadAheadParts = Uses<
+  'clock' | 'log' | 'tasks' | 'settings' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'residency'
+>;
+
+export function readAheadMemoryBytes(cacheBlocks: number): number {
+  return LEDGER_BYTES + DIGEST_BYTES + historyBytes(cacheBlocks);
+}
+
+/**
+ * All reading of what no client has asked for yet. Two sources widen a client's own miss, and the others find trails,
+ * which are read in batches. Whatever they propose is fetched and kept as a miss is, so none can change what is read.
+ */
+export class ReadAhead {
+  private readonly pages: PageMap;
+  private readonly ledger: Ledger;
+  private readonly proposals: Proposals;
+  private readonly followers: Followers;
+  private readonly scouts: readonly Scout[];
+  /** The read that `noteRead` has just seen, if the scouts should see its content. */
+  private studied: Piece | undefined;
+
+  constructor(
+    private readonly parts: ReadAheadParts,
+    private readonly fetcher: Fetcher,
+    { geometry, pages = NO_PAGES, moreScouts }: Pick<EngineOptions, 'geometry' | 'pages' | 'moreScouts'>,
+  ) {
+    this.pages = pages;
+    this.ledger = new Ledger(parts, geometry.slots, fetcher);
+    this.proposals = new Proposals(parts, fetcher, this.ledger, () => this.isOn);
+    this.followers = new Followers(parts, this.proposals, this.ledger);
+    const access = new CachedPages(parts, this.proposals);
+    const scouts = [new PostgresIndexScans(access), new InnodbLeafScans(access), new History(geometry.slots)];
+    // Batches wait in the RAM tier.
+    this.scouts = parts.ram.frames > 0 ? [...scouts, ...(moreScouts?.(access) ?? [])] : [];
+  }
+
+  private get isOn(): boolean {
+    return this.parts.settings.readAhead && this.fetcher.mayFetchUnasked;
+  }
+
+  /**
+   * Hears of each read once the cache has been searched. If a batch is about to fetch a miss for the client whose
+   * trail it is, the client should wait for that: reading by itself, it would undo the batch's order.
+   */
+  noteRead(piece: Piece, isHit: boolean): Promise<void> | undefined {
+    const wasReadAhead = this.ledger.claim(piece, isHit);
+    if (!this.isOn) return undefined;
+    if (piece.hint.kind === 'index') this.studied = piece;
+    if (piece.sequential) return undefined;
+    const isPlainHit = isHit && !wasReadAhead;
+    const isExpected = isPlainHit ? this.followers.followHit(piece) : this.followers.follow(piece);
+    if (isPlainHit && !isExpected) return undefined;
+    const position = this.positionOf(piece);
+    if (position && !isExpected) this.studied = piece;
+    this.ask(piece, (scout) => scout.missed?.(piece, position, isExpected));
+    const turn = isHit ? undefined : this.proposals.queueOf(piece.volume).turnOf(piece.key, isExpected);
+    return turn?.then(() => void this.ledger.claim(piece, false));
+  }
+
+  wantsContent(piece: Piece): boolean {
+    return this.studied === piece;
+  }
+
+  noteContent(piece: Piece, data: Uint8Array): void {
+    const position = this.positionOf(piece);
+    if (position) this.ask(piece, (scout) => scout.saw?.(position, data));
+  }
+
+  /** Starts a client's read of the volume, from `key` to `endKey` at least. The caller releases the transit. */
+  fetchMiss(piece: Piece, key: number, endKey: number, mayWiden: boolean): Transit {
+    const { volume } = piece;
+    const [first, end] = mayWiden && this.isOn ? this.widen(piece, key, endKey) : [key, endKey];
+    for (const account of this.ledger.accountsOf(volume.id)) account.missed();
+    const transit = this.fetcher.fetch(piece, first, end);
+    this.proposals.queueOf(volume).yieldTo(transit.arrival as Promise<void>);
+    return transit;
+  }
+
+  tick(): void {
+    this.ledger.settle();
+  }
+
+  countersOf(volume: VolumeState): CountersBySource {
+    const counters = READ_AHEAD_SOURCES.map((source) => [source, { ...this.ledger.account(volume, source).counters }]);
+    return Object.fromEntries(counters);
+  }
+
+  private widen(piece: Piece, key: number, endKey: number): Ends {
+    const { blockBytes, ram, residency } = this.parts;
+    const { volume } = piece;
+    const source = piece.sequential ? 'stream' : 'around';
+    if (this.ledger.account(volume, source).requests === 0) return [key, endKey];
+    const [from, to] = piece.sequential
+      ? alongStream(piece, key, endKey, blockBytes, ram.frames)
+      : aroundMiss(piece, key, endKey, blockBytes, residency.policy);
+    const inside = [Math.max(from, volume.firstKey), Math.min(to, volume.endKey)] as const;
+    const [first, end] = this.fetcher.withoutUnwantedEnds(volume, ...inside, key, endKey);
+    this.ledger.enter(volume, source, first, key);
+    this.ledger.enter(volume, source, endKey, end);
+    return [first, end];
+  }
+
+  private positionOf({ volume, offsetBytes }: Piece): PagePosition | undefined {
+    const position = this.pages.at(volume.id, offsetBytes);
+    return position?.space.unreadable === undefined ? position : undefined;
+  }
+
+  /** Every scout hears of the read, and the first with a trail is followed. */
+  private ask(piece: Piece, find: (scout: Scout) => Trail | undefined): void {
+    let first: Trail | undefined;
+    for (const scout of this.scouts) {
+      const trail = find(scout);
+      first ??= trail;
+    }
+    if (first) this.followers.start(first, piece);
+  }
+}
