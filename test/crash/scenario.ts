@@ -2,6 +2,7 @@ import { KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../src/base/hint.js';
 import { KIB, MIB } from '../../src/base/units.js';
 import { MODES } from '../../src/cache/types.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
+import { drawGuesses } from './guesses.js';
 
 const FAULTS = [
   'ssd-io',
@@ -50,6 +51,7 @@ export function drawSettings(random, scenario) {
     maxDirtyAgeMs: random.pick([80, 80, 60_000]),
     compression: random.pick(['auto', 'auto', 'auto', 'off']),
     pinLimit: random.pick([0.1, 0.5, 1]),
+    readAhead: random.chance(0.9),
     // The first stops write-back writes within a run, and the second only copies.
     writeLimit: random.chance(0.1) ? random.pick([4, 24]) : undefined,
   };
@@ -67,5 +69,6 @@ export function drawPolicies(random, scenario) {
     createSsdPolicy: random.pick(Object.values(SSD_POLICIES)),
     createRamPolicy: random.pick(Object.values(RAM_POLICIES)),
     hints: scenario.hasHints ? randomHint : () => NO_HINT,
+    ...drawGuesses(random, scenario),
   };
 }
