@@ -100,8 +100,18 @@ function volumeSection(folder: string) {
       isNbdUri(path) ? withoutLogin(path) : (tagIn(path) ?? resolvePath(folder, path)),
     ),
     read_only: flag.default(false),
+    assume_durable: flag.default(false),
+    sector_size: field('Write 512 or 4096.', (value) =>
+      [512, 4 * KIB].find((bytes) => bytes === parseSize(String(value))),
+    ).optional(),
     profile: profile.optional(),
-  }).transform(({ read_only, ...volume }) => ({ ...volume, tag: tagIn(volume.path), readOnly: read_only }));
+  }).transform(({ read_only, assume_durable, sector_size, ...volume }) => ({
+    ...volume,
+    tag: tagIn(volume.path),
+    readOnly: read_only,
+    assumeDurable: assume_durable,
+    sectorBytes: sector_size,
+  }));
 }
 
 function volumeSections(folder: string) {

@@ -39,6 +39,7 @@ async function serveNbd(daemon: Daemon, cache: OpenCache, options: DaemonOptions
     name,
     readOnly,
     device: engine.volume(id),
+    sectorBytes: cache.volumes.sectorBytesOf(name),
     description: cache.lineages.advertised(name),
   }));
   const reconnect = async (): Promise<void> => options.reconnectClients?.(daemon);
@@ -64,6 +65,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     const cache: OpenCache = { ...opened, alarms: () => [...opened.alarms(), ...damage.alarms()] };
     await cache.start();
     warnOfSlowPaths(cache, log);
+    for (const { message, remedy } of cache.volumes.warnings()) log.warn({ remedy }, message);
 
     const daemon: Daemon = {
       get config(): Config {

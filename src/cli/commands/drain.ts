@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { formatSize } from '../../base/units.js';
-import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
+import { type ConfigOptions, configOption, readConfig, warnOf } from '../input/config-option.js';
 import { print } from '../output/terminal.js';
 import { perform } from '../perform.js';
 
@@ -14,8 +14,14 @@ export function drainCommand(): Command {
     .argument('[volume]', 'drain only this volume')
     .addOption(configOption())
     .action(async (volume: string | undefined, options: ConfigOptions) => {
-      const { drained_bytes, dirty_bytes } = await perform(await readConfig(options), 'drain', { volume });
-      print(drained_bytes > 0 ? `Wrote ${formatSize(drained_bytes)} home and synced it.` : 'Nothing was dirty.');
+      const {
+        drained_bytes,
+        dirty_bytes,
+        warnings = [],
+      } = await perform(await readConfig(options), 'drain', { volume });
+      const synced = warnings.length > 0 ? '' : ' and synced it';
+      print(drained_bytes > 0 ? `Wrote ${formatSize(drained_bytes)} home${synced}.` : 'Nothing was dirty.');
+      warnOf({ warnings });
       if (dirty_bytes > 0) {
         print(
           `Clients have dirtied ${formatSize(dirty_bytes)} since. To keep it at zero, stop them, or set ` +

@@ -19,7 +19,7 @@ Examples:
 async function format(config: Config, force: boolean | undefined): Promise<void> {
   const { formatCache } = await import('../../daemon/setup/format.js');
   const { isFleetingName } = await import('../../host/doctor/place.js');
-  const { geometry, memory, volumes, overwritten } = await formatCache(config, { force });
+  const { geometry, memory, volumes, overwritten, warnings } = await formatCache(config, { force });
   for (const loss of overwritten) print(`Overwritten: ${loss}`);
   const capacity = formatSize(geometry.slots * geometry.blockBytes);
   print(`Formatted ${config.cache.path}: ${capacity} in blocks of ${formatSize(geometry.blockBytes)}.`);
@@ -29,6 +29,7 @@ async function format(config: Config, force: boolean | undefined): Promise<void>
   for (const { path, tag } of [config.cache, ...config.volumes]) {
     if (!tag && isFleetingName(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
   }
+  warnOf({ warnings });
   print(`Next: thermocline serve -c ${config.file}`);
 }
 

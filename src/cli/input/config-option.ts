@@ -13,7 +13,7 @@ export function configOption(): Option {
     .default('/etc/thermocline/thermocline.toml');
 }
 
-export function warnOf({ warnings }: Config): void {
+export function warnOf({ warnings }: Pick<Config, 'warnings'>): void {
   for (const { message, remedy } of warnings) note(`warning: ${message} ${remedy}`);
 }
 

@@ -14,6 +14,8 @@ export interface VolumeRecord {
   /** Made anew whenever the content changes other than through a client, so that a mounted client can tell. */
   readonly lineage: string;
   readonly sizeBytes: number;
+  /** The sectors that clients are shown. Partition tables and filesystems come to depend on it. */
+  readonly sectorBytes?: number;
   readonly hardwareId?: string;
   readonly inode?: string;
   /** A file's time of change. Held only from a clean stop to the next start. */

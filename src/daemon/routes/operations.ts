@@ -6,6 +6,7 @@ import { volumeNamed } from '../../config/load.js';
 import type { VolumeRecord } from '../identity/volume-records.js';
 import type { OpenCache } from '../setup/open-cache.js';
 import { dirtyBytesOf } from '../setup/volume-set.js';
+import { durabilityWarnings } from '../setup/volume-traits.js';
 
 /** Work on a cache that a running daemon does on request, and that a command does itself if there is none. */
 export interface Operation<Input, Result> {
@@ -41,7 +42,10 @@ const drain = operation({
     for (const { id, name } of selected) {
       if (volumes.unavailable.has(name) && dirtyBytesOf(engine, id) > 0) throw volumes.unavailable.get(name);
     }
-    return { drained_bytes, dirty_bytes: dirtyBytes() };
+    const warnings = volumes.open
+      .filter(({ name }) => (volume ?? name) === name)
+      .flatMap(({ config, traits }) => durabilityWarnings(config, traits));
+    return { drained_bytes, dirty_bytes: dirtyBytes(), ...(warnings.length > 0 && { warnings }) };
   },
 });
 

@@ -3,7 +3,7 @@ import { mkdirSync, realpathSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { BlockDevice } from '../../base/block-device.js';
 import { type Cleanup, withCleanup } from '../../base/cleanup.js';
-import { UserError } from '../../base/errors.js';
+import { UserError, type Warning } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
 import { geometryFor } from '../../config/geometry.js';
 import { type MemoryPlan, planMemory } from '../../config/memory-plan.js';
@@ -15,12 +15,15 @@ import { syncPath } from '../../mapping/database.js';
 import type { Geometry } from '../../mapping/store.js';
 import { describeVolume } from '../identity/volume-identity.js';
 import type { VolumeRecord } from '../identity/volume-records.js';
+import { readStoredSummary } from '../status/stored-summary.js';
 import { checkDevicesAreFree } from './device-users.js';
 import { findExistingContent } from './existing-content.js';
 import { writeHeader } from './header.js';
 import { createMapping } from './mapping-file.js';
 import { openVolume, profiledCosts } from './open-volume.js';
+import { chooseSectorBytes } from './sector-size.js';
 import { lockState } from './state-lock.js';
+import { volumeWarnings } from './volume-traits.js';
 
 export interface FormatReport {
   readonly geometry: Geometry;
@@ -28,20 +31,29 @@ export interface FormatReport {
   readonly volumes: readonly VolumeRecord[];
   /** What `force` destroyed, in sentences. */
   readonly overwritten: readonly string[];
+  readonly warnings: readonly Warning[];
 }
 
 function openCacheDevice(config: Config): Promise<BlockDevice> {
   return openDevice(config.cache.path, { exclusive: true, role: 'cache' });
 }
 
-async function describeVolumes(config: Config, cleanup: Cleanup): Promise<VolumeRecord[]> {
-  const records: VolumeRecord[] = [];
+async function describeVolumes(
+  config: Config,
+  cleanup: Cleanup,
+): Promise<{ volumes: VolumeRecord[]; warnings: Warning[] }> {
+  const earlier = await readStoredSummary(config).catch(() => undefined);
+  const volumes: VolumeRecord[] = [];
+  const warnings: Warning[] = [];
   for (const volume of config.volumes) {
     await profiledCosts(config, volume);
-    const { device } = await openVolume(volume, cleanup);
-    records.push(await describeVolume(records.length, volume, device.sizeBytes));
+    const { device, traits } = await openVolume(volume, cleanup);
+    const known = earlier?.volumes.find(({ name }) => name === volume.name);
+    const sectorBytes = volume.sectorBytes ?? (await chooseSectorBytes(device, traits.sectorBytes, known));
+    volumes.push({ ...(await describeVolume(volumes.length, volume, device.sizeBytes)), sectorBytes });
+    warnings.push(...volumeWarnings(volume, traits, sectorBytes));
   }
-  return records;
+  return { volumes, warnings };
 }
 
 function chooseSize({ file, cache }: Config, deviceBytes: number | undefined, isBlockDevice: boolean): number {
@@ -73,7 +85,7 @@ export function formatCache(config: Config, { force = false } = {}): Promise<For
     checkDevicesAreFree(config);
     mkdirSync(config.stateDir, { recursive: true, mode: 0o700 });
     cleanup.add(await lockState(config.stateDir));
-    const volumes = await describeVolumes(config, cleanup);
+    const { volumes, warnings } = await describeVolumes(config, cleanup);
 
     const stats = statOrNothing(config.cache.path);
     const isBlockDevice = stats?.isBlockDevice() ?? false;
@@ -104,6 +116,6 @@ export function formatCache(config: Config, { force = false } = {}): Promise<For
     await writeHeader(device, label);
     createMapping(config, label, volumes);
     syncPath(dirname(config.stateDir));
-    return { geometry: label.geometry, memory: planMemory(config, label.geometry), volumes, overwritten };
+    return { geometry: label.geometry, memory: planMemory(config, label.geometry), volumes, overwritten, warnings };
   });
 }

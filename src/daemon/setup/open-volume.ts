@@ -7,6 +7,7 @@ import { SECTOR_BYTES } from '../../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
 import type { ComebackWatcher } from '../../devices/comeback.js';
 import { openDevice } from '../../devices/local/open-device.js';
+import { isNbdWithoutFlush } from '../../devices/local/sysfs.js';
 import { ioCostsOf } from '../../devices/model/profile.js';
 import { readProfile } from '../../devices/model/profile-file.js';
 import { connectNbdDevice } from '../../devices/nbd/nbd-device.js';
@@ -15,6 +16,8 @@ import type { IoCosts } from '../../policies/policy.js';
 import { requireReadable } from '../identity/samples.js';
 import type { PendingRequests } from '../status/pending-requests.js';
 import { startsLikeCache } from './header.js';
+import { LARGE_SECTOR_BYTES } from './sector-size.js';
+import type { VolumeTraits } from './volume-traits.js';
 
 /** How a device is reached. */
 export interface IoPath {
@@ -34,19 +37,37 @@ export class VolumeUnavailable extends UserError {
   }
 }
 
-async function connect(
+interface ConnectedVolume {
+  readonly device: BlockDevice;
+  readonly ioPath: IoPath;
+  readonly traits: VolumeTraits;
+}
+
+/** To 'look' is to open it read-only and without a claim, which never gets in a daemon's way. */
+export async function connectVolume(
   volume: VolumeConfig,
+  access: 'use' | 'look',
   watcher?: ComebackWatcher,
-): Promise<{ device: BlockDevice; ioPath: IoPath }> {
+): Promise<ConnectedVolume> {
+  const readOnly = volume.readOnly || access === 'look';
   if (isNbdUri(volume.path)) {
-    const device = await connectNbdDevice(volume.path, { readOnly: volume.readOnly, watcher }).catch((error) => {
+    const device = await connectNbdDevice(volume.path, { readOnly, watcher }).catch((error) => {
       throw new VolumeUnavailable(volume, messageOf(error));
     });
-    return { device, ioPath: { io: 'nbd', direct: true } };
+    const sectorBytes = device.info.sectorBytes < LARGE_SECTOR_BYTES ? SECTOR_BYTES : LARGE_SECTOR_BYTES;
+    return { device, ioPath: { io: 'nbd', direct: true }, traits: { sectorBytes, canSync: device.info.canSync } };
   }
   if (!existsSync(volume.path)) throw new VolumeUnavailable(volume, 'there is no such file or device');
-  const device = await openDevice(volume.path, { readOnly: volume.readOnly, exclusive: true });
-  return { device: watcher ? new RecheckedDevice(device, watcher) : device, ioPath: device.info };
+  const device = await openDevice(volume.path, { readOnly, exclusive: access === 'use' });
+  const { info } = device;
+  const sectorBytes =
+    info.kind === 'block-device' && info.sectorBytes >= LARGE_SECTOR_BYTES ? LARGE_SECTOR_BYTES : SECTOR_BYTES;
+  const canSync = !isNbdWithoutFlush(volume.path);
+  return {
+    device: watcher ? new RecheckedDevice(device, watcher) : device,
+    ioPath: info,
+    traits: { sectorBytes, canSync: () => canSync },
+  };
 }
 
 /** Runs `work`, which reads a volume, and reports a failed read as the volume's absence. */
@@ -75,10 +96,10 @@ export function openVolume(
   cleanup: Cleanup,
   requests?: PendingRequests,
   watcher?: ComebackWatcher,
-): Promise<{ device: BlockDevice; ioPath: IoPath }> {
+): Promise<ConnectedVolume> {
   return readingVolume(volume, async () => {
-    const connecting = connect(volume, watcher);
-    const { device: bare, ioPath } = await (requests?.track(volume.name, connecting) ?? connecting);
+    const connecting = connectVolume(volume, 'use', watcher);
+    const { device: bare, ...facts } = await (requests?.track(volume.name, connecting) ?? connecting);
     const device = cleanup.closing(requests?.watch(volume.name, bare) ?? bare);
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');
     if (await isCacheDevice(device)) {
@@ -87,7 +108,7 @@ export function openVolume(
         'Check that the paths have not changed places. Names under /dev/disk/by-id stay the same across reboots.',
       );
     }
-    return { device, ioPath };
+    return { device, ...facts };
   });
 }
 

@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../../base/block-device.js';
 import type { Cleanup } from '../../base/cleanup.js';
-import type { UserError } from '../../base/errors.js';
+import type { UserError, Warning } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import type { Alarm, Engine, VolumeParts } from '../../cache/types.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
@@ -13,6 +13,8 @@ import { CLEAN_BLOCKS_DIFFER, VolumeWatch } from '../identity/volume-watch.js';
 import type { PendingRequests } from '../status/pending-requests.js';
 import { obstacleOf } from './obstacles.js';
 import { type IoPath, openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
+import { chooseSectorBytes, recordedSectorBytes } from './sector-size.js';
+import { type VolumeTraits, volumeWarnings } from './volume-traits.js';
 
 /** Each costs a seek at every start. */
 const CLEAN_BLOCKS_COMPARED = 16;
@@ -23,6 +25,7 @@ export interface OpenVolume extends VolumeParts {
   readonly config: VolumeConfig;
   readonly device: SampledDevice;
   readonly ioPath: IoPath;
+  readonly traits: VolumeTraits;
   readonly watch: VolumeWatch;
   /** It has never been sampled at this size. */
   readonly needsSamples: boolean;
@@ -68,6 +71,15 @@ export class VolumeSet {
       ),
       ...this.open.flatMap(({ watch }) => watch.alarm ?? []),
     ];
+  }
+
+  warnings(): Warning[] {
+    return this.open.flatMap(({ name, config, traits }) => volumeWarnings(config, traits, this.sectorBytesOf(name)));
+  }
+
+  /** The sectors that clients are shown. */
+  sectorBytesOf(name: string): number {
+    return recordedSectorBytes(this.records.find(name) ?? {});
   }
 
   /** Completes the identity checks with those that need the recovered engine. */
@@ -121,7 +133,12 @@ export class VolumeSet {
     const known = this.records.find(name);
     if (!known) this.log.info({ volume: name }, 'added a volume');
     const record = await describeVolume(id, volume.config, device.sizeBytes, known?.lineage);
-    await this.records.put({ ...record, mayBeUnsynced: !volume.config.readOnly || known?.mayBeUnsynced });
+    // Dirty data is laid out for the sectors that it was written with.
+    const keepsLayout = known && (!change || dirtyBytesOf(engine, id) > 0);
+    const sectorBytes =
+      volume.config.sectorBytes ??
+      (keepsLayout ? recordedSectorBytes(known) : await chooseSectorBytes(device, volume.traits.sectorBytes, known));
+    await this.records.put({ ...record, sectorBytes, mayBeUnsynced: !volume.config.readOnly || known?.mayBeUnsynced });
     volume.change = undefined;
     this.adopted.add(volume);
     this.expectAgain(volume, engine);
@@ -152,7 +169,7 @@ export class VolumeSet {
   private async openOne(config: VolumeConfig, cleanup: Cleanup, wrap: WrapVolume): Promise<OpenVolume> {
     const costs = await profiledCosts(this.config, config);
     const watch = new VolumeWatch(config, this.records, this.log);
-    const { device, ioPath } = await openVolume(config, cleanup, this.requests, watch);
+    const { device, ioPath, traits } = await openVolume(config, cleanup, this.requests, watch);
     const record = this.records.find(config.name);
     const id = record?.id ?? this.records.claimId();
     const samples = record ? this.records.samplesOf(id) : [];
@@ -168,6 +185,7 @@ export class VolumeSet {
       config,
       costs,
       ioPath,
+      traits,
       watch,
       device: new SampledDevice(home, samples, (taken) => this.records.putSamples(id, taken)),
       needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,

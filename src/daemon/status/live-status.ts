@@ -57,6 +57,7 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
     },
     ...ioReport(cache.ioPath, engine.cacheDevice),
     alarms: cache.alarms(),
+    warnings: cache.volumes.warnings(),
     volumes,
   };
 }

@@ -1,35 +1,29 @@
-import { existsSync } from 'node:fs';
 import { withCleanup } from '../../base/cleanup.js';
-import { messageOf, UserError, type Warning } from '../../base/errors.js';
+import { UserError, type Warning } from '../../base/errors.js';
 import { afterWaiting } from '../../base/patience.js';
 import { formatDuration } from '../../base/units.js';
-import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
-import { openDevice } from '../../devices/local/open-device.js';
-import { connectNbdDevice } from '../../devices/nbd/nbd-device.js';
+import type { Config, VolumeConfig } from '../../config/schema.js';
 import { recogniseAs } from '../identity/impressions.js';
 import { findChange } from '../identity/volume-identity.js';
 import { obstacleOf } from '../setup/obstacles.js';
-import { readingVolume, VolumeUnavailable } from '../setup/open-volume.js';
+import { connectVolume, readingVolume, VolumeUnavailable } from '../setup/open-volume.js';
+import { recordedSectorBytes } from '../setup/sector-size.js';
+import { volumeWarnings } from '../setup/volume-traits.js';
 import { type AlarmReport, refusalAlarm } from './status-report.js';
 import type { StoredSummary, StoredVolume } from './stored-summary.js';
 
 /** Long enough for a disk to spin up. */
 const PATIENCE_MS = 15_000;
 
-/** Opens it read-only and without a claim, so that it never gets in the way of a daemon that is starting. */
-function lookForChange(volume: VolumeConfig, stored?: StoredVolume): Promise<string | undefined> {
-  const { path } = volume;
+function look(volume: VolumeConfig, stored?: StoredVolume): Promise<{ change?: string; warnings: Warning[] }> {
   return withCleanup(async (cleanup) => {
-    if (!isNbdUri(path) && !existsSync(path)) throw new VolumeUnavailable(volume, 'there is no such file or device');
-    const opening = isNbdUri(path)
-      ? connectNbdDevice(path, { readOnly: true }).catch((error) => {
-          throw new VolumeUnavailable(volume, messageOf(error));
-        })
-      : openDevice(path, { readOnly: true });
-    const device = cleanup.closing(await opening);
+    const { device, traits } = await connectVolume(volume, 'look');
+    cleanup.closing(device);
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');
-    if (!stored) return undefined;
-    return (await findChange(stored, stored.samples, path, device, () => {})) ?? recogniseAs(stored.stranger, device);
+    const warnings = volumeWarnings(volume, traits, stored ? recordedSectorBytes(stored) : traits.sectorBytes);
+    if (!stored) return { warnings };
+    const change = await findChange(stored, stored.samples, volume.path, device, () => {});
+    return { warnings, change: change ?? (await recogniseAs(stored.stranger, device)) };
   });
 }
 
@@ -49,26 +43,23 @@ export async function examineVolumes(
   config: Config,
   { geometry, volumes }: StoredSummary,
 ): Promise<{ alarms: AlarmReport[]; warnings: Warning[] }> {
-  const examine = async (name: string): Promise<{ alarm?: AlarmReport; warning?: Warning }> => {
+  const examine = async (name: string): Promise<{ alarm?: AlarmReport; warnings?: Warning[] }> => {
     const volume = config.volumes.find((candidate) => candidate.name === name);
     const stored = volumes.find((candidate) => candidate.name === name);
     try {
-      const change =
+      const looking =
         volume &&
-        (await unlessItHangs(
+        unlessItHangs(
           volume,
-          readingVolume(volume, () => lookForChange(volume, stored)),
-        ));
+          readingVolume(volume, () => look(volume, stored)),
+        );
+      const { change, warnings = [] } = (await looking) ?? {};
       const obstacle = obstacleOf(config, name, (stored?.dirtyBlocks ?? 0) * geometry.blockBytes, change);
       if (obstacle) throw obstacle;
-      if (!change) return {};
+      if (!change) return { warnings };
       const message = `Volume "${name}" is a different disk or has been changed: ${change}.`;
-      return {
-        warning: {
-          message,
-          remedy: "Check the volume's path. The next start drops its cached blocks, and serves it as it is.",
-        },
-      };
+      const remedy = "Check the volume's path. The next start drops its cached blocks, and serves it as it is.";
+      return { warnings: [{ message, remedy }, ...warnings] };
     } catch (error) {
       if (!(error instanceof UserError)) throw error;
       const isAway = stored && (!volume || error instanceof VolumeUnavailable);
@@ -79,6 +70,6 @@ export async function examineVolumes(
   const findings = await Promise.all([...names].map(examine));
   return {
     alarms: findings.flatMap(({ alarm }) => alarm ?? []),
-    warnings: findings.flatMap(({ warning }) => warning ?? []),
+    warnings: findings.flatMap(({ warnings }) => warnings ?? []),
   };
 }

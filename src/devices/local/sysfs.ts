@@ -43,3 +43,13 @@ export function blockAttribute(deviceNumber: bigint, name: string): number | und
 export function loopDevicesOn(realPath: string): string[] {
   return entriesOf('/sys/block').filter((name) => readAttribute(`/sys/block/${name}/loop/backing_file`) === realPath);
 }
+
+/** The kernel takes an NBD server that offers no FLUSH for a disk without a write cache, and drops every sync. */
+export function isNbdWithoutFlush(path: string): boolean {
+  const stats = statOrNothing(path);
+  if (!stats?.isBlockDevice()) return false;
+  const folder = sysfsFolder(stats.rdev);
+  const disk = readAttribute(`${folder}/partition`) ? `${folder}/..` : folder;
+  const isNbd = /^DEVNAME=nbd\d/m.test(readAttribute(`${disk}/uevent`) ?? '');
+  return isNbd && readAttribute(`${disk}/queue/write_cache`) === 'write through';
+}

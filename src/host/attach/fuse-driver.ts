@@ -15,9 +15,10 @@ import { basename, join } from 'node:path';
 import { ioBuffers } from '../../base/buffer-pool.js';
 import { UserError } from '../../base/errors.js';
 import { native } from '../../base/native.js';
-import { KIB } from '../../base/units.js';
+import { KIB, SECTOR_BYTES } from '../../base/units.js';
 import { mountTable } from '../../devices/local/mount-table.js';
 import { readAttribute, statOrNothing } from '../../devices/local/sysfs.js';
+import { negotiate } from '../../devices/nbd/negotiate.js';
 import { type Driver, findDevice } from './driver.js';
 import { labelOf, type Target } from './target.js';
 import { runTool, toolPath, waitFor } from './tools.js';
@@ -86,8 +87,12 @@ export const fuseDriver: Driver = {
   },
 
   async connect(target: Target): Promise<string> {
+    const address = { endpoint: { path: target.socketPath }, exportName: target.volume };
+    const { wire, info } = await negotiate(address, PATIENCE_MS);
+    wire.socket.destroy();
     await startNbdfuse(target);
-    const flags = ['--find', '--show', '--direct-io=on', '--partscan'];
+    const sectorBytes = Math.max(SECTOR_BYTES, info.smallestBlockBytes);
+    const flags = ['--find', '--show', '--direct-io=on', '--partscan', `--sector-size=${sectorBytes}`];
     return runTool('losetup', [...flags, pathsOf(target).file], DEVICE_REMEDY);
   },
 

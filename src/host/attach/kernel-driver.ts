@@ -95,7 +95,7 @@ export const kernelDriver: Driver = {
         sockets,
         attribute(Field.BACKEND, backendOf(target, info)),
         attribute(Field.SIZE, BigInt(info.sizeBytes)),
-        attribute(Field.BLOCK_SIZE, BigInt(SECTOR_BYTES)),
+        attribute(Field.BLOCK_SIZE, BigInt(Math.max(SECTOR_BYTES, info.smallestBlockBytes))),
         attribute(Field.SERVER_FLAGS, BigInt(info.flags)),
         attribute(Field.DEAD_TIMEOUT, RESTART_SECONDS),
       ]),

@@ -4,6 +4,7 @@ import { formatSize, MIB } from '../../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
 import { checkDevicesAreFree } from '../../daemon/setup/device-users.js';
 import { openVolume, profiledCosts } from '../../daemon/setup/open-volume.js';
+import { durabilityWarnings } from '../../daemon/setup/volume-traits.js';
 import type { StatusReport } from '../../daemon/status/status-report.js';
 import { openDevice } from '../../devices/local/open-device.js';
 import { contentOf, STORAGE_REMEDY } from '../attach/content.js';
@@ -85,9 +86,12 @@ export async function* checkVolume(
   if (isNbdUri(path)) {
     // Some servers take one client at a time.
     const open = status?.volumes.find(({ name, io_path }) => name === volume.name && io_path !== null);
-    const sizeBytes =
-      open?.size_bytes ?? (await withCleanup((cleanup) => openVolume(volume, cleanup))).device.sizeBytes;
-    yield ok(`${path} offers ${formatSize(sizeBytes)}.`);
+    const opened = open ? undefined : await withCleanup((cleanup) => openVolume(volume, cleanup));
+    yield ok(`${path} offers ${formatSize(open?.size_bytes ?? opened?.device.sizeBytes ?? 0)}.`);
+    // A status brings these along.
+    for (const { message, remedy } of opened && !status ? durabilityWarnings(volume, opened.traits) : []) {
+      yield warning(message, remedy);
+    }
     return;
   }
   yield* inspectDevice(volume, volume.readOnly);

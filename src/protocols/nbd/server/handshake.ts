@@ -110,7 +110,9 @@ export class Handshake {
       if (this.exports.length > names.length) names.push('...');
       return void (await this.refuse(OptionReply.UNKNOWN_EXPORT, `no such export; choose from ${names.join(', ')}`));
     }
-    const blockSizes = [SECTOR_BYTES, PREFERRED_BLOCK_BYTES, LARGEST_PAYLOAD_BYTES].map((bytes) => uint(32, bytes));
+    const blockSizes = [found.sectorBytes ?? SECTOR_BYTES, PREFERRED_BLOCK_BYTES, LARGEST_PAYLOAD_BYTES].map((bytes) =>
+      uint(32, bytes),
+    );
     await this.reply(OptionReply.INFO, uint(16, Info.EXPORT), sizeAndFlags(found));
     await this.reply(OptionReply.INFO, uint(16, Info.NAME), Buffer.from(found.name));
     if (found.description)

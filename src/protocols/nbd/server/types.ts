@@ -5,6 +5,8 @@ export interface NbdExport {
   readonly name: string;
   readonly device: BlockDevice;
   readonly readOnly: boolean;
+  /** Told to clients as the smallest request; 512 unless given. Any multiple of 512 is served all the same. */
+  readonly sectorBytes?: number;
   /** Told to clients. An attached device is reconnected only to an export with the description that it first had. */
   readonly description?: string;
 }
