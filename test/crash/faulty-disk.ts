@@ -69,6 +69,13 @@ export class FaultyDisk {
     this.#visible = new Map(this.#durable);
   }
 
+  /** Changes what a power cut would leave in a sector, and returns what that was. */
+  swapDurable(sector, stamp) {
+    const old = this.#durable.get(sector) ?? this.initialStamp(sector);
+    this.#durable.set(sector, stamp);
+    return old;
+  }
+
   flipBit() {
     const sector = this.random.below(this.sizeBytes / SECTOR);
     const flipped = this.stampAt(sector) ^ (1 << this.random.below(32));

@@ -8,6 +8,7 @@ import { FaultyStore } from './faulty-store.js';
 import { Life } from './life.js';
 import { ModelledCodec } from './modelled-codec.js';
 import { Reference } from './reference.js';
+import { RottingDisk, whileRepairing } from './repairs.js';
 import { drawPolicies, drawScenario, drawSettings } from './scenario.js';
 
 export const CRASHES_PER_SEED = 10;
@@ -31,7 +32,7 @@ class World {
     this.codec = new ModelledCodec(random);
     this.volumes = volumes.map((volume) => {
       const reference = new Reference(volume.id * 100, !this.scenario.faults.has('volume-flush'));
-      const disk = new FaultyDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
+      const disk = new RottingDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
         reference.initialStamp(sector),
       );
       return { ...volume, reference, disk };
@@ -45,7 +46,8 @@ class World {
       const events = stopsInTime ? 5000 : this.random.below(this.random.pick([30, 300, 300, 900]));
       await this.#live(events, async (clients) => {
         if (this.random.chance(0.4)) for (const volume of this.volumes) await clients.readAllWritten(volume);
-        await Promise.all(Array.from({ length: this.scenario.clients }, () => clients.run(stopsInTime ? 10 : 300)));
+        const runs = Array.from({ length: this.scenario.clients }, () => clients.run(stopsInTime ? 10 : 300));
+        await whileRepairing(clients, Promise.all(runs));
         if (stopsInTime) await clients.stopDaemon();
       });
       this.#crash(this.random.chance(0.65));

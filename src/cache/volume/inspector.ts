@@ -25,7 +25,7 @@ export class VolumeInspector implements Inspector {
   private lastWrite = { count: 0, seenMs: Number.NEGATIVE_INFINITY };
 
   constructor(
-    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ssd' | 'loader'>,
+    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ssd' | 'loader' | 'restorer'>,
     private readonly volume: VolumeState,
   ) {}
 
@@ -40,7 +40,7 @@ export class VolumeInspector implements Inspector {
     signal: AbortSignal,
     use: (bytes: Uint8Array, isSettled: (part: ByteRange) => boolean) => void,
   ): Promise<void> {
-    const { clock, tasks } = this.parts;
+    const { clock, tasks, restorer } = this.parts;
     const inTurn = async (): Promise<[Uint8Array, Set<number>]> => {
       await yieldAfter(this.parts, this.lastStep, () => (signal.aborted ? 1 : this.share()));
       signal.throwIfAborted();
@@ -56,6 +56,8 @@ export class VolumeInspector implements Inspector {
       }
     };
     return tasks.run(async () => {
+      // Until then a dirty block may not be known as one.
+      if (!restorer.isDone) await restorer.loadAll();
       const [bytes, unsettled] = await this.turns.run(inTurn);
       // Lets the next read begin first, so that the disk does not wait for `use`.
       await sleep(clock, 1);
@@ -73,8 +75,9 @@ export class VolumeInspector implements Inspector {
    */
   repair(ranges: readonly ByteRange[], isSound: (copy: Uint8Array) => boolean): Promise<Repair> {
     const keys = ranges.flatMap((range) => this.keysOf(range));
-    const buffer = ioBuffers.take(ranges.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0));
     return this.parts.tasks.run(async () => {
+      await this.parts.restorer.loadAll();
+      const buffer = ioBuffers.take(ranges.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0));
       const hold = this.volume.lock(Math.min(...keys), Math.max(...keys) - Math.min(...keys) + 1);
       try {
         await hold.turn;
