@@ -25,7 +25,9 @@ export class VolumeInspector implements Inspector {
   private lastWrite = { count: 0, seenMs: Number.NEGATIVE_INFINITY };
 
   constructor(
-    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ssd' | 'loader' | 'restorer'>,
+    private readonly parts: Uses<
+      'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ssd' | 'loader' | 'restorer'
+    >,
     private readonly volume: VolumeState,
   ) {}
 
