@@ -23,7 +23,7 @@ const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
 const [BARE, LRU, DEFAULT, SSD] = ['bare HDD', `${US}, lru`, `${US}, default + agent`, 'SSD only'];
 
 /** A running server, and its benchmark tool. */
-interface Database {
+export interface Database {
   /** Returns the size of the tables and their indexes. */
   load(): Promise<number>;
   /** Returns transactions per second. */
@@ -57,7 +57,7 @@ function rateIn(output: string, pattern: RegExp): number {
   return Number(match[1]);
 }
 
-const postgres: StartDatabase = async (session, dataFolder, capped) => {
+export const postgres: StartDatabase = async (session, dataFolder, capped) => {
   const scale = `--scale=${session.quick ? 4 : 40}`;
   const settings = { shared_buffers: '16MB', max_wal_size: '256MB', fsync: capped ? 'on' : 'off' };
   const server = await startPostgres(dataFolder, { settings, memoryBytes: capped ? 80 * MIB : undefined });
@@ -135,7 +135,7 @@ function storagesFor(cacheBytes: number): Record<string, StartStorage> {
   };
 }
 
-function loadTemplate(outer: Session, startDatabase: StartDatabase, image: string): Promise<number> {
+export function loadTemplate(outer: Session, startDatabase: StartDatabase, image: string): Promise<number> {
   return within(outer, async (session) => {
     const { cleanup } = session;
     const mount = await mountImage(image, join(session.folder, 'template'), { format: 'ext4' });
@@ -146,7 +146,12 @@ function loadTemplate(outer: Session, startDatabase: StartDatabase, image: strin
   });
 }
 
-async function startAgent(cleanup: Cleanup, daemon: BenchDaemon, mountPoint: string, keys: object): Promise<Child> {
+export async function startAgent(
+  cleanup: Cleanup,
+  daemon: BenchDaemon,
+  mountPoint: string,
+  keys: object,
+): Promise<Child> {
   daemon.configure({ database: [{ data_dir: join(mountPoint, 'db'), volumes: { [EXPORT]: mountPoint }, ...keys }] });
   const agent = await startChild(cleanup, daemon.command('agent'));
   await eventually("the agent's hints", async () => (await daemon.objects()).some(({ kind }) => kind === 'table'));

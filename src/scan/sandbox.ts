@@ -78,7 +78,7 @@ export async function createSandbox(output: FilterOutput): Promise<(spec: Filter
   const unwrap = (result: ReturnType<QuickJSContext['evalCode']>): QuickJSHandle => {
     if (breach !== undefined) throw breach;
     if (result.error) throw failureOf(context.dump(result.error));
-    return result.value;
+    return context.unwrapResult(result);
   };
   const emit = hostFunction((json) => output.emit(context.getString(json)));
   const add = hostFunction((name, amount) => output.add(context.getString(name), context.getNumber(amount)));
