@@ -28,6 +28,19 @@ tests:
               summary: db1 raised the alarm data_lost.
               remedy: Run `thermocline status` and follow docs/recovery.md.
 
+  - name: a hang is critical, a slowdown that lasts is a warning, and one that passes is neither
+    interval: 1m
+    input_series:
+      - { series: 'thermocline_alarms{instance="a", kind="volume_hung"}', values: 0 0 1 }
+      - { series: 'thermocline_alarms{instance="b", kind="cache_slow"}', values: 0 1 1 }
+      - { series: 'thermocline_alarms{instance="c", kind="volume_slow"}', values: 0 0 1 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples:
+          - { labels: '{alertname="ThermoclineAlarm", instance="a"}', value: 1 }
+          - { labels: '{alertname="ThermoclineDeviceSlow", instance="b"}', value: 1 }
+
   - name: one error fires; old errors and a restart do not
     interval: 1m
     input_series:

@@ -12,11 +12,19 @@ groups:
           remedy: Read the daemon's log and start it. Do not mount a bare volume before `thermocline drain` succeeds.
 
       - alert: ThermoclineAlarm
-        expr: thermocline_alarms > 0
+        expr: thermocline_alarms{kind!~".*_slow"} > 0
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} raised the alarm {{ $labels.kind }}."
           remedy: Run `thermocline status` and follow docs/recovery.md.
+
+      - alert: ThermoclineDeviceSlow
+        expr: thermocline_alarms{kind=~".*_slow"} > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} raised the alarm {{ $labels.kind }}."
+          remedy: "`thermocline status` names the device. Look for a rebuild, throttling or a failing disk."
 
       - alert: ThermoclineRequestsFailing
         expr: sum without (operation) (increase(thermocline_request_errors_total[10m])) > 0

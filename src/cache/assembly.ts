@@ -5,6 +5,7 @@ import { Columns, mostEntries } from '../mapping/columns.js';
 import { recoverTail } from '../mapping/recovery.js';
 import { mostCachedBlocks, usualBlocks } from './memory.js';
 import type { Parts } from './parts.js';
+import { Partitioned, planPartitions } from './shares/partitioned.js';
 import { Tasks } from './tasks.js';
 import { BlockTable } from './tiers/block-table.js';
 import { Loader } from './tiers/loader.js';
@@ -40,9 +41,15 @@ export async function assemble(options: EngineOptions): Promise<Parts> {
   const table = new BlockTable(columns, usualBlocks(slots, mostBlocks), byId, clock);
   const frames = Math.floor(options.memoryBytes / blockBytes);
   const ram = new RamTier(frames, blockBytes, options.createRamPolicy(frames));
-  const ssd = new SsdTier(table, device, store, geometry, recovered, reserve);
+  const ssd = new SsdTier(table, device, store, geometry, recovered, reserve, options.startsColdAfterCrash ?? false);
   const room = { reserveBlocks: reserve, plainBlocks: slots - reserve, mostBlocks };
-  const residency = new Residency(ssd, ram, room, options.createSsdPolicy);
+  const { adaptsShares = false } = options;
+  const plans = planPartitions(options.volumes, adaptsShares);
+  const residency = new Residency(ssd, ram, room, (context) =>
+    plans.some(({ least, most }) => least > 0 || most < 1) || (adaptsShares && plans.length > 1)
+      ? new Partitioned(context, options.createSsdPolicy, plans, adaptsShares)
+      : options.createSsdPolicy(context),
+  );
   const tasks = new Tasks();
   const restorer = new Restorer(store, ssd, residency, tasks, clock);
   const firstSegments = options.segmentsBeforeServing ?? SEGMENTS_BEFORE_SERVING;

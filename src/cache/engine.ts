@@ -2,6 +2,7 @@ import type { BlockDevice } from '../base/block-device.js';
 import { assemble } from './assembly.js';
 import { DirtyLimit } from './cleaning/dirty-limit.js';
 import { drainVolumes } from './cleaning/drain.js';
+import { freezeVolumes } from './cleaning/freeze.js';
 import { Scheduler } from './cleaning/scheduler.js';
 import { Maintenance } from './maintenance.js';
 import type { Parts } from './parts.js';
@@ -14,10 +15,12 @@ import { alarmsOf, statusOf } from './status.js';
 import { TICK_MS } from './tuning.js';
 import type {
   ByteRange,
+  Conditions,
   Engine,
   EngineOptions,
   EngineStatus,
   Footprint,
+  Freeze,
   Inspector,
   Progress,
   RequestEvent,
@@ -122,6 +125,20 @@ class CacheEngine implements Engine {
     return this.operate(() => drainVolumes(parts, this.scheduler, this.maintenance, volumes, progress));
   }
 
+  freeze(volumeIds: readonly number[], freeze: Freeze): Promise<number> {
+    const { parts } = this;
+    const volumes = volumeIds.map((id) => this.volumeById(id));
+    const drain = (): Promise<void> => drainVolumes(parts, this.scheduler, this.maintenance, volumes, freeze.progress);
+    return this.operate(() => freezeVolumes(parts, volumes, drain, freeze));
+  }
+
+  adapt({ isCacheHung, slowdowns }: Conditions): boolean {
+    const { volumes, ssd, table, restorer } = this.parts;
+    for (const { name, costs } of volumes) costs.slowdown = slowdowns.get(name) ?? 1;
+    ssd.device.detour.steer(isCacheHung, restorer.isDone && table.total.dirty === 0);
+    return ssd.device.detour.isTaken;
+  }
+
   scrub(progress?: Progress): Promise<ScrubReport> {
     return this.operate(() => this.maintenance.scrub(progress));
   }
@@ -165,6 +182,8 @@ class CacheEngine implements Engine {
     await quiet;
     const flush = async (volume: VolumeState): Promise<void> => {
       await volume.home.syncClientWrites();
+      volume.tails.closeAll();
+      parts.ssd.logSynced(volume);
       await parts.ssd.journal.trusted();
       // To a client a stop is a flush. An operator's command must be able to look at a failed cache and leave.
       if (this.served.has(volume)) await this.scheduler.rescueDoubtful(volume);
@@ -194,6 +213,8 @@ class CacheEngine implements Engine {
     // Keeps recovery short, and the clean blocks that wait for a sync few.
     this.syncInBackground(parts.ssd, () => parts.ssd.journal.sealed().then(() => parts.ssd.pool.reclaim()));
     for (const volume of parts.volumes) {
+      volume.tails.closeIdle(parts.clock.nowMs());
+      parts.ssd.logSynced(volume);
       if (volume.unlogged.size > 0) this.syncInBackground(volume, () => volume.home.syncClientWrites());
     }
     this.scheduler.wake();

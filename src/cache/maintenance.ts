@@ -1,6 +1,7 @@
 import type { BlockDevice } from '../base/block-device.js';
 import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
 import { ioBuffers } from '../base/buffer-pool.js';
+import { UserError } from '../base/errors.js';
 import { KIB, MIB } from '../base/units.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
 import { PLAIN } from '../mapping/shape.js';
@@ -8,6 +9,7 @@ import type { Uses } from './parts.js';
 import type { Fetcher } from './read/fetcher.js';
 import { forEachSectorRun, NO_GAPS } from './sectors.js';
 import { LOST, UNLOGGED, type Version } from './tiers/block-table.js';
+import { SHARE_OF_SLOW_VOLUME } from './tuning.js';
 import type { ByteRange, Footprint, Progress, ScrubReport } from './types.js';
 import type { VolumeState } from './volume/volume-state.js';
 import { pause, yieldAfter } from './yielding.js';
@@ -42,6 +44,7 @@ export class Maintenance {
         }
         const startMs = parts.clock.nowMs();
         const undelivered = await parts.ssd.load(versions, buffer);
+        if (parts.ssd.device.detour.isTaken) throw new UserError('The SSD does not answer.', 'See docs/recovery.md.');
         const badBlocks = undelivered.filter((version) => table.isCurrent(version)).length;
         const lostBlocks = parts.loader.condemn(undelivered).length;
         parts.loader.noteReadable(versions.filter((version) => !undelivered.includes(version)));
@@ -63,7 +66,7 @@ export class Maintenance {
     for (let key = firstKey; key < endKey; key += stepBlocks) {
       const startMs = this.parts.clock.nowMs();
       await this.fetcher.warm(volume, key, Math.min(key + stepBlocks, endKey));
-      await this.yieldAfter(startMs, volume.home.lastClientIoMs);
+      await this.yieldAfter(startMs, volume.home.lastClientIoMs, volume);
     }
   }
 
@@ -208,8 +211,9 @@ export class Maintenance {
   }
 
   /** Takes at most half of a device that clients are using. */
-  private yieldAfter(startMs: number, lastClientMs: number): Promise<void> {
+  private yieldAfter(startMs: number, lastClientMs: number, volume?: VolumeState): Promise<void> {
+    const share = lastClientMs >= startMs ? 1 / 2 : 1;
     const step = { startMs, endMs: this.parts.clock.nowMs() };
-    return yieldAfter(this.parts, step, () => (lastClientMs >= startMs ? 1 / 2 : 1));
+    return yieldAfter(this.parts, step, () => (volume?.costs.isSlow ? SHARE_OF_SLOW_VOLUME : share));
   }
 }

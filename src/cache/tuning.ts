@@ -24,6 +24,13 @@ export const STREAM_DISORDER_BYTES = 8 * MIB;
 export const STREAMS_PER_VOLUME = 16;
 export const MAX_FETCH_BYTES = 2 * MIB;
 
+/** How far a log's tail is kept out of the journal, and so what a crash costs: at most this share of the cache. */
+export const LOG_AHEAD_BYTES = 256 * KIB;
+export const LOG_AHEAD_SHARE = 1 / 64;
+
+/** Work that nobody waits for takes about this share of a slow volume. */
+export const SHARE_OF_SLOW_VOLUME = 0.02;
+
 /** Dirty blocks are counted, chosen and cleaned by windows of this size. */
 export const WINDOW_BYTES = 4 * MIB;
 /** A sweep starts when this share of the cache is dirty data that the policy has given up. */

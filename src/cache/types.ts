@@ -9,6 +9,7 @@ import type { Geometry, MappingStore } from '../mapping/store.js';
 import type { IoCosts, PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
 import type { CountersBySource } from './read/ahead/sources.js';
 import type { PageAccess, Scout } from './read/ahead/trail.js';
+import type { Share } from './shares/partitioned.js';
 
 export const MODES = ['write-through', 'write-back', 'write-around', 'pass-through'] as const;
 export type Mode = (typeof MODES)[number];
@@ -49,6 +50,9 @@ export interface VolumeParts {
   readonly costs?: IoCosts;
   /** Absent unless it is known to lie on an array. */
   readonly stripes?: Stripes;
+  /** Whether TRIM is passed on to the device. */
+  readonly trims?: boolean;
+  readonly share?: Share;
 }
 
 /** All that the engine touches. It closes none of it. */
@@ -71,6 +75,10 @@ export interface EngineOptions {
   readonly createSsdPolicy: (context: PolicyContext) => SsdPolicy;
   readonly createRamPolicy: (frames: number) => RamPolicy;
   readonly hints?: HintLookup;
+  /** Every volume gets a partition, whose size follows the time spent waiting for it. */
+  readonly adaptsShares?: boolean;
+  /** The caller vouches that the mapping is used again only after `close` has succeeded, so no write waits for it. */
+  readonly startsColdAfterCrash?: boolean;
   readonly pages?: PageMap;
   /** Sources of read-ahead beside the engine's own. */
   readonly moreScouts?: (pages: PageAccess) => Scout[];
@@ -144,7 +152,19 @@ export interface VolumeStatus extends VolumeCounters {
   readonly readAhead: CountersBySource;
 }
 
-export const ALARM_KINDS = ['cache_failed', 'mapping_failed', 'volume_failed', 'data_lost', 'pages_damaged'] as const;
+export const ALARM_KINDS = [
+  'cache_failed',
+  'mapping_failed',
+  'volume_failed',
+  'data_lost',
+  'volume_slow',
+  'volume_hung',
+  'cache_slow',
+  'cache_hung',
+  'mapping_slow',
+  'mapping_hung',
+  'pages_damaged',
+] as const;
 
 export interface Alarm {
   readonly kind: (typeof ALARM_KINDS)[number];
@@ -195,6 +215,21 @@ export interface Footprint {
 
 export type Progress = (doneBytes: number, totalBytes: number) => void;
 
+export interface Freeze {
+  /** The longest that writes are held. */
+  readonly limitMs: number;
+  readonly progress?: Progress;
+  /** Runs while the volumes' own devices are complete and still. */
+  whileFrozen(): Promise<void>;
+}
+
+/** How the devices are doing, as the caller has watched them. */
+export interface Conditions {
+  readonly isCacheHung: boolean;
+  /** The slow volumes by name, and how many times slower than usual each is. */
+  readonly slowdowns: ReadonlyMap<string, number>;
+}
+
 export interface ScrubReport {
   readonly checkedBlocks: number;
   /** Bad clean blocks: dropped, to be fetched again. */
@@ -238,6 +273,10 @@ export interface Engine {
   onRequest(listener: (event: RequestEvent) => void): () => void;
   /** Writes all that is dirty home and syncs it. Ends under load too. Rejects with a `UserError` that says why not. */
   drain(volumeId?: number, progress?: Progress): Promise<void>;
+  /** Drains, then holds writes back. Returns for how long. Rejects if they had to go on early. */
+  freeze(volumeIds: readonly number[], freeze: Freeze): Promise<number>;
+  /** To be called several times a second. Returns whether requests go round the cache device. */
+  adapt(conditions: Conditions): boolean;
   scrub(progress?: Progress): Promise<ScrubReport>;
   inspect(volumeId: number): Inspector;
   /** Reads a range into the SSD, yielding to clients. */

@@ -27,14 +27,16 @@ export function pressure(parts: Used): Motive | undefined {
 }
 
 export function isIdle(parts: Used, volume: VolumeState): boolean {
-  return parts.clock.nowMs() - volume.lastRequestMs >= IDLE_MS;
+  return parts.clock.nowMs() - volume.lastRequestMs >= IDLE_MS && !volume.costs.isSlow;
 }
 
 export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined {
   const { oldestSinceMs } = volume.windows;
   if (oldestSinceMs === undefined) return undefined;
   if (parts.settings.mode !== 'write-back' || parts.ssd.device.failure !== undefined) return 'everything';
-  if (parts.clock.nowMs() - oldestSinceMs >= parts.settings.maxDirtyAgeMs * AGE_SHARE_TO_START) return 'age';
+  // A slow volume is asked only for what cannot wait.
+  const ageShare = volume.costs.isSlow ? 1 : AGE_SHARE_TO_START;
+  if (parts.clock.nowMs() - oldestSinceMs >= parts.settings.maxDirtyAgeMs * ageShare) return 'age';
   const motive = pressure(parts);
   // A volume with little to give is left alone, so that its blocks can gather into a sweep that is worth making.
   const share = (count: 'dirty' | 'leaving'): number =>

@@ -55,6 +55,7 @@ export class Reader {
   private readBlocks(piece: Piece, into: Uint8Array, isFirstTry: boolean): Promise<void> | undefined {
     const { table, ram, residency, blockBytes } = this.parts;
     const usesCache = this.parts.settings.mode !== 'pass-through';
+    const usesSsd = usesCache && !this.parts.ssd.device.detour.isTaken;
     const informsPolicy = usesCache && isFirstTry;
     let versions: Version[] | undefined;
     let misses: Miss[] | undefined;
@@ -69,7 +70,7 @@ export class Reader {
         this.noteRamHit(piece, frame, entry >= 0);
         isInRamOnly ||= entry < 0;
       } else {
-        const isOnSsd = entry >= 0 && (usesCache || table.is(entry, DIRTY));
+        const isOnSsd = entry >= 0 && (usesSsd || table.is(entry, DIRTY));
         const version = isOnSsd ? table.versionOf(entry, index * blockBytes) : undefined;
         if (version) {
           versions ??= [];

@@ -1,5 +1,4 @@
 import type { BlockDevice } from '../../base/block-device.js';
-import { sleep } from '../../base/clock.js';
 import { IoError } from '../../base/errors.js';
 import { NO_HINT } from '../../base/hint.js';
 import { MIB } from '../../base/units.js';
@@ -13,7 +12,7 @@ import type { VolumeState } from '../volume/volume-state.js';
 import type { Writer } from '../write/writer.js';
 import { Piece, Request } from './piece.js';
 
-/** Requests without data go in larger pieces, but short of stalling hits. */
+/** Zeroes go in larger pieces, but short of stalling hits. */
 const DATALESS_PIECE_BYTES = 8 * MIB;
 
 type Serve = (piece: Piece, positionBytes: number) => Promise<void> | undefined;
@@ -53,10 +52,7 @@ export class Front implements BlockDevice {
   }
 
   trim(offsetBytes: number, lengthBytes: number): Promise<void> {
-    return this.run('trim', offsetBytes, lengthBytes, DATALESS_PIECE_BYTES, async (piece) => {
-      await this.writer.trim(piece);
-      if (piece.lengthBytes < lengthBytes) await sleep(this.parts.clock, 0);
-    });
+    return this.run('trim', offsetBytes, lengthBytes, Number.POSITIVE_INFINITY, (piece) => this.writer.trim(piece));
   }
 
   flush(): Promise<void> {

@@ -83,6 +83,17 @@ export class BlockTable {
     return this.index.find(key);
   }
 
+  /** The entries of a range of one volume's keys. */
+  entriesOf(key: number, endKey: number): number[] {
+    const entries: number[] = [];
+    if (this.tallies[volumeIdOf(key)].cached === 0) return entries;
+    for (let next = key; next < endKey; next++) {
+      const entry = this.find(next);
+      if (entry >= 0) entries.push(entry);
+    }
+    return entries;
+  }
+
   /** Whether there is such an entry, with any of these bits set. */
   is(entry: number, bits: number): boolean {
     return entry >= 0 && (this.states[entry] & bits) !== 0;

@@ -1,6 +1,7 @@
 import { DO_NOT_CACHE, EVICT_NOW, PINNED, WRITE_BUFFER } from '../../base/hint.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Access, PolicyContext, SsdPolicy } from '../../policies/policy.js';
+import type { Partitioned } from '../shares/partitioned.js';
 import type { VolumeState } from '../volume/volume-state.js';
 import { type BlockTable, HELD, LOST, PINNED_ENTRY } from './block-table.js';
 import type { RamTier } from './ram-tier.js';
@@ -30,7 +31,7 @@ function staysOut(priority: number): boolean {
 
 /** Which blocks stay on the SSD: the policy's choice, within what hints, pins and dirt allow. */
 export class Residency {
-  readonly policy: SsdPolicy;
+  readonly policy: SsdPolicy & Partial<Pick<Partitioned, 'mustEvict'>>;
   pinLimitBlocks = 0;
   private readonly table: BlockTable;
 
@@ -108,7 +109,7 @@ export class Residency {
 
   /** Evicts until the reserve is whole again. */
   makeRoom(): void {
-    for (let victims = 0, dirtyVictims = 0; this.spareBlocks < 0; victims++) {
+    for (let victims = 0, dirtyVictims = 0; this.spareBlocks < 0 || this.policy.mustEvict; victims++) {
       if (victims === VICTIMS_PER_TURN || dirtyVictims === DIRTY_VICTIMS_PER_TURN) return;
       const victim = this.policy.evict();
       if (victim < 0) return;
@@ -135,7 +136,7 @@ export class Residency {
   condemn(entry: number): void {
     if (this.table.is(entry, LOST)) return;
     const volume = this.table.volumeOf(entry);
-    if (volume) volume.counters.checksumErrors++;
+    if (volume && !this.ssd.device.detour.isTaken) volume.counters.checksumErrors++;
     if (this.table.is(entry, DIRTY)) this.table.change(entry, LOST, 0);
     else this.drop(entry);
   }

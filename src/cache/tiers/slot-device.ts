@@ -5,6 +5,7 @@ import type { Codec } from '../../base/codec.js';
 import type { SlotChecker, SlotVerdict } from '../../mapping/recovery.js';
 import { blocksOf, cellBytesOf, cellsOf, indexOf, PLAIN, type Place, ZEROES } from '../../mapping/shape.js';
 import type { Geometry } from '../../mapping/store.js';
+import { DETOURED, Detour } from '../detour.js';
 import { Meter } from '../meter.js';
 import type { Version } from './block-table.js';
 
@@ -32,6 +33,7 @@ function isSamePack(one: Version, other: Version): boolean {
 /** The cache device as checksummed slots. */
 export class SlotDevice implements SlotChecker {
   readonly meter: Meter;
+  readonly detour: Detour;
   /** The first write, flush or recovery read that failed. From then on nothing new is cached. */
   failure: unknown;
   readonly blockBytes: number;
@@ -39,7 +41,7 @@ export class SlotDevice implements SlotChecker {
   private readonly blockCells: number;
 
   constructor(
-    private readonly device: BlockDevice,
+    device: BlockDevice,
     private readonly geometry: Geometry,
     readonly checksumOf: (bytes: Uint8Array) => number,
     readonly codec: Codec | undefined,
@@ -49,6 +51,7 @@ export class SlotDevice implements SlotChecker {
     this.cellBytes = cellBytesOf(geometry.blockBytes);
     this.blockCells = this.blockBytes / this.cellBytes;
     this.meter = new Meter(clock);
+    this.detour = new Detour(device);
   }
 
   /** Reads each version to its position, neighbours together. Returns those that did not arrive intact. */
@@ -88,7 +91,7 @@ export class SlotDevice implements SlotChecker {
   async sync(): Promise<boolean> {
     this.meter.begin();
     try {
-      await this.device.flush();
+      await this.detour.flush();
     } catch (error) {
       return this.fail('flush', error);
     }
@@ -99,7 +102,7 @@ export class SlotDevice implements SlotChecker {
   async confirm({ slot, shape, checksum }: Place): Promise<SlotVerdict> {
     const bytes = ioBuffers.take(this.bytesOf(shape));
     try {
-      const read = (): Promise<void> => this.device.read(this.offsetOf(slot), bytes);
+      const read = (): Promise<void> => this.detour.read(this.offsetOf(slot), bytes);
       await read().catch(read);
       if (this.checksumOf(bytes) !== checksum) return 'torn';
       await this.writeRun(slot, bytes);
@@ -138,7 +141,7 @@ export class SlotDevice implements SlotChecker {
     const target = partOf(into, versions[start].positionBytes, (end - start) * blockBytes);
     meter.begin();
     try {
-      await this.device.read(this.offsetOf(versions[start].slot), target);
+      await this.detour.read(this.offsetOf(versions[start].slot), target);
     } catch {
       meter.end('read', 0, true);
       return versions.slice(start, end);
@@ -160,7 +163,7 @@ export class SlotDevice implements SlotChecker {
     const stored = ioBuffers.take((last.slot - first.slot) * cellBytes + this.bytesOf(last.shape));
     meter.begin();
     try {
-      await this.device.read(this.offsetOf(first.slot), stored);
+      await this.detour.read(this.offsetOf(first.slot), stored);
     } catch {
       meter.end('read', 0, true);
       ioBuffers.give(stored);
@@ -209,7 +212,7 @@ export class SlotDevice implements SlotChecker {
   private async writeRun(slot: number, data: Uint8Array): Promise<boolean> {
     this.meter.begin();
     try {
-      await this.device.write(this.offsetOf(slot), data);
+      await this.detour.write(this.offsetOf(slot), data);
     } catch (error) {
       return this.fail('write', error);
     }
@@ -219,7 +222,7 @@ export class SlotDevice implements SlotChecker {
 
   private fail(transfer: 'write' | 'flush', error: unknown): false {
     this.meter.end(transfer, 0, true);
-    this.failure ??= error;
+    if (error !== DETOURED) this.failure ??= error;
     return false;
   }
 

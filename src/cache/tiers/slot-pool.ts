@@ -1,6 +1,7 @@
 import type { Journal } from '../../mapping/journal.js';
 import { blockCellsOf, cellsOf, ZEROES } from '../../mapping/shape.js';
 import type { Geometry } from '../../mapping/store.js';
+import type { Detour } from '../detour.js';
 import { Cells } from './cells.js';
 
 /** The cache device's slots. A slot that was mapped is free again only once recovery can no longer come back to it. */
@@ -23,6 +24,7 @@ export class SlotPool {
     geometry: Geometry,
     private readonly reserve: number,
     private readonly journal: Journal,
+    private readonly detour: Detour,
   ) {
     this.slots = geometry.slots;
     this.blockCells = blockCellsOf(geometry.blockBytes);
@@ -55,8 +57,8 @@ export class SlotPool {
    */
   async take(blocks: number, take: (cells: Cells) => void, waitsForOthers: boolean): Promise<boolean> {
     while (!this.tryTake(blocks, take)) {
-      if (this.journal.isFrozen) return false;
-      if (this.retired.length > 0) await this.reclaim();
+      if (this.journal.isFrozen || this.detour.isTaken) return false;
+      if (this.retired.length > 0) await this.detour.waitFor(this.reclaim());
       else if (waitsForOthers && this.unsettled > 0) await new Promise<void>((resolve) => this.waiting.push(resolve));
       else return false;
     }

@@ -4,6 +4,7 @@ import type { Recovered } from '../../mapping/recovery.js';
 import { blocksOf, cellsOf, type Place, ZEROES } from '../../mapping/shape.js';
 import type { Geometry, MappingStore } from '../../mapping/store.js';
 import type { VolumeState } from '../volume/volume-state.js';
+import { RecentDrops } from '../write/recent-drops.js';
 import { type BlockTable, CLEANING, LOST, REFUSED, UNLOGGED, type Version } from './block-table.js';
 import { Packer } from './packer.js';
 import type { SlotDevice } from './slot-device.js';
@@ -16,6 +17,7 @@ export class SsdTier {
   readonly packer: Packer;
   /** Dirty entries that a failed flush of the SSD left in doubt. No FLUSH succeeds before they are home. */
   readonly doubtful = new Set<number>();
+  private readonly drops = new RecentDrops();
 
   constructor(
     readonly table: BlockTable,
@@ -24,14 +26,16 @@ export class SsdTier {
     geometry: Geometry,
     recovered: Recovered,
     reserve: number,
+    private readonly startsColdAfterCrash: boolean,
   ) {
     this.journal = new Journal(table.columns, store, () => this.syncSlots(), recovered);
-    this.pool = new SlotPool(geometry, reserve, this.journal);
+    this.pool = new SlotPool(geometry, reserve, this.journal, device.detour);
     this.packer = new Packer(device);
   }
 
   get acceptsBlocks(): boolean {
-    return this.device.failure === undefined && this.journal.failure === undefined && this.pool.isOpen;
+    const { device, journal, pool } = this;
+    return device.failure === undefined && !device.detour.isTaken && journal.failure === undefined && pool.isOpen;
   }
 
   get storedBytes(): number {
@@ -103,12 +107,31 @@ export class SsdTier {
     this.table.change(entry, UNLOGGED, 0);
     this.journal.recordDrop(entry);
     if (volume) volume.lastDropSequence = this.journal.lastSequence;
+    this.drops.note(this.table.keys[entry], this.journal.lastSequence);
+  }
+
+  /** Resolves once no crash can bring back the entries of these blocks that were dropped or unlogged. */
+  async dropped(key: number, blocks: number): Promise<void> {
+    if (!this.startsColdAfterCrash) await this.journal.synced(this.drops.lastSequenceOf(key, blocks));
+  }
+
+  /** Unlogs clean blocks that are likely to be written soon. `logSynced` takes them back if they are not. */
+  unlogAhead(volume: VolumeState, key: number, endKey: number): void {
+    if (this.startsColdAfterCrash) return;
+    for (const entry of this.table.entriesOf(key, Math.min(endKey, volume.endKey))) {
+      if (this.table.is(entry, DIRTY | UNLOGGED)) continue;
+      this.unlog(entry);
+      volume.unlogged.set(entry, 0);
+    }
+    // A write that depends on it waits for it, and sees the error.
+    this.dropped(key, endKey - key).catch(() => {});
   }
 
   /** Journals the clean entries whose home copies a sync has just made durable. */
   logSynced(volume: VolumeState): void {
     for (const [entry, mark] of volume.unlogged) {
       if (mark > volume.home.syncedMark) continue;
+      if (volume.tails.covers(this.table.keys[entry])) continue;
       volume.unlogged.delete(entry);
       this.table.change(entry, 0, UNLOGGED);
       this.journal.recordSet(entry);

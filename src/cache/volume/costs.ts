@@ -29,6 +29,8 @@ class RunningMean {
 export class CostEstimate {
   /** What policies work with; see `balanceCosts`. */
   forPolicy: IoCosts;
+  /** Above 1 while the volume is slow. Its blocks are then worth that much more, and it is not measured. */
+  slowdown = 1;
   private readonly readMs = new RunningMean(NOMINAL_COSTS.homeReadMs);
   private readonly writeMs = new RunningMean(NOMINAL_COSTS.homeWriteMs);
   private readonly largeReadMs = new RunningMean(0);
@@ -38,11 +40,16 @@ export class CostEstimate {
     this.forPolicy = profiled ?? NOMINAL_COSTS;
   }
 
+  get isSlow(): boolean {
+    return this.slowdown > 1;
+  }
+
   get isMeasured(): boolean {
     return !this.profiled && this.readMs.samples > 0;
   }
 
   noteRead(lengthBytes: number, serviceMs: number): void {
+    if (this.isSlow) return;
     if (lengthBytes <= SMALL_BYTES) {
       this.readMs.add(serviceMs);
       return;
@@ -52,7 +59,7 @@ export class CostEstimate {
   }
 
   noteWrite(lengthBytes: number, serviceMs: number): void {
-    if (lengthBytes <= SMALL_BYTES) this.writeMs.add(serviceMs);
+    if (lengthBytes <= SMALL_BYTES && !this.isSlow) this.writeMs.add(serviceMs);
   }
 
   measured(): IoCosts {
@@ -75,14 +82,24 @@ export class CostEstimate {
 export function balanceCosts(estimates: readonly CostEstimate[]): void {
   const measured = estimates.filter((estimate) => estimate.isMeasured);
   const slowestMs = Math.max(...measured.map((estimate) => estimate.measured().homeReadMs));
-  for (const estimate of measured) {
-    const costs = estimate.measured();
-    const scale = costs.homeReadMs / Math.min(slowestMs, NOMINAL_COSTS.homeReadMs);
+  for (const estimate of estimates) {
+    const usual = estimate.isMeasured ? weighed(estimate.measured(), slowestMs) : (estimate.profiled ?? NOMINAL_COSTS);
+    const { slowdown } = estimate;
     estimate.forPolicy = {
-      ...NOMINAL_COSTS,
-      homeReadMs: NOMINAL_COSTS.homeReadMs * scale,
-      homeWriteMs: NOMINAL_COSTS.homeWriteMs * scale,
-      homeMsPerByte: costs.homeMsPerByte * Math.min(scale, 1),
+      ...usual,
+      homeReadMs: usual.homeReadMs * slowdown,
+      homeWriteMs: usual.homeWriteMs * slowdown,
+      homeMsPerByte: usual.homeMsPerByte * slowdown,
     };
   }
+}
+
+function weighed(costs: IoCosts, slowestMs: number): IoCosts {
+  const scale = costs.homeReadMs / Math.min(slowestMs, NOMINAL_COSTS.homeReadMs);
+  return {
+    ...NOMINAL_COSTS,
+    homeReadMs: NOMINAL_COSTS.homeReadMs * scale,
+    homeWriteMs: NOMINAL_COSTS.homeWriteMs * scale,
+    homeMsPerByte: costs.homeMsPerByte * Math.min(scale, 1),
+  };
 }

@@ -66,12 +66,23 @@ export class Home {
   }
 
   /** For a client's data, or for zeros if there is none. */
-  async writeThrough(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
+  writeThrough(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
+    return this.change(() =>
+      data
+        ? this.writeCopy(offsetBytes, data)
+        : this.measure('write', lengthBytes, () => this.device.writeZeroes(offsetBytes, lengthBytes)),
+    );
+  }
+
+  trim(offsetBytes: number, lengthBytes: number): Promise<void> {
+    return this.change(() => this.measure('write', 0, () => this.device.trim(offsetBytes, lengthBytes)));
+  }
+
+  private async change(send: () => Promise<unknown>): Promise<void> {
     if (this.rewriting) await this.rewriting;
     this.clientWritesInFlight++;
     try {
-      if (data) await this.writeCopy(offsetBytes, data);
-      else await this.measure('write', lengthBytes, () => this.device.writeZeroes(offsetBytes, lengthBytes));
+      await send();
     } finally {
       // Even a failed write may have changed the volume.
       this.clientWritesInFlight--;

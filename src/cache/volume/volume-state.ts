@@ -6,8 +6,9 @@ import type { Geometry } from '../../mapping/store.js';
 import type { Access, Cause } from '../../policies/policy.js';
 import { DirtyWindows } from '../cleaning/dirty-windows.js';
 import { Transits } from '../read/transits.js';
-import { WINDOW_BYTES } from '../tuning.js';
+import { LOG_AHEAD_BYTES, LOG_AHEAD_SHARE, WINDOW_BYTES } from '../tuning.js';
 import type { VolumeCounters, VolumeParts } from '../types.js';
+import { LogTails } from '../write/log-tails.js';
 import { CostEstimate } from './costs.js';
 import { Home, type HomeEvents } from './home.js';
 import { type Hold, Mutex, RangeLock } from './range-lock.js';
@@ -23,9 +24,12 @@ export class VolumeState {
   /** Ends before a short last block, which is only ever cached in part: the volume may grow. */
   readonly wholeEndKey: number;
   readonly stripes: Stripes | undefined;
+  /** Whether TRIM is passed on. */
+  readonly trims: boolean;
   readonly costs: CostEstimate;
   readonly home: Home;
   readonly windows: DirtyWindows;
+  readonly tails: LogTails;
   readonly transits = new Transits();
   /** Told of each write as it ends. */
   readonly watchers: ((hold: Hold) => void)[] = [];
@@ -51,9 +55,9 @@ export class VolumeState {
     checksumErrors: 0,
     throttledMs: 0,
   };
-  /** The newest journal batches that drop one of its blocks, and that a client's FLUSH must cover. */
-  lastDropSequence = 0;
+  /** The newest journal batch that a client's FLUSH must cover. */
   lastWriteSequence = 0;
+  lastDropSequence = 0;
   lastRequestMs: number;
   drains = 0;
 
@@ -75,10 +79,12 @@ export class VolumeState {
     this.endKey = this.firstKey + Math.ceil(this.sizeBytes / this.blockBytes);
     this.wholeEndKey = this.keyAt(this.sizeBytes);
     this.stripes = options.stripes;
+    this.trims = options.trims ?? false;
     this.costs = new CostEstimate(options.costs);
     this.home = new Home(options.device, clock, this.costs, events);
     const windows = Math.min(geometry.slots, Math.ceil(this.sizeBytes / WINDOW_BYTES));
     this.windows = new DirtyWindows(windows, WINDOW_BYTES / this.blockBytes);
+    this.tails = new LogTails(Math.ceil(Math.min(LOG_AHEAD_BYTES / this.blockBytes, geometry.slots * LOG_AHEAD_SHARE)));
     this.lastRequestMs = clock.nowMs();
   }
 

@@ -36,6 +36,8 @@ export class StagedWrite {
     const { piece, parcel } = this;
     const { ssd, table, residency } = this.parts;
     if (!parcel || ssd.device.failure !== undefined || table.freeEntries < piece.blocks) return false;
+    // Nothing may become dirty while requests go round the SSD.
+    if (ssd.device.detour.isTaken) return false;
     const { volume } = piece;
     for (let index = 0; index < piece.blocks; index++) {
       const key = piece.key + index;

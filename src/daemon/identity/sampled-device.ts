@@ -89,8 +89,16 @@ export class SampledDevice implements BlockDevice {
     );
   }
 
-  /** The engine passes on no trim, and a trimmed sample could read as anything. */
-  async trim(): Promise<void> {}
+  /** Goes round the samples, which could otherwise read as anything. */
+  async trim(offsetBytes: number, lengthBytes: number): Promise<void> {
+    const endBytes = offsetBytes + lengthBytes;
+    let startBytes = offsetBytes;
+    for (const sample of [...this.samples, { offsetBytes: endBytes }]) {
+      const stopBytes = Math.min(sample.offsetBytes, endBytes);
+      if (startBytes < stopBytes) await this.device.trim(startBytes, stopBytes - startBytes);
+      startBytes = Math.max(startBytes, sample.offsetBytes + SAMPLE_BYTES);
+    }
+  }
 
   async flush(): Promise<void> {
     const covered = this.sectorsIn(0, this.sizeBytes)

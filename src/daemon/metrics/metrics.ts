@@ -71,7 +71,8 @@ export class Metrics {
 
   private async healthPage(): Promise<Page> {
     const { alarms } = this.engine.status();
-    const healthy = alarms.length === 0;
+    // A daemon with a slow device does all that it should.
+    const healthy = alarms.every(({ kind }) => kind.endsWith('_slow'));
     const body = `${JSON.stringify({ healthy, alarms })}\n`;
     return { status: healthy ? 200 : 503, contentType: 'application/json', body };
   }

@@ -18,6 +18,7 @@ import { RAM_POLICIES, SSD_POLICIES } from '../../policies/registry.js';
 import { Lineages } from '../identity/lineages.js';
 import { VolumeRecords } from '../identity/volume-records.js';
 import { Witness } from '../identity/witness.js';
+import { DeviceHealth } from '../status/device-health.js';
 import { PendingRequests } from '../status/pending-requests.js';
 import { type FoundCache, findCacheDevice } from './cache-device.js';
 import { checkDevicesAreFree } from './device-users.js';
@@ -101,8 +102,9 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
       clock: systemClock,
       log,
       geometry,
-      cacheDevice: 'header' in found ? found.device : failedDevice(formattedBytes(geometry), found.failure),
-      store,
+      cacheDevice:
+        'header' in found ? requests.ssd.watch(found.device) : failedDevice(formattedBytes(geometry), found.failure),
+      store: requests.watchStore(store),
       volumes: volumes.open,
       settings: config.cache.settings,
       memoryBytes: memory.ramTierBytes,
@@ -125,6 +127,8 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
     await witness?.start();
     await volumes.compareCleanBlocks(engine);
 
+    const health = new DeviceHealth(systemClock, requests, engine, log);
+    cleanup.add(() => health.stop());
     const cacheAlarms: Alarm[] = 'failure' in found ? [{ kind: 'cache_failed', message: found.failure }] : [];
     const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms];
     const isOwn = (alarm: Alarm): boolean =>
@@ -134,7 +138,7 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
       volumes,
       lineages,
       ioPath: ssd?.ioPath,
-      alarms: () => [...ownAlarms(), ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
+      alarms: () => [...health.alarms, ...ownAlarms(), ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
       async start(): Promise<void> {
         // Whatever is out of the ordinary turns on how much is dirty.
         if (!ssd || !areAsLeft(volumes)) await engine.loaded();
@@ -143,6 +147,7 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
         await volumes.settle(engine);
         for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);
         engine.start();
+        health.start();
       },
       close: () => cleanup.run(),
     };

@@ -1,11 +1,10 @@
 import type { Clock } from '../../base/clock.js';
 import { formatDuration } from '../../base/units.js';
 import type { Progress } from '../../cache/types.js';
+import { describeHang, devicesOf, UNANSWERED_MS } from './device-health.js';
 import type { PendingRequests } from './pending-requests.js';
 
-/** Far longer than a working disk takes. */
-const UNANSWERED_MS = 10_000;
-/** Longer, because opening a large cache reports no progress either. */
+/** Long, because opening a large cache reports no progress either. */
 const STANDSTILL_MS = 60_000;
 const LOOK_EVERY_MS = 10_000;
 
@@ -25,13 +24,8 @@ export async function namingStalls<T>(
   let movedMs = clock.nowMs();
   const look = (): void => {
     cancel = clock.after(LOOK_EVERY_MS, look);
-    const hung = [...requests.longestWaitsMs()].filter(([, waitMs]) => waitMs >= UNANSWERED_MS);
-    for (const [volume, waitMs] of hung) {
-      listener.stalled(
-        `Volume "${volume}" has left a request unanswered for ${formatDuration(waitMs)}. Still waiting; check its disk.`,
-      );
-    }
-    // The SSD's requests are not tracked, because every hit would pay for it.
+    const hung = devicesOf(requests).filter((device) => device.requests.longestWaitMs >= UNANSWERED_MS);
+    for (const device of hung) listener.stalled(`${describeHang(device)} Still waiting; check its disk.`);
     const stillMs = clock.nowMs() - movedMs;
     if (hung.length > 0) movedMs = clock.nowMs();
     else if (stillMs >= STANDSTILL_MS) {

@@ -114,7 +114,10 @@ class NbdDevice implements BlockDevice {
 
   async trim(offsetBytes: number, lengthBytes: number): Promise<void> {
     if ((await this.connected()).info.flags & ExportFlag.TRIM) {
-      await this.perform({ command: Command.TRIM, offsetBytes, lengthBytes });
+      await this.perform({ command: Command.TRIM, offsetBytes, lengthBytes }).catch((error) => {
+        // A server may offer TRIM before it knows that its disk has none.
+        if (codeOf(error) !== 'ENOTSUP') throw error;
+      });
     }
   }
 
@@ -199,7 +202,6 @@ class NbdDevice implements BlockDevice {
       const fua = flags & ExportFlag.FUA ? CommandFlag.FUA : 0;
       return this.send(client, { ...request, flags: (request.flags ?? 0) | fua });
     }
-    if (request.command === Command.TRIM) return this.send(client, request);
     const record = this.ledger.beginWrite(request);
     await this.send(client, request);
     if (!record()) throw this.failure(client.hasEnded ? 'ECONNRESET' : 'EIO', 'the server may have lost the write');

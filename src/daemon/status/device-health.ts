@@ -1,0 +1,96 @@
+import type { Clock } from '../../base/clock.js';
+import type { Log } from '../../base/log.js';
+import { formatDuration } from '../../base/units.js';
+import type { Alarm, Engine } from '../../cache/types.js';
+import type { DeviceRequests, PendingRequests } from './pending-requests.js';
+
+/** Far longer than a working disk takes. */
+export const UNANSWERED_MS = 10_000;
+/** Zaki's period. */
+const PERIOD_MS = 100;
+/** A timer is this late on an idle machine. */
+const TIMER_SLACK_MS = 1.5;
+const LAG_KEPT = 0.8;
+
+export interface WatchedDevice {
+  /** How its alarms' names begin. */
+  readonly role: 'volume' | 'cache' | 'mapping';
+  readonly volume?: string;
+  /** How a sentence about it begins. */
+  readonly title: string;
+  readonly requests: DeviceRequests;
+}
+
+export function devicesOf({ volumes, ssd, state }: PendingRequests): WatchedDevice[] {
+  return [
+    ...[...volumes].map(
+      ([volume, requests]): WatchedDevice => ({ role: 'volume', volume, title: `Volume "${volume}"`, requests }),
+    ),
+    { role: 'cache', title: 'The SSD', requests: ssd },
+    { role: 'mapping', title: 'The state disk', requests: state },
+  ];
+}
+
+export function describeHang({ title, requests }: WatchedDevice): string {
+  return `${title} has left a request unanswered for ${formatDuration(requests.longestWaitMs)}.`;
+}
+
+/** Raises the alarms for slow and hung devices, and tells the engine, which works round them. */
+export class DeviceHealth {
+  alarms: Alarm[] = [];
+  private lagMs = 0;
+  private cancel: (() => void) | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly requests: PendingRequests,
+    private readonly engine: Pick<Engine, 'adapt'>,
+    private readonly log: Log,
+  ) {}
+
+  start(): void {
+    const dueMs = this.clock.nowMs() + PERIOD_MS;
+    this.cancel = this.clock.after(PERIOD_MS, () => {
+      const lateMs = this.clock.nowMs() - dueMs;
+      this.start();
+      this.lagMs = Math.max(LAG_KEPT * this.lagMs, Math.min(lateMs, PERIOD_MS) - TIMER_SLACK_MS);
+      // If this process has stood still, the answers may be waiting to be read.
+      if (lateMs < UNANSWERED_MS / 10) this.look();
+    });
+  }
+
+  stop(): void {
+    this.cancel?.();
+  }
+
+  private look(): void {
+    const devices = devicesOf(this.requests);
+    const slowdowns = new Map<string, number>();
+    for (const { volume, requests } of devices) {
+      requests.pace.judge(this.clock.nowMs(), this.lagMs);
+      if (volume !== undefined && requests.pace.isSlow) slowdowns.set(volume, 1 / requests.pace.speed);
+    }
+    const isBypassed = this.engine.adapt({ isCacheHung: this.requests.ssd.longestWaitMs >= UNANSWERED_MS, slowdowns });
+    const before = this.alarms;
+    this.alarms = devices.flatMap((device) => alarmOf(device, isBypassed) ?? []);
+    const missingFrom = (alarms: Alarm[]) => (alarm: Alarm) =>
+      !alarms.some(({ kind, volume }) => kind === alarm.kind && volume === alarm.volume);
+    for (const { kind, volume } of before.filter(missingFrom(this.alarms))) {
+      this.log.info({ alarm: kind, volume }, 'the alarm is over');
+    }
+    for (const { kind, volume, message } of this.alarms.filter(missingFrom(before))) {
+      this.log[kind.endsWith('_slow') ? 'warn' : 'error']({ alarm: kind, volume }, message);
+    }
+  }
+}
+
+function alarmOf(device: WatchedDevice, isBypassed: boolean): Alarm | undefined {
+  const { role, volume, title, requests } = device;
+  if (requests.longestWaitMs >= UNANSWERED_MS) {
+    const effect = role === 'cache' && isBypassed ? 'Reads and writes go round it.' : 'What needs it waits.';
+    return { kind: `${role}_hung`, volume, message: `${describeHang(device)} ${effect}` };
+  }
+  if (!requests.pace.isSlow) return undefined;
+  const percent = Math.max(1, Math.round(100 * requests.pace.speed));
+  return { kind: `${role}_slow`, volume, message: `${title} has slowed down, to ${percent}% of its usual speed.` };
+}
