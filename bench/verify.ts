@@ -145,7 +145,7 @@ export const placement: Benchmark = {
   seconds: 0,
   async run(session: Session): Promise<Row[]> {
     const { daemon, control, size } = await servePostgres(session);
-    const source = readFileSync(packagePath('config/filters/dead-rows.js'), 'utf8');
+    const source = readFileSync(packagePath('deploy/filters/dead-rows.js'), 'utf8');
     await control.call('PUT', '/v1/filters', { name: 'dead-rows', source });
     await runTool('taskset', ['--all-tasks', '--pid', '--cpu-list', '0', String(daemon.child.pid)]);
     const remote = await forwardSlowly(session, daemon.stateDir);
