@@ -129,7 +129,7 @@ export class MappingDatabase {
       expectIntact(sqlite.pragma('application_id', { simple: true }) === APPLICATION_ID, 'its header');
       const version = sqlite.pragma('user_version', { simple: true }) as number;
       if (version > FORMAT_VERSION) throw new NewerFormat(`format version ${version}`);
-      // Commits stay unsynced until the store syncs the log; SQLite syncs only around its own checkpoints.
+      // Commits stay unsynced until the keeper syncs the log; SQLite syncs only around its own checkpoints.
       sqlite.pragma('journal_mode = WAL');
       sqlite.pragma('synchronous = NORMAL');
       // A migration logs the whole mapping at once.

@@ -1,7 +1,12 @@
+import { randomInt } from 'node:crypto';
+import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { IoError, messageOf } from '../base/errors.js';
 import { Checkpoint, journalLimitBytes } from './checkpoint.js';
-import { checkBatch } from './consistency.js';
-import { MappingDatabase } from './database.js';
+import { checkBatch, damaged } from './consistency.js';
+import { MappingDatabase, syncPath } from './database.js';
 import { Format1Mapping, migrateFormat1 } from './format-1.js';
+import { batchesAfter, decodeEntries, HALF_BYTES, recentPath } from './recent-format.js';
 import { segmentCount } from './segment.js';
 import type { Batch, Geometry } from './store.js';
 import { type MappedBlocks, summarize } from './summary.js';
@@ -10,6 +15,8 @@ import { type MappedBlocks, summarize } from './summary.js';
 const ROW_WEIGHT_BYTES = 256;
 const BEHIND_FACTOR = 1.25;
 const CHECKPOINT_RETRY_MS = 10_000;
+/** In the metadata while the file of recent batches may hold some that SQLite lacks. */
+const SALT_KEY = 'recent_salt';
 
 export interface Opened {
   readonly geometry: Geometry;
@@ -27,8 +34,11 @@ export class MappingKeeper {
   private recordBytes: number;
   private isCheckpointing = false;
   private isClosed = false;
+  private readonly log: number;
+  private syncFailure: IoError | undefined;
+  private salt = 0;
 
-  constructor(path: string) {
+  constructor(private readonly path: string) {
     this.database = MappingDatabase.open(path);
     const extent = this.database.journalExtent();
     this.sequence = extent.sequence;
@@ -36,6 +46,9 @@ export class MappingKeeper {
     this.recordBytes = extent.recordBytes;
     this.checkpoint = new Checkpoint(this.database);
     this.journalLimitBytes = journalLimitBytes(this.database.geometry);
+    this.log = openSync(`${path}-wal`, 'r');
+    syncPath(dirname(path));
+    this.takeInRecent();
   }
 
   describe(): Opened {
@@ -68,29 +81,86 @@ export class MappingKeeper {
     return this.checkpoint.readSegment(index, this.sequence);
   }
 
-  append(sequence: number, trustedSequence: number, records: Uint8Array): void {
-    this.database.writeBatch({ sequence, trustedSequence, records });
-    this.sequence = sequence;
-    this.trustedSequence = trustedSequence;
-    this.recordBytes += records.length;
-    this.checkpointIfDue();
-  }
-
   resolveTail(rewritten: readonly Batch[], seal: Batch): void {
     this.database.atomically(() => {
       for (const batch of [...rewritten, seal]) this.database.writeBatch(batch);
     });
     this.sequence = seal.sequence;
     this.trustedSequence = seal.trustedSequence;
+    this.sync();
+  }
+
+  /** Readies the file of recent batches, and returns the salt for its entries. */
+  beginRecent(): number {
+    const path = recentPath(this.path);
+    if (!existsSync(path) || statSync(path).size !== 2 * HALF_BYTES) {
+      // Written out, so that a sync of it never has to wait for the filesystem's own journal.
+      writeFileSync(path, new Uint8Array(2 * HALF_BYTES), { mode: 0o600, flush: true });
+      syncPath(dirname(path));
+    }
+    this.salt = randomInt(2 ** 32);
+    this.writeMetadata(SALT_KEY, String(this.salt));
+    return this.salt;
+  }
+
+  storeRecent(entries: Uint8Array): void {
+    const batches = decodeEntries(entries, this.salt);
+    this.store(batches);
+    if (batches.length === 0 || batches.some(({ sequence }) => sequence > this.sequence)) throw damaged('its journal has a gap');
+    this.checkpointIfDue();
+  }
+
+  /** SQLite has every batch, so the file no longer matters. */
+  endRecent(): void {
+    this.writeMetadata(SALT_KEY, undefined);
   }
 
   writeMetadata(key: string, value: string | undefined): void {
     this.database.writeMetadata(key, value);
+    this.sync();
   }
 
   close(): void {
     this.isClosed = true;
     this.database.close();
+    closeSync(this.log);
+  }
+
+  /** After a crash. */
+  private takeInRecent(): void {
+    const salt = this.database.readMetadata().get(SALT_KEY);
+    if (salt === undefined) return;
+    const path = recentPath(this.path);
+    const bytes = existsSync(path) ? readFileSync(path) : undefined;
+    if (bytes?.length !== 2 * HALF_BYTES)
+      throw damaged(`${path}, which holds its last changes, is missing or cut short`);
+    this.store(
+      [0, HALF_BYTES].flatMap((start) => decodeEntries(bytes.subarray(start, start + HALF_BYTES), Number(salt))),
+    );
+  }
+
+  private store(batches: readonly Batch[]): void {
+    const added = batchesAfter(this.sequence, batches);
+    this.database.atomically(() => {
+      for (const batch of added) this.database.writeBatch(batch);
+    });
+    for (const { sequence, trustedSequence, records } of added) {
+      this.sequence = sequence;
+      this.trustedSequence = trustedSequence;
+      this.recordBytes += records.length;
+    }
+    this.sync();
+  }
+
+  /** A commit is durable once SQLite's log is. A failed sync is never retried into success. */
+  private sync(): void {
+    if (this.syncFailure) throw this.syncFailure;
+    try {
+      fdatasyncSync(this.log);
+    } catch (error) {
+      this.syncFailure = new IoError('EIO', `its disk failed a sync: ${messageOf(error)}`);
+      throw this.syncFailure;
+    }
   }
 
   private *allSegments(): Generator<Uint8Array> {

@@ -1,14 +1,14 @@
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
-import { type FileHandle, open } from 'node:fs/promises';
-import { dirname } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
 import { DAMAGE_REMEDY } from './consistency.js';
-import { FORMAT_VERSION, MappingDatabase, syncPath } from './database.js';
+import { FORMAT_VERSION, MappingDatabase } from './database.js';
 import type { MappingKeeper, Opened } from './keeper.js';
 import type { KeeperReply } from './keeper-thread.js';
+import { recentPath } from './recent-format.js';
+import { RecentLog } from './recent-log.js';
 import { segmentCount } from './segment.js';
 import type { Batch, Geometry, MappingStore } from './store.js';
 import type { MappedBlocks } from './summary.js';
@@ -67,7 +67,10 @@ function mappingError(path: string, code: string, message: string): Error {
   if (code.startsWith('SQLITE_BUSY')) {
     return new UserError(`The mapping ${path} is in use by another process.`, 'Stop that process and try again.');
   }
-  return new IoError(code === 'SQLITE_FULL' ? 'ENOSPC' : 'EIO', `the mapping ${path}: ${message}`);
+  return new IoError(
+    ['SQLITE_FULL', 'ENOSPC', 'EDQUOT'].includes(code) ? 'ENOSPC' : 'EIO',
+    `the mapping ${path}: ${message}`,
+  );
 }
 
 function asUserError(error: unknown): UserError {
@@ -91,11 +94,12 @@ export class SqliteStore implements MappingStore {
   private appendedSequence: number;
   private syncFailure: IoError | undefined;
   private lastSync: Promise<unknown> = Promise.resolve();
+  private recent: RecentLog | undefined;
 
   private constructor(
     private readonly keeper: KeeperLink,
     private readonly opened: Opened,
-    private readonly log: FileHandle,
+    private readonly path: string,
   ) {
     this.geometry = opened.geometry;
     this.segments = segmentCount(opened.geometry);
@@ -114,9 +118,7 @@ export class SqliteStore implements MappingStore {
     if (!existsSync(path)) throw mappingError(path, 'DAMAGED', 'the file is missing');
     const keeper = new KeeperLink(path);
     try {
-      const opened = await keeper.call('describe');
-      syncPath(dirname(path));
-      return new SqliteStore(keeper, opened, await open(`${path}-wal`, 'r'));
+      return new SqliteStore(keeper, await keeper.call('describe'), path);
     } catch (error) {
       await keeper.stop();
       throw asUserError(error);
@@ -127,12 +129,13 @@ export class SqliteStore implements MappingStore {
     return this.opened.metadata.get(key);
   }
 
-  /** Durable once it resolves. */
+  /** Durable once it resolves, with every batch before it. */
   async setMetadata(key: string, value: string | undefined): Promise<void> {
+    if (this.syncFailure) throw this.syncFailure;
+    await this.recent?.storeAll();
     await this.keeper.call('writeMetadata', key, value);
     if (value === undefined) this.opened.metadata.delete(key);
     else this.opened.metadata.set(key, value);
-    await this.sync();
   }
 
   summarize(): Promise<Map<number, MappedBlocks>> {
@@ -147,9 +150,9 @@ export class SqliteStore implements MappingStore {
     return this.keeper.call('readSegment', index).catch(throwUserError);
   }
 
-  async append({ sequence, trustedSequence, records }: Batch): Promise<void> {
-    await this.keeper.call('append', sequence, trustedSequence, records);
-    this.appendedSequence = sequence;
+  async append(batch: Batch): Promise<void> {
+    await (this.recent ?? (await this.beginRecent())).append(batch);
+    this.appendedSequence = batch.sequence;
   }
 
   /** One at a time: the kernel reports a write-back error to only one of two concurrent syncs. */
@@ -162,8 +165,8 @@ export class SqliteStore implements MappingStore {
   async resolveTail(rewritten: readonly Batch[], seal: Batch): Promise<void> {
     try {
       await this.keeper.call('resolveTail', rewritten, seal);
-      this.appendedSequence = seal.sequence;
-      await this.sync();
+      this.durableSequence = this.appendedSequence = seal.sequence;
+      if (!this.recent) await this.beginRecent();
     } catch (error) {
       throw asUserError(error);
     }
@@ -172,18 +175,29 @@ export class SqliteStore implements MappingStore {
   async close(): Promise<void> {
     try {
       await this.lastSync;
+      // If this fails, the next start finds the batches in their file.
+      await this.recent
+        ?.storeAll()
+        .then(() => this.keeper.call('endRecent'))
+        .catch(() => {});
       await this.keeper.call('close');
     } finally {
-      await Promise.all([this.log.close(), this.keeper.stop()]);
+      await Promise.all([this.recent?.close(), this.keeper.stop()]);
     }
   }
 
-  /** A commit is durable once SQLite's log is. Syncing it from here lets appends go on meanwhile. */
+  private async beginRecent(): Promise<RecentLog> {
+    const { keeper } = this;
+    const store = (entries: Uint8Array): Promise<void> => keeper.call('storeRecent', entries);
+    this.recent = await RecentLog.open(recentPath(this.path), await keeper.call('beginRecent'), store);
+    return this.recent;
+  }
+
   private async syncLog(): Promise<void> {
     if (this.syncFailure) throw this.syncFailure;
     const sequence = this.appendedSequence;
     try {
-      await this.log.datasync();
+      await this.recent?.sync();
     } catch (error) {
       this.syncFailure = new IoError('EIO', `the mapping's disk, which failed a sync: ${messageOf(error)}`);
       throw this.syncFailure;

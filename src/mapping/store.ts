@@ -28,7 +28,7 @@ export interface MappingStore {
   readTail(): Promise<Batch[]>;
   /** Atomically and durably replaces the records of batches in the tail, and appends `seal`. */
   resolveTail(rewritten: readonly Batch[], seal: Batch): Promise<void>;
-  /** A segment's entries after every appended batch, as `Columns` encodes them. The caller owns the bytes. */
+  /** A segment's entries, before any batch after the seal has changed it, as `Columns` encodes them. The caller owns the bytes. */
   readSegment(index: number): Promise<Uint8Array>;
   /** Once this resolves, the batch survives the death of the process. If it fails, nothing was stored. */
   append(batch: Batch): Promise<void>;

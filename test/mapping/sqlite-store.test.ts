@@ -1,7 +1,7 @@
-import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'better-sqlite3';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { Checkpoint } from '../../src/mapping/checkpoint.js';
 import { MappingDatabase } from '../../src/mapping/database.js';
 import { SqliteStore } from '../../src/mapping/sqlite-store.js';
@@ -145,4 +145,69 @@ test('a newer format and a mapping in use are refused by name', async () => {
   await store.close();
   new Database(path).exec('PRAGMA user_version = 3').close();
   await expect(SqliteStore.open(path)).rejects.toThrow('format version 3, and this release reads up to version 2');
+});
+
+/** The files as a kill would leave them. */
+function copyOf(path) {
+  const copy = join(scratchFolder(), 'mapping.db');
+  for (const suffix of ['', '-wal', '-recent']) copyFileSync(path + suffix, copy + suffix);
+  return copy;
+}
+
+async function sequenceIn(path) {
+  const store = await SqliteStore.open(path);
+  await store.close();
+  return store.durableSequence;
+}
+
+/** Batches 2 and up, none of which SQLite has yet. */
+async function killedWithRecent(count) {
+  vi.useFakeTimers({ toFake: ['setTimeout'] });
+  onTestFinished(() => vi.useRealTimers());
+  const path = newMapping();
+  const { batches, expected } = changeAtRandom(geometry, count);
+  const store = await SqliteStore.open(path);
+  for (const batch of batches) await store.append(batch);
+  const copy = copyOf(path);
+  await store.close();
+  return { path: copy, batches, expected };
+}
+
+test('appended batches outlive a kill before SQLite has them, but not the loss of their file', async () => {
+  const { path, expected } = await killedWithRecent(50);
+  const without = copyOf(path);
+  rmSync(`${without}-recent`);
+  await expect(loadAll(without)).rejects.toThrow(/is damaged: .*-recent, which holds its last changes, is missing/);
+  expect(await loadAll(path)).toEqual(expected);
+});
+
+test('a torn batch ends the journal, and those behind it never come back', async () => {
+  const { path, batches } = await killedWithRecent(10);
+  const bytes = readFileSync(`${path}-recent`);
+  bytes[bytes.indexOf(batches[0].records)] ^= 1;
+  writeFileSync(`${path}-recent`, bytes);
+  const store = await SqliteStore.open(path);
+  expect(store.durableSequence).toBe(1);
+  // Of the same length, so that the old batch 3 lies right behind it.
+  await store.append(batches[0]);
+  const again = copyOf(path);
+  await store.close();
+  expect(await sequenceIn(again)).toBe(2);
+});
+
+test('a batch that is larger than the file of recent ones is kept in order', async () => {
+  const path = newMapping();
+  const { batches, expected } = changeAtRandom(geometry, 3000);
+  const store = await SqliteStore.open(path);
+  const parts = [batches.slice(0, 1), batches.slice(1, -1), batches.slice(-1)];
+  for (const [index, part] of parts.entries()) {
+    await store.append({
+      sequence: index + 2,
+      trustedSequence: 0,
+      records: Buffer.concat(part.map((one) => one.records)),
+    });
+  }
+  const copy = copyOf(path);
+  await store.close();
+  expect(await loadAll(copy)).toEqual(expected);
 });
