@@ -106,7 +106,8 @@ export class MappingKeeper {
   storeRecent(entries: Uint8Array): void {
     const batches = decodeEntries(entries, this.salt);
     this.store(batches);
-    if (batches.length === 0 || batches.some(({ sequence }) => sequence > this.sequence)) throw damaged('its journal has a gap');
+    if (batches.length === 0 || batches.some(({ sequence }) => sequence > this.sequence))
+      throw damaged('its journal has a gap');
     this.checkpointIfDue();
   }
 

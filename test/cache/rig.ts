@@ -34,7 +34,7 @@ export function withEngine(options, body) {
   const { cacheBytes = 16 * MIB, blockBytes = 4 * KIB, volumeBytes = 1024 * MIB, models = [DEFAULT_HDD] } = options;
   const clock = new VirtualClock();
   const geometry = { blockBytes, slots: cacheBytes / blockBytes, dataOffsetBytes: 0 };
-  const store = new MemoryStore(geometry);
+  const store = new MemoryStore(geometry, options.segments);
   const ssd = watchedDisk(cacheBytes, DEFAULT_SSD, clock);
   const disks = models.map((model) => watchedDisk(volumeBytes, model, clock));
   const settings = { ...DEFAULT_SETTINGS, mode: 'write-back', ...options.settings };
@@ -58,6 +58,8 @@ export function withEngine(options, body) {
         memoryBytes: options.memoryBytes ?? 0,
         createSsdPolicy: options.createSsdPolicy ?? SSD_POLICIES.lru,
         createRamPolicy: RAM_POLICIES.gd2l,
+        codec: options.codec,
+        segmentsBeforeServing: options.segmentsBeforeServing,
         hints: options.hints,
         pages: options.pages,
         moreScouts: options.moreScouts,

@@ -1,0 +1,16 @@
+import { native } from '../../src/base/native.js';
+import { ZstdCodec, zstdCodec } from '../../src/base/zstd/zstd-codec.js';
+
+/** Like `needs`, for the addon and the system's zstd. */
+export function needsCodec(context) {
+  const { problem } = zstdCodec();
+  if (problem && process.env.CI) throw new Error(problem);
+  if (problem) context.skip(problem);
+}
+
+/** The real codec without its threads, for a virtual clock, and on a host that is never busy. */
+export function inlineCodec() {
+  const handle = native.openCodec(1, new Int32Array(2048), () => {});
+  const run = async (kind, from, into) => native.runCodec(handle, kind, from, into);
+  return new ZstdCodec({ threads: 1, backlogBytes: [0, 0, 0], run }, { isShort: () => false });
+}
