@@ -104,10 +104,10 @@ export async function provePageChecks(database) {
   const path = join(server.dataFolder, file);
   const newer = readFileSync(path);
   const faults = drawFaults(older, newer, database.pageBytes);
-  await eventually(
-    'the whole table',
-    async () => (await verify(daemon, 'victim')).good_pages >= older.length / database.pageBytes / 2,
-  );
+  let usedPages = 0;
+  for (let at = 0; at < newer.length; at += database.pageBytes)
+    if (newer.subarray(at, at + 24).some(Boolean)) usedPages++;
+  await eventually('the whole table', async () => (await verify(daemon, 'victim')).good_pages >= usedPages);
   await daemon.run('warm', 'victim');
   plant(faults, path, daemon.volumePath());
 
