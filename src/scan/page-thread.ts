@@ -62,7 +62,7 @@ export class PageThread {
     return this.pool.run(batch);
   }
 
-  /** One batch at a time. After a failure the thread is good only for closing. */
+  /** One batch at a time. A failure ends the thread. */
   filter(batch: Batch): Promise<FilterResult> {
     Atomics.store(this.pagesBegun, 0, 0);
     return this.watch('run', batch, () => {
@@ -94,6 +94,7 @@ export class PageThread {
     const running: Promise<Outcome<Value>> = this.pool.run(input, { name });
     const outcome = await Promise.race([running, overrun]).finally(() => clearInterval(timer));
     if ('value' in outcome) return outcome.value;
+    await this.close();
     throw new UserError(`The filter "${this.spec?.name}" ${what()}: ${outcome.problem}.`, outcome.remedy);
   }
 }

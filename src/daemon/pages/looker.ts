@@ -14,7 +14,7 @@ const LOOK_BYTES = STEP_BYTES + 64 * KIB;
 const LONGEST_GAP_BYTES = MIB;
 /** Looks under way at once, so that the disk has its next read while the last is checked. */
 const DEPTH = 3;
-const MOST_UNREADABLE_IN_A_ROW = 1024;
+const UNREADABLE_BEFORE_PROBE = 256;
 
 /** What one look showed. An `unsettled` page was dirty or being written. */
 export type Sight = Verdict | 'unreadable' | 'unsettled' | 'partly_mapped';
@@ -158,16 +158,23 @@ export class Looker {
       if (!(error instanceof IoError)) throw error;
       // Not by halves: a disk may take seconds over each try at a bad sector.
       if (group.length > 1) for (const fragment of group) await this.read([fragment], data);
-      else this.noteUnreadable(first.page, error);
+      else await this.noteUnreadable(first, error);
     }
   }
 
-  private noteUnreadable(page: Reading, error: IoError): void {
+  /** A long bad stretch is reported page by page, but a volume that has failed as a whole is not. */
+  private async noteUnreadable({ page, volumeId }: Fragment, error: IoError): Promise<void> {
+    const { engine, signal } = this.parts;
     page.result = 'unreadable';
-    if (++this.unreadableInARow < MOST_UNREADABLE_IN_A_ROW) return;
-    throw new UserError(
-      `The volume under ${page.source.file} fails every read: ${error.message}`,
-      'See `thermocline status`, and check the disk and its connection.',
-    );
+    if (++this.unreadableInARow % UNREADABLE_BEFORE_PROBE !== 0) return;
+    try {
+      await engine.inspect(volumeId).read({ offsetBytes: 0, lengthBytes: 4 * KIB }, 'volume', signal, () => {});
+    } catch (failure) {
+      if (!(failure instanceof IoError)) throw failure;
+      throw new UserError(
+        `The volume under ${page.source.file} fails every read: ${error.message}`,
+        'See `thermocline status`, and check the disk and its connection.',
+      );
+    }
   }
 }

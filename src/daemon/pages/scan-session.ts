@@ -13,7 +13,8 @@ export class ScanSession {
   private readonly walk: Walk;
   private readonly findings: AsyncGenerator<Findings>;
   private readonly skipped: PageCounts = {};
-  private readonly spaces: readonly PageSpace[];
+  /** With their ids at the start: InnoDB rebuilds a table under its old name. */
+  private readonly spaces: readonly [PageSpace, number | undefined][];
   private ready = { pages: [] as BatchPage[], data: new Uint8Array() as Uint8Array, msPerPage: 0 };
   private isOver = false;
   private turn: Promise<unknown> = Promise.resolve();
@@ -24,7 +25,7 @@ export class ScanSession {
     selected: ReadonlySet<PageSpace> | undefined,
     private readonly warnings: readonly string[],
   ) {
-    this.spaces = selected ? [...selected] : parts.map.spaces();
+    this.spaces = [...(selected ?? parts.map.spaces())].map((space) => [space, space.tablespaceId]);
     this.walk = new Walk({ ...parts, copy: 'newest' }, selected);
     this.findings = this.walk.run();
   }
@@ -88,7 +89,8 @@ export class ScanSession {
   }
 
   private end(): ScanEnd {
-    const gone = [...new Set(this.spaces.filter(({ sizeBytes }) => sizeBytes === 0).map(({ object }) => object))];
+    const replaced = this.spaces.filter(([space, id]) => space.sizeBytes === 0 || space.tablespaceId !== id);
+    const gone = [...new Set(replaced.map(([{ object }]) => object))];
     const names = `${gone.slice(0, MOST_NAMES_SHOWN).join(', ')}${gone.length > MOST_NAMES_SHOWN ? ', …' : ''}`;
     const warnings = gone.length > 0 ? [`Dropped or rewritten during the scan, and seen only in part: ${names}.`] : [];
     return { skipped_pages: this.skipped, warnings: [...this.warnings, ...warnings] };

@@ -6,6 +6,9 @@ import { Verification, type VerificationOptions, type VerificationParts, type Ve
 
 /** A stop that is not clean repeats no more than this, and a stretch. */
 const SAVE_EVERY_MS = 60_000;
+/** A failing disk is not helped by being read again at once. */
+const RETRY_MS = 3_600_000;
+const STOPPED = new UserError('The daemon is stopping.', 'Run the command again afterwards.');
 
 export type VerifierParts = Omit<VerificationParts, 'check' | 'signal' | 'count'>;
 
@@ -21,6 +24,7 @@ export class Verifier {
   private readonly counts = { good: 0, empty: 0, damaged: 0, repaired: 0, unchecked: 0 };
   private doneShare = 0;
   private knownSpaces = 0;
+  private retryAtMs = 0;
 
   constructor(private readonly parts: VerifierParts) {}
 
@@ -37,7 +41,7 @@ export class Verifier {
     // After a start the agent sends its hints in parts, and a run over the first of them would pass for a whole one.
     const wasKnown = this.knownSpaces > 0;
     this.knownSpaces = map.spaces().length;
-    if (this.running || !wasKnown || this.knownSpaces === 0) return;
+    if (this.running || !wasKnown || this.knownSpaces === 0 || clock.nowMs() < this.retryAtMs) return;
     try {
       record.load();
       const { resumeAt, finishedAtMs = 0 } = record;
@@ -56,13 +60,14 @@ export class Verifier {
       const { damaged: _, ...counts } = await this.start(true, { from, onReached });
       log.info(counts, 'finished the scheduled verify');
     } catch (error) {
-      if ((error as Error).name !== 'AbortError')
-        log.error({ reason: messageOf(error) }, 'the scheduled verify failed');
+      if (error === STOPPED) return;
+      this.retryAtMs = clock.nowMs() + Math.min(everyMs, RETRY_MS);
+      log.error({ reason: messageOf(error) }, 'the scheduled verify failed');
     }
   }
 
   async stop(): Promise<void> {
-    this.running?.stop.abort();
+    this.running?.stop.abort(STOPPED);
     await this.running?.ended;
   }
 

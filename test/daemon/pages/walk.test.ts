@@ -23,17 +23,15 @@ async function tableOn(rig, ranges, options = {}) {
     isAgentUp: true,
     beforeWriteBack() {},
     stop: () => stop.abort(),
-    /** The pages by finding, but for the good ones, which are counted. */
-    async walk() {
+    start(from?) {
       const { clock, engine } = rig;
       const parts = { clock, engine, map: hints.pages, volumes: [VOLUME], writeBacks, signal: stop.signal };
+      return new Walk({ ...parts, copy: 'volume', check: async (batch) => check(batch), ...options }).run(from);
+    },
+    /** The pages by finding, but for the good ones, which are counted. */
+    async walk(from?) {
       const found = { good: 0 };
-      for await (const { pages } of new Walk({
-        ...parts,
-        copy: 'volume',
-        check: async (batch) => check(batch),
-        ...options,
-      }).run()) {
+      for await (const { pages } of table.start(from)) {
         for (const { result, number } of pages) {
           if (result === 'good') found.good++;
           else found[result] = [...(found[result] ?? []), number];
@@ -133,7 +131,30 @@ test('a bad sector costs only its own page, and pages are joined across extents 
     expect(await table.walk()).toEqual({ good: 19, unreadable: [2] });
   }));
 
+test('a long bad stretch is reported, and a dead volume ends the walk', () =>
+  withEngine({}, async (rig) => {
+    const table = await tableOn(rig, [[MIB, 300 * PAGE]]);
+    const { read } = rig.disk;
+    rig.disk.read = (offset, into) => (offset > 0 ? Promise.reject(new IoError('EIO', 'bad')) : read(offset, into));
+    expect((await table.walk()).unreadable).toHaveLength(300);
+    rig.disk.failing.add('read');
+    await expect(table.walk()).rejects.toThrow(/fails every read/);
+  }));
+
 const UNCHECKED = { check: async ({ pages }) => pages.map(() => ({ verdict: 'good' })) };
+
+test('a walk that goes on from where another was stopped sees each page once', () =>
+  withEngine({ models: [{ ...DEFAULT_HDD, bytesPerMs: 100 }] }, async (rig) => {
+    const table = await tableOn(rig, [[512, 3000 * PAGE]], UNCHECKED);
+    let [seen, cursor] = [0, undefined];
+    for await (const { pages, reached } of table.start()) {
+      seen += pages.length;
+      cursor = reached;
+      if (reached) break;
+    }
+    expect(seen).toBeLessThan(3000);
+    expect(await table.walk(cursor)).toEqual({ good: 3000 - seen });
+  }));
 
 test("an idle disk is read at over 80% of its sequential rate, on the model's clock", () =>
   withEngine({}, async (rig) => {
