@@ -86,3 +86,11 @@ test('writes and batches end where stripes do, so that each batch reaches every 
     // Two stripes hold 27 of them.
     expect(firstBatch).toBe(27);
   }));
+
+test('near the dirty limit whole stripes go first, and scattered blocks wait', () =>
+  withEngine({ stripes: RAID5, settings: { dirtyLimit: 0.2 } }, async (rig) => {
+    for (let stripe = 0; stripe < 4; stripe++) await rig.write(CHUNK + stripe * STRIPE, 1);
+    await rig.write(CHUNK + 4 * STRIPE, 1, 7 * STRIPE);
+    await rig.wait(5000);
+    expect(rig.status().dirtyBlocks).toBe(8);
+  }));

@@ -123,8 +123,13 @@ export class Cleaner {
   private async runInBackground(): Promise<void> {
     const { parts, volume } = this;
     if (this.isRefusedDue()) await this.retryRefused();
+    let wentForStripes = false;
     for (let motive = this.backgroundMotive(); motive; motive = this.backgroundMotive()) {
-      const sweepMotive = motive;
+      // Whole stripes go first. If they relieve the limit, the scattered blocks get time to gather neighbours.
+      const prefersStripes: boolean =
+        motive === 'limit' && !wentForStripes && this.isWorking && !this.credits.hasWaiters;
+      wentForStripes = prefersStripes && (volume.stripes?.parityDisks ?? 0) > 0;
+      const sweepMotive = wentForStripes ? 'stripes' : motive;
       await this.sweep(sweepMotive, async (result) => {
         if (this.blamesVolume(result)) await this.backOff(result);
         else await this.yieldToClients(result, sweepMotive === 'age' ? 0.25 : 1);
@@ -140,10 +145,11 @@ export class Cleaner {
   private async sweep(motive: Motive, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
     const { parts, volume } = this;
     const windows = planSweep(parts, volume, motive);
-    const sweep = new Sweep(parts, volume, windows);
+    const sweep = new Sweep(parts, volume, windows, motive === 'stripes');
     let failure: unknown;
     let windowStartMs = parts.clock.nowMs();
-    let spoiltThroughWindow = -1;
+    // A window that keeps some of its dirty blocks keeps its age.
+    let spoiltThroughWindow = motive === 'stripes' ? windows.length : -1;
     while (sweep.window < windows.length) {
       const firstWindow = sweep.window;
       const startMs = parts.clock.nowMs();
@@ -151,7 +157,7 @@ export class Cleaner {
       const result = await this.runBatch(await sweep.nextBatch(this.writesPerBatch, this.batchBlocks()));
       if (this.blamesVolume(result)) {
         failure = this.failure = result.failure;
-        spoiltThroughWindow = sweep.window;
+        spoiltThroughWindow = Math.max(spoiltThroughWindow, sweep.window);
       }
       for (let window = Math.max(firstWindow, spoiltThroughWindow + 1); window < sweep.window; window++) {
         volume.windows.renew(windows[window], window === firstWindow ? windowStartMs : startMs);

@@ -12,8 +12,8 @@ const AGE_SHARE_TO_START = 0.5;
 const AGE_SHARE_TO_JOIN = 0.25;
 const DIRTY_COVERAGE = 0.5;
 
-/** Why a volume is being cleaned. */
-export type Motive = 'everything' | 'age' | 'limit' | 'leaving' | 'idle';
+/** Why a volume is being cleaned. 'stripes' is 'limit', for what a parity array takes without reading. */
+export type Motive = 'everything' | 'age' | 'limit' | 'stripes' | 'leaving' | 'idle';
 
 export function dirtyLimitBlocks(parts: Uses<'settings' | 'residency'>): number {
   return parts.settings.dirtyLimit * parts.residency.capacity;
@@ -48,7 +48,8 @@ export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined 
 /** The first keys of the windows to clean, in the order of the disk. */
 export function planSweep(parts: Used, volume: VolumeState, motive: Motive): number[] {
   let windows = volume.windows.oldest(WINDOWS_PER_SWEEP);
-  if (motive === 'limit') windows = densest(windows, (window) => window.dirtyBlocks, DIRTY_COVERAGE);
+  if (motive === 'limit' || motive === 'stripes')
+    windows = densest(windows, (window) => window.dirtyBlocks, DIRTY_COVERAGE);
   if (motive === 'leaving') windows = densest(windows, (window) => window.leavingBlocks, SWEEP_COVERAGE);
   if (motive === 'age') {
     const latestMs = parts.clock.nowMs() - parts.settings.maxDirtyAgeMs * AGE_SHARE_TO_JOIN;

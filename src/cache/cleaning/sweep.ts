@@ -21,6 +21,7 @@ export class Sweep {
     private readonly volume: VolumeState,
     /** Their first keys. */
     readonly windows: readonly number[],
+    private readonly takesOnlyWholeStripes: boolean,
   ) {
     this.key = windows[0];
   }
@@ -43,7 +44,7 @@ export class Sweep {
       for (const endKey = windows[this.window] + volume.windows.windowBlocks; this.key < endKey; this.key++) {
         const entry = table.find(this.key);
         if (!table.is(entry, DIRTY) || table.is(entry, LOST | REFUSED) || this.key <= keys[keys.length - 1]) continue;
-        if (keys[keys.length - 1] !== this.key - 1) writes++;
+        if (keys[keys.length - 1] !== this.key - 1 && !this.takesOnlyWholeStripes) writes++;
         if (keys.length === mostBlocks) return batch;
         if (this.key >= stripeEndKey) {
           if (writes > mostWrites) return batch;
@@ -55,7 +56,7 @@ export class Sweep {
             continue;
           }
         }
-        keys.push(this.key);
+        if (!this.takesOnlyWholeStripes) keys.push(this.key);
       }
     }
     return batch;
