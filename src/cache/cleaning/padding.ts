@@ -1,5 +1,6 @@
 import { stripeBytes } from '../../base/stripes.js';
 import { DIRTY } from '../../mapping/columns.js';
+import type { Uses } from '../parts.js';
 import { NO_GAPS } from '../sectors.js';
 import { type BlockTable, LOST, REFUSED, UNLOGGED } from '../tiers/block-table.js';
 import type { VolumeState } from '../volume/volume-state.js';
@@ -26,17 +27,18 @@ function mayClean(table: BlockTable, entry: number): boolean {
 
 /** Whether a stripe is all in the cache, and costs the array less to write whole than in part. */
 export function isWorthCompleting(
-  table: BlockTable,
+  { clock, table, ssd }: Uses<'clock' | 'table' | 'ssd'>,
   volume: VolumeState,
   key: number,
   endKey: number,
-  nowMs: number,
 ): boolean {
   const { stripes, home } = volume;
   if (!stripes?.parityDisks || key < volume.firstKey || endKey > volume.wholeEndKey) return false;
   if ((volume.offsetOf(key) + stripes.offsetBytes) % stripeBytes(stripes) !== 0) return false;
   if (volume.offsetOf(endKey) - volume.offsetOf(key) !== stripeBytes(stripes)) return false;
-  if (home.lastError && nowMs - home.lastError.atMs < WARY_AFTER_ERROR_MS) return false;
+  if (home.lastError && clock.nowMs() - home.lastError.atMs < WARY_AFTER_ERROR_MS) return false;
+  // Nothing is written unasked while the mapping loads, or from an SSD that has failed.
+  if (!ssd.pool.isOpen || !ssd.acceptsBlocks) return false;
   let dirtyBlocks = 0;
   for (let next = key; next < endKey; next++) {
     const entry = table.find(next);

@@ -17,7 +17,7 @@ export class Sweep {
   private key: number;
 
   constructor(
-    private readonly parts: Uses<'clock' | 'table'>,
+    private readonly parts: Uses<'clock' | 'table' | 'ssd'>,
     private readonly volume: VolumeState,
     /** Their first keys. */
     readonly windows: readonly number[],
@@ -50,7 +50,7 @@ export class Sweep {
           if (writes > mostWrites) return batch;
           const [first, end] = volume.stripeAround(this.key);
           stripeEndKey = end;
-          if (end - first <= mostBlocks && isWorthCompleting(table, volume, first, end, clock.nowMs())) {
+          if (end - first <= mostBlocks && isWorthCompleting(this.parts, volume, first, end)) {
             if (keys.length + end - first > mostBlocks) return batch;
             this.takeWhole(first, end, batch);
             continue;
