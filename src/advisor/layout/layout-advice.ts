@@ -38,13 +38,16 @@ export async function adviseLayout({ trace, factor, profile, chosen, runOn }: La
     .filter(({ kind, pages }) => REWRITABLE_KINDS.includes(kind) && pages.length > 0)
     .map((reads) => {
       const usage = reads.name === undefined ? chosen.volumes[reads.volume] : chosen.objects.get(reads.name);
-      const orders = tableOrders(reads, copyOffsetBytes(trace, reads), model);
+      const {
+        orders: [best],
+        ...counts
+      } = tableOrders(reads, copyOffsetBytes(trace, reads), model);
       const rewriteSeconds = COPIES_TO_REWRITE * copySeconds(profile, factor * spannedBytes(reads));
       const judgedSeconds = (usage?.hddSeconds ?? 0) / 2;
       const pays = (savedSeconds: number): boolean =>
         savedSeconds >= LEAST_SAVED_SHARE * judgedSeconds &&
         isWorthAChange(savedSeconds, chosen.cost.hdd_seconds / 2, rewriteSeconds);
-      return { reads, ...orders, rewriteSeconds, pays, roughSeconds: orders.best.savedShare * judgedSeconds };
+      return { reads, best, ...counts, rewriteSeconds, pays, roughSeconds: best.savedShare * judgedSeconds };
     });
   const promising = parts
     .filter(({ pays, roughSeconds }) => pays(roughSeconds))

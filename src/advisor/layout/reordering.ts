@@ -28,7 +28,8 @@ export interface TableOrders {
   /** In the second half. */
   readonly misses: number;
   readonly repeatedMisses: number;
-  readonly best: Reordering;
+  /** The best first. */
+  readonly orders: readonly Reordering[];
 }
 
 /** Packs things of these lengths into `roomBytes` at most, as rows share pages. */
@@ -95,13 +96,13 @@ export function tableOrders(reads: ScatteredReads, copyBytes: number, model: Dis
     );
   }
   const beforeMs = missesMs(reads, new Array(pages.length - half).fill(undefined), copyBytes, model);
-  const [best] = layouts
+  const orders = layouts
     .map(([method, placesBytes]) => {
       const savedShare = beforeMs > 0 ? 1 - missesMs(reads, placesBytes, copyBytes, model) / beforeMs : 0;
       return { method, placesBytes, savedShare };
     })
     .sort((a, b) => b.savedShare - a.savedShare);
-  return { misses: missedRows.length, repeatedMisses, best };
+  return { misses: missedRows.length, repeatedMisses, orders };
 }
 
 /** Where a rewritten table goes: like a new file, after all else. */
