@@ -23,6 +23,11 @@ export const STRAGGLER_BYTES = 128 * KIB;
 export const STREAM_DISORDER_BYTES = 8 * MIB;
 export const STREAMS_PER_VOLUME = 16;
 export const MAX_FETCH_BYTES = 2 * MIB;
+/** The share of a volume's time that a scan spends on its data, though other traffic takes the head away each time. */
+export const SCAN_EFFICIENCY = 0.7;
+/** These bound a miss's wait behind a scan, and a hit's wait while its data is put in RAM. */
+export const MAX_SCAN_BYTES_PER_SPINDLE = 8 * MIB;
+export const MAX_SCAN_BYTES = 32 * MIB;
 
 /** How far a log's tail is kept out of the journal, and so what a crash costs: at most this share of the cache. */
 export const LOG_AHEAD_BYTES = 256 * KIB;

@@ -1,5 +1,8 @@
 import { expect, test } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
+import { NOMINAL_COSTS } from '../../src/cache/volume/costs.js';
+import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
+import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { filled, PAGE, withEngine } from './rig.js';
 
 const CHUNK = 64 * KIB;
@@ -94,3 +97,26 @@ test('near the dirty limit whole stripes go first, and scattered blocks wait', (
     await rig.wait(5000);
     expect(rig.status().dirtyBlocks).toBe(8);
   }));
+
+test('what is fetched around a miss stays in its chunk', () => {
+  const greedy = (context) =>
+    Object.assign(SSD_POLICIES.lru(context), { fetchAround: ({ key }) => ({ key: key - 100, blocks: 200 }) });
+  return withEngine({ stripes: RAID5, createSsdPolicy: greedy }, async (rig) => {
+    await rig.read(50 * CHUNK + PAGE);
+    expect(rig.disk.all('read')).toMatchObject([{ offsetBytes: 50 * CHUNK, lengthBytes: CHUNK }]);
+  });
+});
+
+test.each([
+  ['one disk', undefined, 1],
+  ['an array', { ...RAID5, dataDisks: 3, offsetBytes: 2 * CHUNK }, 3],
+])('a scan of %s comes to read whole stripes, with 70% of the time for data', (_, stripes, spindles) =>
+  withEngine({ stripes, memoryBytes: 160 * MIB }, async (rig) => {
+    for (let offsetBytes = 0; offsetBytes < 16 * spindles * MIB; offsetBytes += MIB / 4)
+      await rig.read(offsetBytes, MIB / 4);
+    const { offsetBytes, lengthBytes } = rig.disk.all('read').at(-1);
+    const transferMs = lengthBytes / spindles / DEFAULT_HDD.bytesPerMs;
+    expect(transferMs / (transferMs + NOMINAL_COSTS.homeReadMs)).toBeGreaterThan(0.69);
+    if (stripes) expect([(offsetBytes - CHUNK) % (3 * CHUNK), lengthBytes % (3 * CHUNK)]).toEqual([0, 0]);
+  }),
+);

@@ -98,12 +98,19 @@ export class VolumeState {
 
   /** The keys that start in the same stripe, which may reach past the volume. Without stripes, the block alone. */
   stripeAround(key: number): [first: number, end: number] {
-    return this.unitAround(key, this.stripes && stripeBytes(this.stripes));
+    return this.stripes ? this.unitAround(key, this.stripes, stripeBytes(this.stripes)) : [key, key + 1];
   }
 
-  private unitAround(key: number, unitBytes: number | undefined): [first: number, end: number] {
-    if (!this.stripes || !unitBytes) return [key, key + 1];
-    const startBytes = unitStartBytes(this.stripes, unitBytes, this.offsetOf(key));
+  /** The keys that lie beside it on one spindle: its chunk, or without an array the whole volume. */
+  spindleAround(key: number): [first: number, end: number] {
+    const { stripes } = this;
+    return stripes && stripes.dataDisks > 1
+      ? this.unitAround(key, stripes, stripes.chunkBytes)
+      : [this.firstKey, this.endKey];
+  }
+
+  private unitAround(key: number, stripes: Stripes, unitBytes: number): [first: number, end: number] {
+    const startBytes = unitStartBytes(stripes, unitBytes, this.offsetOf(key));
     const keyFrom = (offsetBytes: number): number => this.firstKey + Math.ceil(offsetBytes / this.blockBytes);
     return [keyFrom(startBytes), keyFrom(startBytes + unitBytes)];
   }

@@ -1,25 +1,42 @@
 import type { SsdPolicy } from '../../../policies/policy.js';
 import type { Piece } from '../../requests/piece.js';
-import { MAX_FETCH_BYTES } from '../../tuning.js';
+import { MAX_FETCH_BYTES, MAX_SCAN_BYTES, MAX_SCAN_BYTES_PER_SPINDLE, SCAN_EFFICIENCY } from '../../tuning.js';
 import type { Ends } from '../fetcher.js';
 
 // The two sources that need no seek of their own. Each widens the miss from `key` to `endKey`.
 
-export function alongStream(piece: Piece, key: number, endKey: number, blockBytes: number, frames: number): Ends {
-  // Enough that the transfer outweighs the seek (Lachesis), but no more than the stream has shown it wants.
-  const efficientBytes = piece.costs.homeReadMs / piece.costs.homeMsPerByte;
-  const aheadBytes = Math.min(efficientBytes, piece.request.streamBytes, MAX_FETCH_BYTES);
-  // A small RAM tier gives more than its usual share, since only a request covered whole saves a seek.
-  const roomBlocks = Math.min(Math.max(frames / 8, 2 * piece.blocks), frames / 2);
-  return [key, endKey + Math.floor(Math.min(aheadBytes / blockBytes, roomBlocks))];
+/** Enough that the transfer outweighs the seek (Lachesis), on each spindle. */
+function efficientBytes({ costs, volume }: Piece): number {
+  const spindles = volume.stripes?.dataDisks ?? 1;
+  const accessMs = Math.max(costs.homeReadMs, volume.costs.measured().homeReadMs);
+  // A profile has the rate of the whole array, while a measured rate is at most one disk's.
+  const bytesPerMs = (volume.costs.profiled ? 1 : spindles) / costs.homeMsPerByte;
+  const wantedBytes = (accessMs * bytesPerMs * SCAN_EFFICIENCY) / (1 - SCAN_EFFICIENCY);
+  return Math.min(wantedBytes, spindles * MAX_SCAN_BYTES_PER_SPINDLE, MAX_SCAN_BYTES);
 }
 
+/** No more than the stream has shown it wants. On an array it ends with a stripe, so that the next starts with one. */
+export function alongStream(piece: Piece, key: number, endKey: number, blockBytes: number, frames: number): Ends {
+  const { volume, request } = piece;
+  const wantedBytes = efficientBytes(piece);
+  // A small RAM tier gives more than its usual share, since only a request covered whole saves a seek.
+  const roomEnd = endKey + Math.floor(Math.min(Math.max(frames / 8, 2 * piece.blocks), frames / 2));
+  const end = Math.min(endKey + Math.floor(Math.min(wantedBytes, request.streamBytes) / blockBytes), roomEnd);
+  const [stripeFirst, stripeEnd] = volume.stripeAround(end - 1);
+  const mayRoundUp = request.streamBytes >= wantedBytes && (stripeEnd - endKey) * blockBytes <= MAX_SCAN_BYTES;
+  if (stripeEnd === end || (mayRoundUp && stripeEnd <= roomEnd)) return [key, stripeEnd];
+  return [key, stripeFirst > endKey ? stripeFirst : end];
+}
+
+/** On an array it stays within the chunks that the miss is in: any other is on another spindle, and costs a seek. */
 export function aroundMiss(piece: Piece, key: number, endKey: number, blockBytes: number, policy: SsdPolicy): Ends {
   const around = policy.fetchAround?.(piece);
   if (!around) return [key, endKey];
   const maxBlocks = MAX_FETCH_BYTES / blockBytes;
+  const [chunkFirst] = piece.volume.spindleAround(key);
+  const [, chunkEnd] = piece.volume.spindleAround(endKey - 1);
   return [
-    Math.max(Math.min(around.key, key), key - maxBlocks),
-    Math.min(Math.max(around.key + around.blocks, endKey), endKey + maxBlocks),
+    Math.max(Math.min(around.key, key), key - maxBlocks, chunkFirst),
+    Math.min(Math.max(around.key + around.blocks, endKey), endKey + maxBlocks, chunkEnd),
   ];
 }
