@@ -27,6 +27,7 @@ export function drawScenario(random) {
     segments: random.pick([1, 3, 8]),
     fixedMode,
     faults,
+    hasStripes: random.chance(0.4),
     hasHints: random.chance(0.4),
     memoryBytes: random.pick([0, 2, 16, 64]) * blockBytes,
     clients: random.pick([1, 3, 8]),
@@ -70,5 +71,16 @@ export function drawPolicies(random, scenario) {
     createRamPolicy: random.pick(Object.values(RAM_POLICIES)),
     hints: scenario.hasHints ? randomHint : () => NO_HINT,
     ...drawGuesses(random, scenario),
+  };
+}
+
+/** Stripes of a few blocks, so that many can be completed. They change with each start, as wrong ones may. */
+export function drawStripes(random, { hasStripes, geometry: { blockBytes } }) {
+  if (!hasStripes) return undefined;
+  return {
+    chunkBytes: random.pick([blockBytes, blockBytes, blockBytes, 2 * blockBytes, 4 * KIB]),
+    dataDisks: random.pick([2, 2, 3, 4]),
+    parityDisks: random.pick([0, 1, 1, 1, 1, 2]),
+    offsetBytes: random.pick([0, 0, 0, blockBytes, blockBytes, 512]),
   };
 }

@@ -9,7 +9,7 @@ import { Life } from './life.js';
 import { ModelledCodec } from './modelled-codec.js';
 import { Reference } from './reference.js';
 import { RottingDisk, whileRepairing } from './repairs.js';
-import { drawPolicies, drawScenario, drawSettings } from './scenario.js';
+import { drawPolicies, drawScenario, drawSettings, drawStripes } from './scenario.js';
 
 export const CRASHES_PER_SEED = 10;
 const HANG_MS = 3_600_000;
@@ -87,7 +87,12 @@ class World {
       geometry: scenario.geometry,
       cacheDevice: this.ssd.deviceFor(life),
       store: this.store.storeFor(life),
-      volumes: this.volumes.map(({ id, disk }) => ({ id, name: `volume${id}`, device: disk.deviceFor(life) })),
+      volumes: this.volumes.map(({ id, disk }) => ({
+        id,
+        name: `volume${id}`,
+        device: disk.deviceFor(life),
+        stripes: drawStripes(random, scenario),
+      })),
       settings: drawSettings(random, scenario),
       memoryBytes: scenario.memoryBytes,
       codec: this.codec.codecFor(life),
