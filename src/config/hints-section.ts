@@ -30,7 +30,7 @@ export const hintsSection = section({
 }).transform(({ max_extents, priorities }) => ({ maxExtents: max_extents, priorities }));
 
 interface VolumeUsers {
-  readonly volume: readonly { readonly name: string }[];
+  readonly volume: readonly { readonly name?: string }[];
   readonly rule: readonly { readonly volume?: string }[];
   readonly database: readonly { readonly volumes: object }[];
 }
