@@ -5,7 +5,9 @@ import type { Access } from './policy.js';
 /** Objects beyond this many share their groups. */
 const OBJECT_GROUPS = 1024;
 /** One for each doubling of a block's read count. */
-const RATE_GROUPS = 8;
+const RATE_GROUPS = 16;
+/** Stands in for a factor without bound. */
+const MAX_EXPANSION = 1e6;
 /** A group's miss rates cover about this many of its latest reads. */
 const READS_REMEMBERED = 4096;
 
@@ -15,7 +17,7 @@ export class Cac extends Cc {
   private readonly reads = new Float32Array((MAX_VOLUMES + OBJECT_GROUPS) * RATE_GROUPS * 2);
   private readonly ramMisses = new Float32Array(this.reads.length);
 
-  /** Equation 6.10, or 1 until both miss rates are known. */
+  /** Equation 6.10. As in section 6.4.2, it is 1 until known, and unbounded if RAM serves every read off the SSD. */
   protected override expansion(access: Access, logicalReads: number, onSsd: boolean, inRam: boolean): number {
     const { objectId } = access.hint;
     const owner = objectId === 0 ? volumeIdOf(access.key) : MAX_VOLUMES + (objectId % OBJECT_GROUPS);
@@ -23,8 +25,9 @@ export class Cac extends Cc {
     const home = (owner * RATE_GROUPS + rate) * 2;
     const ssd = home + 1;
     if (access.cause === 'read') this.countRead(onSsd ? ssd : home, inRam);
-    if (this.ramMisses[home] < 1 || this.ramMisses[ssd] < 1) return 1;
-    return this.ramMisses[ssd] / this.reads[ssd] / (this.ramMisses[home] / this.reads[home]);
+    if (this.ramMisses[ssd] < 1 || this.reads[home] === 0) return 1;
+    if (this.ramMisses[home] === 0) return MAX_EXPANSION;
+    return Math.min(MAX_EXPANSION, this.ramMisses[ssd] / this.reads[ssd] / (this.ramMisses[home] / this.reads[home]));
   }
 
   private countRead(cell: number, inRam: boolean): void {

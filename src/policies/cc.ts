@@ -1,14 +1,13 @@
 import { IndexHeap } from '../base/structures/index-heap.js';
 import type { Access, IoCosts, PolicyContext, SsdPolicy } from './policy.js';
 import { Outqueue } from './shared/outqueue.js';
-import { isScan } from './shared/scan.js';
 
-/** Counts halve after this many times the cache's size has been accessed. The paper never ages them. */
+/** Counts halve after this many times the cache's size has been read or written below RAM. The paper never ages them. */
 const CAPACITIES_PER_EPOCH = 16;
 /** Benefits are ranked by their logarithm, counted up from this much. Zero ranks a block with no benefit. */
 const LEAST_BENEFIT_MS = 1e-3;
 
-/** A block's random reads that RAM did not serve, by where the block was at the time, and its writes. */
+/** A block's share of the random reads that RAM did not serve, by where it was at the time, and of random writes. */
 export interface BlockCounts {
   readonly ssdReads: number;
   readonly homeReads: number;
@@ -16,8 +15,8 @@ export interface BlockCounts {
 }
 
 /**
- * Liu's equations 6.2 to 6.6; with an `alpha` of 1, equation 6.1. Writes are not scaled by `alpha`,
- * because the RAM tier absorbs none.
+ * Liu's equations 6.2 to 6.4; with an `alpha` of 1, equation 6.1. Writes are not scaled by `alpha`: the RAM tier
+ * absorbs none, and a checkpoint writes a page wherever it lives.
  */
 export function benefitMs(counts: BlockCounts, alpha: number, costs: IoCosts): number {
   const readsIfHome = counts.homeReads + counts.ssdReads / alpha;
@@ -53,13 +52,13 @@ export class Cc implements SsdPolicy {
   }
 
   hit(entry: number, access: Access, inRam: boolean): void {
-    if (isScan(access)) return;
+    if (access.sequential) return;
     this.count(entry, access, true, inRam);
     this.heap.set(entry, this.ranks[entry]);
   }
 
   miss(key: number, access: Access, inRam: boolean): void {
-    if (!isScan(access)) this.count(this.outqueue.track(key), access, false, inRam);
+    if (!access.sequential) this.count(this.outqueue.track(key), access, false, inRam);
   }
 
   admit(access: Access, full: boolean): boolean {
@@ -78,7 +77,7 @@ export class Cc implements SsdPolicy {
 
   evict(): number {
     const victim = this.heap.pop();
-    if (victim >= 0 && this.ranks[victim] > 0) this.outqueue.retire(victim);
+    if (victim >= 0 && this.hasHistory(victim)) this.outqueue.retire(victim);
     return victim;
   }
 
@@ -92,18 +91,24 @@ export class Cc implements SsdPolicy {
   }
 
   private count(row: number, access: Access, onSsd: boolean, inRam: boolean): void {
-    this.epoch += 1 / (this.context.capacity * CAPACITIES_PER_EPOCH);
+    if (!inRam) this.epoch += 1 / (this.context.capacity * CAPACITIES_PER_EPOCH);
     const epoch = Math.floor(this.epoch);
     this.age(row, epoch);
-    if (access.cause === 'write') this.writes[row]++;
+    // A request pays one seek, however many blocks it has.
+    const seeks = inRam ? 0 : 1 / access.blocks;
+    if (access.cause === 'write') this.writes[row] += seeks;
     else {
       this.logicalReads[row]++;
-      if (!inRam) (onSsd ? this.ssdReads : this.homeReads)[row]++;
+      (onSsd ? this.ssdReads : this.homeReads)[row] += seeks;
     }
     const alpha = this.expansion(access, this.logicalReads[row], onSsd, inRam);
     const counts = { ssdReads: this.ssdReads[row], homeReads: this.homeReads[row], writes: this.writes[row] };
     const benefit = benefitMs(counts, alpha, access.costs);
     this.ranks[row] = benefit > LEAST_BENEFIT_MS ? Math.log2(benefit / LEAST_BENEFIT_MS) + epoch : 0;
+  }
+
+  private hasHistory(row: number): boolean {
+    return this.logicalReads[row] + this.writes[row] > 0;
   }
 
   private age(row: number, epoch: number): void {

@@ -16,6 +16,7 @@ function queueFor(reloadMs: number): number {
  * which is LANDLORD as Forney uses it.
  */
 export class Gd2l implements RamPolicy {
+  readonly isCostAware = true;
   private readonly queues: IndexLists;
   private readonly credits: Float64Array;
   private inflation = 0;
@@ -38,8 +39,9 @@ export class Gd2l implements RamPolicy {
     this.insert(frame, onSsd, reloadMs);
   }
 
+  /** A move is not a use, so the frame gets the credit of its new queue's midpoint (section 6.2.1). */
   moved(frame: number, onSsd: boolean, reloadMs: number): void {
-    if (queueFor(reloadMs) !== this.queues.listOf(frame)) this.insert(frame, onSsd, reloadMs);
+    if (queueFor(reloadMs) !== this.queues.listOf(frame)) this.insert(frame, onSsd, reloadMs / 2);
   }
 
   evict(): number {

@@ -76,7 +76,10 @@ export interface SsdPolicy {
   /** `inRam`: the RAM tier served the read, so the SSD did no work. */
   hit(entry: number, access: Access, inRam: boolean): void;
   miss?(key: number, access: Access, inRam: boolean): void;
-  /** Whether to cache the whole run. `full`: doing so evicts something. A refused write goes to the volume. */
+  /**
+   * Whether to cache the whole run. `full`: doing so evicts something. In write-back mode the engine absorbs a
+   * refused write all the same, and lets it go once it is clean.
+   */
   admit(access: Access, full: boolean): boolean;
   /** `keys[entry]` is set. */
   insert(entry: number, access: Access): void;
@@ -93,6 +96,8 @@ export interface SsdPolicy {
 
 /** Decides which blocks the RAM tier keeps. Frames are numbered from 0. */
 export interface RamPolicy {
+  /** It gives up a block that the SSD holds first, so copying one in seldom pays. */
+  readonly isCostAware?: boolean;
   /** `reloadMs`: what it would cost to read the block again; `onSsd`: from where. */
   insert(frame: number, onSsd: boolean, reloadMs: number): void;
   hit(frame: number, onSsd: boolean, reloadMs: number): void;

@@ -3,7 +3,9 @@ import { KIB } from '../base/units.js';
 import type { Access, PolicyContext, SsdPolicy } from './policy.js';
 import { Temperatures } from './shared/temperatures.js';
 
-const REGION_BYTES = 128 * KIB;
+const REGION_PAGES = 32;
+/** A page is taken to be one block, or PostgreSQL's size if blocks are smaller. */
+const LEAST_PAGE_BYTES = 8 * KIB;
 const MIN_REGIONS = 4096;
 /** Temperatures halve as this many times the cache's size is read. */
 const CAPACITIES_PER_EPOCH = 16;
@@ -23,7 +25,7 @@ export class Tac implements SsdPolicy {
     this.heap = new IndexHeap(context.entries);
     this.regions = new Temperatures(
       Math.max(MIN_REGIONS, Math.ceil(context.capacity)),
-      Math.ceil(REGION_BYTES / context.blockBytes),
+      REGION_PAGES * Math.ceil(LEAST_PAGE_BYTES / context.blockBytes),
     );
   }
 

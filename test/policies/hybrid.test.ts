@@ -136,6 +136,18 @@ describe('shares the cache', () => {
     expect(firstShare(read)).toBeGreaterThan(0.8);
   });
 
+  test('by what it learns of write hints', () => {
+    const readBackRatio = (isHinted: boolean) => {
+      const cache = hybrid();
+      return share(12_000, (step) => {
+        cache.write(scattered(2 * step), isHinted ? { hint: { writeType: 'replacement' } } : {});
+        cache.write(scattered(2 * step + 1), isHinted ? { hint: { writeType: 'recoverability' } } : {});
+        return step >= 1500 && cache.read(scattered(2 * (step - 1500)));
+      });
+    };
+    expect(readBackRatio(true)).toBeGreaterThan(readBackRatio(false) + 0.15);
+  });
+
   test('by what it learns of a kind', () => {
     // Both kinds are written once to fresh places. Only one is read back.
     const readBackRatio = (isHinted: boolean) => {

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { DO_NOT_CACHE } from '../../src/base/hint.js';
 import { Random } from '../../src/base/random.js';
 import { benefitMs } from '../../src/policies/cc.js';
 import { RAM_POLICIES } from '../../src/policies/registry.js';
@@ -60,6 +61,15 @@ describe('gd2l', () => {
     for (; policy.evict() === 1; ssdVictims++) policy.insert(1, true, 1);
     expect(ssdVictims).toBe(70);
   });
+
+  test("puts a block that the SSD has evicted in the middle of the disk's queue, not at its safe end", () => {
+    const policy = RAM_POLICIES.gd2l(3);
+    policy.insert(0, false, 70);
+    policy.insert(1, true, 1);
+    policy.insert(2, true, 1);
+    policy.moved(1, false, 70);
+    expect([policy.evict(), policy.evict(), policy.evict()]).toEqual([2, 1, 0]);
+  });
 });
 
 describe('cc and cac', () => {
@@ -93,6 +103,29 @@ describe('cc and cac', () => {
     expect([victimOf('cc'), victimOf('cac')]).toEqual([keyOf('b'), keyOf('a')]);
   });
 
+  test('CAC has no bound on alpha for a group that never misses RAM off the SSD', () => {
+    const victimOf = (name: string) => {
+      const cache = new PolicyCache(name, 100);
+      for (const letter of 'ab') cache.insert(accessTo(keyOf(letter), { cause: 'recovery' }));
+      for (let step = 0; step < 12; step++) {
+        cache.touch(accessTo(keyOf('x'), { hint: { objectId: 1 } }), true);
+        cache.read(keyOf('a'), { hint: { objectId: 1 } });
+      }
+      cache.write(keyOf('b'));
+      return cache.evict();
+    };
+    expect([victimOf('cc'), victimOf('cac')]).toEqual([keyOf('b'), keyOf('a')]);
+  });
+
+  test("the blocks of a page share its seek, and a log's writes have none", () => {
+    const cache = new PolicyCache('cc', 100);
+    for (let times = 0; times < 3; times++) cache.read(0, { blocks: 4 });
+    for (let times = 0; times < 9; times++) cache.write(50, { sequential: true });
+    cache.read(90);
+    const victims = Array.from({ length: 6 }, () => cache.evict());
+    expect([victims[0], victims[5]]).toEqual([50, 90]);
+  });
+
   test('the outqueue lets a refused block earn its place, but a scan does not', () => {
     const cache = new PolicyCache('cac', 2);
     expect(cachedAfter(cache, 'aaabbcc')).toBe('ab');
@@ -107,6 +140,13 @@ test('TAC admits a new block of a warm region, and not of a cold or a scanned on
   cache.read(64, { blocks: 32, sequential: true });
   for (let block = 0; block < 4; block++) cache.read(block);
   expect([64, 0, 3].map((key) => cache.has(key))).toEqual([false, false, true]);
+});
+
+test("TAC's regions are 32 pages of 8 KiB", () => {
+  const cache = new PolicyCache('tac', 1);
+  cachedAfter(cache, 'aa');
+  for (let times = 0; times < 9; times++) cache.touch(accessTo(0));
+  expect([63, 64].map((key) => cache.policy.admit(accessTo(key), true))).toEqual([true, false]);
 });
 
 test('LRU-2 ranks by the second-last reference, and remembers evicted blocks', () => {
@@ -145,14 +185,17 @@ describe('priority', () => {
     cachedAfter(cache, 'ab', at(2));
     cachedAfter(cache, 'b', at(5));
     expect(cachedAfter(cache, 'bc', { ...at(2), sequential: true })).toBe('ab');
+    expect(cachedAfter(cache, 'ac', at(DO_NOT_CACHE))).toBe('ab');
     expect(cache.evict()).toBe(keyOf('b'));
   });
 
-  test('temporary data is cached first, however it is read or written', () => {
+  test('temporary data is cached first when it is written, and leaves first once it is read', () => {
     const cache = new PolicyCache('priority', 2);
     cachedAfter(cache, 'ab', at(2));
     cachedAfter(cache, 'c', { cause: 'write', hint: { kind: 'temporary' } });
-    expect(cachedAfter(cache, 'd', { sequential: true, hint: { kind: 'temporary' } })).toBe('cd');
+    expect(cachedAfter(cache, 'd', at(2))).toBe('cd');
+    expect(cachedAfter(cache, 'ce', { hint: { kind: 'temporary' } })).toBe('cd');
+    expect(cachedAfter(cache, 'f', at(5))).toBe('df');
   });
 
   test('updates win space from any priority, up to a tenth of the cache', () => {
@@ -224,6 +267,12 @@ describe('clic and dp-clic', () => {
     };
     share(3000, step);
     expect(share(2000, step)).toBeGreaterThan(0.8);
+  });
+
+  test('learns from reads that come four caches later', () => {
+    const cache = new PolicyCache('clic', 600);
+    for (let key = 0; key < 600; key++) cache.insert(accessTo(1e6 + key, { cause: 'recovery' }));
+    expect(share(20_000, (step) => cache.read(step % 2400))).toBeGreaterThan(0.1);
   });
 
   test('DP-CLIC lets go of overdue blocks that CLIC keeps', () => {

@@ -39,7 +39,6 @@ export class Piece implements Access {
   /** From the start of the first block to the piece's first byte. */
   readonly skipBytes: number;
   readonly sequential: boolean;
-  readonly hint: Hint;
   readonly costs: IoCosts;
 
   constructor(
@@ -49,17 +48,22 @@ export class Piece implements Access {
     readonly offsetBytes: number,
     readonly lengthBytes: number,
     private readonly blockBytes: number,
+    readonly hint: Hint = request.hint,
   ) {
     this.key = volume.keyAt(offsetBytes);
     this.skipBytes = offsetBytes - volume.offsetOf(this.key);
     this.blocks = Math.ceil((this.skipBytes + lengthBytes) / blockBytes);
     this.sequential = request.streamBytes > 0;
-    this.hint = request.hint;
     this.costs = volume.costs.forPolicy;
   }
 
   get isAligned(): boolean {
     return this.lengthBytes === this.blocks * this.blockBytes;
+  }
+
+  withPriority(priority: number): Piece {
+    const { volume, request, cause, offsetBytes, lengthBytes, blockBytes } = this;
+    return new Piece(volume, request, cause, offsetBytes, lengthBytes, blockBytes, { ...this.hint, priority });
   }
 
   /** The sectors of its `index`th block that the piece leaves out. */

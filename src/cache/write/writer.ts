@@ -1,3 +1,4 @@
+import { WRITE_BUFFER } from '../../base/hint.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { DirtyLimit } from '../cleaning/dirty-limit.js';
 import type { Scheduler } from '../cleaning/scheduler.js';
@@ -30,8 +31,9 @@ export class Writer {
     try {
       if (hold.turn) await hold.turn;
       const isWanted = data !== undefined && this.consultPolicy(piece);
-      const isAbsorbable = isWanted && mayAbsorb && this.absorbsWrites(volume);
-      if (isAbsorbable && (await this.absorb(piece, data))) {
+      const isAbsorbable = data !== undefined && mayAbsorb && this.absorbsWrites(volume);
+      // No policy may make a commit wait for the volume. What it does not want leaves once it is clean.
+      if (isAbsorbable && (await this.absorb(isWanted ? piece : piece.withPriority(WRITE_BUFFER), data))) {
         sequence = volume.lastWriteSequence;
       } else {
         const keepsCopy = isWanted && parts.settings.mode === 'write-through' && this.writeLimit.allowsCopies;
@@ -101,7 +103,7 @@ export class Writer {
     let isResident = false;
     for (let key = piece.key; key < piece.key + piece.blocks; key++) {
       const entry = table.find(key);
-      isResident ||= table.is(entry, DIRTY | HELD | PINNED_ENTRY);
+      isResident ||= table.is(entry, HELD | PINNED_ENTRY);
       residency.touch(entry, key, piece, false);
     }
     return isResident || residency.admits(piece);

@@ -34,8 +34,11 @@ const SIZES = 5;
 export const UNSEEN = 0;
 const FIRST_READ = 1;
 const FIRST_WRITE = FIRST_READ + SIZES;
+/** A page that the database is dropping will be read next, and one that it checkpoints may not be (Li's hints). */
+const REPLACEMENT_WRITE = FIRST_WRITE + SIZES;
+const CHECKPOINT_WRITE = REPLACEMENT_WRITE + 1;
 /** Cached at start, or by the operator's wish. */
-const PLACED = FIRST_WRITE + SIZES;
+const PLACED = CHECKPOINT_WRITE + 1;
 export const USES = PLACED + 1;
 
 /** The fields that tell how a block's chance of being read changes with its age. */
@@ -76,12 +79,12 @@ function isWrite(use: number): boolean {
 
 /** Last written by a request of more than four blocks. */
 export function isBulkWrite(history: number): boolean {
-  return isWrite(useOf(history)) && useOf(history) >= FIRST_WRITE + 3;
+  return useOf(history) >= FIRST_WRITE + 3 && useOf(history) < REPLACEMENT_WRITE;
 }
 
 /** Coarser than the use: unseen, read, bulk read, write, bulk write or placed. */
 export const FAMILIES = 6;
-export const FAMILY_OF_USE = Uint8Array.of(0, 1, 1, 1, 1, 2, 3, 3, 3, 3, 4, 5);
+export const FAMILY_OF_USE = Uint8Array.of(0, 1, 1, 1, 1, 2, 3, 3, 3, 3, 4, 3, 3, 5);
 
 export function withPriority(history: number, { hint }: Access): number {
   const priority = hint.priority <= LOWEST_PRIORITY ? hint.priority : 0;
@@ -97,6 +100,14 @@ function sizeOf({ blocks, sequential }: Access): number {
   return blocks > 4 ? 3 : Math.min(blocks - 1, 2);
 }
 
+function useBy(access: Access): number {
+  const size = sizeOf(access);
+  if (access.cause !== 'write') return FIRST_READ + size;
+  const { writeType } = access.hint;
+  if (writeType === 'unknown' || size > 2) return FIRST_WRITE + size;
+  return writeType === 'recoverability' ? CHECKPOINT_WRITE : REPLACEMENT_WRITE;
+}
+
 /** The history after a client's read or write. */
 export function afterUse(history: number, access: Access, tick: number, isFlood: boolean): number {
   const writes = access.cause === 'write';
@@ -110,7 +121,7 @@ export function afterUse(history: number, access: Access, tick: number, isFlood:
     gap = Math.min(IN_FLOOD - 1, 1 + ((32 - Math.clz32(age)) >> 1));
   }
   if (!writes && !isBurst) reads = Math.min(MAX_READS, reads + 1);
-  const use = (writes ? FIRST_WRITE : FIRST_READ) + sizeOf(access);
+  const use = useBy(access);
   const written = isWrite(lastUse) ? 1 : writtenBefore(history);
   const fields = (use << USE_SHIFT) | (reads << READS_SHIFT) | (gap << GAP_SHIFT) | (written << WRITTEN_SHIFT);
   return withPriority((tick & TICK_MASK) | fields, access);

@@ -59,7 +59,7 @@ const MAX_FACTOR = 2 ** 20;
 const MIN_CURVE_LESSONS = 64;
 const MAX_CURVE_LESSONS = 1024;
 /** Where learning starts, by use: a seek is shared by a request's blocks, and a write says less than a read. */
-const FIRST_GUESSES = [0.05, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 4, 1 / 4, 1 / 8, 1 / 16, 1 / 128, 1];
+const FIRST_GUESSES = [0.05, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 4, 1 / 4, 1 / 8, 1 / 16, 1 / 128, 1 / 2, 1 / 8, 1];
 const FLOOD_GUESS = 1 / 8;
 
 /**
