@@ -39,6 +39,14 @@ function notesOn(report: StatusReport): string[] {
         report.dirty_blocks >= NEAR_DIRTY_LIMIT * report.dirty_limit * report.capacity_blocks,
       'Dirty data is at its limit, so writes run at the speed of the volumes.',
     ],
+    [
+      report.write_limit?.holds_back === 'copies',
+      'The SSD is at cache.write_limit, so only write-back writes are being cached.',
+    ],
+    [
+      report.write_limit?.holds_back === 'everything',
+      'The SSD is past cache.write_limit, so writes run at the speed of the volumes. Raise it and reload.',
+    ],
     [report.checksum_errors > 0, `${report.checksum_errors} blocks failed their checksum. Run \`thermocline scrub\`.`],
     [
       devices.some(({ io_path }) => io_path === 'workers'),
@@ -74,12 +82,13 @@ function summaryRows(report: StatusReport, size: (blocks: number) => string): st
   ];
   if (report.state !== 'serving') return rows;
   const reads = report.read_hits + report.read_misses;
+  const wearLimit = report.write_limit ? `, limit ${formatSize(report.write_limit.bytes_per_day)} a day` : '';
   const tiers = `RAM ${percent(report.ram_hits, reads)}, SSD ${percent(report.ssd_hits, reads)}`;
   return [
     ...rows,
     ['Reads', reads === 0 ? 'none yet' : `${hitRatio(report)} hits of ${formatCount(reads)} (${tiers})`],
     ['RAM', `${size(report.ram_blocks)} of ${size(report.ram_capacity_blocks)}`],
-    ['SSD', `${formatSize(report.ssd_written_bytes)} written since the start (${ioPath(report)})`],
+    ['SSD', `${formatSize(report.ssd_written_bytes)} written since the start${wearLimit} (${ioPath(report)})`],
   ];
 }
 
