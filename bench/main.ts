@@ -17,6 +17,7 @@ import { mariadbHints, postgresHints } from './hints.js';
 import { ramHits, ssdHits, writes } from './hits.js';
 import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
+import { papers } from './papers/index.js';
 import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
 import { soak } from './soak.js';
 
@@ -38,6 +39,7 @@ const BENCHMARKS: Benchmark[] = [
   innerLoops,
   advice,
   adviceSpeed,
+  papers,
   soak,
 ];
 

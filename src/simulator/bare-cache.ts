@@ -2,7 +2,7 @@ import { blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
 import type { Hint } from '../base/hint.js';
 import { KeyIndex } from '../base/structures/key-index.js';
 import { meanAccessMs, transferMs } from '../devices/model/disk-model.js';
-import type { Access, SsdPolicy } from '../policies/policy.js';
+import type { Access, Cause, SsdPolicy } from '../policies/policy.js';
 import type { TraceRequest } from '../trace/request.js';
 import { blockCount, firstBlock } from './blocks.js';
 import type { Run } from './run.js';
@@ -24,7 +24,11 @@ export class BareCache {
   private readonly blocks = { reads: 0, misses: 0 };
   private used = 0;
 
-  constructor(private readonly run: Run) {
+  /** `onMoved` is given under a buffer pool, which is told of each block that comes or goes. */
+  constructor(
+    private readonly run: Run,
+    private readonly onMoved?: (key: number) => void,
+  ) {
     const { slots: capacity, blockBytes } = run.plan.geometry;
     this.keys = new Float64Array(capacity);
     this.states = new Uint8Array(capacity);
@@ -52,6 +56,23 @@ export class BareCache {
     }
   }
 
+  isOnSsd(key: number): boolean {
+    return this.index.find(key) >= 0;
+  }
+
+  /** Only a policy that was made for a buffer pool sees into it. */
+  spared(key: number, hint: Hint): void {
+    if (!this.policy.admitsOnDemotion) return;
+    const [entry, access] = [this.index.find(key), this.accessTo('read', key, 1, hint)];
+    if (entry >= 0) this.policy.hit(entry, access, true);
+    else this.policy.miss?.(key, access, true);
+  }
+
+  demote(key: number, hint: Hint): void {
+    if (!this.policy.admitsOnDemotion || this.isOnSsd(key)) return;
+    if (this.offer(this.accessTo('demotion', key, 1, hint), CLEAN)) this.ssd(1, true);
+  }
+
   /** Writes what is dirty home, in order. */
   drain(): void {
     for (const key of this.keys.filter((_, entry) => this.states[entry] === DIRTY).sort()) this.home(key, 1, true);
@@ -64,8 +85,8 @@ export class BareCache {
     const state = !isRead && run.plan.settings.mode === 'write-back' ? DIRTY : CLEAN;
     const first = blockKey(request.volume, firstBlock(request, blockBytes));
     const blocks = blockCount(request, blockBytes);
-    const cause = isRead ? 'read' : 'write';
-    const access: Access = { cause, key: first, blocks, sequential: false, hint, costs: run.plan.costs };
+    const access = this.accessTo(isRead ? 'read' : 'write', first, blocks, hint);
+    const waitsForDemotion = isRead && policy.admitsOnDemotion && this.onMoved;
     let missed = 0;
     let stored = 0;
     policy.observe?.(access);
@@ -86,7 +107,7 @@ export class BareCache {
       const missing = key - start === blocks ? access : { ...access, key: start, blocks: key - start };
       missed += missing.blocks;
       if (isRead) this.home(start, missing.blocks, false);
-      if (this.offer(missing, state)) stored += missing.blocks;
+      if (!waitsForDemotion && this.offer(missing, state)) stored += missing.blocks;
       else if (state === DIRTY) this.home(start, missing.blocks, true);
     }
     this.ssd(stored, true);
@@ -95,6 +116,10 @@ export class BareCache {
     this.blocks.reads += blocks;
     this.blocks.misses += missed;
     if (missed > 0) run.ledger.readMiss(request.volume, hint.objectId);
+  }
+
+  private accessTo(cause: Cause, key: number, blocks: number, hint: Hint): Access {
+    return { cause, key, blocks, sequential: false, hint, costs: this.run.plan.costs };
   }
 
   private offer(access: Access, state: number): boolean {
@@ -106,6 +131,7 @@ export class BareCache {
       this.states[entry] = state;
       this.index.add(entry);
       this.policy.insert(entry, access);
+      this.onMoved?.(key);
     }
     return true;
   }
@@ -121,6 +147,7 @@ export class BareCache {
     if (keepWrites && this.states[entry] === DIRTY) this.home(this.keys[entry], 1, true);
     this.index.remove(entry);
     this.states[entry] = FREE;
+    this.onMoved?.(this.keys[entry]);
   }
 
   /** Drops the blocks that the request covers, and if it writes, those that it only touches too. */

@@ -20,6 +20,8 @@ export interface Job {
   readonly settings?: Partial<Settings>;
   /** The bare policy in place of the engine. */
   readonly policyOnly?: boolean;
+  /** Takes the trace as a database's page references, and puts its buffer pool above the cache. A block is a page. */
+  readonly bufferPool?: { readonly sizeBytes: number; readonly policy: string };
   /** Issue each request as soon as the last has finished, whatever times the trace has. */
   readonly ignoreTimes?: boolean;
   /** Hint priorities by object name, in place of those in the trace. */
@@ -57,5 +59,5 @@ export interface Result extends Usage {
   readonly objects: Map<number, Usage>;
 }
 
-/** Told, now and then, how many more of the trace's requests are done. */
-export type RunProgress = (moreRequests: number) => void;
+/** Told, now and then, how many more of the trace's requests are done, and what all so far came to. */
+export type RunProgress = (moreRequests: number, soFar: Result) => void;

@@ -31,7 +31,10 @@ export interface Plan {
   readonly costs: IoCosts;
 }
 
-function bareGeometry(trace: SpooledTrace, { cacheBytes, blockBytes = 4 * KIB }: Job): Geometry {
+/** What the bare policy and the buffer pool take a block to be, unless they are told. */
+export const BARE_BLOCK_BYTES = 4 * KIB;
+
+function bareGeometry(trace: SpooledTrace, { cacheBytes, blockBytes = BARE_BLOCK_BYTES }: Job): Geometry {
   if (cacheBytes < blockBytes) {
     const problem = `A cache of ${formatSize(cacheBytes)} holds no block of ${formatSize(blockBytes)}.`;
     throw new UserError(problem, 'Give --cache-size with its unit, such as 512MiB.');

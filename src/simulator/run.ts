@@ -35,7 +35,7 @@ export class Run {
   *batches(): Generator<TraceRequest[]> {
     for (const batch of batchesOf(this.trace)) {
       yield batch;
-      this.progress?.(batch.length);
+      this.progress?.(batch.length, this.ledger.result);
     }
   }
 

@@ -44,7 +44,24 @@ test('a mode and a policy may be spelled as in the configuration file', async ()
   expect(stdout).toMatch(/^s3fifo +4 MiB.*modelled: write-through/ms);
 });
 
+test('a buffer pool takes the misses of LRU, above the bare policy or the engine', async () => {
+  const pool = [
+    '--unit=32K',
+    '--block-size=32K',
+    '--buffer-pool=96K',
+    '--cache-size=4M',
+    '--policy=cac,none',
+    '--json',
+  ];
+  for (const flags of [pool, [...pool, '--policy-only']]) {
+    const { stdout } = await thermocline(['simulate', saveTrace(TEXTBOOK), ...flags]);
+    expect(JSON.parse(stdout).map((run) => run.reads)).toEqual([12, 12]);
+  }
+});
+
 test.each([
+  ['--cache-size 1GiB --buffer-pool 512', /cannot be 512 B/],
+  ['--cache-size 1GiB --buffer-pool 1M --buffer-pool-policy gd2l', /Add --policy-only/],
   ['--cache-size 1GiB --policy constructor', /no policy "constructor".*\nChoose from: .*lru/],
   ['--cache-size lots', /Write a size/],
   ['--cache-size 384', /at least 1 MiB, not 384 B/],

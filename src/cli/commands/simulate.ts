@@ -1,7 +1,7 @@
 import { Command } from 'commander';
 import { UserError } from '../../base/errors.js';
 import { spelled } from '../../base/suggest.js';
-import { bareSizeWarning, formatSize, MIB } from '../../base/units.js';
+import { bareSizeWarning, formatSize, GIB, KIB, MIB } from '../../base/units.js';
 import { MODES, type Mode } from '../../cache/types.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import { BELADY, type Job, NO_CACHE } from '../../simulator/job.js';
@@ -17,6 +17,8 @@ interface SimulateOptions extends TraceInputOptions {
   readonly memorySize?: number;
   readonly memoryPolicy?: string;
   readonly blockSize?: number;
+  readonly bufferPool?: number;
+  readonly bufferPoolPolicy?: string;
   readonly mode: Mode;
   readonly policyOnly?: boolean;
   readonly ignoreTimes?: boolean;
@@ -24,6 +26,9 @@ interface SimulateOptions extends TraceInputOptions {
   readonly cacheProfile?: string;
   readonly json?: boolean;
 }
+
+const LEAST_POOL_BYTES = 64 * KIB;
+const MOST_POOL_BYTES = 128 * GIB;
 
 const EXAMPLES = `
 Examples:
@@ -49,6 +54,23 @@ async function profileOf(presetOrPath?: string): Promise<DeviceProfile | undefin
     : (await import('../../devices/model/profile-file.js')).readProfile(presetOrPath);
 }
 
+function bufferPoolOf(options: SimulateOptions, policies: readonly string[]): Job['bufferPool'] {
+  const { bufferPool: sizeBytes, bufferPoolPolicy, policyOnly } = options;
+  const policy = known(bufferPoolPolicy ?? 'lru', policies, 'buffer pool policy');
+  if (sizeBytes === undefined) {
+    if (bufferPoolPolicy === undefined) return undefined;
+    throw new UserError('--buffer-pool-policy has no pool to run.', 'Give its size with --buffer-pool.');
+  }
+  if (sizeBytes < LEAST_POOL_BYTES || sizeBytes > MOST_POOL_BYTES) {
+    const range = `${formatSize(LEAST_POOL_BYTES)} to ${formatSize(MOST_POOL_BYTES)}`;
+    throw new UserError(`A buffer pool cannot be ${formatSize(sizeBytes)}.`, `Give ${range}, with its unit.`);
+  }
+  if (policy !== 'lru' && !policyOnly) {
+    throw new UserError(`A database cannot see what the daemon has cached, as ${policy} must.`, 'Add --policy-only.');
+  }
+  return { sizeBytes, policy };
+}
+
 async function jobsOf(options: SimulateOptions): Promise<Job[]> {
   const { DEFAULT_SSD_POLICY, RAM_POLICIES, SSD_POLICIES } = await import('../../policies/registry.js');
   const { policyOnly, memorySize, memoryPolicy } = options;
@@ -63,6 +85,7 @@ async function jobsOf(options: SimulateOptions): Promise<Job[]> {
     blockBytes: options.blockSize ?? (policyOnly ? options.unit : undefined),
     settings: { mode: options.mode },
     policyOnly,
+    bufferPool: bufferPoolOf(options, Object.keys(RAM_POLICIES)),
     ignoreTimes: options.ignoreTimes,
     volumeProfile: await profileOf(options.volumeProfile),
     cacheProfile: await profileOf(options.cacheProfile),
@@ -124,6 +147,12 @@ export function simulateCommand(): Command {
     .option('--volume-profile <profile>', 'a preset or a file from calibrate, for each volume (default: hdd)')
     .option('--cache-profile <profile>', 'the same for the SSD (default: ssd)')
     .option('--policy-only', 'the bare policy: no RAM tier, reserve, bypass or read-ahead')
+    .option(
+      '--buffer-pool <size>',
+      "take the trace as page references, under a database's pool of this size",
+      sizeArgument,
+    )
+    .option('--buffer-pool-policy <name>', 'lru (the default), or with --policy-only gd2l')
     .option('--ignore-times', 'issue each request as soon as the last has finished')
     .addOption(unitOption())
     .addOption(formatOption())
