@@ -2,10 +2,12 @@ import { createReadStream, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { formatSize, MIB } from '../src/base/units.js';
+import { recordTrace } from '../src/daemon/recording/record.js';
 import { DEFAULT_HDD, positioningMs, transferMs } from '../src/devices/model/disk-model.js';
 import { HintClient } from '../src/hints/client.js';
 import { MARIADB_NEEDS, startMariadb } from '../test/support/mariadb.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
+import { startMysql } from '../test/support/mysql.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
 import { eventually, runTool } from '../test/support/run.js';
 import { makeFolderFor } from '../test/support/server-process.js';
@@ -17,7 +19,7 @@ import { sparseImage } from './harness/images.js';
 import { EXPORT } from './harness/peers.js';
 
 const VOLUME_BYTES = 4096 * MIB;
-const RAM_TIER_BYTES = 4 * MIB;
+export const RAM_TIER_BYTES = 4 * MIB;
 const CLIENTS = 4;
 /** The work is this many spells of OLTP, each with a scan and a spilling sort running beside it. */
 const SPELLS = 6;
@@ -37,7 +39,7 @@ interface Database {
 }
 
 /** `capped`: with the memory limit under which it is measured. */
-type StartDatabase = (session: Session, mountPoint: string, capped: boolean) => Promise<Database>;
+export type StartDatabase = (session: Session, mountPoint: string, capped: boolean) => Promise<Database>;
 
 const SCAN = 'SELECT sum(length(body)) FROM events';
 const SORT = 'SELECT body FROM events WHERE id % 3 = 0 ORDER BY body LIMIT 1 OFFSET 100000000';
@@ -52,7 +54,7 @@ INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (1, 1, :updated
 END;
 `;
 
-const postgres: StartDatabase = async ({ folder, quick }, mountPoint, capped) => {
+export const postgres: StartDatabase = async ({ folder, quick }, mountPoint, capped) => {
   const scale = quick ? 2 : 16;
   const settings = {
     shared_buffers: '8MB',
@@ -83,35 +85,40 @@ const postgres: StartDatabase = async ({ folder, quick }, mountPoint, capped) =>
   };
 };
 
-const mariadb: StartDatabase = async ({ quick }, mountPoint, capped) => {
-  const rows = quick ? 40_000 : 400_000;
-  const settings = {
-    innodb_buffer_pool_size: '16M',
-    innodb_log_file_size: '64M',
-    innodb_buffer_pool_load_at_startup: 0,
-    tmpdir: join(mountPoint, 'tmp'),
+/** `sizes` is the view that lists the tablespaces. */
+const innodb =
+  (start: typeof startMariadb, sizes: string, ownSettings: object, memoryBytes: number): StartDatabase =>
+  async ({ quick }, mountPoint, capped) => {
+    const rows = quick ? 40_000 : 400_000;
+    const settings = {
+      innodb_buffer_pool_size: '16M',
+      ...ownSettings,
+      innodb_buffer_pool_load_at_startup: 0,
+      tmpdir: join(mountPoint, 'tmp'),
+    };
+    makeFolderFor('mysql', settings.tmpdir);
+    const server = await start(join(mountPoint, 'db'), { settings, memoryBytes: capped ? memoryBytes : undefined });
+    const test = ['oltp_read_write', '--tables=2', `--table-size=${rows}`];
+    return {
+      ...server,
+      agentKeys: { user: server.connection.user, socket: server.connection.socketPath },
+      async load(): Promise<number> {
+        await server.sysbench([...test, '--threads=2', 'prepare']);
+        await server.query(`CREATE TABLE events (id int PRIMARY KEY, body char(224)) CHARSET latin1
+        SELECT id, repeat(md5(id), 7) AS body FROM sbtest1 ORDER BY id`);
+        const sql = `SELECT sum(file_size) AS n FROM information_schema.${sizes} WHERE name LIKE 'sbtest/%'`;
+        return Number((await server.query(sql))[0].n);
+      },
+      transact: (seed) =>
+        server.sysbench([
+          ...[...test, '--rand-type=pareto', `--rand-seed=${seed}`],
+          ...[`--threads=${CLIENTS}`, `--events=${rows / 800}`, '--time=0', 'run'],
+        ]),
+    };
   };
-  makeFolderFor('mysql', settings.tmpdir);
-  const server = await startMariadb(join(mountPoint, 'db'), { settings, memoryBytes: capped ? 160 * MIB : undefined });
-  const test = ['oltp_read_write', '--tables=2', `--table-size=${rows}`];
-  return {
-    ...server,
-    agentKeys: { user: server.connection.user, socket: server.connection.socketPath },
-    async load(): Promise<number> {
-      await server.sysbench([...test, '--threads=2', 'prepare']);
-      await server.query(`CREATE TABLE events (id int PRIMARY KEY, body char(224)) CHARSET latin1
-        SELECT seq AS id, repeat(md5(seq), 7) AS body FROM seq_1_to_${rows}`);
-      const sizes =
-        "SELECT sum(file_size) AS n FROM information_schema.innodb_sys_tablespaces WHERE name LIKE 'sbtest/%'";
-      return Number((await server.query(sizes))[0].n);
-    },
-    transact: (seed) =>
-      server.sysbench([
-        ...[...test, '--rand-type=pareto', `--rand-seed=${seed}`],
-        ...[`--threads=${CLIENTS}`, `--events=${rows / 800}`, '--time=0', 'run'],
-      ]),
-  };
-};
+
+export const mariadb = innodb(startMariadb, 'innodb_sys_tablespaces', { innodb_log_file_size: '64M' }, 160 * MIB);
+export const mysql = innodb(startMysql, 'innodb_tablespaces', { innodb_redo_log_capacity: '64M' }, 640 * MIB);
 
 /** What the requests in an nbdkit log would take on the modelled HDD, served as they arrived. */
 async function hddSecondsIn(logPath: string): Promise<number> {
@@ -140,11 +147,25 @@ interface Trial {
   readonly withAgent: boolean;
   /** Further keys of `[cache]`. */
   readonly cache?: Record<string, string>;
+  readonly rules?: object[];
+  /** Records the work there. */
+  readonly tracePath?: string;
+}
+
+async function whileRecording(stateDir: string, tracePath: string, job: () => Promise<void>): Promise<void> {
+  const stop = new AbortController();
+  let recording: Promise<unknown> | undefined;
+  await new Promise((onProgress, reject) => {
+    recording = recordTrace(stateDir, tracePath, { signal: stop.signal, onProgress });
+    recording.catch(reject);
+  });
+  await job().finally(() => stop.abort());
+  await recording;
 }
 
 /** HDD seconds from a cold cache to the end of a drain, on a fresh copy of the template. */
-async function measure(session: Session, trial: Trial): Promise<number> {
-  const { startDatabase, template, cacheBytes, withAgent, cache } = trial;
+export async function measure(session: Session, trial: Trial): Promise<number> {
+  const { startDatabase, template, cacheBytes, withAgent, cache, rules, tracePath } = trial;
   const { folder, cleanup } = session;
   const [image, socket, ready, log] = ['data.img', 'hdd.sock', 'hdd.pid', 'hdd.log'].map((name) => join(folder, name));
   await runTool('cp', ['--sparse=auto', template, image]);
@@ -167,16 +188,32 @@ async function measure(session: Session, trial: Trial): Promise<number> {
   if (withAgent) {
     const place = { data_dir: join(mount.folder, 'db'), volumes: { [EXPORT]: mount.folder } };
     // Hours of the modelled disk's time pass in seconds, so the agent looks more often than by default.
-    daemon.configure({ database: [{ ...place, ...database.agentKeys, interval: '250ms' }] });
+    daemon.configure({ database: [{ ...place, ...database.agentKeys, interval: '250ms' }], rule: rules });
+    if (rules) await runTool(process.execPath, daemon.command('reload').slice(1));
     await startChild(cleanup, daemon.command('agent'));
     const client = new HintClient(daemon.stateDir);
     await eventually("the agent's hints", async () => (await client.objects({ table: 'events' })).total_objects);
   }
-  await work(database);
+  await (tracePath ? whileRecording(daemon.stateDir, tracePath, () => work(database)) : work(database));
   await database.stop();
   await runTool('sync', ['--file-system', mount.folder]);
   await daemon.drain(EXPORT);
   return hddSecondsIn(log);
+}
+
+/** An image that holds the loaded database, and the size of a cache for a quarter of it. */
+export async function loadTemplate(session: Session, start: StartDatabase) {
+  session.progress('loading the data');
+  const template = await sparseImage(join(session.folder, 'template.img'), VOLUME_BYTES);
+  const dataBytes = await within(session, async (inner) => {
+    const mount = await mountImage(template, join(inner.folder, 'mount'), { format: 'ext4' });
+    inner.cleanup.add(mount.release);
+    const database = await start(inner, mount.folder, false);
+    inner.cleanup.add(database.stop);
+    return database.load();
+  });
+  const cacheBytes = Math.round(dataBytes / 4 / MIB) * MIB - RAM_TIER_BYTES;
+  return { template, dataBytes, cacheBytes };
 }
 
 function hintsBenchmark(name: string, title: string, needs: string[], start: StartDatabase, atMost: number): Benchmark {
@@ -188,16 +225,7 @@ function hintsBenchmark(name: string, title: string, needs: string[], start: Sta
     // The work is fixed, not the time.
     seconds: 0,
     async run(session: Session): Promise<Row[]> {
-      session.progress('loading the data');
-      const template = await sparseImage(join(session.folder, 'template.img'), VOLUME_BYTES);
-      const dataBytes = await within(session, async (inner) => {
-        const mount = await mountImage(template, join(inner.folder, 'mount'), { format: 'ext4' });
-        inner.cleanup.add(mount.release);
-        const database = await start(inner, mount.folder, false);
-        inner.cleanup.add(database.stop);
-        return database.load();
-      });
-      const cacheBytes = Math.round(dataBytes / 4 / MIB) * MIB - RAM_TIER_BYTES;
+      const { template, dataBytes, cacheBytes } = await loadTemplate(session, start);
       const contender = (withAgent: boolean, cache?: Trial['cache']) => () =>
         within(session, (inner) => measure(inner, { startDatabase: start, template, cacheBytes, withAgent, cache }));
       return [

@@ -20,12 +20,14 @@ import { busyHdd, checkpoint } from './interference.js';
 import { papers } from './papers/index.js';
 import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
 import { soak } from './soak.js';
+import { writeHints } from './write-hints.js';
 
 const BENCHMARKS: Benchmark[] = [
   pgbench,
   sysbench,
   postgresHints,
   mariadbHints,
+  ...writeHints,
   hintTable,
   ssdHits,
   ramHits,
