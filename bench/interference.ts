@@ -1,7 +1,7 @@
-import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { GIB, MIB } from '../src/base/units.js';
 import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
+import { MOST_JOURNAL_BYTES } from '../src/mapping/checkpoint.js';
 import { eventually } from '../test/support/run.js';
 import { type Benchmark, inTurns, type Row, type Session, within } from './harness/benchmark.js';
 import { startChild, storedBytes } from './harness/child.js';
@@ -66,12 +66,12 @@ export const busyHdd: Benchmark = {
 };
 
 /**
- * Once hits are flowing, adds the batch that starts a checkpoint. That writes each segment twice, to SQLite's log and
- * to its file, so it is still under way when the daemon has written as much as the mapping holds.
+ * Once hits are flowing, adds the batch that starts a checkpoint. That writes the journal again and then a share of the
+ * segments, so it is still under way when the daemon has written four times what the journal holds.
  */
-async function runCheckpoint({ daemon, cachedBytes, mappingPath }: FullCache): Promise<void> {
+async function runCheckpoint({ daemon, cachedBytes }: FullCache): Promise<void> {
   const { pid } = daemon.child;
-  const endBytes = storedBytes(pid) + statSync(mappingPath).size;
+  const endBytes = storedBytes(pid) + 4 * MOST_JOURNAL_BYTES;
   const { read_hits } = await daemon.status();
   await eventually('hits', async () => (await daemon.status()).read_hits > read_hits);
   const client = await connectNbdDevice(daemon.uri);
@@ -94,6 +94,7 @@ export const checkpoint: Benchmark = {
       session.progress(`round ${round} of ${session.rounds}`);
       const cache = await generateFullCache(session, { cacheBytes, journalShare: 1, solidBytes });
       const daemon = await cache.daemon.start();
+      await daemon.loaded();
       await fio(daemon.uri, lasting(2, hits));
       const quiet = await daemon.measureHits('ssd_hits', lasting(session.seconds, hits));
 

@@ -8,6 +8,7 @@ import { native } from '../src/base/native.js';
 import { formatDuration } from '../src/base/units.js';
 import { needs } from '../test/support/tools.js';
 import { advice, adviceSpeed } from './advice.js';
+import { compression } from './compression.js';
 import { pgbench, sysbench } from './databases.js';
 import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
 import { chartOf } from './harness/chart.js';
@@ -32,6 +33,7 @@ const BENCHMARKS: Benchmark[] = [
   ssdHits,
   ramHits,
   writes,
+  compression,
   busyHdd,
   checkpoint,
   fullCache,

@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSize, GIB, MIB, TIB } from '../src/base/units.js';
 import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
+import { DEFAULT_SSD_POLICY, policyMemoryBytes } from '../src/policies/registry.js';
 import { runTool } from '../test/support/run.js';
 import {
   type Benchmark,
@@ -13,7 +14,7 @@ import {
   US,
   within,
 } from './harness/benchmark.js';
-import { allocatedBytes, cpuSeconds, residentBytes } from './harness/child.js';
+import { cpuSeconds, residentBytes } from './harness/child.js';
 import { startDaemon } from './harness/daemon.js';
 import { fio, lasting, RANDOM_READS } from './harness/fio.js';
 import { BLOCK_BYTES, type FullCache, generateFullCache } from './harness/full-cache.js';
@@ -27,84 +28,105 @@ const HUGE_VOLUME_BYTES = 16 * TIB - MIB;
 const MIXED = { ...RANDOM_READS, rw: 'randrw', norandommap: 1 };
 
 interface Restart {
-  readonly seconds: number;
+  readonly firstReadSeconds: number;
+  readonly loadedSeconds: number;
   readonly hitsPerSecond: number;
   readonly blocks: number;
   readonly residentBytes: number;
-  readonly allocatedBytes: number;
 }
 
 /** Starts a daemon that was killed, with its mapping out of the page cache as after a reboot, and kills it again. */
-async function restart(session: Session, { daemon, cachedBytes, mappingPath }: FullCache): Promise<Restart> {
+async function restart(session: Session, cache: FullCache, canHit: boolean): Promise<Restart> {
+  const { daemon, cachedBytes, mappingPath } = cache;
   await runTool('dd', [`of=${mappingPath}`, 'oflag=nocache', 'conv=notrunc,fdatasync', 'count=0']);
   const startMs = performance.now();
+  const seconds = (): number => (performance.now() - startMs) / 1000;
   await daemon.start();
   const client = await connectNbdDevice(daemon.uri);
-  await client.read(0, new Uint8Array(BLOCK_BYTES));
-  const seconds = (performance.now() - startMs) / 1000;
+  await client.read(cachedBytes / 2, new Uint8Array(BLOCK_BYTES));
+  const firstReadSeconds = seconds();
   await client.close();
-  const hits = await daemon.measureHits('read_hits', lasting(session.seconds, { ...RANDOM_READS, size: cachedBytes }));
-  const { pid } = daemon.child;
+  await daemon.loaded();
+  const loadedSeconds = seconds();
+  const job = lasting(session.seconds, { ...RANDOM_READS, size: cachedBytes });
+  const hitsPerSecond = canHit ? (await daemon.measureHits('read_hits', job)).perSecond : 0;
   const blocks = (await daemon.status()).cached_blocks;
-  const memory = { residentBytes: residentBytes(pid), allocatedBytes: allocatedBytes(pid) };
+  const result = {
+    firstReadSeconds,
+    loadedSeconds,
+    hitsPerSecond,
+    blocks,
+    residentBytes: residentBytes(daemon.child.pid),
+  };
   await daemon.child.kill();
-  return { seconds, hitsPerSecond: hits.perSecond, blocks, ...memory };
+  return result;
 }
 
-async function restartInTurns(session: Session, sizes: number[]): Promise<Record<string, Restart[]>> {
+async function restartInTurns(session: Session, sizes: number[], ratio: 1 | 2): Promise<Record<string, Restart[]>> {
   const caches: Record<string, FullCache> = {};
   for (const cacheBytes of sizes) {
     session.progress(`generating a full cache of ${formatSize(cacheBytes)}`);
-    const cache = await generateFullCache(session, { cacheBytes, journalShare: JOURNAL_SHARE });
+    const cache = await generateFullCache(session, { cacheBytes, journalShare: JOURNAL_SHARE, ratio });
     await (await cache.daemon.start()).child.kill();
     caches[formatSize(cacheBytes)] = cache;
   }
-  const contenders = mapValues(caches, (cache) => () => restart(session, cache));
+  const contenders = mapValues(caches, (cache) => () => restart(session, cache, ratio === 1));
   return inTurns(session, 'restart', contenders);
 }
 
-function restartRow(results: Record<string, Restart[]>, comparisons: Row['comparisons']): Row {
-  const samples = samplesOf(results, (result) => result.seconds);
-  return { measure: 'From a crash to the first read, with a full cache', unit: 's', samples, comparisons };
+function restartRows(results: Record<string, Restart[]>, content: string): Row[] {
+  const of = Object.keys(results).at(-1);
+  const row = (until: string, field: keyof Restart, atMost: number): Row => ({
+    measure: `From a crash to ${until}, with a cache full of ${content}`,
+    unit: 's',
+    samples: samplesOf(results, (result) => result[field]),
+    comparisons: [{ of, atMost }],
+  });
+  return [row('the first read', 'firstReadSeconds', 2), row('the whole mapping', 'loadedSeconds', 20)];
 }
 
 export const fullCache: Benchmark = {
   name: 'full-cache',
-  summary: 'recovery time and memory per block, with a full 64 GiB cache',
+  summary: 'recovery time and memory per block, with 64 GiB of pages that compress 2×',
   needs: ['fio'],
   rounds: 3,
   seconds: 3,
   async run(session: Session): Promise<Row[]> {
-    const results = await restartInTurns(session, [64 * MIB, (session.quick ? 8 : 64) * GIB]);
-    const [[, small], [name, large]] = Object.entries(results);
-    const perBlock = (field: 'residentBytes' | 'allocatedBytes'): number[] =>
-      large.map((run, round) => (run[field] - small[round][field]) / (run.blocks - small[round].blocks));
-    const samples = {
-      resident: perBlock('residentBytes'),
-      'allocated, ghosts included': perBlock('allocatedBytes'),
-      'resident, with the runtime': large.map((run) => run.residentBytes / run.blocks),
-    };
-    const comparisons = Object.keys(samples).map((of) => ({ of, atMost: 56 }));
+    const cacheBytes = (session.quick ? 8 : 64) * GIB;
+    const results = await restartInTurns(session, [64 * MIB, cacheBytes], 2);
+    const [small, large] = Object.values(results);
+    const resident = large.map(
+      (run, round) => (run.residentBytes - small[round].residentBytes) / (run.blocks - small[round].blocks),
+    );
+    // The ghosts' table is not resident before it has filled.
+    const ghostBytes = policyMemoryBytes(DEFAULT_SSD_POLICY, cacheBytes / BLOCK_BYTES, 0) / large[0].blocks;
+    const withGhosts = "with the policy's tables full";
+    const samples = { resident, [withGhosts]: resident.map((bytes) => bytes + ghostBytes) };
     return [
-      restartRow(results, [{ of: name, atMost: 5 }]),
-      { measure: `Memory for each cached 4 KiB block, at ${name}`, unit: 'bytes', samples, comparisons },
+      ...restartRows(results, 'packs'),
+      {
+        measure: 'Memory for each cached 4 KiB block',
+        unit: 'bytes',
+        samples,
+        comparisons: [{ of: withGhosts, atMost: 32 }],
+      },
     ];
   },
 };
 
 export const hugeCache: Benchmark = {
   name: 'huge-cache',
-  summary: 'recovery time and hit speed at 640 GiB against 64 GiB; takes about 12 GiB of memory',
+  summary: 'recovery time and hit speed at 640 GiB against 64 GiB; takes about 8 GiB of memory',
   needs: ['fio'],
   rounds: 3,
   seconds: 3,
   long: true,
   async run(session: Session): Promise<Row[]> {
     const baseBytes = (session.quick ? 2 : 64) * GIB;
-    const results = await restartInTurns(session, [baseBytes, 10 * baseBytes]);
+    const results = await restartInTurns(session, [baseBytes, 10 * baseBytes], 1);
     const [to, of] = Object.keys(results);
     return [
-      restartRow(results, [{ of, to, atMost: 12 }]),
+      ...restartRows(results, 'plain blocks'),
       {
         measure: 'Hits all over a full cache in a sparse file, 8 KiB, depth 32',
         unit: 'requests/s',
@@ -149,6 +171,7 @@ export const idle: Benchmark = {
   async run(session: Session): Promise<Row[]> {
     const { daemon } = await generateFullCache(session, { cacheBytes: 4 * GIB, journalShare: 0 });
     const { pid } = (await daemon.start()).child;
+    await daemon.loaded();
     await fio(daemon.uri, lasting(1, MIXED));
     await daemon.drain(EXPORT);
     async function percentOfCore(): Promise<number> {

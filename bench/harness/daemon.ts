@@ -1,5 +1,6 @@
 import { mkdtempSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { stringify } from 'smol-toml';
 import type { Cleanup } from '../../src/base/cleanup.js';
 import { packagePath } from '../../src/base/package-path.js';
@@ -80,6 +81,11 @@ export class BenchDaemon {
 
   status(): Promise<StatusReport> {
     return new ControlClient(this.stateDir).call('GET', '/v1/status');
+  }
+
+  /** Waits until the whole mapping is in memory. */
+  async loaded(): Promise<void> {
+    while ((await this.status()).mapping_loaded < 1) await sleep(100);
   }
 
   /** The objects that hints have named. */

@@ -1,5 +1,5 @@
-import { native } from '../base/native.js';
-import { MIB, SECTOR_BYTES } from '../base/units.js';
+import { onHugePages } from '../base/huge-pages.js';
+import { SECTOR_BYTES } from '../base/units.js';
 
 /** The stored bits of an entry's state. */
 export const MAPPED = 1;
@@ -7,9 +7,6 @@ export const DIRTY = 2;
 
 /** A mapping has at most this many entries for each block that its SSD holds uncompressed. */
 const ENTRIES_PER_SLOT = 3;
-
-/** From this size, huge pages spare recovery most of its page faults, and hits their TLB misses. */
-const LARGE_COLUMN_BYTES = 32 * MIB;
 
 export function mostEntries(slots: number): number {
   return Math.min(slots * ENTRIES_PER_SLOT, 2 ** 31 - 1);
@@ -46,7 +43,7 @@ export class Columns {
     this.states = new Uint8Array(entries);
     this.gaps = new Uint8Array(entries * this.gapBytes);
     this.shapes = new Uint8Array(entries);
-    for (const { buffer } of this.all) if (buffer.byteLength >= LARGE_COLUMN_BYTES) native?.preferHugePages(buffer);
+    for (const column of this.all) onHugePages(column);
   }
 
   gapsOf(entry: number): bigint {

@@ -1,3 +1,5 @@
+import { onHugePages } from '../huge-pages.js';
+
 const NONE = -1;
 const HASHED_AT_ONCE = 4096;
 const BUCKETS_PER_ENTRY = 0.75;
@@ -16,8 +18,8 @@ export class KeyIndex {
     private readonly keys: Float64Array,
     expected = keys.length,
   ) {
-    this.buckets = new Uint32Array(Math.max(1, Math.ceil(expected * BUCKETS_PER_ENTRY)));
-    this.next = new Uint32Array(keys.length);
+    this.buckets = onHugePages(new Uint32Array(Math.max(1, Math.ceil(expected * BUCKETS_PER_ENTRY))));
+    this.next = onHugePages(new Uint32Array(keys.length));
   }
 
   static bytesFor(entries: number, expected = entries): number {
@@ -78,13 +80,13 @@ export class KeyIndex {
     this.next[link - 1] = this.next[entry];
   }
 
-  /** Runs of four keys share a hash, so that the blocks of one database page share a CPU cache line. */
+  /** Runs of 1,024 keys share a hash and lie side by side, so that a page, or a segment at a start, is quick to reach. */
   private bucketOf(key: number): number {
     const low = key >>> 0;
-    let hash = Math.imul((low >>> 2) ^ Math.imul((key / 2 ** 32) | 0, 0x85ebca6b), 0x9e3779b1);
+    let hash = Math.imul((low >>> 10) ^ Math.imul((key / 2 ** 32) | 0, 0x85ebca6b), 0x9e3779b1);
     hash = Math.imul(hash ^ (hash >>> 15), 0x2c1b3c6d);
     const count = this.buckets.length;
-    const bucket = Math.floor(((hash >>> 0) / 2 ** 32) * count) + (low & 3);
+    const bucket = Math.floor(((hash >>> 0) / 2 ** 32) * count) + (low & 1023);
     return bucket < count ? bucket : bucket % count;
   }
 }

@@ -1,3 +1,4 @@
+import { onHugePages } from '../../base/huge-pages.js';
 import { cellsOf, GROUP_CELLS } from '../../mapping/shape.js';
 
 /*
@@ -44,7 +45,7 @@ export class Cells {
     count: number,
     private readonly blockCells: number,
   ) {
-    this.groups = new Uint32Array(Math.ceil(count / GROUP_CELLS));
+    this.groups = onHugePages(new Uint32Array(Math.ceil(count / GROUP_CELLS)));
     this.bytes = new Uint8Array(this.groups.buffer).fill(TAKEN | LIVE, count);
     this.blocksIn = Uint8Array.from(RUNS, (runs) =>
       runs.reduce((sum, run) => sum + Math.floor(run[1] / blockCells), 0),

@@ -131,7 +131,8 @@ export class Restorer {
     const strays: number[] = [];
     let volume: VolumeState | undefined;
     for (let entry = first; entry < end; entry++) {
-      const [key, state] = [keys[entry], states[entry]];
+      const key = keys[entry];
+      const state = states[entry];
       if (volume?.id !== volumeIdOf(key)) {
         volume = table.volumeOf(entry);
         if (volume) access.costs = volume.costs.forPolicy;

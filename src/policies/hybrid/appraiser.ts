@@ -112,8 +112,8 @@ export class Appraiser {
 
   arrived(entry: number, access: Access): void {
     this.sampler.added(entry);
-    // Recovery brings in the whole cache at once, so it must not look anything up while nothing is known.
-    const known = this.turnovers === 0 ? 0 : this.ghosts.take(this.context.keys[entry]);
+    // Recovery brings in the whole cache, so it must not look anything up.
+    const known = access.cause === 'recovery' ? 0 : this.ghosts.take(this.context.keys[entry]);
     this.histories[entry] = this.onArrival(known, access);
   }
 

@@ -63,11 +63,10 @@ test('full key queues drop the oldest of the longest, and reuse freed slots firs
   expect([queues.size(0), queues.size(1), queues.delete(2)]).toEqual([2, 1, -1]);
 });
 
-test('an index built at once finds and removes exactly the flagged entries', () => {
+test('an index built in ranges finds and removes exactly their entries', () => {
   const keys = Float64Array.from({ length: 10_000 }, (_, entry) => 2 ** 40 + entry * 7);
-  const flags = Uint8Array.from(keys, (_, entry) => entry % 3);
   const index = new KeyIndex(keys);
-  index.addAll(flags);
+  for (let entry = 1; entry < keys.length; entry += 3) index.addRange(entry, Math.min(entry + 2, keys.length));
   for (let entry = 1; entry < keys.length; entry += 3) index.remove(entry);
   expect(Array.from(keys, (key) => index.find(key))).toEqual(
     Array.from(flags, (flag, entry) => (flag > 1 ? entry : -1)),

@@ -1,0 +1,90 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { KIB, MIB } from '../src/base/units.js';
+import { POSTGRES_NEEDS } from '../test/support/postgres.js';
+import { type Benchmark, inTurns, mapValues, type Row, type Session } from './harness/benchmark.js';
+import { type BenchDaemon, startDaemon } from './harness/daemon.js';
+import { fio, type Job, lasting, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
+import { fillImage, sparseImage } from './harness/images.js';
+import { postgresPages } from './harness/pages.js';
+import { EXPORT, startQemuNbd } from './harness/peers.js';
+
+const PAGE_BYTES = 8 * KIB;
+const PEER = 'qemu-nbd';
+
+export const compression: Benchmark = {
+  name: 'compression',
+  summary: 'hits and commits on real PostgreSQL pages, with compression and without',
+  needs: ['fio', 'qemu-nbd', 'root', ...POSTGRES_NEEDS],
+  rounds: 3,
+  seconds: 3,
+  async run(session: Session): Promise<Row[]> {
+    const pages = await postgresPages(session);
+    const dataBytes = (session.quick ? 32 : 256) * MIB;
+    const imageOf = async (name: string): Promise<string> => {
+      const path = await sparseImage(join(session.folder, name), dataBytes);
+      await fillImage(path, 0, dataBytes, pages);
+      return path;
+    };
+    const daemons: Record<string, BenchDaemon> = {};
+    for (const setting of ['auto', 'off']) {
+      const volumes = { [EXPORT]: await imageOf(`${setting}.img`) };
+      const options = { cacheBytes: 2 * dataBytes, ramBytes: 2 * MIB, volumes, cache: { compression: setting } };
+      daemons[setting] = await startDaemon(session, options);
+      // Page by page, as the database would.
+      await fio(daemons[setting].uri, { ...RANDOM_READS, iodepth: 4 });
+      await daemons[setting].warm();
+    }
+    const peer = await startQemuNbd(session, await imageOf('peer.img'), 'native');
+    const ratioNow = async (): Promise<number> => (await daemons.auto.status()).compression_ratio;
+    const ratios = { 'for the hits': [await ratioNow()] };
+
+    async function hits(iodepth: number, atLeast?: number): Promise<Row> {
+      const job = lasting(session.seconds, { ...RANDOM_READS, iodepth });
+      const contenders = mapValues(
+        daemons,
+        (daemon) => async () => (await daemon.measureHits('ssd_hits', job)).perSecond,
+      );
+      const samples = await inTurns(session, `hits at depth ${iodepth}`, contenders);
+      return {
+        measure: `SSD hits, 8 KiB, depth ${iodepth}`,
+        unit: 'requests/s',
+        samples,
+        comparisons: [{ of: 'auto', to: 'off', atLeast }],
+      };
+    }
+
+    // fio writes one page over and over, which costs the codec as much as different ones would.
+    const pagePath = join(session.folder, 'page');
+    writeFileSync(pagePath, pages.subarray(100 * PAGE_BYTES, 101 * PAGE_BYTES));
+    async function writes(label: string, more: Job): Promise<Record<string, number[]>> {
+      const job = lasting(session.seconds, { ...RANDOM_WRITES, buffer_pattern: `'${pagePath}'`, ...more });
+      const ours = mapValues(daemons, (daemon) => async () => {
+        const { perSecond } = await fio(daemon.uri, job);
+        await daemon.drain(EXPORT);
+        return perSecond;
+      });
+      return inTurns(session, label, { ...ours, [PEER]: async () => (await fio(peer.uri, job)).perSecond });
+    }
+
+    const rows = [await hits(32, 0.7), await hits(1)];
+    const deep = await writes('writes at depth 32', {});
+    const commits = await writes('write + FLUSH', { iodepth: 1, fsync: 1 });
+    return [
+      ...rows,
+      {
+        measure: 'Writes, 8 KiB, depth 32',
+        unit: 'requests/s',
+        samples: deep,
+        comparisons: [{ of: 'auto', to: 'off' }],
+      },
+      {
+        measure: '8 KiB write + FLUSH, depth 1: mean time',
+        unit: 'ms',
+        samples: mapValues(commits, (rates) => rates.map((rate) => 1000 / rate)),
+        comparisons: ['auto', 'off'].map((of) => ({ of, to: PEER, atMost: 1.6 })),
+      },
+      { measure: 'Compression ratio', unit: '×', samples: { ...ratios, 'after the writes': [await ratioNow()] } },
+    ];
+  },
+};
