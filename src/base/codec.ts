@@ -15,3 +15,8 @@ export interface Codec {
   /** Whether the bytes, with any padding behind them, gave exactly enough to fill `into`. */
   decompress(packed: Uint8Array, into: Uint8Array): Promise<boolean>;
 }
+
+/** Null while nothing takes any room. */
+export function compressionRatio(cachedBytes: number, storedBytes: number): number | null {
+  return storedBytes > 0 ? Math.round((100 * cachedBytes) / storedBytes) / 100 : null;
+}

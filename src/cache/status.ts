@@ -7,7 +7,7 @@ import type { ReadAhead } from './read/ahead/read-ahead.js';
 import type { Alarm, EngineStatus, VolumeStatus } from './types.js';
 import type { VolumeState } from './volume/volume-state.js';
 
-type Used = Uses<'clock' | 'settings' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'restorer'>;
+type Used = Uses<'clock' | 'settings' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'residency' | 'restorer'>;
 
 /** How long a volume's error stays an alarm when nothing depends on it any more. */
 const ERROR_ALARM_MS = 60_000;
@@ -66,6 +66,7 @@ function volumeStatus(parts: Used, ahead: ReadAhead, volume: VolumeState): Volum
 
 export function statusOf(parts: Used, scheduler: Scheduler, ahead: ReadAhead): EngineStatus {
   const { table, ram } = parts;
+  const gainedBlocks = parts.residency.capacity - parts.residency.plainCapacity;
   const absentDirtyBlocks = new Map<number, number>();
   table.tallies.forEach(({ dirty }, id) => {
     if (dirty > 0 && !parts.volumes.some((volume) => volume.id === id)) absentDirtyBlocks.set(id, dirty);
@@ -75,6 +76,7 @@ export function statusOf(parts: Used, scheduler: Scheduler, ahead: ReadAhead): E
     blockBytes: parts.blockBytes,
     capacityBlocks: parts.ssd.pool.slots,
     storedBytes: parts.ssd.storedBytes,
+    dirtyLimitBlocks: Math.floor(parts.settings.dirtyLimit * (parts.ssd.pool.slots + gainedBlocks)),
     loadedShare: parts.restorer.doneShare,
     cachedBlocks: table.total.cached,
     dirtyBlocks: table.total.dirty,

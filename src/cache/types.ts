@@ -187,6 +187,8 @@ export interface EngineStatus {
   readonly capacityBlocks: number;
   /** The room that the cached blocks take on the SSD. */
   readonly storedBytes: number;
+  /** It rises as compression lets the cache hold more. */
+  readonly dirtyLimitBlocks: number;
   /** Below 1 the mapping is still being loaded, and every count of blocks may be too low. */
   readonly loadedShare: number;
   readonly cachedBlocks: number;

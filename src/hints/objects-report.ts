@@ -54,6 +54,7 @@ export async function reportObjects(
   for (const { name, kind, sizeBytes, usage, placements } of all.slice(0, limit)) {
     const [first] = placements;
     if (!first) continue;
+    const footprint = cached ? await tables.footprint([...placements], signal) : undefined;
     objects.push({
       name,
       kind,
@@ -61,7 +62,8 @@ export async function reportObjects(
       priority: priorityOfCode(first.hint.priority),
       size_bytes: sizeBytes,
       ...usage,
-      cached_bytes: cached ? await tables.cachedBytes([...placements], signal) : null,
+      cached_bytes: footprint?.cachedBytes ?? null,
+      stored_bytes: footprint?.storedBytes ?? null,
       unreadable: whyUnreadable(kind, placements),
     });
     await pause();

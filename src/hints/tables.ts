@@ -2,7 +2,7 @@ import { systemClock } from '../base/clock.js';
 import { UserError } from '../base/errors.js';
 import { closest } from '../base/suggest.js';
 import { formatSize, MIB } from '../base/units.js';
-import type { ByteRange, Engine, Progress } from '../cache/types.js';
+import type { ByteRange, Engine, Footprint, Progress } from '../cache/types.js';
 import type { HintTable } from './hint-table.js';
 import { lastPartOf, namesMeant, nameTest, splitName } from './names.js';
 import type { Placement } from './objects.js';
@@ -75,23 +75,26 @@ export class Tables {
     return found;
   }
 
-  async cachedBytes(placements: readonly Placement[], signal: AbortSignal): Promise<number> {
-    let cachedBytes = 0;
+  async footprint(placements: readonly Placement[], signal: AbortSignal): Promise<Footprint> {
+    const total = { cachedBytes: 0, storedBytes: 0 };
     const pause = pacer(systemClock);
     for (const placement of placements) {
       for (const range of rangesOf(placement)) {
         signal.throwIfAborted();
-        cachedBytes += (await this.engine.footprint(placement.volumeId, range)).cachedBytes;
+        const { cachedBytes, storedBytes } = await this.engine.footprint(placement.volumeId, range);
+        total.cachedBytes += cachedBytes;
+        total.storedBytes += storedBytes;
         await pause();
       }
     }
-    return cachedBytes;
+    return total;
   }
 
   async report(names: readonly string[], signal: AbortSignal): Promise<TableReport[]> {
     const reports: TableReport[] = [];
     for (const [name, placements] of await this.placementsOf(names)) {
-      reports.push({ name, size_bytes: sizeOf(placements), cached_bytes: await this.cachedBytes(placements, signal) });
+      const { cachedBytes } = await this.footprint(placements, signal);
+      reports.push({ name, size_bytes: sizeOf(placements), cached_bytes: cachedBytes });
     }
     return reports;
   }

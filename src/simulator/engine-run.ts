@@ -9,6 +9,7 @@ import { MemoryStore } from '../mapping/memory-store.js';
 import { RAM_POLICIES } from '../policies/registry.js';
 import { bookedVolume } from './booked-disk.js';
 import { Client } from './client.js';
+import { modelledCodec } from './modelled-codec.js';
 import { Pacer } from './pacer.js';
 import type { Run } from './run.js';
 
@@ -36,6 +37,7 @@ async function serve(run: Run, clock: VirtualClock): Promise<void> {
     createRamPolicy: RAM_POLICIES[plan.memoryPolicy],
     hints: trace.hasHints ? (volume, offsetBytes) => hints.within(volume, offsetBytes, SECTOR_BYTES) : undefined,
     checksum: () => 0,
+    codec: modelledCodec(trace.compression, geometry.blockBytes),
   });
   engine.start();
   const timed = trace.durationMs > 0 && !job.ignoreTimes;

@@ -43,6 +43,8 @@ export interface TraceCatalogue {
   readonly objects: Map<number, string>;
   /** What the user should know about how the trace was read, as sentences. */
   readonly warnings: string[];
+  /** How well the data compresses in the cache, if the trace or the user says. */
+  compression?: number;
 }
 
 export interface TraceOptions {

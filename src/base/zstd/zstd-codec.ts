@@ -47,7 +47,7 @@ export class ZstdCodec implements Codec {
 
   /** Why it cannot compress. */
   get problem(): string | undefined {
-    return this.zstd ? undefined : (nativeProblem ?? "the system has no libzstd.so.1: install the distribution's zstd");
+    return this.zstd ? undefined : (nativeProblem ?? 'the system has no libzstd.so.1');
   }
 
   judge(block: Uint8Array): 'zeroes' | 'noise' | 'compressible' {

@@ -7,7 +7,13 @@ import { UserError } from '../../base/errors.js';
 import { choiceArgument, durationArgument, sizeOrZeroArgument } from '../input/arguments.js';
 import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
 import { recordUntilInterrupted } from '../input/recorder.js';
-import { formatOption, type TraceInputOptions, unitOption, withTraceInput } from '../input/trace-input.js';
+import {
+  compressionOption,
+  formatOption,
+  type TraceInputOptions,
+  unitOption,
+  withTraceInput,
+} from '../input/trace-input.js';
 import { checkOutputFile } from '../output/output-file.js';
 import { note } from '../output/status-line.js';
 import { print, printJson } from '../output/terminal.js';
@@ -104,6 +110,7 @@ export function adviseCommand(): Command {
     .option('--cache-profile <profile>', 'the same for the SSD (default: ssd)')
     .optionsGroup('Reading the trace:')
     .addOption(unitOption())
+    .addOption(compressionOption())
     .addOption(formatOption())
     .addHelpText('after', EXAMPLES)
     .action(run);

@@ -1,4 +1,5 @@
 import { Command, InvalidArgumentError } from 'commander';
+import { compressionRatio } from '../../base/codec.js';
 import { formatDuration, formatSize } from '../../base/units.js';
 import { OBJECT_ORDERS, type ObjectQuery, type ObjectReport, type ObjectsReport } from '../../hints/protocol.js';
 import { hintClient } from '../hint-client.js';
@@ -22,6 +23,7 @@ function parseLimit(text: string): number {
 
 function rowOf(object: ObjectReport): string[] {
   const reads = object.read_hits + object.read_misses;
+  const ratio = compressionRatio(object.cached_bytes ?? 0, object.stored_bytes ?? 0);
   return [
     oneLine(object.name),
     object.kind,
@@ -32,6 +34,7 @@ function rowOf(object: ObjectReport): string[] {
     percent(object.read_hits, reads),
     String(object.writes),
     formatDuration(object.hdd_seconds * 1000),
+    ratio === null ? '-' : `${ratio.toFixed(1)}×`,
   ];
 }
 
@@ -48,7 +51,7 @@ function describe({ objects, total_objects }: ObjectsReport, table: string | und
   if (objects.length === 0) {
     return `No objects${table ? ` match ${table}` : ''}. The daemon learns of them from \`thermocline agent\`.`;
   }
-  const header = ['OBJECT', 'KIND', 'PRIORITY', 'SIZE', 'CACHED', 'READS', 'HITS', 'WRITES', 'HDD TIME'];
+  const header = ['OBJECT', 'KIND', 'PRIORITY', 'SIZE', 'CACHED', 'READS', 'HITS', 'WRITES', 'HDD TIME', 'COMPRESSED'];
   const more = total_objects > objects.length ? `\n${total_objects - objects.length} more; see --limit.` : '';
   return formatTable([header, ...objects.map(rowOf)], 3) + more + unreadableLines(objects).join('');
 }

@@ -7,7 +7,13 @@ import type { DeviceProfile } from '../../devices/model/profile.js';
 import { BELADY, type Job, NO_CACHE } from '../../simulator/job.js';
 import type { RunReport } from '../../simulator/report.js';
 import { choiceArgument, listArgument, sizeArgument, sizeOrZeroArgument } from '../input/arguments.js';
-import { formatOption, type TraceInputOptions, unitOption, withTraceInput } from '../input/trace-input.js';
+import {
+  compressionOption,
+  formatOption,
+  type TraceInputOptions,
+  unitOption,
+  withTraceInput,
+} from '../input/trace-input.js';
 import { formatCount, note } from '../output/status-line.js';
 import { formatTable, print, printJson } from '../output/terminal.js';
 
@@ -155,6 +161,7 @@ export function simulateCommand(): Command {
     .option('--buffer-pool-policy <name>', 'lru (the default), or with --policy-only gd2l')
     .option('--ignore-times', 'issue each request as soon as the last has finished')
     .addOption(unitOption())
+    .addOption(compressionOption())
     .addOption(formatOption())
     .option('--json', 'print JSON, with figures by volume and by object')
     .addHelpText('after', EXAMPLES)

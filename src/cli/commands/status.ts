@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import type { Config } from '../../config/schema.js';
-import type { StatusReport } from '../../daemon/status/status-report.js';
+import { type StatusReport, withNewerFields } from '../../daemon/status/status-report.js';
 import type { HostStatus } from '../../host/status/host-status.js';
 import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
 import { formatStatus } from '../output/status-text.js';
@@ -9,7 +9,7 @@ import { print, printJson } from '../output/terminal.js';
 async function askDaemon(config: Config): Promise<StatusReport | undefined> {
   const { ControlClient, DaemonNotRunning } = await import('../../protocols/control/client.js');
   try {
-    return await new ControlClient(config.stateDir).call<StatusReport>('GET', '/v1/status');
+    return await new ControlClient(config.stateDir).call<StatusReport>('GET', '/v1/status').then(withNewerFields);
   } catch (error) {
     if (error instanceof DaemonNotRunning) return undefined;
     throw error;

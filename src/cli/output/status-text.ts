@@ -31,12 +31,15 @@ function notesOn(report: StatusReport): string[] {
   const devices = [report, ...report.volumes];
   const notes: [boolean, string][] = [
     [
+      report.mapping_loaded < 1,
+      `Only ${percent(report.mapping_loaded, 1)} of the mapping is loaded, so more may be cached and DIRTY than is shown.`,
+    ],
+    [
       report.state === 'stopped' && report.dirty_blocks > report.lost_blocks,
       'The volumes are incomplete without the cache. Run `thermocline drain` before you use one directly.',
     ],
     [
-      report.state === 'serving' &&
-        report.dirty_blocks >= NEAR_DIRTY_LIMIT * report.dirty_limit * report.capacity_blocks,
+      report.state === 'serving' && report.dirty_blocks >= NEAR_DIRTY_LIMIT * report.dirty_limit_blocks,
       'Dirty data is at its limit, so writes run at the speed of the volumes.',
     ],
     [
@@ -72,13 +75,21 @@ function headline({ state, pid, uptime_ms, alarms, warnings }: HostStatus): stri
 
 function summaryRows(report: StatusReport, size: (blocks: number) => string): string[][] {
   const { capacity_blocks: capacity, cached_blocks: cached, dirty_blocks: dirty } = report;
+  const used = report.stored_bytes / report.block_bytes;
+  const ratio = report.compression_ratio === null ? 'zeroes' : `compressed ${report.compression_ratio}×`;
+  const holding = used === cached ? '' : `, holding ${size(cached)} (${ratio})`;
   const oldest = report.oldest_dirty_age_ms > 0 ? `, oldest ${formatDuration(report.oldest_dirty_age_ms)}` : '';
   const pinned = report.pinned_blocks > 0 ? `, ${size(report.pinned_blocks)} pinned` : '';
   const lost = report.lost_blocks > 0 ? `, ${size(report.lost_blocks)} LOST` : '';
   const rows = [
     ['Cache', `${report.cache_path}, ${report.mode}, policy ${report.policy}`],
-    ['Used', `${size(cached)} of ${size(capacity)} (${percent(cached, capacity)})${pinned}`],
-    ['Dirty', dirty === 0 ? 'none' : `${size(dirty)} (${percent(dirty, capacity)})${oldest}${lost}`],
+    ['Used', `${size(used)} of ${size(capacity)} (${percent(used, capacity)})${holding}${pinned}`],
+    [
+      'Dirty',
+      dirty === 0
+        ? 'none'
+        : `${size(dirty)} (${percent(dirty, capacity + Math.max(0, cached - used))})${oldest}${lost}`,
+    ],
   ];
   if (report.state !== 'serving') return rows;
   const reads = report.read_hits + report.read_misses;

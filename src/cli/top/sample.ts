@@ -1,5 +1,5 @@
 import type { RequestSeries } from '../../daemon/metrics/request-recorder.js';
-import type { StatusReport } from '../../daemon/status/status-report.js';
+import { type StatusReport, withNewerFields } from '../../daemon/status/status-report.js';
 import type { ObjectQuery, ObjectReport, ObjectsReport } from '../../hints/protocol.js';
 import type { ControlClient } from '../../protocols/control/client.js';
 
@@ -14,7 +14,7 @@ export interface Sample {
 
 export async function takeSample(client: ControlClient, signal?: AbortSignal): Promise<Sample> {
   const [status, requests, { objects }] = await Promise.all([
-    client.call<StatusReport>('GET', '/v1/status', undefined, { signal }),
+    client.call<StatusReport>('GET', '/v1/status', undefined, { signal }).then(withNewerFields),
     client.call<RequestSeries[]>('GET', '/v1/requests', undefined, { signal }),
     client.call<ObjectsReport>('POST', '/v1/objects', BUSIEST_OBJECTS, { signal }),
   ]);

@@ -55,10 +55,11 @@ function summary({ status }: Activity, columns: number): string {
     return { label: label.padEnd(6), share: blocks / limitBlocks, text: `${used} of ${limit}${note}` };
   };
   const oldest = status.dirty_blocks > 0 ? `, oldest ${formatDuration(status.oldest_dirty_age_ms)}` : '';
+  const compressed = (status.compression_ratio ?? 1) === 1 ? '' : `, compressed ${status.compression_ratio}×`;
   const rows = [
     row('RAM', status.ram_blocks, status.ram_capacity_blocks),
-    row('SSD', status.cached_blocks, status.capacity_blocks),
-    row('Dirty', status.dirty_blocks, status.dirty_limit * status.capacity_blocks, ` allowed${oldest}`),
+    row('SSD', status.stored_bytes / status.block_bytes, status.capacity_blocks, compressed),
+    row('Dirty', status.dirty_blocks, status.dirty_limit_blocks, ` allowed${oldest}`),
   ];
   const width = Math.min(WIDEST_GAUGE, ...rows.map(({ label, text }) => columns - label.length - text.length - 1));
   return [

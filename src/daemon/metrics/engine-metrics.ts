@@ -1,3 +1,4 @@
+import { compressionRatio } from '../../base/codec.js';
 import type { ReadAheadCounters } from '../../cache/read/ahead/sources.js';
 import { ALARM_KINDS, type DeviceCounters, type EngineStatus, type VolumeStatus } from '../../cache/types.js';
 import type { Labels, Sample, ScrapedMetric } from './scraped.js';
@@ -13,13 +14,22 @@ function cacheMetrics(status: Status): ScrapedMetric[] {
     read: () => Math.floor(blocksIn(status())) * status().blockBytes,
   });
   return [
-    bytes('capacity_bytes', 'What the SSD cache can hold.', (now) => now.capacityBlocks),
+    bytes('capacity_bytes', 'What the SSD cache can hold uncompressed.', (now) => now.capacityBlocks),
+    { name: 'stored_bytes', help: 'The room that cached data takes on the SSD.', read: () => status().storedBytes },
+    {
+      name: 'compression_ratio',
+      help: 'Cached data for each byte of room that it takes.',
+      read: () => compressionRatio(status().cachedBlocks * status().blockBytes, status().storedBytes) ?? 1,
+    },
+    {
+      name: 'mapping_loaded_ratio',
+      help: 'How much of the mapping is loaded. Below 1, the amounts of cached and dirty data are too low.',
+      read: () => status().loadedShare,
+    },
     bytes('pinned_bytes', 'Cached data that is pinned.', (now) => now.pinnedBlocks),
     bytes('ram_bytes', 'Data in the RAM tier.', (now) => now.ramBlocks),
     bytes('ram_capacity_bytes', 'What the RAM tier can hold.', (now) => now.ramCapacityBlocks),
-    bytes('dirty_limit_bytes', 'Dirty data at which writers are slowed.', (now) => {
-      return now.settings.dirtyLimit * now.capacityBlocks;
-    }),
+    bytes('dirty_limit_bytes', 'Dirty data at which writers are slowed.', (now) => now.dirtyLimitBlocks),
     {
       name: 'max_dirty_age_seconds',
       help: 'The configured limit on the age of dirty data.',

@@ -16,9 +16,12 @@ export class Recording {
   private readonly held: TraceRequest[] = [];
   private startMs = 0;
   private releasedMs = 0;
+  private ending = 'end\n';
 
-  take({ start, now_ms, rows, objects, dropped }: TapUpdate): string {
+  take({ start, now_ms, rows, objects, dropped, compression_ratio }: TapUpdate): string {
     let text = '';
+    // Readers have always passed over what follows the keyword, so the format's version stays.
+    if (compression_ratio) this.ending = `end compression ${compression_ratio}\n`;
     if (start) {
       this.startMs = now_ms;
       text += `thermocline trace ${RECORDED_VERSION}\n`;
@@ -40,7 +43,7 @@ export class Recording {
 
   /** What is still held, and the line that marks the trace as whole. */
   finish(whole: boolean): string {
-    return this.release(Number.POSITIVE_INFINITY) + (whole ? 'end\n' : '');
+    return this.release(Number.POSITIVE_INFINITY) + (whole ? this.ending : '');
   }
 
   private release(beforeMs: number): string {

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
+import { compressionRatio } from '../../base/codec.js';
 import { UserError } from '../../base/errors.js';
 import type { Engine, RequestEvent } from '../../cache/types.js';
 import type { ControlRequest, ControlServer } from '../../protocols/control/server.js';
@@ -27,10 +28,12 @@ export interface TapUpdate {
   readonly objects: readonly (readonly [number, string])[];
   /** Requests left out since the last update, because the client was not keeping up. */
   readonly dropped: number;
+  /** In the last update only: how well the cached data compresses, if the cache has tried. */
+  readonly compression_ratio?: number | null;
 }
 
 export interface TapParts {
-  readonly engine: Pick<Engine, 'onRequest'>;
+  readonly engine: Pick<Engine, 'onRequest' | 'status'>;
   readonly control: Pick<ControlServer, 'route'>;
   readonly volumes: readonly { readonly id: number; readonly name: string; readonly sizeBytes: number }[];
   onStop(step: () => unknown): void;
@@ -96,7 +99,9 @@ export function routeTraceTap({ engine, control, volumes, onStop }: TapParts, na
     stops.delete(id);
     clearInterval(timer);
     unsubscribe();
-    return tap.update();
+    const { settings, cachedBlocks, blockBytes, storedBytes } = engine.status();
+    const ratio = settings.compression === 'auto' ? compressionRatio(cachedBlocks * blockBytes, storedBytes) : null;
+    return { ...tap.update(), compression_ratio: ratio } satisfies TapUpdate;
   });
 
   // Unlike hanging up, this lets the client have every request up to now.

@@ -1,3 +1,4 @@
+import { compressionRatio } from '../../base/codec.js';
 import type { DeviceCounters } from '../../cache/types.js';
 import type { Config } from '../../config/schema.js';
 import type { OpenCache } from '../setup/open-cache.js';
@@ -45,6 +46,11 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
     dirty_limit: engine.settings.dirtyLimit,
     block_bytes: engine.blockBytes,
     capacity_blocks: engine.capacityBlocks,
+    dirty_limit_blocks: engine.dirtyLimitBlocks,
+    compression: engine.settings.compression,
+    stored_bytes: engine.storedBytes,
+    compression_ratio: compressionRatio(engine.cachedBlocks * engine.blockBytes, engine.storedBytes),
+    mapping_loaded: engine.loadedShare,
     ...totalFigures(volumes),
     pinned_blocks: engine.pinnedBlocks,
     ram_blocks: engine.ramBlocks,

@@ -1,5 +1,5 @@
 import type { UserError, Warning } from '../../base/errors.js';
-import type { Alarm, DeviceCounters, Mode, VolumeStatus, WriteLimitStatus } from '../../cache/types.js';
+import type { Alarm, DeviceCounters, Mode, Settings, VolumeStatus, WriteLimitStatus } from '../../cache/types.js';
 
 export interface DeviceReport {
   readonly reads: number;
@@ -60,8 +60,16 @@ export interface StatusReport extends Figures, IoReport {
   readonly mode: Mode;
   readonly policy: string;
   readonly dirty_limit: number;
+  readonly dirty_limit_blocks: number;
   readonly block_bytes: number;
+  /** Uncompressed, so `cached_blocks` may be more. */
   readonly capacity_blocks: number;
+  readonly compression: Settings['compression'];
+  /** The room that the cached blocks take on the SSD. */
+  readonly stored_bytes: number;
+  readonly compression_ratio: number | null;
+  /** From 0 to 1. Until it is 1, the counts of blocks are too low. */
+  readonly mapping_loaded: number;
   readonly pinned_blocks: number;
   readonly ram_blocks: number;
   readonly ram_capacity_blocks: number;
@@ -75,6 +83,19 @@ export interface StatusReport extends Figures, IoReport {
   readonly alarms: readonly AlarmReport[];
   readonly warnings?: readonly Warning[];
   readonly volumes: readonly VolumeReport[];
+}
+
+/** During an upgrade a command may ask a daemon of the first release, which does not compress. */
+export function withNewerFields(report: StatusReport): StatusReport {
+  if (report.compression !== undefined) return report;
+  return {
+    ...report,
+    dirty_limit_blocks: Math.floor(report.dirty_limit * report.capacity_blocks),
+    compression: 'off',
+    stored_bytes: report.cached_blocks * report.block_bytes,
+    compression_ratio: null,
+    mapping_loaded: 1,
+  };
 }
 
 export const NO_FIGURES: Figures = {

@@ -1,4 +1,5 @@
 import { withCleanup } from '../../base/cleanup.js';
+import { compressionRatio } from '../../base/codec.js';
 import { planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { findCacheDevice } from '../setup/cache-device.js';
@@ -40,17 +41,26 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
       ...NOT_OPEN,
     };
   });
+  const { settings } = config.cache;
+  const total = totalFigures(volumes);
+  const storedBytes = summary.volumes.reduce((sum, volume) => sum + volume.storedBytes, 0);
+  const gainedBlocks = Math.max(0, total.cached_blocks - storedBytes / geometry.blockBytes);
   return {
     state: 'stopped',
     pid: null,
     uptime_ms: 0,
     cache_path: config.cache.path,
-    mode: config.cache.settings.mode,
+    mode: settings.mode,
     policy: config.cache.policy,
-    dirty_limit: config.cache.settings.dirtyLimit,
+    dirty_limit: settings.dirtyLimit,
     block_bytes: geometry.blockBytes,
     capacity_blocks: geometry.slots,
-    ...totalFigures(volumes),
+    dirty_limit_blocks: Math.floor(settings.dirtyLimit * (geometry.slots + gainedBlocks)),
+    compression: settings.compression,
+    stored_bytes: storedBytes,
+    compression_ratio: compressionRatio(total.cached_blocks * geometry.blockBytes, storedBytes),
+    mapping_loaded: 1,
+    ...total,
     pinned_blocks: 0,
     ram_blocks: 0,
     ram_capacity_blocks: Math.floor(planMemory(config, geometry).ramTierBytes / geometry.blockBytes),

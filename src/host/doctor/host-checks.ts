@@ -3,6 +3,7 @@ import { UserError } from '../../base/errors.js';
 import { silentLog } from '../../base/log.js';
 import { native, nativeProblem } from '../../base/native.js';
 import { formatSize } from '../../base/units.js';
+import { zstdCodec } from '../../base/zstd/zstd-codec.js';
 import { checkMemory, planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { servePages } from '../../daemon/metrics/http-server.js';
@@ -22,9 +23,12 @@ export function* checkRoomInMemory(config: Config, geometry: Geometry, isRunning
 }
 
 export function* checkAddon(): Generator<Verdict> {
+  const { problem } = zstdCodec();
+  if (native && problem)
+    yield warning(`Nothing will be compressed, as ${problem}.`, "Install the distribution's zstd.");
   if (!native) {
     yield warning(
-      `I/O will use worker threads, which are slower, as ${nativeProblem}.`,
+      `I/O will use worker threads, which are slower, and nothing will be compressed, as ${nativeProblem}.`,
       'Install a C compiler, make and python3, then install Thermocline again.',
     );
   } else if (native.setIoFlusher()) {

@@ -54,6 +54,9 @@ class RecordedParser implements Parser {
     }
     const keyword = fields.choice(0, 'keyword', KEYWORDS);
     this.ended = keyword === 'end';
+    if (this.ended && fields.count === 3 && fields.word(1).toLowerCase() === 'compression') {
+      this.out.catalogue.compression = fields.decimal(2, 'compression ratio');
+    }
     if (keyword === 'thermocline') this.checkVersion(fields.integer(2, 'version'));
     if (keyword === 'dropped') this.dropped += fields.integer(1, 'count');
     if (keyword === 'object') this.out.catalogue.objects.set(fields.integer(1, 'object'), nameFrom(fields, 2));

@@ -93,7 +93,10 @@ test('a client that falls behind loses requests, is told how many, and still get
   const onRequest = vi.fn(() => unsubscribe);
   const control = { route: (method, _, handler) => routes.set(method, handler) };
   const volumes = [{ id: 0, name: 'data', sizeBytes: MIB }];
-  routeTraceTap({ engine: { onRequest }, control, volumes, onStop: () => {} }, (id) => `table ${id}`);
+  routeTraceTap(
+    { engine: { onRequest, status: () => ({ settings: {} }) }, control, volumes, onStop: () => {} },
+    (id) => `table ${id}`,
+  );
 
   const recording = new Recording();
   const hangUp = new AbortController();
