@@ -6,20 +6,20 @@ metadata:
   name: thermocline
 data:
   thermocline.toml: |
-    state_dir = "/ssd/state"
+    state_dir = "/state/thermocline"
 
     [cache]
     path = "/ssd/cache.img"
     size = "90GiB"
-    # "write-back" ties dirty data to this node. Remove --init below before you choose it.
-    mode = "write-through"
+    # The SSD may be blank at any start, and the pod may have run elsewhere. This rules out write-back.
+    ephemeral = true
 
     [[volume]]
     name = "data"
     path = "/volumes/data"
 
     [nbd]
-    socket = "/ssd/state/nbd.sock"
+    socket = "/ssd/nbd.sock"
 
     [metrics]
     listen = "0.0.0.0:9478"
@@ -48,8 +48,7 @@ spec:
     metadata:
       labels: { app: postgres }
     spec:
-      # For PostgreSQL's shutdown and then the drain.
-      terminationGracePeriodSeconds: 1800
+      terminationGracePeriodSeconds: 300
       initContainers:
         # A sidecar: it starts before the database and stops after it. It has no liveness probe on purpose.
         - name: thermocline
@@ -66,12 +65,14 @@ spec:
           # Equal requests and limits in both containers make the pod one of the last to be killed for memory.
           resources:
             limits: { cpu: "2", memory: 3Gi }
+            requests: { ephemeral-storage: 100Gi }
           # Do not mount the node's /dev: runc then creates none of these. The sidecar makes its own loop devices.
           volumeDevices:
             - { name: data, devicePath: /volumes/data }
           volumeMounts:
             - { name: config, mountPath: /etc/thermocline }
             - { name: ssd, mountPath: /ssd }
+            - { name: state, mountPath: /state }
             - { name: cached, mountPath: /cached, mountPropagation: Bidirectional }
       containers:
         - name: postgres
@@ -94,6 +95,9 @@ spec:
       volumes:
         - name: config
           configMap: { name: thermocline }
+        # Choose nodes that keep emptyDir volumes on their local SSD.
+        - name: ssd
+          emptyDir: { sizeLimit: 100Gi }
         # Not an emptyDir, whose content is deleted with the pod. Give each pod on a node its own path.
         - name: cached
           hostPath: { path: /mnt/thermocline/postgres, type: DirectoryOrCreate }
@@ -105,9 +109,10 @@ spec:
         volumeMode: Block
         resources:
           requests: { storage: 1Ti }
-    - metadata: { name: ssd }
+    # It follows the pod, and with it the map from which the next node's SSD is refilled.
+    - metadata: { name: state }
       spec:
-        storageClassName: local-ssd
-        accessModes: [ReadWriteOnce]
+        storageClassName: network-ssd
+        accessModes: [ReadWriteOncePod]
         resources:
-          requests: { storage: 100Gi }
+          requests: { storage: 8Gi }

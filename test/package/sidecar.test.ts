@@ -88,7 +88,7 @@ test("the Kubernetes example's configuration is valid, and keeps no dirty data o
     /thermocline\.toml: \|\n(.*?)\n---/s.exec(manifest)[1],
     '/etc/thermocline/thermocline.toml',
   );
-  expect(config.cache.settings.mode).toBe('write-through');
+  expect(config.cache).toMatchObject({ ephemeral: true, settings: { mode: 'write-through' } });
   expect(manifest).toContain(`devicePath: ${config.volumes[0].path} `);
   // runc creates no devices for a container that has something mounted there.
   expect(manifest).not.toMatch(/mountPath: \/dev\b/);
