@@ -62,6 +62,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "flock", .method = try_lock},
       {.utf8name = "setIoFlusher", .method = set_io_flusher},
       {.utf8name = "blockDeviceBytes", .method = block_device_bytes},
+      {.utf8name = "setLoopLimit", .method = set_loop_limit},
       {.utf8name = "sectorBytes", .method = sector_bytes},
       {.utf8name = "allocate", .method = allocate},
       {.utf8name = "preferHugePages", .method = prefer_huge_pages},

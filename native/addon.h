@@ -19,6 +19,7 @@ napi_value codec_submit(napi_env env, napi_callback_info info);
 napi_value try_lock(napi_env env, napi_callback_info info);
 napi_value set_io_flusher(napi_env env, napi_callback_info info);
 napi_value block_device_bytes(napi_env env, napi_callback_info info);
+napi_value set_loop_limit(napi_env env, napi_callback_info info);
 napi_value sector_bytes(napi_env env, napi_callback_info info);
 napi_value allocate(napi_env env, napi_callback_info info);
 napi_value prefer_huge_pages(napi_env env, napi_callback_info info);

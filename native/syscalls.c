@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <linux/fiemap.h>
 #include <linux/fs.h>
+#include <linux/loop.h>
 #include <linux/netlink.h>
 #include <stdint.h>
 #include <sys/file.h>
@@ -36,6 +37,15 @@ napi_value block_device_bytes(napi_env env, napi_callback_info info) {
   uint64_t bytes;
   if (ioctl(from_number(env, argv[0]), BLKGETSIZE64, &bytes) < 0) return throw_errno(env, "BLKGETSIZE64", errno);
   return to_number(env, bytes);
+}
+
+napi_value set_loop_limit(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  int fd = from_number(env, argv[0]);
+  struct loop_info64 status;
+  if (ioctl(fd, LOOP_GET_STATUS64, &status) < 0) return throw_errno(env, "LOOP_GET_STATUS64", errno);
+  status.lo_sizelimit = from_number(env, argv[1]);
+  return ioctl(fd, LOOP_SET_STATUS64, &status) < 0 ? throw_errno(env, "LOOP_SET_STATUS64", errno) : NULL;
 }
 
 napi_value sector_bytes(napi_env env, napi_callback_info info) {

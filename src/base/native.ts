@@ -27,6 +27,8 @@ export interface Native {
   /** FIEMAP, without syncing the file first. */
   fileExtents(fd: number): FileExtent[];
   blockDeviceBytes(fd: number): number;
+  /** Changes how much of its file a loop device shows. It waits for the device's requests. */
+  setLoopLimit(fd: number, sizeBytes: number): void;
   /** The alignment that direct I/O needs, or 0 if the kernel does not say. */
   sectorBytes(fd: number): number;
   /** Reserves the file's first bytes. False if the filesystem cannot. */
@@ -65,6 +67,7 @@ const FUNCTIONS: Record<keyof Native, true> = {
   setIoFlusher: true,
   fileExtents: true,
   blockDeviceBytes: true,
+  setLoopLimit: true,
   sectorBytes: true,
   allocate: true,
   preferHugePages: true,

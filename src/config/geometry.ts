@@ -38,6 +38,6 @@ export function resizeWarning(
   const formatted = `${formatSize(slots * blockBytes)} in blocks of ${formatSize(blockBytes)}`;
   return {
     message: `The change to ${keys.join(' and ')} has no effect: the cache keeps what it was formatted with, ${formatted}.`,
-    remedy: 'Stop the daemon, run `thermocline drain`, then `thermocline init --force`. Or undo the change.',
+    remedy: 'Run `thermocline reload` while the daemon is serving, which formats the cache anew. Or undo the change.',
   };
 }

@@ -66,24 +66,32 @@ function cacheSection(folder: string) {
     max_dirty_age: duration.default(DEFAULT_SETTINGS.maxDirtyAgeMs),
     pin_limit: share(0, 90).default(DEFAULT_SETTINGS.pinLimit),
     write_limit: writeLimit.optional(),
-  }).transform((cache) => ({
-    path: cache.path,
-    tag: tagIn(cache.path),
-    sizeBytes: cache.size?.bytes,
-    sizeShare: cache.size?.share,
-    blockBytes: cache.block_size,
-    policy: cache.policy,
-    profile: cache.profile,
-    settings: {
-      mode: cache.mode,
-      compression: cache.compression,
-      dirtyLimit: cache.dirty_limit,
-      maxDirtyAgeMs: cache.max_dirty_age,
-      pinLimit: cache.pin_limit,
-      readAhead: DEFAULT_SETTINGS.readAhead,
-      writeLimit: cache.write_limit,
-    } satisfies Settings,
-  }));
+    ephemeral: flag.default(false),
+  })
+    .refine(({ ephemeral, mode }) => !ephemeral || mode !== 'write-back', {
+      path: ['mode'],
+      message:
+        'An ephemeral SSD would take the dirty data with it. Choose "write-through", or take cache.ephemeral out.',
+    })
+    .transform((cache) => ({
+      path: cache.path,
+      tag: tagIn(cache.path),
+      sizeBytes: cache.size?.bytes,
+      sizeShare: cache.size?.share,
+      blockBytes: cache.block_size,
+      policy: cache.policy,
+      profile: cache.profile,
+      ephemeral: cache.ephemeral,
+      settings: {
+        mode: cache.mode,
+        compression: cache.compression,
+        dirtyLimit: cache.dirty_limit,
+        maxDirtyAgeMs: cache.max_dirty_age,
+        pinLimit: cache.pin_limit,
+        readAhead: DEFAULT_SETTINGS.readAhead,
+        writeLimit: cache.write_limit,
+      } satisfies Settings,
+    }));
 }
 
 const memorySection = section({

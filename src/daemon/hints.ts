@@ -47,6 +47,7 @@ function startUpkeep({ hints, engine, log, onStop }: Daemon): void {
 
 export async function serveHints(daemon: Daemon): Promise<void> {
   const { hints, engine, log } = daemon;
+  await hints.keepVolumes(daemon.volumes.map(({ id }) => id));
   for (const volume of daemon.volumes) hints.addVolume(volume);
   const tables = new Tables(hints, engine);
   const pins = new Pins(daemon.config.stateDir, hints, tables, engine);

@@ -5,6 +5,11 @@ import type { ReloadReport } from './types.js';
 type Keys = Record<string, (config: Config) => unknown>;
 
 const LIVE_KEYS: Keys = {
+  'cache.path': ({ cache }) => cache.path,
+  'cache.size': ({ cache }) => cache.sizeBytes,
+  'cache.block_size': ({ cache }) => cache.blockBytes,
+  'cache.ephemeral': ({ cache }) => cache.ephemeral,
+  volume: ({ volumes }) => volumes,
   'cache.mode': ({ cache }) => cache.settings.mode,
   'cache.compression': ({ cache }) => cache.settings.compression,
   'cache.dirty_limit': ({ cache }) => cache.settings.dirtyLimit,
@@ -19,9 +24,6 @@ const LIVE_KEYS: Keys = {
 
 const START_KEYS: Keys = {
   state_dir: ({ stateDir }) => stateDir,
-  'cache.path': ({ cache }) => cache.path,
-  'cache.size': ({ cache }) => cache.sizeBytes,
-  'cache.block_size': ({ cache }) => cache.blockBytes,
   'cache.policy': ({ cache }) => cache.policy,
   'cache.profile': ({ cache }) => cache.profile,
   memory: ({ memory }) => memory,
@@ -30,14 +32,22 @@ const START_KEYS: Keys = {
   metrics: ({ metrics }) => metrics,
 };
 
-/** The configuration in force after a reload: the file's, except for what only a start can change. */
-export function planReload(running: Config, wanted: Config): { config: Config; report: ReloadReport } {
-  const changed = (keys: Keys): string[] =>
-    Object.keys(keys).filter((key) => !isDeepStrictEqual(keys[key](running), keys[key](wanted)));
-  const { stateDir, memory, volumes, nbd, metrics } = running;
-  const cache = { ...running.cache, settings: wanted.cache.settings };
-  return {
-    config: { ...wanted, stateDir, cache, memory, volumes, nbd, metrics },
-    report: { applied: changed(LIVE_KEYS), needs_restart: changed(START_KEYS) },
-  };
+/**
+ * The configuration in force after a reload: the file's, except for what only a start can change. That includes the
+ * section of a volume that is being served, under whose clients another disk must not appear.
+ */
+export function planReload(
+  running: Config,
+  wanted: Config,
+  isServed: (volume: string) => boolean = () => true,
+): { config: Config; report: ReloadReport } {
+  const { stateDir, memory, nbd, metrics } = running;
+  const cache = { ...wanted.cache, policy: running.cache.policy, profile: running.cache.profile };
+  const volumes = wanted.volumes.map(
+    (volume) => running.volumes.find(({ name }) => name === volume.name && isServed(name)) ?? volume,
+  );
+  const config = { ...wanted, stateDir, cache, memory, volumes, nbd, metrics };
+  const differing = (keys: Keys, other: Config): string[] =>
+    Object.keys(keys).filter((key) => !isDeepStrictEqual(keys[key](config), keys[key](other)));
+  return { config, report: { applied: differing(LIVE_KEYS, running), needs_restart: differing(START_KEYS, wanted) } };
 }

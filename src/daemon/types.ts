@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import type { BlockDevice } from '../base/block-device.js';
-import type { Engine } from '../cache/types.js';
+import type { Engine, Progress } from '../cache/types.js';
 import type { Config, VolumeConfig } from '../config/schema.js';
 import type { HintTable } from '../hints/hint-table.js';
 import type { ControlServer } from '../protocols/control/server.js';
@@ -18,11 +18,17 @@ export interface DaemonOptions {
   readonly log?: Logger;
   /** Puts a layer in front of a volume: the demo and the benchmarks add a modelled disk. */
   readonly wrapVolume?: (device: BlockDevice, volume: VolumeConfig) => BlockDevice;
-  /** Called once clients can connect, and whenever one was dropped: the kernel's does not come back by itself. */
-  readonly reconnectClients?: (daemon: Daemon) => Promise<void>;
+  /**
+   * Called once clients can connect, after a reload, and whenever one was dropped: the kernel's neither comes back nor
+   * grows by itself.
+   */
+  readonly reconnectClients?: (daemon: Pick<Daemon, 'config' | 'volumes' | 'log'>) => Promise<void>;
 }
 
-/** A running daemon, as the parts that plug into it see it. */
+/**
+ * A running daemon, as the parts that plug into it see it. A reload that changes the devices stops those parts, and
+ * plugs them in again around another engine.
+ */
 export interface Daemon {
   /** The configuration in force. A reload replaces it. */
   readonly config: Config;
@@ -34,7 +40,7 @@ export interface Daemon {
   readonly metrics: Metrics;
   status(): StatusReport;
   /** Reads the configuration file again and applies what may change live. */
-  reload(): Promise<ReloadReport>;
+  reload(progress?: Progress): Promise<ReloadReport>;
   /** Called with the new configuration once a reload has taken effect. */
   onReload(listener: (config: Config) => unknown): void;
   /** Steps run last-added first, before the engine closes, also when a start fails halfway. */
@@ -47,4 +53,6 @@ export interface Daemon {
 export interface ReloadReport {
   readonly applied: readonly string[];
   readonly needs_restart: readonly string[];
+  /** What was done about the volumes and the SSD, in sentences. Absent if nothing was. */
+  readonly changes?: readonly string[];
 }

@@ -54,7 +54,7 @@ export class HintTable {
   /** Set when a range gains or loses its pin. Whoever tells the engine resets it. */
   pinsChanged = false;
   maxExtents: number;
-  private readonly volumes: HintVolume[] = [];
+  private volumes: HintVolume[] = [];
   private sources: Source[] = [];
   /** By volume id: what the rules say of the ranges that no hint covers. */
   private readonly backgrounds: (Placement | undefined)[] = [];
@@ -73,12 +73,20 @@ export class HintTable {
     this.maxExtents = settings.maxExtents;
   }
 
+  /** Also for one that it knows, which may have grown. */
   addVolume(volume: HintVolume): void {
+    this.forgetVolume(volume.id);
     const whole = { offset_bytes: 0, length_bytes: volume.sizeBytes };
     this.volumes.push(volume);
     const background = this.placementOf({ id: '', volume: volume.name, ranges: [whole] });
     this.backgrounds[volume.id] = background;
     this.resolve(background);
+  }
+
+  /** Forgets the other volumes and their hints, since their ids will be used again. */
+  keepVolumes(ids: readonly number[]): Promise<void> {
+    for (const { id } of this.volumes) if (!ids.includes(id)) this.forgetVolume(id);
+    return this.queue.run(this.dropOutside(ids));
   }
 
   readonly lookup: HintLookup = (volumeId, offsetBytes) => {
@@ -172,6 +180,20 @@ export class HintTable {
     }
     const runs = description.pages && new PageRuns(ranges);
     return { description, volumeId: volume.id, bounds, sizeBytes, runs, hint: NO_HINT, names: [] };
+  }
+
+  private forgetVolume(volumeId: number): void {
+    const background = this.backgrounds[volumeId];
+    if (background) this.objects.leave(background, this.clock.nowMs());
+    this.backgrounds[volumeId] = undefined;
+    this.volumes = this.volumes.filter(({ id }) => id !== volumeId);
+  }
+
+  private *dropOutside(volumeIds: readonly number[]): Steps {
+    for (const source of this.sources) {
+      for (const [id, { volumeId }] of source.placements)
+        if (!volumeIds.includes(volumeId)) yield* this.remove(source, id);
+    }
   }
 
   private addSource(name: string): Source {

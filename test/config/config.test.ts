@@ -163,6 +163,6 @@ test('a first configuration keeps odd paths as text', () => {
 
 test('a reload takes the live keys, and holds back the others', () => {
   const { config, report } = planReload(read(), read('mode = "write-back"\nsize = "1G"', VOLUME.replace('hdd', 'new')));
-  expect(report).toEqual({ applied: ['cache.mode'], needs_restart: ['cache.size', 'volume'] });
-  expect(config).toEqual(read('mode = "write-back"'));
+  expect(report).toEqual({ applied: ['cache.size', 'cache.mode'], needs_restart: ['volume'] });
+  expect(config).toEqual(read('mode = "write-back"\nsize = "1G"'));
 });

@@ -1,14 +1,17 @@
 import { Command } from 'commander';
+import type { ProgressUpdate } from '../../daemon/routes/operations.js';
 import type { ReloadReport } from '../../daemon/types.js';
 import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
+import { withProgress } from '../output/progress.js';
 import { print } from '../output/terminal.js';
 
 export function reloadCommand(): Command {
   return new Command('reload')
     .summary('apply an edited configuration to the running daemon')
     .description(
-      'Has the running daemon read its configuration file again, as SIGHUP does, and says what changed. The mode, ' +
-        'the limits, the hint rules and the log level change live. A file with a mistake changes nothing.',
+      'Has the running daemon read its configuration file again, as SIGHUP does, and says what changed. It also adds ' +
+        'and removes volumes, follows one that has grown, takes back one that was missing, and replaces or resizes ' +
+        'the SSD, while clients stay connected. A file with a mistake changes nothing.',
     )
     .addOption(configOption())
     .action(async (options: ConfigOptions) => {
@@ -16,8 +19,14 @@ export function reloadCommand(): Command {
         readConfig(options),
         import('../../protocols/control/client.js'),
       ]);
-      const report = await new ControlClient(config.stateDir).call<ReloadReport>('POST', '/v1/reload');
-      print(report.applied.length > 0 ? `Applied: ${report.applied.join(', ')}.` : 'Nothing to apply.');
+      const report = await withProgress('Draining', (progress) =>
+        new ControlClient(config.stateDir).call<ReloadReport, ProgressUpdate>('POST', '/v1/reload', undefined, {
+          onUpdate: ({ done_bytes, total_bytes }) => progress(done_bytes, total_bytes),
+        }),
+      );
+      if (report.applied.length > 0) print(`Applied: ${report.applied.join(', ')}.`);
+      else if (!report.changes) print('Nothing to apply.');
+      for (const change of report.changes ?? []) print(change);
       if (report.needs_restart.length > 0) print(`Not applied while running: ${report.needs_restart.join(', ')}.`);
     });
 }

@@ -25,13 +25,14 @@ export function hardwareIdOf(path: string): string | undefined {
 export interface FileMarks {
   readonly inode: string;
   readonly modifiedNs: string;
+  readonly changedNs: string;
 }
 
 /** Undefined for all but regular files on a filesystem whose answers are stable. */
 export async function fileMarksOf(path: string): Promise<FileMarks | undefined> {
   const stats = statOrNothing(path);
   if (!stats?.isFile() || !TRUSTED_FILESYSTEMS.includes((await statfs(path)).type)) return undefined;
-  return { inode: String(stats.ino), modifiedNs: String(stats.mtimeNs) };
+  return { inode: String(stats.ino), modifiedNs: String(stats.mtimeNs), changedNs: String(stats.ctimeNs) };
 }
 
 /** A flush leaves a file's times out, so a power cut could take them back. */

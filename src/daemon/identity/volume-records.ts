@@ -20,6 +20,8 @@ export interface VolumeRecord {
   readonly inode?: string;
   /** A file's time of change. Held only from a clean stop to the next start. */
   readonly modifiedNs?: string;
+  /** Held with it: the time of its last change of any kind, which no program can set back. */
+  readonly changedNs?: string;
   /** It may hold acknowledged writes that are not durable. Held from a writable start to the next clean stop. */
   readonly mayBeUnsynced?: boolean;
 }
@@ -36,9 +38,19 @@ function strangerKey(volumeId: number): string {
   return `stranger.${volumeId}`;
 }
 
-/** Samples are first taken when the cache first opens. */
-export function initialVolumeRecords(records: readonly VolumeRecord[]): Record<string, string> {
-  const entries: [string, unknown][] = records.map(({ id }) => [samplesKey(id), []]);
+/** All that a new mapping is told of a volume. Without samples, they are taken when the cache first opens. */
+export interface KnownVolume extends VolumeRecord {
+  readonly samples?: readonly Sample[];
+  readonly stranger?: Stranger;
+}
+
+export function initialVolumeRecords(volumes: readonly KnownVolume[]): Record<string, string> {
+  const entries: [string, unknown][] = [];
+  const records = volumes.map(({ samples = [], stranger, ...record }) => {
+    entries.push([samplesKey(record.id), samples]);
+    if (stranger) entries.push([strangerKey(record.id), stranger]);
+    return record;
+  });
   entries.push([VOLUMES_KEY, records]);
   return Object.fromEntries(entries.map(([key, value]) => [key, encodeRecord(key, value)]));
 }

@@ -7,7 +7,7 @@ import { OPERATIONS, type Operation, type ProgressUpdate } from './operations.js
 
 const PROGRESS_EVERY_MS = 200;
 
-function streamTo(send: (update: ProgressUpdate) => unknown, operation: string, log: Log): StallListener {
+export function streamTo(send: (update: ProgressUpdate) => unknown, operation: string, log: Log): StallListener {
   let sentMs = Number.NEGATIVE_INFINITY;
   let latest: ProgressUpdate = { done_bytes: 0, total_bytes: 0 };
   return {

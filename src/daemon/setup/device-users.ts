@@ -22,7 +22,7 @@ function layersOf(path: string): string[] {
 }
 
 /** The same for every name of one file or block device. */
-function storageIdOf(path: string): string {
+export function storageIdOf(path: string): string {
   const stats = statOrNothing(path);
   if (!stats) return path;
   return stats.isBlockDevice() ? majorMinor(stats.rdev) : `${stats.dev}/${stats.ino}`;

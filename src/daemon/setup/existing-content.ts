@@ -20,7 +20,8 @@ async function looksEmpty(device: BlockDevice): Promise<boolean> {
   for (const [offsetBytes, lengthBytes] of [[0, endBytes], [sizeBytes - endBytes, endBytes], ...probes]) {
     const bytes = Buffer.alloc(lengthBytes);
     await device.read(offsetBytes, bytes);
-    if (!bytes.equals(Buffer.alloc(lengthBytes))) return false;
+    // NVMe lets erased blocks read as all ones.
+    if (![0, 0xff].some((erased) => bytes.equals(Buffer.alloc(lengthBytes, erased)))) return false;
   }
   return true;
 }
@@ -29,6 +30,13 @@ async function looksEmpty(device: BlockDevice): Promise<boolean> {
 async function signatureOf(path: string): Promise<string | undefined> {
   const probe = promisify(execFile)('blkid', ['-p', '-o', 'value', '-s', 'TYPE', '-s', 'PTTYPE', '--', path]);
   return (await probe.catch(() => undefined))?.stdout.split('\n')[0] || undefined;
+}
+
+/** Undefined for a blank device. */
+export async function describeData(path: string, device: BlockDevice): Promise<string | undefined> {
+  if (device.sizeBytes >= SECTOR_BYTES && (await looksEmpty(device))) return undefined;
+  const signature = await signatureOf(path);
+  return `${path} holds data${signature ? ` (${signature})` : ''}.`;
 }
 
 async function describeMapping(config: Config, header: Header | undefined): Promise<string> {
@@ -51,9 +59,7 @@ export async function findExistingContent(config: Config, device: BlockDevice | 
       `${path} is a Thermocline cache whose mapping is not in ${config.stateDir}. Unless an interrupted \`init\` ` +
         'left it, it may hold writes that its volumes lack.',
     );
-  } else if (device && !header && (device.sizeBytes < SECTOR_BYTES || !(await looksEmpty(device)))) {
-    const signature = await signatureOf(path);
-    found.push(`${path} holds data${signature ? ` (${signature})` : ''}.`);
   }
-  return found;
+  const data = device && !header && (await describeData(path, device));
+  return data ? [...found, data] : found;
 }

@@ -90,7 +90,10 @@ export async function readHeader(device: BlockDevice): Promise<Header | undefine
 
 export async function writeHeader(device: BlockDevice, label: Label): Promise<void> {
   const page = encodePage(label, 0);
-  await device.write(0, Buffer.concat([page, page, page], HEADER_BYTES));
+  // The label first: without it, a blank device that was cut off here would seem to hold someone's data.
+  await device.write(0, page);
+  await device.flush();
+  await device.write(PAGE_BYTES, Buffer.concat([page, page], HEADER_BYTES - PAGE_BYTES));
   await device.flush();
 }
 

@@ -22,9 +22,9 @@ import { DeviceHealth } from '../status/device-health.js';
 import { PendingRequests } from '../status/pending-requests.js';
 import { type FoundCache, findCacheDevice } from './cache-device.js';
 import { checkDevicesAreFree } from './device-users.js';
-import { checkMappingMatches, mappingPath, requireMapping } from './mapping-file.js';
+import { cacheIdOf, checkMappingMatches, mappingPath, requireMapping } from './mapping-file.js';
 import type { IoPath } from './open-volume.js';
-import { lockState } from './state-lock.js';
+import { lockCache, type Occasion, prepareCache } from './prepare.js';
 import { VolumeSet, type WrapVolume } from './volume-set.js';
 
 export interface OpenOptions {
@@ -34,10 +34,17 @@ export interface OpenOptions {
   readonly wrapVolume?: WrapVolume;
   /** For a caller who wants to see the volumes' requests before the cache is open. */
   readonly requests?: PendingRequests;
+  /** A 'command' unless given. Otherwise the caller holds the lock. */
+  readonly occasion?: Occasion;
+  /** Volumes to leave closed. */
+  readonly without?: readonly string[];
 }
 
 /** A locked and recovered cache. Nothing is written to a volume before `start`. */
 export interface OpenCache {
+  readonly id: string;
+  /** Of the SSD. It is not the configured one while a replacement is unfinished. */
+  readonly path: string;
   readonly engine: Engine;
   readonly volumes: VolumeSet;
   readonly lineages: Lineages;
@@ -76,12 +83,13 @@ function areAsLeft({ records, open }: VolumeSet): boolean {
   return records.all().every(({ id }) => open.some((one) => one.id === id && !one.change && !one.config.readOnly));
 }
 
-export function openCache(config: Config, options: OpenOptions): Promise<OpenCache> {
-  const { log, hints, pages, wrapVolume, requests = new PendingRequests(systemClock) } = options;
+export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCache> {
+  const { log, hints, pages, wrapVolume, occasion = 'command', requests = new PendingRequests(systemClock) } = options;
   return undoOnFailure(async (cleanup) => {
+    if (occasion === 'command') cleanup.add(await lockCache(wanted));
+    checkDevicesAreFree(wanted);
+    const config = await prepareCache(wanted, occasion, log);
     requireMapping(config);
-    cleanup.add(await lockState(config.stateDir));
-    checkDevicesAreFree(config);
     const found = await findCacheDevice(config.cache.path, 'use', cleanup);
     const ssd = 'header' in found ? found : undefined;
     const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
@@ -91,7 +99,7 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
     if (resized) log.warn({ remedy: resized.remedy }, resized.message);
     const memory = sizeMemory(config, geometry, log);
     const volumes = new VolumeSet(config, new VolumeRecords(store), requests, log);
-    await volumes.openAll(cleanup, wrapVolume);
+    await volumes.openAll(cleanup, wrapVolume, options.without);
     const lineages = new Lineages(volumes.records, log);
     cleanup.add(() => lineages.saved());
     for (const name of volumes.unavailable.keys()) await lineages.noteUnavailable(name);
@@ -113,6 +121,7 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
       createSsdPolicy: SSD_POLICIES[config.cache.policy],
       createRamPolicy: RAM_POLICIES[config.memory.policy],
       hints,
+      startsColdAfterCrash: config.cache.ephemeral,
       pages,
       onWritesLost: (volumeId) => {
         for (const { id, name } of volumes.open) if (id === volumeId) lineages.noteFailedSync(name);
@@ -134,6 +143,8 @@ export function openCache(config: Config, options: OpenOptions): Promise<OpenCac
     const isOwn = (alarm: Alarm): boolean =>
       ownAlarms().some((o) => o.kind === alarm.kind && o.volume === alarm.volume);
     return {
+      id: cacheIdOf(store),
+      path: config.cache.path,
       engine,
       volumes,
       lineages,

@@ -52,10 +52,16 @@ export class VolumeSet {
     private readonly log: Log,
   ) {}
 
-  async openAll(cleanup: Cleanup, wrap: WrapVolume = (device) => device): Promise<void> {
+  /** The known volumes named in `without` are left closed, as if they were missing. */
+  async openAll(
+    cleanup: Cleanup,
+    wrap: WrapVolume = (device) => device,
+    without: readonly string[] = [],
+  ): Promise<void> {
     cleanup.add(() => Promise.all(this.open.map(({ device }) => device.saved())));
     for (const volume of this.config.volumes) {
       try {
+        if (without.includes(volume.name)) throw new VolumeUnavailable(volume, 'a reload could not take it back');
         this.open.push(await this.openOne(volume, cleanup, wrap));
       } catch (error) {
         if (!(error instanceof VolumeUnavailable && this.records.find(volume.name))) throw error;
@@ -151,7 +157,12 @@ export class VolumeSet {
       if (!record) continue;
       const modifiedNs = marks?.inode === record.inode ? marks?.modifiedNs : undefined;
       if (modifiedNs) await syncFileMarks(config.path);
-      await this.records.put({ ...record, modifiedNs, mayBeUnsynced: undefined });
+      await this.records.put({
+        ...record,
+        modifiedNs,
+        changedNs: modifiedNs && marks?.changedNs,
+        mayBeUnsynced: undefined,
+      });
     }
   }
 

@@ -54,7 +54,7 @@ async function checkServing({ socketPath, volume }: Target): Promise<void> {
       ? new UserError(`No daemon listens on ${socketPath}.`, 'Start it first: `thermocline serve`.')
       : new UserError(
           `The daemon does not serve "${volume}": ${messageOf(error)}`,
-          'If the volume is new, restart it.',
+          'If the volume is new or has come back, run `thermocline reload`.',
         );
   }
 }

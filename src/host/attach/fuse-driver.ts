@@ -14,12 +14,14 @@ import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { ioBuffers } from '../../base/buffer-pool.js';
 import { UserError } from '../../base/errors.js';
-import { native } from '../../base/native.js';
+import { native, nativeProblem } from '../../base/native.js';
 import { KIB, SECTOR_BYTES } from '../../base/units.js';
 import { mountTable } from '../../devices/local/mount-table.js';
 import { readAttribute, statOrNothing } from '../../devices/local/sysfs.js';
-import { negotiate } from '../../devices/nbd/negotiate.js';
+import { type ExportInfo, negotiate } from '../../devices/nbd/negotiate.js';
+import { OPEN_ENDED } from '../../protocols/nbd/protocol.js';
 import { type Driver, findDevice } from './driver.js';
+import { grow } from './grow.js';
 import { labelOf, type Target } from './target.js';
 import { runTool, toolPath, waitFor } from './tools.js';
 
@@ -43,9 +45,9 @@ function isMounted(folder: string): boolean {
   return mountTable().some(({ mountPoint }) => mountPoint === folder);
 }
 
-async function startNbdfuse(target: Target): Promise<void> {
+async function startNbdfuse(target: Target, exportName: string): Promise<void> {
   const { folder, file, log, daemonNote } = pathsOf(target);
-  const uri = `nbd+unix:///${encodeURIComponent(target.volume)}?socket=${encodeURIComponent(target.socketPath)}`;
+  const uri = `nbd+unix:///${encodeURIComponent(exportName)}?socket=${encodeURIComponent(target.socketPath)}`;
   const program = toolPath('nbdfuse');
   mkdirSync(folder, { recursive: true, mode: 0o700 });
   writeFileSync(daemonNote, daemonIdOf(target));
@@ -79,6 +81,24 @@ async function isReadable(device: string): Promise<boolean> {
   }
 }
 
+async function describe({ socketPath }: Target, exportName: string): Promise<ExportInfo> {
+  const { wire, info } = await negotiate({ endpoint: { path: socketPath }, exportName }, PATIENCE_MS);
+  wire.socket.destroy();
+  return info;
+}
+
+export function growLoopDevice(device: string, sizeBytes: number): void {
+  if (!native) throw new Error(`${nativeProblem}.`);
+  if (readAttribute(`/sys/block/${basename(device)}/loop/sizelimit`) === '0')
+    throw new Error('an earlier release attached it with a fixed size.');
+  const fd = openSync(device, 'r');
+  try {
+    native.setLoopLimit(fd, sizeBytes);
+  } finally {
+    closeSync(fd);
+  }
+}
+
 /** nbdfuse shows the export as a file, and a loop device shows that file as a disk. Flushes pass through both. */
 export const fuseDriver: Driver = {
   find(target: Target): string | undefined {
@@ -87,17 +107,22 @@ export const fuseDriver: Driver = {
   },
 
   async connect(target: Target): Promise<string> {
-    const address = { endpoint: { path: target.socketPath }, exportName: target.volume };
-    const { wire, info } = await negotiate(address, PATIENCE_MS);
-    wire.socket.destroy();
-    await startNbdfuse(target);
+    const info = await describe(target, target.volume);
+    // nbdfuse's file never changes its size, so it is made vast and the loop device shows only its start.
+    const openEnded = target.volume + OPEN_ENDED;
+    const canGrow = await describe(target, openEnded).then(Boolean, () => false);
+    await startNbdfuse(target, canGrow ? openEnded : target.volume);
     const sectorBytes = Math.max(SECTOR_BYTES, info.smallestBlockBytes);
     const flags = ['--find', '--show', '--direct-io=on', '--partscan', `--sector-size=${sectorBytes}`];
-    return runTool('losetup', [...flags, pathsOf(target).file], DEVICE_REMEDY);
+    return runTool(
+      'losetup',
+      [...flags, ...(canGrow ? [`--sizelimit=${info.sizeBytes}`] : []), pathsOf(target).file],
+      DEVICE_REMEDY,
+    );
   },
 
   async reconnect(target: Target, device: string): Promise<void> {
-    if (await isReadable(device)) return;
+    if (await isReadable(device)) return grow(device, (await describe(target, target.volume)).sizeBytes);
     throw new UserError(
       `${device} is left from an earlier daemon, and nbdfuse cannot reconnect.`,
       `Stop the database, run \`thermocline detach ${target.volume}\`, and attach again.`,

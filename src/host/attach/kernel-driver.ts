@@ -6,6 +6,7 @@ import { SECTOR_BYTES } from '../../base/units.js';
 import { readAttribute } from '../../devices/local/sysfs.js';
 import { type ExportInfo, negotiate } from '../../devices/nbd/negotiate.js';
 import { type Driver, findDevice } from './driver.js';
+import { grow, sizeOf } from './grow.js';
 import { attribute, callNetlink } from './netlink.js';
 import { labelOf, type Target } from './target.js';
 import { runTool, waitFor } from './tools.js';
@@ -37,10 +38,6 @@ function backendOf(target: Target, { description = '' }: ExportInfo): string {
   return `${labelOf(target)}/${description}`;
 }
 
-function sizeOf(device: string): number {
-  return Number(readAttribute(`/sys/block/${basename(device)}/size`)) * SECTOR_BYTES;
-}
-
 function hasChanged(target: Target, device: string, info: ExportInfo): boolean {
   const backend = readAttribute(`/sys/block/${basename(device)}/backend`);
   return info.sizeBytes < sizeOf(device) || backend !== backendOf(target, info);
@@ -63,6 +60,12 @@ async function withConnection(target: Target, handOver: (sockets: Buffer, info: 
   } finally {
     wire.socket.destroy();
   }
+}
+
+export function growNbdDevice(device: string, sizeBytes: number): void {
+  const backend = attribute(Field.BACKEND, readAttribute(`/sys/block/${basename(device)}/backend`) ?? '');
+  const attributes = [indexOf(device), backend, attribute(Field.SIZE, BigInt(sizeBytes))];
+  callNetlink('nbd', { command: Call.RECONFIGURE, attributes });
 }
 
 /** Loads the module if need be. Returns why the driver cannot be used, or undefined if it can. */
@@ -118,9 +121,10 @@ export const kernelDriver: Driver = {
   },
 
   /** The kernel ignores the new connection if the old one is alive. */
-  reconnect(target: Target, device: string): Promise<void> {
-    return withConnection(target, (sockets, info) => {
-      const { sizeBytes } = info;
+  async reconnect(target: Target, device: string): Promise<void> {
+    let sizeBytes = 0;
+    await withConnection(target, (sockets, info) => {
+      sizeBytes = info.sizeBytes;
       const backend = backendOf(target, info);
       if (hasChanged(target, device, info)) {
         throw new UserError(
@@ -128,11 +132,9 @@ export const kernelDriver: Driver = {
           `Run \`thermocline detach ${target.volume}\`.`,
         );
       }
-      const which = [indexOf(device), attribute(Field.BACKEND, backend)];
-      call(Call.RECONFIGURE, `reconnect ${device}`, [...which, sockets]);
-      if (sizeBytes === sizeOf(device)) return;
-      call(Call.RECONFIGURE, `grow ${device}`, [...which, attribute(Field.SIZE, BigInt(sizeBytes))]);
+      call(Call.RECONFIGURE, `reconnect ${device}`, [indexOf(device), attribute(Field.BACKEND, backend), sockets]);
     });
+    await grow(device, sizeBytes);
   },
 
   async isCutOff(target: Target, device: string): Promise<boolean> {

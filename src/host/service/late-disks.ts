@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import type { Log } from '../../base/log.js';
 import { loadConfig } from '../../config/load.js';
 import { type Config, isNbdUri } from '../../config/schema.js';
+import { isMissingDevice } from '../../daemon/setup/format-target.js';
 import { mappingPath } from '../../daemon/setup/mapping-file.js';
 import { waitFor } from '../attach/tools.js';
 import { systemState } from './system-state.js';
@@ -16,7 +17,10 @@ const BOOTING = ['initializing', 'starting'];
  * Returns the configuration, read again if it waited: a tag names a device only once that is there.
  */
 export async function awaitLateDisks(config: Config, log: Log): Promise<Config> {
-  const paths = [config.cache.path, mappingPath(config), ...config.volumes.map(({ path }) => path)];
+  const { path: ssd, ephemeral } = config.cache;
+  // An ephemeral cache makes the files that it lacks.
+  const own = ephemeral ? [ssd].filter(isMissingDevice) : [ssd, mappingPath(config)];
+  const paths = [...own, ...config.volumes.map(({ path }) => path)];
   const missing = (): string[] => paths.filter((path) => !isNbdUri(path) && !existsSync(path));
   if (missing().length === 0 || !BOOTING.includes(await systemState())) return config;
   log.warn({ missing: missing(), limit_ms: PATIENCE_MS }, 'waiting for disks to appear');

@@ -12,7 +12,7 @@ import { awaitLateDisks } from './late-disks.js';
 import { warnOfStopping } from './stop-warnings.js';
 import { notifyReady } from './systemd.js';
 
-function reconnectClients({ config, volumes, log }: Daemon): Promise<void> {
+function reconnectClients({ config, volumes, log }: Pick<Daemon, 'config' | 'volumes' | 'log'>): Promise<void> {
   return reconnectDevices(
     volumes.map(({ name }) => targetOf(config, name)),
     log,

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { chmodSync, rmSync } from 'node:fs';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import { setImmediate } from 'node:timers/promises';
 import { z } from 'zod';
 import { messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
@@ -55,6 +56,7 @@ export class ControlServer {
   private readonly handlers = new Map<string, ControlHandler>();
   private readonly server = createServer((request, response) => void this.answer(request, response));
   private address?: SocketAddress;
+  private pause?: { readonly over: Promise<unknown>; readonly except: string };
 
   constructor(private readonly log: Log) {
     this.server.maxConnections = MOST_CONNECTIONS;
@@ -62,6 +64,17 @@ export class ControlServer {
 
   route(method: Method, path: `/v1/${string}`, handler: ControlHandler): void {
     this.handlers.set(`${method} ${path}`, handler);
+  }
+
+  /** Holds requests back while `work` replaces their handlers. One route, such as "GET /v1/status", goes on. */
+  async pauseFor(work: Promise<void>, except: string): Promise<void> {
+    this.pause = { over: work.catch(() => {}), except };
+    await work.finally(() => (this.pause = undefined));
+  }
+
+  /** Forgets the other handlers, and so whatever they hold on to. */
+  keepOnly(...routes: string[]): void {
+    for (const route of this.handlers.keys()) if (!routes.includes(route)) this.handlers.delete(route);
   }
 
   /** The caller holds the state folder's lock, so a socket found there is a dead daemon's. */
@@ -90,7 +103,6 @@ export class ControlServer {
 
   private async answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const route = `${request.method} ${request.url}`;
-    const handler = this.handlers.get(route);
     const gone = new AbortController();
     response.on('close', () => gone.abort()).setHeader('content-type', 'application/x-ndjson');
     const send = (update: unknown): boolean => {
@@ -100,13 +112,15 @@ export class ControlServer {
       return true;
     };
     try {
+      const body = await readJson(request);
+      while (this.pause && this.pause.except !== route) await this.pause.over.then(() => setImmediate());
+      const handler = this.handlers.get(route);
       if (!handler) {
         throw new UserError(
           `The daemon does not answer ${route}.`,
           'If it is older than this command, restart it. If it is not serving, run `thermocline serve`.',
         );
       }
-      const body = await readJson(request);
       const result = await handler({ body: (schema) => checked(schema, body), send, signal: gone.signal });
       if (result instanceof Uint8Array) response.setHeader('content-type', BYTES_TYPE).end(result);
       else response.end(`${JSON.stringify({ result: result ?? null })}\n`);
@@ -114,7 +128,7 @@ export class ControlServer {
       const foreseen = error instanceof UserError;
       if (!foreseen && !gone.signal.aborted) this.log.error({ route, err: error }, 'a control request failed');
       const { problem, remedy } = foreseen ? error : { problem: messageOf(error), remedy: "See the daemon's log." };
-      if (!response.headersSent) response.statusCode = handler ? (foreseen ? 400 : 500) : 404;
+      if (!response.headersSent) response.statusCode = this.handlers.has(route) ? (foreseen ? 400 : 500) : 404;
       response.end(`${JSON.stringify({ error: { problem, remedy } })}\n`);
     }
   }

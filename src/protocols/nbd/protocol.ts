@@ -17,6 +17,13 @@ export const OPTION_BYTES = 16;
 /** Magic, option at 8, reply type at 12, length at 16. */
 export const OPTION_REPLY_BYTES = 20;
 /** Magic, flags at 4, command at 6, cookie at 8, offset at 16, length at 24. */
+/**
+ * Added to an export's name by a client that cannot be told of growth. It is given a size that any volume fits in,
+ * and requests past the real end fail as ever.
+ */
+export const OPEN_ENDED = '/open-ended';
+export const OPEN_ENDED_BYTES = 2 ** 52;
+
 export const REQUEST_BYTES = 28;
 /** Magic, error at 4, cookie at 8. */
 export const REPLY_BYTES = 16;

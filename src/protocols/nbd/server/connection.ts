@@ -34,7 +34,7 @@ export class Connection implements Borrower {
 
   constructor(
     private readonly wire: Wire,
-    private readonly target: NbdExport,
+    readonly target: NbdExport,
     private readonly budget: Budget,
     private readonly events: ConnectionEvents,
   ) {

@@ -6,6 +6,8 @@ import {
   HandshakeFlag,
   Info,
   LARGEST_PAYLOAD_BYTES,
+  OPEN_ENDED,
+  OPEN_ENDED_BYTES,
   OPTION_BYTES,
   OPTION_MAGIC,
   OPTION_REPLY_MAGIC,
@@ -22,10 +24,10 @@ import type { NbdExport } from './types.js';
 const PREFERRED_BLOCK_BYTES = 4 * KIB;
 const SERVER_FLAGS = HandshakeFlag.FIXED_NEWSTYLE | HandshakeFlag.NO_ZEROES;
 
-function sizeAndFlags({ device, readOnly }: NbdExport): Buffer {
+function sizeAndFlags({ device, readOnly }: NbdExport, sizeBytes = device.sizeBytes): Buffer {
   const always = ExportFlag.HAS_FLAGS | ExportFlag.FLUSH | ExportFlag.FUA | ExportFlag.MULTI_CONN;
   const access = readOnly ? ExportFlag.READ_ONLY : ExportFlag.TRIM | ExportFlag.WRITE_ZEROES;
-  return Buffer.concat([uint(64, device.sizeBytes), uint(16, always | access)]);
+  return Buffer.concat([uint(64, sizeBytes), uint(16, always | access)]);
 }
 
 /** The server's side of the fixed newstyle negotiation. With `startTls`, nothing is revealed until TLS is up. */
@@ -104,7 +106,9 @@ export class Handshake {
     if (nameEnd + 2 > data.length || nameEnd + 2 + 2 * data.readUInt16BE(nameEnd) !== data.length) {
       return void (await this.refuse(OptionReply.INVALID, 'the lengths in the option do not add up'));
     }
-    const found = this.find(data.toString('utf8', 4, nameEnd));
+    const asked = data.toString('utf8', 4, nameEnd);
+    const isOpenEnded = asked.endsWith(OPEN_ENDED);
+    const found = this.find(isOpenEnded ? asked.slice(0, -OPEN_ENDED.length) : asked);
     if (!found) {
       const names = this.exports.slice(0, 8).map(({ name }) => name);
       if (this.exports.length > names.length) names.push('...');
@@ -113,7 +117,11 @@ export class Handshake {
     const blockSizes = [found.sectorBytes ?? SECTOR_BYTES, PREFERRED_BLOCK_BYTES, LARGEST_PAYLOAD_BYTES].map((bytes) =>
       uint(32, bytes),
     );
-    await this.reply(OptionReply.INFO, uint(16, Info.EXPORT), sizeAndFlags(found));
+    await this.reply(
+      OptionReply.INFO,
+      uint(16, Info.EXPORT),
+      sizeAndFlags(found, isOpenEnded ? OPEN_ENDED_BYTES : undefined),
+    );
     await this.reply(OptionReply.INFO, uint(16, Info.NAME), Buffer.from(found.name));
     if (found.description)
       await this.reply(OptionReply.INFO, uint(16, Info.DESCRIPTION), Buffer.from(found.description));

@@ -19,6 +19,7 @@ const KEEP_ALIVE_MS = 60_000;
 const WARN_EVERY_MS = 1000;
 
 export interface NbdServerOptions {
+  /** Read anew for each client. */
   readonly exports: readonly NbdExport[];
   readonly log: Log;
   readonly limits?: Partial<NbdLimits>;
@@ -99,6 +100,10 @@ export class NbdServer {
     });
     if (this.sessions.size > 0) this.warn({ clients: this.sessions.size }, 'closed NBD clients with requests pending');
     for (const socket of this.sessions.keys()) socket.destroy();
+  }
+
+  hasClients(exportName: string): boolean {
+    return [...this.connections.values()].some(({ target }) => target.name === exportName);
   }
 
   private createListener(startTls?: StartTls): Server {

@@ -1,0 +1,148 @@
+import { type Cleanup, withCleanup } from '../../base/cleanup.js';
+import { IoError, messageOf, UserError } from '../../base/errors.js';
+import { formatSize, SECTOR_BYTES } from '../../base/units.js';
+import { resizeWarning } from '../../config/geometry.js';
+import { checkMemory, planMemory } from '../../config/memory-plan.js';
+import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
+import { openDevice } from '../../devices/local/open-device.js';
+import { negotiate } from '../../devices/nbd/negotiate.js';
+import { parseNbdUri } from '../../devices/nbd/uri.js';
+import { isEphemeralId, isOwnEphemeralId } from '../setup/cache-id.js';
+import { checkDevicesAreFree, storageIdOf } from '../setup/device-users.js';
+import { peekHeader } from '../setup/ephemeral.js';
+import { isMissingDevice, openFormatTarget } from '../setup/format-target.js';
+import type { OpenCache } from '../setup/open-cache.js';
+import { openVolume, profiledCosts } from '../setup/open-volume.js';
+import { requireOverwritable } from '../setup/renewal.js';
+import { dirtyBytesOf } from '../setup/volume-set.js';
+
+/** A server that takes one client at a time never answers a second. */
+const SECOND_CLIENT_MS = 3000;
+
+/** What a reload must reopen the cache for. */
+export interface Changes {
+  /** In sentences. None if the cache can stay open. */
+  readonly told: readonly string[];
+  readonly needsFormat: boolean;
+}
+
+/** A volume's size now. The connection lasts until `cleanup`, since some servers exit when their last client leaves. */
+async function sizeNow({ path }: VolumeConfig, cleanup: Cleanup): Promise<number> {
+  if (isNbdUri(path)) {
+    const { wire, info } = await negotiate(parseNbdUri(path), SECOND_CLIENT_MS);
+    cleanup.add(() => wire.socket.destroy());
+    return info.sizeBytes - (info.sizeBytes % Math.max(info.smallestBlockBytes, SECTOR_BYTES));
+  }
+  const device = await openDevice(path, { readOnly: true });
+  await device.close();
+  return device.sizeBytes;
+}
+
+/** Throws while a volume that is to go has clients or dirty data. */
+export function checkRemovals(wanted: Config, cache: OpenCache, hasClients: (name: string) => boolean): string[] {
+  const leaving = cache.volumes.records.all().filter(({ name }) => !wanted.volumes.some((one) => one.name === name));
+  return leaving.map(({ id, name }) => {
+    const dirtyBytes = dirtyBytesOf(cache.engine, id);
+    if (!hasClients(name) && dirtyBytes === 0) return `Removed volume "${name}".`;
+    const [why, command] = hasClients(name)
+      ? ['a client is connected to it', 'detach']
+      : [`the cache holds ${formatSize(dirtyBytes)} of writes that have not reached it`, 'drain'];
+    throw new UserError(
+      `Volume "${name}" is no longer in ${wanted.file}, but ${why}.`,
+      `Nothing was changed. Put its section back, run \`thermocline ${command} ${name}\`, and remove it again.`,
+    );
+  });
+}
+
+/** `obstacles` receives what would keep a volume that is served now from being opened again. */
+async function surveyVolume(
+  wanted: Config,
+  volume: VolumeConfig,
+  cache: OpenCache,
+  isIdle: boolean,
+  obstacles: UserError[],
+  cleanup: Cleanup,
+): Promise<string | undefined> {
+  const { name, path } = volume;
+  await profiledCosts(wanted, volume);
+  if (!cache.volumes.records.find(name)) {
+    if (isNbdUri(path)) await sizeNow(volume, cleanup).catch(() => withCleanup((own) => openVolume(volume, own)));
+    else await withCleanup((own) => openVolume(volume, own));
+    return `Added volume "${name}".`;
+  }
+  const servedBytes = cache.volumes.open.find((one) => one.name === name)?.device.sizeBytes;
+  const hasFailed = cache.alarms().some((alarm) => alarm.kind === 'volume_failed' && alarm.volume === name);
+  const now = await sizeNow(volume, cleanup).catch(messageOf);
+  if (servedBytes === undefined || (hasFailed && isIdle))
+    return typeof now === 'number' && now > 0 ? `Took back volume "${name}".` : undefined;
+  if (typeof now === 'number' && now >= servedBytes)
+    return now > servedBytes ? `Volume "${name}" has grown to ${formatSize(now)}.` : undefined;
+  const reason = typeof now === 'number' ? 'it has shrunk' : now.split('\n')[0].replace(/\.$/, '');
+  const remedy = isNbdUri(path) ? 'Its server must admit a second client (qemu-nbd --shared=2)' : 'Check its path';
+  obstacles.push(
+    new UserError(
+      `This reload has to open volume "${name}" again, at ${path}, and cannot: ${reason}.`,
+      `Nothing was changed. ${remedy}, or restart the daemon instead.`,
+    ),
+  );
+  return undefined;
+}
+
+/** Whether the device at the wanted path is to be formatted, and what to say of it. */
+async function surveyCache(wanted: Config, cache: OpenCache, obstacles: UserError[]): Promise<Changes> {
+  const { path, ephemeral } = wanted.cache;
+  const header = await peekHeader(wanted);
+  const isOurs = header?.cacheId === cache.id;
+  if (isOurs && !resizeWarning(wanted.cache, header.geometry) && isEphemeralId(cache.id) === ephemeral) {
+    if (!cache.ioPath) return { told: [`Took back the cache at ${path}.`], needsFormat: false };
+    // A copy that was made while the cache was in use lacks the later writes.
+    if (storageIdOf(path) === storageIdOf(cache.path)) return { told: [], needsFormat: false };
+  }
+  try {
+    const { slots, blockBytes } = await withCleanup(async (cleanup) => {
+      const target = await openFormatTarget(wanted, 'look', cleanup);
+      await requireOverwritable(
+        wanted,
+        target,
+        ({ cacheId }) => cacheId === cache.id || isOwnEphemeralId(wanted, cacheId),
+      );
+      checkMemory(planMemory(wanted, target.geometry));
+      return target.geometry;
+    });
+    return { told: [`Formatted ${path} as a cache of ${formatSize(slots * blockBytes)}.`], needsFormat: true };
+  } catch (error) {
+    // An SSD that is out of order must not hold up a reload that leaves it alone.
+    if (isOurs || path !== cache.path || ephemeral !== isEphemeralId(cache.id)) throw error;
+    const isGone = error instanceof IoError || isMissingDevice(path);
+    if (!isGone || cache.engine.status().dirtyBlocks > 0)
+      obstacles.push(new UserError(`The cache at ${path} cannot be opened again.`, messageOf(error)));
+    return { told: [], needsFormat: false };
+  }
+}
+
+/** Looks at the devices, changing nothing, and throws whatever can be foreseen to go wrong. */
+export async function surveyChanges(
+  wanted: Config,
+  cache: OpenCache,
+  hasClients: (name: string) => boolean,
+  cleanup: Cleanup,
+): Promise<Changes> {
+  await cache.engine.loaded();
+  const obstacles: UserError[] = [];
+  const told = checkRemovals(wanted, cache, hasClients);
+  for (const volume of wanted.volumes) {
+    const change = await surveyVolume(wanted, volume, cache, !hasClients(volume.name), obstacles, cleanup);
+    if (change) told.push(change);
+  }
+  const ssd = await surveyCache(wanted, cache, obstacles);
+  told.push(...ssd.told);
+  if (told.length === 0) return ssd;
+  for (const [name, absence] of ssd.needsFormat ? cache.volumes.unavailable : []) {
+    if (dirtyBytesOf(cache.engine, cache.volumes.records.find(name)?.id ?? -1) === 0) continue;
+    const remedy = 'Nothing was changed. Take the volume back with a reload of its own, then change the cache.';
+    throw new UserError(`${absence.problem} The cache holds writes for it, so it cannot be replaced.`, remedy);
+  }
+  if (obstacles.length > 0) throw obstacles[0];
+  checkDevicesAreFree(wanted);
+  return { told, needsFormat: ssd.needsFormat };
+}

@@ -1,0 +1,63 @@
+import type { BlockDevice } from '../../base/block-device.js';
+import { failedDevice } from '../../devices/failed-device.js';
+import type { NbdExport } from '../../protocols/nbd/server/types.js';
+import type { OpenCache } from '../setup/open-cache.js';
+import { Gate } from './gate.js';
+import type { Passage } from './handover.js';
+
+interface Offer extends NbdExport {
+  readonly device: Gate;
+  readonly lineage: string | undefined;
+}
+
+/** The volumes as NBD clients see them, which outlast each opening of the cache. */
+export class Exports {
+  /** What a new client can choose. The server reads this very array. */
+  readonly offered: Offer[] = [];
+  /** With those whose volume is away, since their clients may stay. */
+  private readonly known = new Map<string, Offer>();
+  private readonly behind = new Map<Offer, BlockDevice>();
+
+  /** Opens the gates. A client keeps its volume only while nothing but clients has changed its content. */
+  lead({ engine, volumes, lineages }: OpenCache): void {
+    const earlier = [...this.known.values()];
+    this.forgetEngine();
+    this.offered.length = 0;
+    for (const { id, name, config } of volumes.open) {
+      const [device, lineage] = [engine.volume(id), volumes.records.find(name)?.lineage];
+      const known = this.known.get(name);
+      const offer =
+        known && known.lineage === lineage
+          ? known
+          : {
+              name,
+              lineage,
+              readOnly: config.readOnly,
+              device: new Gate(device),
+              sectorBytes: volumes.sectorBytesOf(name),
+              description: lineages.advertised(name),
+            };
+      this.known.set(name, offer);
+      this.behind.set(offer, device);
+      this.offered.push(offer);
+    }
+    for (const { name, device: gate } of earlier) {
+      if (!this.offered.some(({ device }) => device === gate))
+        gate.open(failedDevice(gate.sizeBytes, `volume "${name}" has gone away or been changed`));
+    }
+    this.release();
+  }
+
+  passages(hasClients: (name: string) => boolean): Passage[] {
+    return [...this.behind].map(([{ name, device: gate }, device]) => ({ gate, device, hasClients: hasClients(name) }));
+  }
+
+  /** Lets held requests go on to the engine that they were held from. */
+  release(): void {
+    for (const [{ device: gate }, device] of this.behind) gate.open(device);
+  }
+
+  forgetEngine(): void {
+    this.behind.clear();
+  }
+}

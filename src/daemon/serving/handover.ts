@@ -1,0 +1,30 @@
+import type { BlockDevice } from '../../base/block-device.js';
+import type { Engine, Progress } from '../../cache/types.js';
+import type { Gate } from './gate.js';
+
+/** A volume that clients reach through a gate. */
+export interface Passage {
+  readonly gate: Gate;
+  readonly device: BlockDevice;
+  readonly hasClients: boolean;
+}
+
+/** Stops new dirty data and drains, while clients carry on. The caller restores the settings. */
+export async function drainForGood(engine: Engine, progress?: Progress): Promise<void> {
+  const { settings } = engine.status();
+  if (settings.mode === 'write-back') engine.configure({ ...settings, mode: 'write-through' });
+  await engine.drain(undefined, progress);
+}
+
+/**
+ * Holds the clients back and makes their writes durable, so that the engine can be closed and another take its place.
+ * The next engine knows nothing of a failed sync, so one rejects here if a client would be misled by that.
+ */
+export async function quiesce(engine: Engine, passages: readonly Passage[], mustBeClean: boolean): Promise<void> {
+  await Promise.all(passages.map(({ gate }) => gate.hold()));
+  if (mustBeClean) await engine.drain();
+  const flushes = await Promise.allSettled(passages.map(({ device }) => device.flush()));
+  for (const [index, flush] of flushes.entries()) {
+    if (flush.status === 'rejected' && passages[index].hasClients) throw flush.reason;
+  }
+}

@@ -1,0 +1,167 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { withCleanup } from '../../base/cleanup.js';
+import { collectGarbage } from '../../base/collect-garbage.js';
+import { messageOf, UserError } from '../../base/errors.js';
+import { afterWaiting } from '../../base/patience.js';
+import { formatDuration } from '../../base/units.js';
+import type { Progress } from '../../cache/types.js';
+import type { Config } from '../../config/schema.js';
+import type { OpenOptions } from '../setup/open-cache.js';
+import type { Occasion } from '../setup/prepare.js';
+import { forgetReplacement, intendReplacement } from '../setup/replacement.js';
+import type { StatusReport } from '../status/status-report.js';
+import type { Daemon } from '../types.js';
+import { checkRemovals, surveyChanges } from './changes.js';
+import { Exports } from './exports.js';
+import { drainForGood, quiesce } from './handover.js';
+import { type Opening, openWithFeatures, type Surroundings } from './opening.js';
+
+/** How long clients are held for the requests ahead of them, before a reload gives up. */
+const QUIESCE_MS = 10_000;
+const RETRY_EVERY_MS = 1000;
+
+type HasClients = (volume: string) => boolean;
+
+function withinLimit(work: Promise<void>): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const cancel = afterWaiting(QUIESCE_MS, () => reject(new Error(`it took over ${formatDuration(QUIESCE_MS)}`)));
+    work.then(resolve, reject).finally(cancel);
+  });
+}
+
+/**
+ * The daemon's cache. To change its volumes or its SSD, it is closed and opened again while clients wait at a gate.
+ * So a reload takes the steps of a stop and a start, with their checks, and is as safe to interrupt.
+ */
+export class ServedCache {
+  readonly exports = new Exports();
+  private opening?: Opening;
+  /** Stands in between two openings. */
+  private last!: Pick<Daemon, 'config' | 'volumes'> & { status: StatusReport };
+  private reopening?: Promise<void>;
+  private isStopping = false;
+
+  constructor(
+    private readonly around: Surroundings,
+    private readonly options: OpenOptions,
+  ) {}
+
+  get current(): Opening {
+    if (!this.opening) throw new UserError('The cache is being opened again.', 'Try again in a moment.');
+    return this.opening;
+  }
+
+  get view(): Pick<Daemon, 'config' | 'volumes'> {
+    return this.opening?.daemon ?? this.last;
+  }
+
+  status(): StatusReport {
+    return this.opening?.daemon.status() ?? this.last.status;
+  }
+
+  async open(config: Config, options: Partial<OpenOptions> = { occasion: 'start' }): Promise<void> {
+    this.opening = await openWithFeatures(this.around, config, { ...this.options, ...options });
+    this.exports.lead(this.opening.cache);
+  }
+
+  /** Returns what it changed about the devices, in sentences. Unless it says otherwise, a failure changes nothing. */
+  reload(wanted: Config, hasClients: HasClients, progress?: Progress): Promise<readonly string[]> {
+    return withCleanup(async (cleanup) => {
+      const { told, needsFormat } = await surveyChanges(wanted, this.current.cache, hasClients, cleanup);
+      if (told.length > 0) {
+        await this.holdClients(wanted, needsFormat, hasClients, progress);
+        this.reopening = this.reopen(wanted, hasClients);
+        await this.around.control.pauseFor(this.reopening, 'GET /v1/status');
+      }
+      await this.current.configure(wanted);
+      return told;
+    });
+  }
+
+  /** Lets a reload that has closed the cache end, and keeps any other from closing it. */
+  async settle(): Promise<void> {
+    this.isStopping = true;
+    await this.reopening?.catch(() => {});
+  }
+
+  async stopFeatures(): Promise<void> {
+    await this.opening?.stopFeatures();
+  }
+
+  async close(): Promise<void> {
+    await this.opening?.cache.close();
+  }
+
+  private async holdClients(
+    wanted: Config,
+    needsFormat: boolean,
+    hasClients: HasClients,
+    progress?: Progress,
+  ): Promise<void> {
+    const { cache, daemon } = this.current;
+    try {
+      if (needsFormat) {
+        await intendReplacement(wanted, cache.path, cache.id);
+        await drainForGood(cache.engine, progress);
+      }
+      await withinLimit(quiesce(cache.engine, this.exports.passages(hasClients), needsFormat)).catch((error) => {
+        throw new UserError(
+          `Cannot finish and flush the clients' requests: ${messageOf(error)}`,
+          'Nothing was changed. See `thermocline status`. Detach a volume that has failed, and reload again.',
+        );
+      });
+      checkRemovals(wanted, cache, hasClients);
+      if (this.isStopping) throw new UserError('The daemon is stopping.', 'Its next start reads the file.');
+    } catch (error) {
+      this.exports.release();
+      cache.engine.configure(daemon.config.cache.settings);
+      if (needsFormat && !this.isStopping) forgetReplacement(wanted);
+      throw error;
+    }
+  }
+
+  /** After a closing that failed, the next opening must trust no more than a start would. */
+  private async closeForReload(): Promise<Occasion> {
+    const { cache, daemon, stopFeatures } = this.current;
+    this.last = { config: daemon.config, volumes: daemon.volumes, status: daemon.status() };
+    this.opening = undefined;
+    this.exports.forgetEngine();
+    // What clients wrote is durable already.
+    const warn = (error: unknown): Occasion => {
+      daemon.log.warn({ reason: messageOf(error) }, 'the cache did not close cleanly');
+      return 'start';
+    };
+    await stopFeatures().catch(warn);
+    return cache.close().then(() => 'reload', warn);
+  }
+
+  private async reopen(wanted: Config, hasClients: HasClients): Promise<void> {
+    const occasion = await this.closeForReload();
+    this.around.control.keepOnly('GET /v1/status', 'POST /v1/reload');
+    collectGarbage();
+    await this.open(wanted, { occasion }).catch(async (error) => {
+      await this.goBack(wanted, occasion, hasClients);
+      const [problem, remedy] = error instanceof UserError ? [error.problem, error.remedy] : [messageOf(error), ''];
+      throw new UserError(problem, `${remedy} The volumes are served as before.`.trim());
+    });
+  }
+
+  /** The new SSD may have been formatted by now. Clients keep waiting: an error would bring their database down. */
+  private async goBack(wanted: Config, occasion: Occasion, hasClients: HasClients): Promise<void> {
+    const { config, volumes, status } = this.last;
+    const failed = status.alarms.flatMap(({ kind, volume }) => (kind === 'volume_failed' ? (volume ?? []) : []));
+    const without = failed.filter((name) => !hasClients(name) || !volumes.some((one) => one.name === name));
+    for (let attempt = 0; !this.isStopping; attempt++) {
+      try {
+        const cache = attempt % 2 === 0 ? wanted.cache : config.cache;
+        return await this.open({ ...config, cache }, { occasion, without });
+      } catch (error) {
+        if (attempt === 0) continue;
+        const message = `Requests are waiting, since the cache cannot be opened again: ${messageOf(error)}`;
+        if (attempt === 1) this.around.log.error({ alarm: 'cache_failed' }, message);
+        this.last.status = { ...status, alarms: [{ kind: 'cache_failed', message }] };
+        await sleep(RETRY_EVERY_MS);
+      }
+    }
+  }
+}

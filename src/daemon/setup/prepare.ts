@@ -1,0 +1,40 @@
+import { existsSync, mkdirSync } from 'node:fs';
+import type { Log } from '../../base/log.js';
+import type { Config } from '../../config/schema.js';
+import { isEphemeralId } from './cache-id.js';
+import { DirtyEphemeralCache, peekHeader, prepareEphemeral } from './ephemeral.js';
+import { mappingPath, requireMapping, storedCacheId } from './mapping-file.js';
+import { intendReplacement, isReplacing, settleReplacement } from './replacement.js';
+import { lockState } from './state-lock.js';
+
+/** Why the cache is opened. A 'reload' follows at once on its closing by the same process. */
+export type Occasion = 'start' | 'reload' | 'command';
+
+/** Returns the function that unlocks. */
+export function lockCache(config: Config): Promise<() => void> {
+  if (config.cache.ephemeral) mkdirSync(config.stateDir, { recursive: true, mode: 0o700 });
+  else if (!isReplacing(config)) requireMapping(config);
+  return lockState(config.stateDir);
+}
+
+/** An ephemeral cache's id promises that it holds no dirty data, so it needs another before it may hold any. */
+async function endEphemeral(config: Config, log: Log): Promise<Config> {
+  const cacheId = (await peekHeader(config))?.cacheId;
+  if (cacheId === undefined || !isEphemeralId(cacheId) || cacheId !== (await storedCacheId(config))) return config;
+  await intendReplacement(config, config.cache.path, cacheId);
+  return settleReplacement(config, log);
+}
+
+/**
+ * Formats the cache where that is due and loses nothing. The caller holds the lock.
+ * Returns the configuration with the path of the cache that is in force.
+ */
+export async function prepareCache(wanted: Config, occasion: Occasion, log: Log): Promise<Config> {
+  const config = await settleReplacement(wanted, log);
+  if (!config.cache.ephemeral) return existsSync(mappingPath(config)) ? endEphemeral(config, log) : config;
+  await prepareEphemeral(config, occasion === 'reload', log).catch((error) => {
+    // `drain` and `discard` are the ways out.
+    if (!(error instanceof DirtyEphemeralCache && occasion === 'command')) throw error;
+  });
+  return config;
+}

@@ -1,0 +1,180 @@
+import { randomFillSync } from 'node:crypto';
+import { readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { beforeEach, expect, onTestFinished, test } from 'vitest';
+import { silentLog } from '../../../src/base/log.js';
+import { Random } from '../../../src/base/random.js';
+import { MIB } from '../../../src/base/units.js';
+import { loadConfig } from '../../../src/config/load.js';
+import { openCache } from '../../../src/daemon/setup/open-cache.js';
+import { NbdClient } from '../../../src/devices/nbd/client.js';
+import { negotiate } from '../../../src/devices/nbd/negotiate.js';
+import { parseNbdUri } from '../../../src/devices/nbd/uri.js';
+import { ControlClient } from '../../../src/protocols/control/client.js';
+import { Command } from '../../../src/protocols/nbd/protocol.js';
+import { needs } from '../../support/tools.js';
+import { BLOCK, bytesAt, formatted, liveStatus, refused, SOME, verify, withDirtyData, write } from '../scenario.js';
+
+beforeEach((context) => needs(context, 'qemu-io'));
+
+/** KILL_STRIDE=1 tries every step. */
+const STRIDE = Number(process.env.KILL_STRIDE ?? 4);
+
+const section = (name) => ({ name, path: `${name}.img` });
+const reload = (daemon) => new ControlClient(daemon.stateDir).call('POST', '/v1/reload');
+
+async function connect(daemon, name = 'data') {
+  const { wire, info } = await negotiate(parseNbdUri(daemon.uri(name)), 60_000);
+  const client = new NbdClient(wire, info, 120_000, () => {});
+  onTestFinished(() => client.close());
+  const send = (command) => (offsetBytes, payload) =>
+    client.send({ command, offsetBytes, lengthBytes: payload.length, payload });
+  return { info, read: send(Command.READ), write: send(Command.WRITE), close: () => client.close() };
+}
+
+/** Writes and reads back on one connection, which cannot reconnect. Resolves with a function that ends and checks it. */
+async function startLoad(daemon) {
+  const client = await connect(daemon);
+  const [lanes, blocks] = [4, 256];
+  const expected = Buffer.alloc(lanes * blocks * BLOCK);
+  let isOver = false;
+  const running = Promise.all(
+    Array.from({ length: lanes }, async (_, lane) => {
+      const [random, found] = [new Random(lane), Buffer.alloc(BLOCK)];
+      const pick = () => (lane * blocks + random.below(blocks)) * BLOCK;
+      while (!isOver) {
+        const [to, from] = [pick(), pick()];
+        await client.write(16 * MIB + to, randomFillSync(expected.subarray(to, to + BLOCK)));
+        await client.read(16 * MIB + from, found);
+        if (!found.equals(expected.subarray(from, from + BLOCK))) throw new Error(`wrong data at ${from}`);
+        await new Promise((resolve) => setTimeout(resolve, 2));
+      }
+    }),
+  );
+  running.catch(() => {});
+  return async () => {
+    isOver = true;
+    await running;
+    await daemon.run('drain');
+    expect(
+      readFileSync(daemon.volumePath())
+        .subarray(16 * MIB, 16 * MIB + expected.length)
+        .equals(expected),
+    ).toBe(true);
+  };
+}
+
+test('volumes are added, grown, removed and taken back under load', async () => {
+  const daemon = await formatted({ volumes: { data: 64 * MIB, late: 64 * MIB } });
+  await daemon.start();
+  await write(daemon.uri('late'), 5);
+  await daemon.stop();
+  renameSync(daemon.volumePath('late'), daemon.path('away.img'));
+  await daemon.start();
+  const endLoad = await startLoad(daemon);
+  expect(await reload(daemon)).toEqual({ applied: [], needs_restart: [] });
+
+  // Another disk in its place is turned away, and the other volumes carry on.
+  writeFileSync(daemon.volumePath('late'), Buffer.alloc(64 * MIB, 1));
+  await refused(daemon, ['reload'], /different disk.*served as before/s);
+  renameSync(daemon.path('away.img'), daemon.volumePath('late'));
+  expect((await reload(daemon)).changes).toEqual(['Took back volume "late".']);
+  await verify(daemon.uri('late'), 5);
+  expect((await liveStatus(daemon)).alarms).toEqual([]);
+
+  daemon.configure({ volume: ['data', 'late', 'new'].map(section) });
+  await refused(daemon, ['reload'], /Volume "new" is not available/);
+  writeFileSync(daemon.volumePath('new'), Buffer.alloc(16 * MIB, 3));
+  expect(await daemon.run('reload')).toBe('Applied: volume.\nAdded volume "new".\n');
+  await verify(daemon.uri('new'), 3);
+
+  const early = await connect(daemon);
+  truncateSync(daemon.volumePath(), 96 * MIB);
+  expect((await reload(daemon)).changes).toEqual(['Volume "data" has grown to 96 MiB.']);
+  await write(daemon.uri(), 4, [95 * MIB]);
+  // A client from before may use the new room, as the kernel's does once it is told.
+  await early.write(94 * MIB, Buffer.alloc(BLOCK));
+
+  const user = await connect(daemon, 'late');
+  daemon.configure({ volume: ['data', 'new'].map(section) });
+  await refused(daemon, ['reload'], /a client is connected.*detach late/s);
+  user.close();
+  await write(daemon.uri('late'), 6);
+  await refused(daemon, ['reload'], /writes that have not reached it.*drain late/s);
+  await daemon.run('drain', 'late');
+  expect((await reload(daemon)).changes).toEqual(['Removed volume "late".']);
+  expect(bytesAt(daemon.volumePath('late'))).toEqual([6, 6, 6, 6]);
+  expect((await liveStatus(daemon)).volumes.map(({ name }) => name)).toEqual(['data', 'new']);
+  await endLoad();
+  expect(bytesAt(daemon.volumePath(), [95 * MIB])).toEqual([4]);
+});
+
+test('the SSD is replaced and resized under load', async () => {
+  const daemon = await withDirtyData();
+  const endLoad = await startLoad(daemon);
+  const blocksOf = async () => (await liveStatus(daemon)).capacity_blocks;
+  const before = await blocksOf();
+  writeFileSync(daemon.path('taken.img'), Buffer.alloc(16 * MIB, 1));
+  daemon.configure({ cache: { path: 'taken.img' } });
+  await refused(daemon, ['reload'], /taken.img holds data/);
+
+  daemon.configure({ cache: { path: 'new.img', size: '32MiB' } });
+  expect(await daemon.run('reload')).toMatch(/Formatted .*new.img as a cache of 31.9 MiB/);
+  rmSync(daemon.path('ssd.img'));
+  expect(await liveStatus(daemon)).toMatchObject({
+    mode: 'write-back',
+    cache_path: daemon.path('new.img'),
+    alarms: [],
+  });
+  expect(await blocksOf()).toBeGreaterThan(2 * before);
+
+  daemon.configure({ cache: { size: '8MiB' } });
+  await reload(daemon);
+  expect(statSync(daemon.path('new.img')).size).toBe(8 * MIB);
+  await verify(daemon.uri(), 7);
+  await endLoad();
+});
+
+test('a reload that would have to reopen a volume that is out of reach changes nothing', async () => {
+  const daemon = await withDirtyData();
+  renameSync(daemon.volumePath(), daemon.path('moved.img'));
+  daemon.configure({ cache: { dirty_limit: '50%' } });
+  expect((await reload(daemon)).applied).toEqual(['cache.dirty_limit']);
+  daemon.configure({ cache: { size: '8MiB' } });
+  await refused(daemon, ['reload'], /open volume "data" again/);
+  await verify(daemon.uri(), 7);
+});
+
+test.for([
+  ['replaced', { path: 'new.img', size: '8MiB' }],
+  ['resized', { size: '8MiB' }],
+])(
+  'a daemon killed at any step while its SSD is %s leaves the old cache or the new',
+  { timeout: 600_000 },
+  async ([, cache]) => {
+    const found = [];
+    for (let step = 1, isDone = false; !isDone; step += STRIDE) {
+      const daemon = await formatted();
+      const NODE_OPTIONS = `--import=${new URL('../die-at-step.mjs', import.meta.url)}`;
+      await daemon.start({
+        env: { NODE_OPTIONS, DIE_AT_STEP: String(step), DIE_AFTER: daemon.path('state/replacement.json') },
+      });
+      await write(daemon.uri(), 7);
+      const before = await connect(daemon);
+      daemon.configure({ cache });
+      isDone = await reload(daemon).then(Boolean, () => false);
+      await daemon.kill();
+
+      const opened = await openCache(loadConfig(daemon.configPath), { log: silentLog });
+      onTestFinished(() => opened.close());
+      await opened.start();
+      const block = Buffer.alloc(BLOCK);
+      await opened.engine.volume(0).read(SOME[0], block);
+      expect(block[0]).toBe(7);
+      expect(opened.alarms()).toEqual([]);
+      expect(opened.lineages.advertised('data')).toBe(before.info.description);
+      found.push(opened.engine.status().capacityBlocks * BLOCK > 8 * MIB ? 'old' : 'new');
+      await opened.close();
+    }
+    expect(found.filter((state, index) => state !== found[index - 1])).toEqual(['old', 'new']);
+  },
+);
