@@ -1,4 +1,5 @@
 import { compressionRatio } from '../../base/codec.js';
+import type { CountersBySource } from '../../cache/read/ahead/sources.js';
 import type { DeviceCounters } from '../../cache/types.js';
 import type { Config } from '../../config/schema.js';
 import type { OpenCache } from '../setup/open-cache.js';
@@ -7,6 +8,7 @@ import {
   deviceReport,
   type IoReport,
   NO_FIGURES,
+  type ReadAheadReport,
   type StatusReport,
   totalFigures,
   type VolumeReport,
@@ -21,6 +23,19 @@ function ioReport(ioPath: IoPath | undefined, counters: DeviceCounters | undefin
   };
 }
 
+function readAheadReport(counters: CountersBySource, blockBytes: number): Record<string, ReadAheadReport> {
+  return Object.fromEntries(
+    Object.entries(counters).map(([source, { fetchedBlocks, usedBlocks, wastedBlocks }]) => [
+      source,
+      {
+        fetched_bytes: fetchedBlocks * blockBytes,
+        used_bytes: usedBlocks * blockBytes,
+        wasted_bytes: wastedBlocks * blockBytes,
+      },
+    ]),
+  );
+}
+
 export function liveStatus(config: Config, cache: OpenCache, state: StatusReport['state']): StatusReport {
   const engine = cache.engine.status();
   const volumes = cache.volumes.records.all().map(({ id, name, sizeBytes }): VolumeReport => {
@@ -32,6 +47,7 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
       path: configured?.path ?? null,
       size_bytes: sizeBytes,
       read_only: configured?.readOnly ?? false,
+      ...(status && { read_ahead: readAheadReport(status.readAhead, engine.blockBytes) }),
       ...(status ? volumeFigures(status) : { ...NO_FIGURES, cached_blocks: absentBlocks, dirty_blocks: absentBlocks }),
       ...ioReport(cache.volumes.open.find((volume) => volume.id === id)?.ioPath, status?.device),
     };

@@ -32,12 +32,20 @@ export interface IoReport {
   readonly device: DeviceReport | null;
 }
 
+export interface ReadAheadReport {
+  readonly fetched_bytes: number;
+  readonly used_bytes: number;
+  readonly wasted_bytes: number;
+}
+
 export interface VolumeReport extends Figures, IoReport {
   readonly name: string;
   /** Null for a volume that has left the configuration. */
   readonly path: string | null;
   readonly size_bytes: number;
   readonly read_only: boolean;
+  /** By source, while the volume is open. */
+  readonly read_ahead?: Readonly<Record<string, ReadAheadReport>>;
 }
 
 /** Only `status` and `doctor` find the further kinds, as they need a look at the host or no daemon. */
