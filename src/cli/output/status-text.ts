@@ -1,5 +1,12 @@
 import { formatDuration, formatSize } from '../../base/units.js';
-import type { AlarmReport, Figures, IoReport, StatusReport } from '../../daemon/status/status-report.js';
+import { READ_AHEAD_SOURCES } from '../../cache/read/ahead/sources.js';
+import type {
+  AlarmReport,
+  Figures,
+  IoReport,
+  ReadAheadReport,
+  StatusReport,
+} from '../../daemon/status/status-report.js';
 import type { HostStatus } from '../../host/status/host-status.js';
 import { formatCount } from './status-line.js';
 import { formatTable } from './terminal.js';
@@ -73,6 +80,18 @@ function headline({ state, pid, uptime_ms, alarms, warnings }: HostStatus): stri
   return `${activity}. No alarms${warnings.length > 0 ? ', but see the warnings' : ''}.`;
 }
 
+/** A row for each source that has read anything. */
+function readAheadRows({ volumes }: StatusReport): string[][] {
+  const rows = READ_AHEAD_SOURCES.flatMap((source) => {
+    const total = (field: keyof ReadAheadReport): number =>
+      volumes.reduce((sum, volume) => sum + (volume.read_ahead?.[source]?.[field] ?? 0), 0);
+    const fetched = total('fetched_bytes');
+    const outcome = `${percent(total('used_bytes'), fetched)} used, ${percent(total('wasted_bytes'), fetched)} wasted`;
+    return fetched === 0 ? [] : [`${source}: ${formatSize(fetched)}, ${outcome}`];
+  });
+  return rows.map((text, index) => [index === 0 ? 'Ahead' : '', text]);
+}
+
 function summaryRows(report: StatusReport, size: (blocks: number) => string): string[][] {
   const { capacity_blocks: capacity, cached_blocks: cached, dirty_blocks: dirty } = report;
   const used = report.stored_bytes / report.block_bytes;
@@ -98,6 +117,7 @@ function summaryRows(report: StatusReport, size: (blocks: number) => string): st
   return [
     ...rows,
     ['Reads', reads === 0 ? 'none yet' : `${hitRatio(report)} hits of ${formatCount(reads)} (${tiers})`],
+    ...readAheadRows(report),
     ['RAM', `${size(report.ram_blocks)} of ${size(report.ram_capacity_blocks)}`],
     ['SSD', `${formatSize(report.ssd_written_bytes)} written since the start${wearLimit} (${ioPath(report)})`],
   ];
