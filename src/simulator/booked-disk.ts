@@ -1,6 +1,6 @@
 import type { BlockDevice } from '../base/block-device.js';
 import type { Clock } from '../base/clock.js';
-import { MIB, SECTOR_BYTES } from '../base/units.js';
+import { MIB } from '../base/units.js';
 import { ModelledArray } from '../devices/model/modelled-array.js';
 import { ModelledDisk } from '../devices/model/modelled-disk.js';
 import type { Run } from './run.js';
@@ -46,6 +46,10 @@ export function bookedVolume(run: Run, volume: number, clock: Clock): BlockDevic
     clock,
     sizeBytes,
     onMemberRequest: (request) =>
-      run.ledger.member(volume, run.hints.within(volume, request.causeBytes, SECTOR_BYTES).objectId, request),
+      run.ledger.member(
+        volume,
+        run.hints.within(volume, request.cause.offsetBytes, request.cause.lengthBytes).objectId,
+        request,
+      ),
   });
 }

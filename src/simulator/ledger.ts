@@ -63,7 +63,7 @@ export class Ledger {
   }
 
   /** Prices a request to one of a volume's disks, which serves its requests in the order they arrive. */
-  member(volume: number, objectId: number, request: Omit<MemberRequest, 'causeBytes'>): void {
+  member(volume: number, objectId: number, request: Omit<MemberRequest, 'cause'>): void {
     const { disk, offsetBytes, lengthBytes, isWrite } = request;
     const { model, result } = this;
     const gapBytes = offsetBytes - this.headsBytes[volume][disk];

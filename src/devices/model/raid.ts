@@ -18,8 +18,8 @@ export interface MemberRequest {
   readonly offsetBytes: number;
   lengthBytes: number;
   readonly isWrite: boolean;
-  /** An address of the array for whose sake it is made. */
-  readonly causeBytes: number;
+  /** The array's request for whose sake it is made. */
+  readonly cause: Range;
 }
 
 /** The part of a request that lies in one chunk. */
@@ -28,7 +28,7 @@ interface Piece {
   readonly column: number;
   readonly fromBytes: number;
   readonly toBytes: number;
-  readonly causeBytes: number;
+  readonly cause: Range;
 }
 
 /** In the order of each disk, with neighbours joined as the block layer would. */
@@ -126,20 +126,20 @@ export class RaidLayout {
     return 2 * column + last.mirror;
   }
 
-  private request({ stripe, fromBytes, toBytes, causeBytes }: Piece, disk: number, isWrite: boolean): MemberRequest {
+  private request({ stripe, fromBytes, toBytes, cause }: Piece, disk: number, isWrite: boolean): MemberRequest {
     const offsetBytes = stripe * this.raid.chunkBytes + fromBytes;
-    return { disk, offsetBytes, lengthBytes: toBytes - fromBytes, isWrite, causeBytes };
+    return { disk, offsetBytes, lengthBytes: toBytes - fromBytes, isWrite, cause };
   }
 
-  private piecesOf({ offsetBytes, lengthBytes }: Range): Piece[] {
+  private piecesOf(cause: Range): Piece[] {
+    const { offsetBytes, lengthBytes } = cause;
     const { chunkBytes, dataDisks } = this.stripes;
     const endBytes = offsetBytes + lengthBytes;
     const pieces: Piece[] = [];
     for (let chunk = Math.floor(offsetBytes / chunkBytes); chunk * chunkBytes < endBytes; chunk++) {
       const fromBytes = Math.max(0, offsetBytes - chunk * chunkBytes);
       const toBytes = Math.min(chunkBytes, endBytes - chunk * chunkBytes);
-      const causeBytes = chunk * chunkBytes + fromBytes;
-      pieces.push({ stripe: Math.floor(chunk / dataDisks), column: chunk % dataDisks, fromBytes, toBytes, causeBytes });
+      pieces.push({ stripe: Math.floor(chunk / dataDisks), column: chunk % dataDisks, fromBytes, toBytes, cause });
     }
     return pieces;
   }
