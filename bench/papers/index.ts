@@ -1,9 +1,22 @@
 import { type Benchmark, type Row, type Session, within } from '../harness/benchmark.js';
+import { atropos } from './atropos.js';
 import { gd2lAndCac } from './gd2l-cac.js';
+import { lachesis } from './lachesis.js';
+import { multiMapPaper } from './multimap.js';
+import { reordering } from './reordering.js';
+import { treePlacement } from './tree-placement.js';
 import { writeHints } from './write-hints.js';
 
 /** One for each paper. A contender whose name starts with "published" is the paper's own figure. */
-const PAPERS: ((session: Session) => Promise<Row[]>)[] = [gd2lAndCac, writeHints];
+const PAPERS: ((session: Session) => Promise<Row[]>)[] = [
+  gd2lAndCac,
+  writeHints,
+  lachesis,
+  reordering,
+  atropos,
+  multiMapPaper,
+  treePlacement,
+];
 
 export const papers: Benchmark = {
   name: 'papers',
