@@ -69,6 +69,6 @@ test('an index built in ranges finds and removes exactly their entries', () => {
   for (let entry = 1; entry < keys.length; entry += 3) index.addRange(entry, Math.min(entry + 2, keys.length));
   for (let entry = 1; entry < keys.length; entry += 3) index.remove(entry);
   expect(Array.from(keys, (key) => index.find(key))).toEqual(
-    Array.from(flags, (flag, entry) => (flag > 1 ? entry : -1)),
+    Array.from(keys, (_, entry) => (entry % 3 === 2 ? entry : -1)),
   );
 });
