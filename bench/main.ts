@@ -19,6 +19,7 @@ import { ramHits, ssdHits, writes } from './hits.js';
 import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
 import { papers } from './papers/index.js';
+import { refill } from './refill.js';
 import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
 import { soak } from './soak.js';
 import { writeHints } from './write-hints.js';
@@ -44,6 +45,7 @@ const BENCHMARKS: Benchmark[] = [
   advice,
   adviceSpeed,
   papers,
+  refill,
   soak,
 ];
 

@@ -30,6 +30,9 @@ import type {
 import { balanceCosts } from './volume/costs.js';
 import { VolumeInspector } from './volume/inspector.js';
 import type { VolumeState } from './volume/volume-state.js';
+import { drawHotMap } from './warmth/draw.js';
+import type { HotMap } from './warmth/hot-map.js';
+import { Refill } from './warmth/refill.js';
 import { Writer } from './write/writer.js';
 import { WriteLimit } from './write-limit.js';
 
@@ -43,6 +46,7 @@ export async function openEngine(options: EngineOptions): Promise<Engine> {
 
 class CacheEngine implements Engine {
   private readonly scheduler: Scheduler;
+  private readonly fetcher: Fetcher;
   private readonly maintenance: Maintenance;
   private readonly ahead: ReadAhead;
   private readonly writeLimit: WriteLimit;
@@ -67,6 +71,7 @@ class CacheEngine implements Engine {
     );
     const admitter = new Admitter(parts, this.writeLimit);
     const fetcher = new Fetcher(parts, admitter);
+    this.fetcher = fetcher;
     this.scheduler = new Scheduler(parts);
     this.maintenance = new Maintenance(parts, fetcher);
     this.ahead = new ReadAhead(parts, fetcher, options);
@@ -155,6 +160,18 @@ class CacheEngine implements Engine {
 
   footprint(volumeId: number, range: ByteRange): Promise<Footprint> {
     return this.operate(() => this.maintenance.footprint(this.volumeById(volumeId), range));
+  }
+
+  hotMap(): Promise<HotMap> {
+    return this.operate(() => drawHotMap(this.parts));
+  }
+
+  refill(map: HotMap): Promise<void> {
+    return this.operate(() => new Refill(this.parts, this.fetcher, map).run());
+  }
+
+  relearn(lessons: Float32Array): void {
+    this.parts.residency.policy.relearn?.(lessons);
   }
 
   refreshPins(): Promise<void> {

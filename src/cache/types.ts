@@ -10,6 +10,7 @@ import type { IoCosts, PolicyContext, RamPolicy, SsdPolicy } from '../policies/p
 import type { CountersBySource } from './read/ahead/sources.js';
 import type { PageAccess, Scout } from './read/ahead/trail.js';
 import type { Share } from './shares/partitioned.js';
+import type { HotMap } from './warmth/hot-map.js';
 
 export const MODES = ['write-through', 'write-back', 'write-around', 'pass-through'] as const;
 export type Mode = (typeof MODES)[number];
@@ -284,6 +285,12 @@ export interface Engine {
   /** Reads a range into the SSD, yielding to clients. */
   warm(volumeId: number, range: ByteRange): Promise<void>;
   footprint(volumeId: number, range: ByteRange): Promise<Footprint>;
+  /** What is cached and what the policy has learnt, for a later cache to start from. */
+  hotMap(): Promise<HotMap>;
+  /** Reads what a map lists into the room that is free, yielding to clients. */
+  refill(map: HotMap): Promise<void>;
+  /** Gives the policy the `lessons` of one of its kind. */
+  relearn(lessons: Float32Array): void;
   /** Applies the current hints' pins to what is cached already. */
   refreshPins(): Promise<void>;
   /** Merged and sorted. */

@@ -89,6 +89,18 @@ export class Hybrid implements SsdPolicy {
     this.appraiser.left(entry, false);
   }
 
+  worthOf(entry: number): number {
+    return this.appraiser.entryWorthMs(entry);
+  }
+
+  lessons(): Float32Array {
+    return this.appraiser.model.save();
+  }
+
+  relearn(lessons: Float32Array): void {
+    this.appraiser.model.restore(lessons);
+  }
+
   /** As much of the miss's extent as promises to pay, and the next pages if reads tend to run on. */
   fetchAround(access: Access): BlockRange | undefined {
     const { blockBytes } = this.context;

@@ -92,6 +92,12 @@ export interface SsdPolicy {
    * what the policy refuses of the part after the miss waits in RAM.
    */
   fetchAround?(access: Access): BlockRange | undefined;
+  /** Ranks a held entry among the others: a new SSD gets the higher ones back first. */
+  worthOf?(entry: number): number;
+  /** What it has learnt that holds whatever is cached. It is kept across restarts. */
+  lessons?(): Float32Array;
+  /** Takes `lessons` back. It ignores any that it cannot have made. */
+  relearn?(lessons: Float32Array): void;
 }
 
 /** Decides which blocks the RAM tier keeps. Frames are numbered from 0. */

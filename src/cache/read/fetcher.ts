@@ -64,7 +64,7 @@ export class Fetcher {
   }
 
   /** Reads a range into the SSD whatever the policy thinks of it. */
-  async warm(volume: VolumeState, key: number, endKey: number): Promise<void> {
+  async warm(volume: VolumeState, key: number, endKey: number, isKept?: (key: number) => boolean): Promise<void> {
     const [first, end] = trimmed((it) => this.isCached(volume, it), key, endKey, endKey, key);
     if (first >= end) return;
     let stored: Promise<void> | undefined;
@@ -73,7 +73,7 @@ export class Fetcher {
       stored = this.admitter.insist(
         volume,
         access,
-        (it) => fetched.isFresh(it),
+        (it) => fetched.isFresh(it) && isKept?.(it) !== false,
         (it) => fetched.view(it),
       );
     });

@@ -10,6 +10,7 @@ import { routeOperations } from '../routes/operation-routes.js';
 import { type OpenCache, type OpenOptions, openCache } from '../setup/open-cache.js';
 import { liveStatus } from '../status/live-status.js';
 import type { Daemon } from '../types.js';
+import { WarmthKeeper } from '../warmth/keep-warm.js';
 
 /** What outlasts each opening of the cache. */
 export type Surroundings = Pick<Daemon, 'log' | 'hints' | 'control' | 'reload' | 'stop'>;
@@ -21,6 +22,7 @@ export interface Opening {
   readonly daemon: Daemon;
   /** Applies the keys that change while the cache is open. */
   configure(config: Config): Promise<void>;
+  saveHotMap(): Promise<void>;
   stopFeatures(): Promise<void>;
 }
 
@@ -70,6 +72,8 @@ export function openWithFeatures(around: Surroundings, config: Config, options: 
       stop: () => around.stop(),
     };
     await plugIn(daemon, cache, damage);
+    const warmth = new WarmthKeeper(daemon, cache);
+    await warmth.start();
     return {
       cache,
       daemon,
@@ -78,6 +82,7 @@ export function openWithFeatures(around: Surroundings, config: Config, options: 
         cache.engine.configure(reloaded.cache.settings);
         for (const listener of reloadListeners) await listener(reloaded);
       },
+      saveHotMap: () => warmth.save(),
       stopFeatures: () => features.run(),
     };
   });

@@ -98,11 +98,12 @@ export class ServedCache {
     hasClients: HasClients,
     progress?: Progress,
   ): Promise<void> {
-    const { cache, daemon } = this.current;
+    const { cache, daemon, saveHotMap } = this.current;
     try {
       if (needsFormat) {
         await intendReplacement(wanted, cache.path, cache.id);
         await drainForGood(cache.engine, progress);
+        await saveHotMap();
       }
       await withinLimit(quiesce(cache.engine, this.exports.passages(hasClients), needsFormat)).catch((error) => {
         throw new UserError(

@@ -44,6 +44,7 @@ export class Appraiser {
   /** By entry; zero for one that the policy does not hold. */
   readonly histories: Int32Array;
   readonly sampler: EntrySampler;
+  readonly model: SavingModel;
   readonly extentBlocks: number;
   /** The worth that a small share of the cached blocks falls below. */
   modestWorthMs = 1;
@@ -51,7 +52,6 @@ export class Appraiser {
   hasRoom = true;
   private readonly ghosts: Ghosts;
   private readonly surroundings: Surroundings;
-  private readonly model: SavingModel;
   private readonly seekMs = new Float64Array(MAX_VOLUMES).fill(NOMINAL_SEEK_MS);
   private readonly random = new Random(3);
   private readonly studiedShare: number;

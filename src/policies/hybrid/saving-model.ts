@@ -113,6 +113,26 @@ export class SavingModel {
     this.adjust(-odds / (1 + odds));
   }
 
+  /** The factors and then their evidence. Owners are left out, since each run numbers its objects anew. */
+  save(): Float32Array {
+    const saved = new Float32Array(2 * BY_OWNER);
+    saved.set(this.factors.subarray(0, BY_OWNER));
+    saved.set(this.evidence.subarray(0, BY_OWNER), BY_OWNER);
+    return saved;
+  }
+
+  restore(saved: Float32Array): void {
+    const [factors, evidence] = [saved.subarray(0, BY_OWNER), saved.subarray(BY_OWNER)];
+    const isSound =
+      evidence.length === BY_OWNER &&
+      factors.every((factor) => factor >= 1 / MAX_FACTOR && factor <= MAX_FACTOR) &&
+      evidence.every((amount) => amount >= 0 && amount <= MAX_EVIDENCE);
+    if (!isSound) return;
+    this.factors.set(factors);
+    this.evidence.set(evidence);
+    this.curveExpiries.fill(0);
+  }
+
   private rate(key: number, history: number): number {
     this.locateHistory(history, this.locate(key, history));
     return this.product(0, TABLES);

@@ -11,6 +11,7 @@ import { negotiate } from '../../../src/devices/nbd/negotiate.js';
 import { parseNbdUri } from '../../../src/devices/nbd/uri.js';
 import { ControlClient } from '../../../src/protocols/control/client.js';
 import { Command } from '../../../src/protocols/nbd/protocol.js';
+import { eventually } from '../../support/run.js';
 import { needs } from '../../support/tools.js';
 import { BLOCK, bytesAt, formatted, liveStatus, refused, SOME, verify, withDirtyData, write } from '../scenario.js';
 
@@ -108,7 +109,7 @@ test('volumes are added, grown, removed and taken back under load', async () => 
   expect(bytesAt(daemon.volumePath(), [95 * MIB])).toEqual([4]);
 });
 
-test('the SSD is replaced and resized under load', async () => {
+test('the SSD is replaced and resized under load, and refilled', async () => {
   const daemon = await withDirtyData();
   const endLoad = await startLoad(daemon);
   const blocksOf = async () => (await liveStatus(daemon)).capacity_blocks;
@@ -126,6 +127,7 @@ test('the SSD is replaced and resized under load', async () => {
     alarms: [],
   });
   expect(await blocksOf()).toBeGreaterThan(2 * before);
+  await eventually('the refill', () => daemon.log.includes('refilled the cache'));
 
   daemon.configure({ cache: { size: '8MiB' } });
   await reload(daemon);
