@@ -7,6 +7,7 @@ import type {
   ReadAheadReport,
   StatusReport,
 } from '../../daemon/status/status-report.js';
+import { describeStripes } from '../../daemon/status/stripes-report.js';
 import type { HostStatus } from '../../host/status/host-status.js';
 import { formatCount } from './status-line.js';
 import { formatTable } from './terminal.js';
@@ -141,6 +142,9 @@ export function formatStatus(report: HostStatus): string {
     ...report.warnings.map(({ message, remedy }) => `WARNING: ${message}\n  ${remedy}`),
     formatTable(summaryRows(report, size), 2),
     formatTable([['VOLUME', 'PATH', 'ATTACHED', 'MOUNTED', 'SIZE', 'CACHED', 'DIRTY', 'HITS'], ...volumes], 4),
+    report.volumes
+      .flatMap(({ name, stripes }) => (stripes ? `Volume ${name} ${describeStripes(stripes)}.` : []))
+      .join('\n'),
     notesOn(report)
       .map((note) => `Note: ${note}`)
       .join('\n'),

@@ -11,9 +11,11 @@ import { describeVolume, findChange } from '../identity/volume-identity.js';
 import type { VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
 import { CLEAN_BLOCKS_DIFFER, VolumeWatch } from '../identity/volume-watch.js';
 import type { PendingRequests } from '../status/pending-requests.js';
+import type { KnownStripes } from '../status/stripes-report.js';
 import { obstacleOf } from './obstacles.js';
 import { type IoPath, openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
 import { chooseSectorBytes, recordedSectorBytes } from './sector-size.js';
+import { findStripes } from './volume-stripes.js';
 import { type VolumeTraits, volumeWarnings } from './volume-traits.js';
 
 /** Each costs a seek at every start. */
@@ -25,6 +27,7 @@ export interface OpenVolume extends VolumeParts {
   readonly config: VolumeConfig;
   readonly device: SampledDevice;
   readonly ioPath: IoPath;
+  readonly stripes?: KnownStripes;
   readonly traits: VolumeTraits;
   readonly watch: VolumeWatch;
   /** It has never been sampled at this size. */
@@ -195,6 +198,7 @@ export class VolumeSet {
       name: config.name,
       config,
       costs,
+      stripes: await findStripes(this.config, config),
       ioPath,
       traits,
       watch,

@@ -14,6 +14,7 @@ import {
   type VolumeReport,
   volumeFigures,
 } from './status-report.js';
+import { stripesReport } from './stripes-report.js';
 
 function ioReport(ioPath: IoPath | undefined, counters: DeviceCounters | undefined): IoReport {
   return {
@@ -41,15 +42,17 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
   const volumes = cache.volumes.records.all().map(({ id, name, sizeBytes }): VolumeReport => {
     const configured = config.volumes.find((volume) => volume.name === name);
     const status = engine.volumes.find((volume) => volume.id === id);
+    const open = cache.volumes.open.find((volume) => volume.id === id);
     const absentBlocks = engine.absentDirtyBlocks.get(id) ?? 0;
     return {
       name,
       path: configured?.path ?? null,
       size_bytes: sizeBytes,
       read_only: configured?.readOnly ?? false,
+      stripes: open?.stripes ? stripesReport(open.stripes) : null,
       ...(status && { read_ahead: readAheadReport(status.readAhead, engine.blockBytes) }),
       ...(status ? volumeFigures(status) : { ...NO_FIGURES, cached_blocks: absentBlocks, dirty_blocks: absentBlocks }),
-      ...ioReport(cache.volumes.open.find((volume) => volume.id === id)?.ioPath, status?.device),
+      ...ioReport(open?.ioPath, status?.device),
     };
   });
   return {

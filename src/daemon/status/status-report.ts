@@ -1,5 +1,6 @@
 import type { UserError, Warning } from '../../base/errors.js';
 import type { Alarm, DeviceCounters, Mode, Settings, VolumeStatus, WriteLimitStatus } from '../../cache/types.js';
+import type { StripesReport } from './stripes-report.js';
 
 export interface DeviceReport {
   readonly reads: number;
@@ -44,6 +45,8 @@ export interface VolumeReport extends Figures, IoReport {
   readonly path: string | null;
   readonly size_bytes: number;
   readonly read_only: boolean;
+  /** Null if none are known, or the volume is not open. */
+  readonly stripes: StripesReport | null;
   /** By source, while the volume is open. */
   readonly read_ahead?: Readonly<Record<string, ReadAheadReport>>;
 }

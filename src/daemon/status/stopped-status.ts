@@ -34,6 +34,7 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
       path: configured?.path ?? null,
       size_bytes: sizeBytes,
       read_only: configured?.readOnly ?? false,
+      stripes: null,
       ...NO_FIGURES,
       cached_blocks: cachedBlocks,
       dirty_blocks: dirtyBlocks,

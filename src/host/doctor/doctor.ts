@@ -3,6 +3,7 @@ import { formatSize } from '../../base/units.js';
 import { geometryFor, HEADER_BYTES } from '../../config/geometry.js';
 import { loadConfig } from '../../config/load.js';
 import type { Config } from '../../config/schema.js';
+import { BLOCK_SIZES } from '../../config/schema.js';
 import { mappingPath } from '../../daemon/setup/mapping-file.js';
 import { checkSqliteLoads } from '../../daemon/setup/state-lock.js';
 import type { StatusReport } from '../../daemon/status/status-report.js';
@@ -92,7 +93,8 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
     const geometry = await geometryOf(config, status);
     await add('cache', checkCache(config));
     await add('state folder', checkStateFolder(config, geometry?.slots ?? 0));
-    for (const volume of config.volumes) await add(`volume ${volume.name}`, checkVolume(config, volume, status));
+    for (const volume of config.volumes)
+      await add(`volume ${volume.name}`, checkVolume(config, volume, geometry?.blockBytes ?? BLOCK_SIZES[0], status));
     await add('devices', checkDevicesUnused(config));
     if (geometry) await add('memory', checkRoomInMemory(config, geometry, isRunning));
     await add('network', checkListeners(config, isRunning));

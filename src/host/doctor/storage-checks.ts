@@ -11,6 +11,7 @@ import { contentOf, STORAGE_REMEDY } from '../attach/content.js';
 import { ok, problem, type Verdict, warning } from './finding.js';
 import { bootMountPoints } from './fstab.js';
 import { isFleetingName, type Place, placeOf, spinningDisk } from './place.js';
+import { checkStripes } from './stripe-checks.js';
 
 const LEAST_STATE_BYTES = 64 * MIB;
 /** Room for the mapping, a second copy during a checkpoint, and the journal. */
@@ -79,6 +80,7 @@ export function* checkStateFolder(config: Config, blocks: number): Generator<Ver
 export async function* checkVolume(
   config: Config,
   volume: VolumeConfig,
+  blockBytes: number,
   status?: StatusReport,
 ): AsyncGenerator<Verdict> {
   const { path } = volume;
@@ -88,6 +90,7 @@ export async function* checkVolume(
     const open = status?.volumes.find(({ name, io_path }) => name === volume.name && io_path !== null);
     const opened = open ? undefined : await withCleanup((cleanup) => openVolume(volume, cleanup));
     yield ok(`${path} offers ${formatSize(open?.size_bytes ?? opened?.device.sizeBytes ?? 0)}.`);
+    yield* checkStripes(config, volume, blockBytes, { running: open?.stripes });
     // A status brings these along.
     for (const { message, remedy } of opened && !status ? durabilityWarnings(volume, opened.traits) : []) {
       yield warning(message, remedy);
@@ -95,6 +98,7 @@ export async function* checkVolume(
     return;
   }
   yield* inspectDevice(volume, volume.readOnly);
+  yield* checkStripes(config, volume, blockBytes, {});
   if (/^\/dev\/disk\/by-(uuid|label)\//.test(path)) {
     yield warning(
       `Once the volume is attached, ${path} may lead to the attached device, and the daemon could not restart.`,
