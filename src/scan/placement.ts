@@ -26,13 +26,14 @@ export function isWorthMoving(here: Cost, there: Cost, leastShare: number): bool
 /** The paper's 30% would let a scan stay where it takes 43% longer. */
 const LEAST_SAVING = 0.1;
 const WINDOW_MS = 1000;
-/** Short, so that a bad start is soon left. */
-const FIRST_WINDOW_MS = 200;
+/** A filter runs several times slower until its engine has been compiled, so the start is not judged. */
+const WARM_UP_MS = 500;
 const STEP_MS = 200;
-const SMALLEST_STEP_BYTES = 64 * KIB;
-export const LARGEST_STEP_BYTES = 4 * MIB;
-/** Trying the other place takes about this share of the time. */
-const TRIAL_SHARE = 0.04;
+const SMALLEST_STEP_BYTES = 256 * KIB;
+const LARGEST_STEP_BYTES = 4 * MIB;
+/** A trial takes at most this share of a window's pages. Those that lose cost about that share of the time. */
+const TRIAL_PAGES_SHARE = 1 / 8;
+const TRIAL_TIME_SHARE = 0.04;
 const LONGEST_WAIT_MS = 30_000;
 
 export interface Step {
@@ -46,9 +47,10 @@ interface Sample extends Cost {
 
 const NOTHING: Sample = { bytes: 0, diskMs: 0, linkMs: 0, filterMs: 0 };
 
-function bytesIn(durationMs: number, { bytes, linkMs, filterMs }: Sample): number {
-  const affordable = bytes === 0 ? 0 : (bytes * durationMs) / (linkMs + filterMs);
-  return Math.round(Math.min(Math.max(affordable, SMALLEST_STEP_BYTES), LARGEST_STEP_BYTES));
+/** What takes a step's time at the costs of a sample. */
+function stepBytes({ bytes, linkMs, filterMs }: Sample, mostBytes = LARGEST_STEP_BYTES): number {
+  const affordable = bytes === 0 ? 0 : (bytes * STEP_MS) / (linkMs + filterMs);
+  return Math.round(Math.max(Math.min(affordable, mostBytes, LARGEST_STEP_BYTES), SMALLEST_STEP_BYTES));
 }
 
 /** Chooses each step's place. After each window it tries the other place with a few pages, and moves if that pays. */
@@ -56,10 +58,10 @@ export class Placer {
   moves = 0;
   private place: Place = 'daemon';
   private window = NOTHING;
-  private windowMs = FIRST_WINDOW_MS;
+  private windowMs = WARM_UP_MS;
   private readonly latest: Record<Place, Sample> = { daemon: NOTHING, command: NOTHING };
   /** Time to spend here before the next trial. */
-  private waitMs = 0;
+  private waitMs = 2 * WARM_UP_MS;
   /** What the place that was just left had cost, until a window here has shown whether the move was right. */
   private left: Sample | undefined;
   private regretMs = 2 * WINDOW_MS;
@@ -68,9 +70,9 @@ export class Placer {
   constructor(private readonly fixed?: Place) {}
 
   next(): Step {
-    if (this.fixed) return { place: this.fixed, mostBytes: bytesIn(STEP_MS, this.latest[this.fixed]) };
-    const place = this.isTrialDue ? this.other : this.place;
-    return { place, mostBytes: bytesIn(this.isTrialDue ? TRIAL_SHARE * WINDOW_MS : STEP_MS, this.latest[place]) };
+    const place = this.fixed ?? (this.isTrialDue ? this.other : this.place);
+    const mostBytes = this.isTrialDue ? this.window.bytes * TRIAL_PAGES_SHARE : undefined;
+    return { place, mostBytes: stepBytes(this.latest[place], mostBytes) };
   }
 
   /** Reports what the step from `next` cost. */
@@ -112,7 +114,8 @@ export class Placer {
 
   private judgeTrial(trial: Sample): void {
     this.isTrialDue = false;
-    this.waitMs = Math.min((trial.linkMs + trial.filterMs) / TRIAL_SHARE - WINDOW_MS, LONGEST_WAIT_MS);
+    const lostMs = trial.linkMs + trial.filterMs - (trial.bytes * elapsedMs(this.window)) / this.window.bytes;
+    this.waitMs = Math.min(lostMs / TRIAL_TIME_SHARE, LONGEST_WAIT_MS);
     this.windowMs = WINDOW_MS;
     if (this.savesBy(trial, LEAST_SAVING)) this.move(this.window);
     this.window = NOTHING;

@@ -49,7 +49,7 @@ test.each([
   ['a busy host', () => busyHost],
   [
     'a busy host that is quick for a few pages',
-    (_, bytes) => (bytes < MIB / 4 ? { ...busyHost, daemon: 9 } : busyHost),
+    (_, bytes) => (bytes <= MIB / 2 ? { ...busyHost, daemon: 9 } : busyHost),
   ],
   [
     'a slow link that lets a burst through',
@@ -57,6 +57,10 @@ test.each([
   ],
 ])('with %s, placement comes within 25% of the better fixed place', (_, world) => {
   expect(overBest(world)).toBeLessThan(1.25);
+});
+
+test('a slow start beside the daemon does not send the pages over a slower link', () => {
+  expect(scan((doneBytes) => ({ link: 50, daemon: doneBytes < MIB ? 400 : 20, command: 20 })).moves).toBe(0);
 });
 
 test('the filter moves when things change in mid-scan, and beats both fixed places', () => {

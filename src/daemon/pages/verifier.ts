@@ -29,7 +29,7 @@ export class Verifier {
   constructor(private readonly parts: VerifierParts) {}
 
   async verify(options: VerificationOptions, signal: AbortSignal): Promise<VerifyReport> {
-    while (this.running?.isScheduled) await this.stop();
+    while (this.running?.isScheduled || this.running?.stop.signal.aborted) await this.stop();
     if (this.running) throw new UserError('Another `thermocline verify` is running.', 'Wait for it to end.');
     return this.start(false, options, signal);
   }
