@@ -22,6 +22,7 @@ import { papers } from './papers/index.js';
 import { refill } from './refill.js';
 import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
 import { soak } from './soak.js';
+import { placement, verify } from './verify.js';
 import { writeHints } from './write-hints.js';
 
 const BENCHMARKS: Benchmark[] = [
@@ -46,6 +47,8 @@ const BENCHMARKS: Benchmark[] = [
   adviceSpeed,
   papers,
   refill,
+  verify,
+  placement,
   soak,
 ];
 
