@@ -1,6 +1,6 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { MIB } from '../../src/base/units.js';
-import { SSD_POLICIES } from '../../src/policies/registry.js';
+import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 import { filled, PAGE, withEngine } from './rig.js';
 
 test.each(Object.keys(SSD_POLICIES))('no commit waits for the volume when %s is full', (name) =>
@@ -15,6 +15,20 @@ test.each(Object.keys(SSD_POLICIES))('no commit waits for the volume when %s is 
     expect(tiers).toEqual(new Set(['ssd']));
   }),
 );
+
+test.each([
+  ['lru', true],
+  ['gd2l', false],
+])('after copies into RAM have gone unread, %s takes the next: %s', (name, isCopied) => {
+  const create = RAM_POLICIES[name];
+  vi.spyOn(RAM_POLICIES, 'gd2l').mockImplementationOnce(create);
+  return withEngine({ memoryBytes: 4 * PAGE }, async (rig) => {
+    for (let page = 0; page < 10; page++) await rig.write(page * 3 * PAGE, 1);
+    for (let page = 0; page < 10; page++) await rig.read(page * 3 * PAGE);
+    await rig.read(27 * PAGE);
+    expect(rig.status().ramHits > 0).toBe(isCopied);
+  });
+});
 
 test('a write that the policy does not want leaves once it is clean', () => {
   const createSsdPolicy = (context) => Object.assign(SSD_POLICIES.lru(context), { admit: () => false });

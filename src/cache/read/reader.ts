@@ -194,7 +194,8 @@ export class Reader {
   private promote(piece: Piece, into: Uint8Array, versions: readonly Version[]): void {
     const { table, ram, ssd } = this.parts;
     if (!this.admitter.isOpen || versions.length === 0) return;
-    if (ram.isFull && (piece.sequential || !this.promotions.allows(versions.length))) return;
+    const isRationed = ram.isFull && ram.policy.isCostAware;
+    if (piece.sequential ? ram.isFull : isRationed && !this.promotions.allows(versions.length)) return;
     for (const version of versions) {
       if (version.gaps !== NO_GAPS || !table.isCurrent(version)) continue;
       this.admitter.keepInRam(piece.volume, version.key, ssd.device.blocksOf(into, version.positionBytes, 1), false);
