@@ -21,11 +21,14 @@ export class Tac implements SsdPolicy {
   private readonly regions: Temperatures;
   private epoch = 0;
 
-  constructor(private readonly context: PolicyContext) {
+  constructor(
+    private readonly context: PolicyContext,
+    regionPages = REGION_PAGES,
+  ) {
     this.heap = new IndexHeap(context.entries);
     this.regions = new Temperatures(
       Math.max(MIN_REGIONS, Math.ceil(context.capacity)),
-      REGION_PAGES * Math.ceil(LEAST_PAGE_BYTES / context.blockBytes),
+      regionPages * Math.ceil(LEAST_PAGE_BYTES / context.blockBytes),
     );
   }
 

@@ -20,7 +20,7 @@ function runUncached(run: Run): void {
   }
 }
 
-function runBare(run: Run): void {
+export function runBare(run: Run): void {
   const cache = new BareCache(run);
   for (const batch of run.batches()) for (const request of batch) cache.serve(request, run.issue(request));
   cache.drain();
