@@ -22,7 +22,7 @@ export interface MappedPage {
   readonly ranges: readonly VolumeRange[];
 }
 
-export function sourceOf(space: PageSpace, file: string): PageSource {
+function sourceOf(space: PageSpace, file: string): PageSource {
   const { object, format, pageBytes, checksum, tablespaceId, unreadable } = space;
   return { object, file, format, pageBytes, checksum, tablespaceId, unreadable };
 }

@@ -1,5 +1,5 @@
 /** `torn`: its two ends are of different versions. `misplaced`: sound, but another page. */
-export const PAGE_FAULTS = ['checksum', 'torn', 'misplaced'] as const;
+const PAGE_FAULTS = ['checksum', 'torn', 'misplaced'] as const;
 export type PageFault = (typeof PAGE_FAULTS)[number];
 
 /** Why a page can be called neither good nor bad. */

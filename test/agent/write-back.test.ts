@@ -1,0 +1,35 @@
+import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { extentsOf } from '../../src/agent/files.js';
+import { serveWriteBacks } from '../../src/agent/write-back.js';
+import { KIB, MIB } from '../../src/base/units.js';
+import { WriteBacks } from '../../src/daemon/pages/write-backs.js';
+import { MOUNT_NEEDS, mountImage } from '../support/mount.js';
+import { needs, scratchFolder } from '../support/tools.js';
+
+test('the agent has the kernel write out a page of its own file, and leaves other files alone', async (context) => {
+  needs(context, ...MOUNT_NEEDS);
+  const image = join(scratchFolder(), 'disk.img');
+  writeFileSync(image, '');
+  truncateSync(image, 16 * MIB);
+  const path = join((await mountImage(image, `${image}.mount`, { format: 'ext4' })).folder, 'table');
+  writeFileSync(path, Buffer.alloc(64 * KIB, 'old'), { flush: true });
+  const newer = Buffer.alloc(64 * KIB, 'new');
+  writeFileSync(path, newer, { flag: 'r+' });
+
+  const { extents } = extentsOf(path);
+  const page = { volume: 'data', offset_bytes: extents[0].physicalBytes + 8 * KIB, length_bytes: 8 * KIB };
+  const writeBacks = new WriteBacks();
+  const ids = [path, '/not/tracked'].map((file) => writeBacks.ask({ file, ...page }));
+  const call = async (_method, _route, { done }) => {
+    writeBacks.close(done);
+    return writeBacks.list();
+  };
+  const file = { extents, place: { volume: 'data', startBytes: 0 } };
+  await serveWriteBacks({ call }, (wanted) => (wanted === path ? file : undefined));
+
+  expect(ids.map((id) => writeBacks.isOpen(id))).toEqual([false, true]);
+  const onDisk = readFileSync(image).subarray(page.offset_bytes, page.offset_bytes + 8 * KIB);
+  expect(onDisk.equals(newer.subarray(8 * KIB, 16 * KIB))).toBe(true);
+});
