@@ -23,6 +23,7 @@ import {
 } from './fields.js';
 import { checkVolumeNames, hintsSection, ruleSections } from './hints-section.js';
 import { nbdSection } from './nbd-section.js';
+import { raidKey } from './raid-key.js';
 
 export const SMALLEST_CACHE_BYTES = 4 * MIB;
 export const BLOCK_SIZES = [4, 8, 16, 32, 64].map((kib) => kib * KIB);
@@ -113,6 +114,7 @@ function volumeSection(folder: string) {
       [512, 4 * KIB].find((bytes) => bytes === parseSize(String(value))),
     ).optional(),
     profile: profile.optional(),
+    raid: raidKey.optional(),
   }).transform(({ read_only, assume_durable, sector_size, ...volume }) => ({
     ...volume,
     tag: tagIn(volume.path),

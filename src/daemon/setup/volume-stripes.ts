@@ -10,10 +10,12 @@ import type { KnownStripes } from '../status/stripes-report.js';
 /** From the surest source that has any. A wrong boundary does harm, so none is guessed. */
 export async function findStripes(
   config: Config,
-  { path, profile }: VolumeConfig,
+  { path, raid, profile }: VolumeConfig,
   preferredBlockBytes = 0,
 ): Promise<KnownStripes | undefined> {
+  if (raid === 'none') return undefined;
   const { startBytes, md, stated } = kernelArrayOf(path);
+  if (raid) return { source: 'config', ...stripesOf(raid, raid.offsetBytes ?? startBytes) };
   if (md) return { source: 'md', ...md };
   const described = profile === undefined ? undefined : await readProfile(profile, dirname(config.file));
   // A preset is some array, not this one.

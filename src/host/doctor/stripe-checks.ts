@@ -3,6 +3,7 @@ import { formatSize } from '../../base/units.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { findStripes } from '../../daemon/setup/volume-stripes.js';
 import { describeStripes, type StripesReport, stripesReport } from '../../daemon/status/stripes-report.js';
+import { kernelArrayOf } from '../../devices/stripes.js';
 import { ok, type Verdict, warning } from './finding.js';
 
 /** `running` is what a daemon that has the volume open found. */
@@ -14,9 +15,17 @@ export async function* checkStripes(
 ): AsyncGenerator<Verdict> {
   const stripes = await findStripes(config, volume, known.preferredBlockBytes);
   const report = stripes ? stripesReport(stripes) : known.running?.source === 'nbd' && known.running;
-  if (!report) return;
-  yield ok(`It ${describeStripes(report)}.`);
+  if (!report) {
+    if (volume.raid !== 'none') yield ok('No stripes are known. If it lies on RAID 0, 5, 6 or 10, set volume.raid.');
+    return;
+  }
+  const unknownParity = report.parity_disks === null ? ' If it lies on RAID 5 or 6, set volume.raid.' : '';
+  yield ok(`It ${describeStripes(report)}.${unknownParity}`);
   if (!stripes) return;
+  const { md } = kernelArrayOf(volume.path);
+  if (md && (Object.keys(md) as (keyof typeof md)[]).some((key) => md[key] !== stripes[key])) {
+    yield warning(`But it ${describeStripes(stripesReport({ ...md, source: 'md' }))}.`, 'Leave volume.raid out.');
+  }
   if (stripes.parityDisks > 0 && (stripes.offsetBytes % blockBytes !== 0 || stripeBytes(stripes) % blockBytes !== 0)) {
     yield warning(
       `The cache's blocks of ${formatSize(blockBytes)} straddle its stripes, so none can be completed.`,
