@@ -5,15 +5,14 @@ import type { Advice } from '../src/advisor/report/report.js';
 import { packagePath } from '../src/base/package-path.js';
 import { Random } from '../src/base/random.js';
 import { formatSize, GIB, KIB, MIB } from '../src/base/units.js';
-import { recordTrace } from '../src/daemon/recording/record.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
-import { eventually, runTool } from '../test/support/run.js';
+import { runTool } from '../test/support/run.js';
 import { type Benchmark, inTurns, type Row, type Session, samplesOf, within } from './harness/benchmark.js';
 import { startChild } from './harness/child.js';
 import { BenchDaemon } from './harness/daemon.js';
-import { nbdUri } from './harness/fio.js';
 import { sparseImage } from './harness/images.js';
+import { startModelledVolume, startRecording } from './harness/modelled-volume.js';
 import { EXPORT } from './harness/peers.js';
 
 const CLI = packagePath('dist/cli.js');
@@ -63,35 +62,23 @@ function runDatabase(outer: Session, daemon: BenchDaemon, sections: object): Pro
 /** Runs the database through a cold daemon on a modelled disk, drains it, and returns the disk's busy seconds. */
 function hddSeconds(outer: Session, template: string, toml: string, tracePath?: string): Promise<number> {
   return within(outer, async (session) => {
-    const { folder, cleanup } = session;
-    const [image, socket, report] = ['data.img', 'hdd.sock', 'busy-ms'].map((name) => join(folder, name));
-    await runTool('cp', ['--sparse=auto', template, image]);
-    const serve = [`--import=${packagePath('bench/harness/register.js')}`, packagePath('bench/advice-disk.ts')];
-    const disk = await startChild(cleanup, [process.execPath, ...serve, image, socket, EXPORT, report], socket);
+    const disk = await startModelledVolume(session, template);
 
     const daemon = new BenchDaemon(session, {
       cacheBytes: 0,
       ramBytes: 0,
-      volumes: { [EXPORT]: nbdUri(socket, EXPORT) },
+      volumes: { [EXPORT]: disk.uri },
     });
     const sections = parse(toml.replace('/path/to/ssd', daemon.cachePath));
     daemon.configure(sections);
     await (await daemon.init()).start();
-    const finished = new AbortController();
-    let recording: Promise<unknown> | undefined;
-    if (tracePath) {
-      await new Promise((onProgress, reject) => {
-        recording = recordTrace(daemon.stateDir, tracePath, { signal: finished.signal, onProgress }).catch(reject);
-      });
-    }
+    const stopRecording = tracePath ? await startRecording(daemon.stateDir, tracePath) : undefined;
     await runDatabase(session, daemon, sections).finally(daemon.child.expectRunning);
-    finished.abort();
-    await recording;
+    await stopRecording?.();
     await daemon.drain(EXPORT);
     const { read_hits, read_misses } = await daemon.status();
     session.progress(`${read_hits + read_misses} reads, of which ${read_misses} missed`);
-    disk.signal('SIGUSR2');
-    return eventually("the disk's report", () => Number(readFileSync(report, 'utf8')) / 1000);
+    return disk.busySeconds();
   });
 }
 

@@ -8,6 +8,7 @@ import { native } from '../src/base/native.js';
 import { formatDuration } from '../src/base/units.js';
 import { needs } from '../test/support/tools.js';
 import { advice, adviceSpeed } from './advice.js';
+import { cluster } from './cluster.js';
 import { compression } from './compression.js';
 import { pgbench, sysbench } from './databases.js';
 import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
@@ -19,6 +20,7 @@ import { ramHits, ssdHits, writes } from './hits.js';
 import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
 import { papers } from './papers/index.js';
+import { raid } from './raid.js';
 import { refill } from './refill.js';
 import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
 import { soak } from './soak.js';
@@ -45,6 +47,8 @@ const BENCHMARKS: Benchmark[] = [
   innerLoops,
   advice,
   adviceSpeed,
+  cluster,
+  raid,
   papers,
   refill,
   verify,

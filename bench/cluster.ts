@@ -1,0 +1,118 @@
+import { join } from 'node:path';
+import type { Advice } from '../src/advisor/report/report.js';
+import { GIB, MIB } from '../src/base/units.js';
+import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
+import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
+import { eventually, runTool } from '../test/support/run.js';
+import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
+import { startChild } from './harness/child.js';
+import { startDaemon } from './harness/daemon.js';
+import { sparseImage } from './harness/images.js';
+import { startModelledVolume, startRecording } from './harness/modelled-volume.js';
+import { EXPORT } from './harness/peers.js';
+
+const CACHE_BYTES = 4 * MIB;
+const SETTINGS = { shared_buffers: '1MB', autovacuum: 'off', enable_bitmapscan: 'off', enable_seqscan: 'off' };
+const LOAD = `
+SELECT setseed(0.5);
+CREATE TABLE orders AS
+  SELECT id, (random() * 30000)::int AS customer, repeat(md5(id::text), 6) AS note FROM generate_series(1, 300000) id;
+CREATE INDEX orders_customer ON orders (customer)`;
+/** About 2,500 rows, on four times as many pages as the cache holds. */
+const REPORT = 'SELECT sum(length(note)) FROM orders WHERE customer BETWEEN 1000 AND 1249';
+
+function loadTemplate(outer: Session, image: string): Promise<void> {
+  return within(outer, async ({ folder, cleanup }) => {
+    const mount = await mountImage(await sparseImage(image, GIB), join(folder, 'template'), { format: 'ext4' });
+    cleanup.add(mount.release);
+    const server = await startPostgres(join(mount.folder, 'db'), { settings: { fsync: 'off' } });
+    cleanup.add(server.stop);
+    await server.query(LOAD);
+    await server.query('VACUUM (FREEZE, ANALYZE) orders');
+  });
+}
+
+async function run(session: Session): Promise<Row[]> {
+  const { folder, cleanup, progress } = session;
+  const [template, trace] = [join(folder, 'template.img'), join(folder, 'report.trace')];
+  progress('loading the data');
+  await loadTemplate(session, template);
+  const disk = await startModelledVolume(session, template);
+  const daemon = await startDaemon(session, {
+    cacheBytes: CACHE_BYTES,
+    ramBytes: 2 * MIB,
+    volumes: { [EXPORT]: disk.uri },
+  });
+  const mount = await mountVolume(daemon.socket, EXPORT, join(folder, 'mount'));
+  cleanup.add(mount.release);
+  const server = await startPostgres(join(mount.folder, 'db'), { settings: SETTINGS });
+  cleanup.add(server.stop);
+  const { user, host } = server.connection;
+  daemon.configure({
+    database: [{ data_dir: server.dataFolder, volumes: { [EXPORT]: mount.folder }, user, socket: host }],
+  });
+  await startChild(cleanup, daemon.command('agent'));
+  await eventually('hints', async () => (await daemon.objects()).some(({ kind }) => kind === 'table'));
+
+  const secondsOf = async (work: () => Promise<unknown>): Promise<number> => {
+    const before = await disk.busySeconds();
+    await work();
+    await daemon.drain(EXPORT);
+    return (await disk.busySeconds()) - before;
+  };
+  const twoReports = async (): Promise<void> => {
+    const [{ path }] = await server.query("SELECT pg_relation_filepath('orders') AS path");
+    for (let report = 0; report < 2; report++) {
+      // As after a day's other work, the kernel has forgotten the table.
+      await runTool('dd', [`if=${join(server.dataFolder, path)}`, 'iflag=nocache', 'count=0']);
+      await server.query(REPORT);
+    }
+  };
+  progress('recording four reports');
+  const stopRecording = await startRecording(daemon.stateDir, trace);
+  await secondsOf(twoReports);
+  const before = await secondsOf(twoReports);
+  await stopRecording();
+
+  const [node, ...advise] = daemon.command('advise', trace, '--json', `--budget=${CACHE_BYTES}B`);
+  const { layout }: Advice = JSON.parse(await runTool(node, advise));
+  const [table] = layout.tables;
+  if (!table?.name?.endsWith('.orders')) throw new Error(`advise did not name the table: ${JSON.stringify(layout)}`);
+  progress(`advise names ${table.name}; clustering it`);
+  const rewrite = await secondsOf(async () => {
+    await server.query('CLUSTER orders USING orders_customer');
+    await server.query('CHECKPOINT');
+  });
+  const after = await secondsOf(twoReports);
+  return [
+    {
+      measure: 'Two runs of a PostgreSQL report by an index, on a modelled HDD',
+      unit: 'HDD seconds',
+      samples: {
+        before: [before],
+        'after CLUSTER': [after],
+        saved: [before - after],
+        'predicted saving': [table.saved_hdd_seconds],
+      },
+      comparisons: [
+        { of: 'predicted saving', to: 'saved', atLeast: 0.8 },
+        { of: 'predicted saving', to: 'saved', atMost: 1.2 },
+      ],
+    },
+    {
+      measure: 'The CLUSTER itself',
+      unit: 'HDD seconds',
+      samples: { measured: [rewrite], predicted: [table.rewrite_hdd_seconds] },
+    },
+  ];
+}
+
+export const cluster: Benchmark = {
+  name: 'cluster',
+  summary: 'the saving that advise predicts from reordering a PostgreSQL table, against what CLUSTER gives',
+  needs: [...POSTGRES_NEEDS, ...MOUNT_NEEDS],
+  rounds: 1,
+  seconds: 1,
+  long: true,
+  run,
+};
