@@ -1,6 +1,6 @@
 // One device's I/O queue. JavaScript writes requests into a shared array, one call submits them all, and one
-// callback reports all that have finished. The event loop never touches the device: even io_submit with RWF_NOWAIT
-// waits for a frozen filesystem or a full device queue, and md RAID has ignored failures of writes with that flag.
+// callback reports all that have finished. Whatever could wait for the device runs on threads. That includes
+// io_submit: even with RWF_NOWAIT it waits for a frozen filesystem, or for room in the queue of the disk under a file.
 #include "addon.h"
 
 #include <errno.h>
@@ -16,6 +16,16 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 #include <uv.h>
+
+// ThreadSanitizer cannot see that the kernel finishes a request only after it was submitted.
+#ifdef __SANITIZE_THREAD__
+#include <sanitizer/tsan_interface.h>
+#define GIVE_TO_KERNEL __tsan_release
+#define TAKE_FROM_KERNEL __tsan_acquire
+#else
+#define GIVE_TO_KERNEL (void)
+#define TAKE_FROM_KERNEL (void)
+#endif
 
 // These three mirror src/devices/local/aio-queue.ts.
 #define SLOTS 256
@@ -44,7 +54,7 @@ typedef struct {
 
 struct queue {
   int fd, event_fd, in_flight;
-  bool is_block_device, writes_one_by_one, closing;
+  bool is_block_device, reads_inline, writes_one_by_one, closing;
   aio_context_t context;
   uv_poll_t poll;
   request requests[SLOTS];
@@ -74,7 +84,10 @@ static void finish(queue *q, const request *r, int64_t result) {
 // Returns how many the kernel took, or -errno for the first.
 static int submit_to_kernel(queue *q, request **batch, int count) {
   struct iocb *iocbs[SLOTS];
-  for (int index = 0; index < count; index++) iocbs[index] = &batch[index]->iocb;
+  for (int index = 0; index < count; index++) {
+    iocbs[index] = &batch[index]->iocb;
+    GIVE_TO_KERNEL(batch[index]);
+  }
   int taken = syscall(SYS_io_submit, q->context, (long)count, iocbs);
   return taken < 0 ? -errno : taken;
 }
@@ -142,15 +155,28 @@ static void hand_to_lane(queue *q, int index, request **batch, int count) {
   }
   l->started = true;
   pthread_mutex_lock(&q->mutex);
-  for (int each = 0; each < count; each++) l->waiting[l->count++] = batch[each];
+  for (int each = 0; each < count; each++) {
+    batch[each]->iocb.aio_rw_flags = 0;
+    l->waiting[l->count++] = batch[each];
+  }
   pthread_mutex_unlock(&q->mutex);
   pthread_cond_signal(&l->wake);
+}
+
+// A plain disk does answer EAGAIN where it would wait, which spares its reads the waking of a thread. Writes never
+// get the flag: md RAID has ignored the failures of those that had it.
+static void submit_reads_inline(queue *q, request **batch, int count) {
+  for (int index = 0; index < count; index++) batch[index]->iocb.aio_rw_flags = RWF_NOWAIT;
+  int taken = count ? submit_to_kernel(q, batch, count) : 0;
+  if (taken < 0) taken = 0;
+  hand_to_lane(q, TRANSFER_LANE, batch + taken, count - taken);
 }
 
 static int collect(queue *q) {
   struct io_event events[SLOTS];
   struct timespec no_wait = {0};
-  int count = 0;
+  request *refused[SLOTS];
+  int count = 0, refused_count = 0;
   eventfd_t signals;
   eventfd_read(q->event_fd, &signals);
   int reaped = syscall(SYS_io_getevents, q->context, 0L, (long)SLOTS, events, &no_wait);
@@ -162,7 +188,14 @@ static int collect(queue *q) {
   q->finished_count = 0;
   pthread_mutex_unlock(&q->mutex);
 
-  for (int index = 0; index < reaped; index++) q->completions[count++] = (completion){events[index].data, events[index].res};
+  for (int index = 0; index < reaped; index++) {
+    request *r = &q->requests[events[index].data];
+    TAKE_FROM_KERNEL(r);
+    // Whatever the error, a read that may wait gets the last word.
+    if (events[index].res < 0 && r->iocb.aio_rw_flags) refused[refused_count++] = r;
+    else q->completions[count++] = (completion){events[index].data, events[index].res};
+  }
+  hand_to_lane(q, TRANSFER_LANE, refused, refused_count);
   return count;
 }
 
@@ -219,12 +252,13 @@ static napi_value abandon(napi_env env, queue *q, const char *call, int error) {
 }
 
 napi_value queue_open(napi_env env, napi_callback_info info) {
-  ARGUMENTS(5);
+  ARGUMENTS(6);
   queue *q = calloc(1, sizeof *q);
   if (!q) return throw_errno(env, "calloc", ENOMEM);
   q->env = env;
   q->fd = from_number(env, argv[0]);
   q->writes_one_by_one = from_boolean(env, argv[1]);
+  q->reads_inline = from_boolean(env, argv[5]);
   q->submissions = table_of(env, argv[2], SLOTS * sizeof(submission));
   q->completions = table_of(env, argv[3], SLOTS * sizeof(completion));
 
@@ -262,11 +296,11 @@ napi_value queue_open(napi_env env, napi_callback_info info) {
 napi_value queue_submit(napi_env env, napi_callback_info info) {
   ARGUMENTS(2);
   queue *q;
-  int count = from_number(env, argv[1]), transfer_count = 0;
+  int count = from_number(env, argv[1]), transfer_count = 0, inline_count = 0;
   if (napi_get_value_external(env, argv[0], (void **)&q) != napi_ok || count < 1 || q->in_flight + count > SLOTS) {
     return throw_errno(env, "submit", EINVAL);
   }
-  request *transfers[SLOTS];
+  request *transfers[SLOTS], *inline_reads[SLOTS];
   for (const submission *s = q->submissions; s < q->submissions + count; s++) {
     unsigned slot = (unsigned)s->slot % SLOTS;
     request *r = &q->requests[slot];
@@ -281,12 +315,14 @@ napi_value queue_submit(napi_env env, napi_callback_info info) {
         .aio_flags = IOCB_FLAG_RESFD,
         .aio_resfd = q->event_fd,
     };
-    if (r->operation <= WRITE) transfers[transfer_count++] = r;
+    if (r->operation == READ && q->reads_inline) inline_reads[inline_count++] = r;
+    else if (r->operation <= WRITE) transfers[transfer_count++] = r;
     else hand_to_lane(q, r->operation == SYNC ? SYNC_LANE : RANGE_LANE, &r, 1);
   }
   q->in_flight += count;
   uv_ref((uv_handle_t *)&q->poll);
   hand_to_lane(q, TRANSFER_LANE, transfers, transfer_count);
+  submit_reads_inline(q, inline_reads, inline_count);
   return NULL;
 }
 

@@ -47,6 +47,7 @@ export interface Native {
     submissions: Float64Array,
     completions: Float64Array,
     onCompletions: (count: number) => void,
+    readsInline: boolean,
   ): QueueHandle;
   submit(queue: QueueHandle, count: number): void;
   closeQueue(queue: QueueHandle): void;

@@ -19,6 +19,8 @@ export interface AioOptions {
   readonly fd: number;
   readonly path: string;
   readonly alignmentBytes: number;
+  /** Reads go straight from the event loop where the kernel can take them at once: fastest, but it may reorder. */
+  readonly readsInline: boolean;
   /** Each write finishes before the next starts. */
   readonly writesOneByOne: boolean;
 }
@@ -51,10 +53,9 @@ export class AioQueue implements IoQueue {
     private readonly native: Native,
     private readonly options: AioOptions,
   ) {
-    const { fd, writesOneByOne } = options;
-    this.handle = native.startQueue(fd, writesOneByOne, this.submissions, this.completions, (count) =>
-      this.complete(count),
-    );
+    const { fd, writesOneByOne, readsInline } = options;
+    const complete = (count: number): void => this.complete(count);
+    this.handle = native.startQueue(fd, writesOneByOne, this.submissions, this.completions, complete, readsInline);
   }
 
   transfer(isWrite: boolean, offsetBytes: number, buffer: Uint8Array): Promise<void> {

@@ -5,7 +5,7 @@ import { codeOf, messageOf, UserError } from '../../base/errors.js';
 import { native, nativeProblem } from '../../base/native.js';
 import { KIB, SECTOR_BYTES } from '../../base/units.js';
 import { tryLock } from './file-lock.js';
-import { blockAttribute, loopDevicesOn } from './sysfs.js';
+import { blockAttribute, isPlainDisk, kernelIsAtLeast, loopDevicesOn } from './sysfs.js';
 
 const TMPFS_MAGIC = 0x01021994;
 const FUSE_MAGIC = 0x65735546;
@@ -20,6 +20,8 @@ export interface DeviceFile {
   readonly sectorBytes: number;
   readonly physicalSectorBytes: number;
   readonly onFuse: boolean;
+  /** The kernel refuses a read that it cannot take at once, if asked to. */
+  readonly neverBlocksReads: boolean;
   /** Why it goes through the page cache. Absent with direct I/O. */
   readonly whyBuffered?: string;
 }
@@ -66,6 +68,7 @@ export async function openDeviceFile(path: string, readOnly: boolean, exclusive:
       sizeBytes,
       sectorBytes,
       physicalSectorBytes,
+      neverBlocksReads: !isFile && !whyBuffered && kernelIsAtLeast(6, 3) && isPlainDisk(deviceNumber),
       onFuse: filesystem === FUSE_MAGIC,
       whyBuffered,
     };

@@ -70,6 +70,7 @@ async function openQueue(path: string, file: DeviceFile, keepsOrder: boolean): P
         fd,
         path,
         alignmentBytes: file.sectorBytes,
+        readsInline: !keepsOrder && file.neverBlocksReads,
         // A FUSE server's threads would shuffle a sorted batch.
         writesOneByOne: keepsOrder && file.onFuse,
       });

@@ -1,4 +1,5 @@
 import { type BigIntStats, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { release } from 'node:os';
 
 /** The text of a kernel attribute; undefined if this device or kernel has none. */
 export function readAttribute(path: string): string | undefined {
@@ -44,12 +45,31 @@ export function loopDevicesOn(realPath: string): string[] {
   return entriesOf('/sys/block').filter((name) => readAttribute(`/sys/block/${name}/loop/backing_file`) === realPath);
 }
 
+export function kernelIsAtLeast(major: number, minor: number): boolean {
+  const [ownMajor, ownMinor] = release()
+    .split('.')
+    .map((part) => Number.parseInt(part, 10));
+  return ownMajor > major || (ownMajor === major && ownMinor >= minor);
+}
+
+/** The whole disk that a block device is, or is a partition of. */
+function diskOf(deviceNumber: bigint): { folder: string; name: string } {
+  const own = sysfsFolder(deviceNumber);
+  const folder = readAttribute(`${own}/partition`) ? `${own}/..` : own;
+  return { folder, name: /^DEVNAME=(.*)/m.exec(readAttribute(`${folder}/uevent`) ?? '')?.[1] ?? '' };
+}
+
+/** Not RAID, the device mapper, NBD or NVMe over a network, which may wait in the thread that submits. */
+export function isPlainDisk(deviceNumber: bigint): boolean {
+  const { folder, name } = diskOf(deviceNumber);
+  if (name.startsWith('nvme')) return readAttribute(`${folder}/device/transport`) === 'pcie';
+  return /^(sd|vd|xvd|loop)/.test(name);
+}
+
 /** The kernel takes an NBD server that offers no FLUSH for a disk without a write cache, and drops every sync. */
 export function isNbdWithoutFlush(path: string): boolean {
   const stats = statOrNothing(path);
   if (!stats?.isBlockDevice()) return false;
-  const folder = sysfsFolder(stats.rdev);
-  const disk = readAttribute(`${folder}/partition`) ? `${folder}/..` : folder;
-  const isNbd = /^DEVNAME=nbd\d/m.test(readAttribute(`${disk}/uevent`) ?? '');
-  return isNbd && readAttribute(`${disk}/queue/write_cache`) === 'write through';
+  const { folder, name } = diskOf(stats.rdev);
+  return name.startsWith('nbd') && readAttribute(`${folder}/queue/write_cache`) === 'write through';
 }

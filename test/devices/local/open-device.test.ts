@@ -192,6 +192,32 @@ describe.each(['aio', 'workers'])('on %s', (io) => {
     await Promise.all(stalled);
   });
 
+  test.for(['disk', 'file'])(
+    'a cache %s that hangs with its queue full does not hold up the event loop',
+    async (kind, context) => {
+      needs(context, ...FUSE_NEEDS, ...LOOP_NEEDS, 'mkfs.ext4');
+      const control = join(scratchFolder(), 'pause');
+      const disk = await loopDevice(
+        await fuseFile(dirname(control), ['pause'], `pause-control=${control}`),
+        '--direct-io=on',
+      );
+      const path = kind === 'disk' ? disk : sparseFile(8 * MIB, await mountExt4(disk));
+      const cache = await open(path, { role: 'cache' });
+      await cache.write(0, new Uint8Array(8 * MIB).fill(5));
+      const remote = connect(control);
+      onTestFinished(() => void remote.destroy());
+      remote.write('p');
+      await once(remote, 'data');
+      const blocks = Array.from({ length: 300 }, () => new Uint8Array(4096));
+      const reads = Promise.all(blocks.map((block, index) => cache.read(index * 8192, block)));
+      // Only this thread can end the pause.
+      await new Promise((resolve) => setImmediate(resolve));
+      remote.write('r');
+      await reads;
+      expect(blocks.every((block) => block[4095] === 5)).toBe(true);
+    },
+  );
+
   test("a failing device's errors reach the caller", async (context) => {
     needs(context, ...FUSE_NEEDS);
     const parameters = ['error-pread=EIO', 'error-pwrite=ENOSPC', 'error-rate=1'];
