@@ -20,9 +20,13 @@ export function nbdUri(socket: string, name = ''): string {
   return `nbd+unix:///${name}?socket=${socket}`;
 }
 
+/** `uri` may also be the path of a file, which is then used directly. */
 export function fioCommand(uri: string, job: Job): string[] {
+  const target = uri.startsWith('nbd+')
+    ? { ioengine: 'nbd', uri }
+    : { ioengine: 'libaio', direct: 1, filename: uri.replaceAll(':', '\\:') };
   // A fresh seed for each run, or a cache would see the same requests again.
-  const all = { name: 'bench', ioengine: 'nbd', uri, randseed: ++seed, thread: 1, group_reporting: 1, ...job };
+  const all = { name: 'bench', ...target, randseed: ++seed, thread: 1, group_reporting: 1, ...job };
   return ['fio', '--output-format=json', ...Object.entries(all).map(([name, value]) => `--${name}=${value}`)];
 }
 

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Session } from './benchmark.js';
-import { startChild } from './child.js';
+import { type Child, startChild } from './child.js';
 import { nbdUri } from './fio.js';
 
 type Place = Pick<Session, 'folder' | 'cleanup'>;
@@ -9,13 +9,14 @@ type Place = Pick<Session, 'folder' | 'cleanup'>;
 export interface Server {
   readonly socket: string;
   readonly uri: string;
+  readonly child: Child;
 }
 
 /** Every peer serves this export, as the daemon does. */
 export const EXPORT = 'data';
 
-function serverAt(socket: string): Server {
-  return { socket, uri: nbdUri(socket, EXPORT) };
+function serverAt(socket: string, child: Child): Server {
+  return { socket, uri: nbdUri(socket, EXPORT), child };
 }
 
 /** qemu-nbd with O_DIRECT. Several may share an image, as they take turns. */
@@ -23,20 +24,24 @@ export async function startQemuNbd({ folder, cleanup }: Place, image: string, ai
   const [socket, ready] = [join(folder, `qemu-${aio}.sock`), join(folder, `qemu-${aio}.pid`)];
   const options = `driver=raw,file.driver=file,file.locking=off,file.filename=${image.replaceAll(',', ',,')}`;
   const flags = ['--cache=none', `--aio=${aio}`, '--persistent', '--shared=16', `--export-name=${EXPORT}`];
-  await startChild(
+  const child = await startChild(
     cleanup,
     ['qemu-nbd', ...flags, '-k', socket, `--pid-file=${ready}`, '--image-opts', options],
     ready,
   );
-  return serverAt(socket);
+  return serverAt(socket, child);
 }
 
 /** nbdkit's cache filter, which serves hits from the page cache. */
 export async function startNbdkitCache({ folder, cleanup }: Place, image: string): Promise<Server> {
   const [socket, ready] = [join(folder, 'nbdkit.sock'), join(folder, 'nbdkit.pid')];
   const plugin = ['--filter=cache', 'file', image, 'cache-on-read=true'];
-  await startChild(cleanup, ['nbdkit', '--exit-with-parent', '-U', socket, '-P', ready, ...plugin], ready);
-  return serverAt(socket);
+  const child = await startChild(
+    cleanup,
+    ['nbdkit', '--exit-with-parent', '-U', socket, '-P', ready, ...plugin],
+    ready,
+  );
+  return serverAt(socket, child);
 }
 
 export interface ModelledHdd extends Server {
@@ -50,5 +55,5 @@ export async function startModelledHdd({ folder, cleanup }: Place, image: string
   const [register, script] = ['register.js', 'hdd-server.ts'].map((name) => new URL(name, import.meta.url));
   const command = [process.execPath, `--import=${register}`, fileURLToPath(script), image, socket, EXPORT];
   const child = await startChild(cleanup, command, socket);
-  return { ...serverAt(socket), setDelays: (on) => child.signal(on ? 'SIGUSR2' : 'SIGHUP') };
+  return { ...serverAt(socket, child), setDelays: (on) => child.signal(on ? 'SIGUSR2' : 'SIGHUP') };
 }
