@@ -81,6 +81,7 @@ export class Hybrid implements SsdPolicy {
 
   evict(): number {
     const victim = this.victims.next();
+    this.allowance.noteEviction();
     if (victim >= 0) this.appraiser.left(victim, true);
     return victim;
   }

@@ -241,9 +241,18 @@ describe('writes to the SSD', () => {
     expect(timesLru(1000, 6000, (_, random) => 2 * random.below(200_000))).toBeLessThan(1.4);
   });
 
-  test.each([500, 20_000])('at most twice what LRU does, over %i reads of which a few are neighbours', (steps) => {
-    const keyAt = (step: number, random: Random) => Math.floor(step / 100) * 4096 + 2 * random.below(400);
+  const keyAt = (step: number, random: Random) => Math.floor(step / 100) * 4096 + 2 * random.below(400);
+
+  test.each([1200, 20_000])('at most twice what LRU does, over %i reads of which a few are neighbours', (steps) => {
     expect(timesLru(CAPACITY, steps, keyAt)).toBeLessThan(2.05);
+  });
+
+  test('at most one fill of the cache before LRU would have half filled it', () => {
+    const cache = new PolicyCache('hybrid', CAPACITY);
+    const random = new Random(1);
+    cache.fetchesAround = true;
+    for (let step = 0; step < 400; step++) cache.read(keyAt(step, random), { blocks: 2 });
+    expect(cache.storedBlocks).toBeLessThanOrEqual(CAPACITY);
   });
 });
 

@@ -5,6 +5,8 @@ const WEAR_RATIO = 2;
 const TRIALS_PER_DEMAND = 1 / 4;
 /** Each one that is used lets this many more in. */
 const TRIALS_PER_USE = 16;
+/** Room that has never been used displaces nothing, and is priced that much lower. */
+const TRIALS_PER_USE_WHILE_FILLING = 240;
 /** Some of what is fetched is refused, or overtaken by a write. */
 const UNSTORED_PER_DEMAND = 1;
 /** The accounts cover about this many times the cache's size, so that a quiet month cannot pay for a wasteful day. */
@@ -16,6 +18,8 @@ const CAPACITIES_REMEMBERED = 2;
  * One holds the wear to twice that of a cache that admits every miss and fetches nothing around it. That cache would
  * have written each block that is missed or written here, and each fetched block that is then used.
  * The other lets in only a trickle until such blocks are used.
+ *
+ * An empty cache is worth filling early, which wears it once. So the first account advances that much, to be paid back.
  */
 export class Allowance {
   private demanded = 0;
@@ -23,6 +27,7 @@ export class Allowance {
   private proposed = 0;
   private tried = 0;
   private used = 0;
+  private isFilling = true;
 
   constructor(private readonly context: PolicyContext) {}
 
@@ -30,14 +35,20 @@ export class Allowance {
     const { storedOnDemand, used } = this;
     // A block that was read ahead into RAM is stored without ever being missed.
     const demanded = Math.max(this.demanded, storedOnDemand);
-    const byWear = WEAR_RATIO * (demanded + used) - storedOnDemand;
-    const byProof = demanded * TRIALS_PER_DEMAND + used * TRIALS_PER_USE;
+    const advance = this.isFilling ? this.context.capacity : 0;
+    const byWear = Math.max(WEAR_RATIO * (demanded + used), advance) - storedOnDemand;
+    const byProof =
+      demanded * TRIALS_PER_DEMAND + used * (this.isFilling ? TRIALS_PER_USE_WHILE_FILLING : TRIALS_PER_USE);
     return Math.min(byWear, byProof) - this.tried;
   }
 
   /** Fetching costs the volume's time even if the engine then stores nothing, as under a write limit. */
   get blocksToFetch(): number {
     return this.blocksLeft - Math.max(0, this.proposed - this.tried - this.demanded * UNSTORED_PER_DEMAND);
+  }
+
+  noteEviction(): void {
+    this.isFilling = false;
   }
 
   noteProposed(blocks: number): void {
