@@ -71,6 +71,8 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
       yield* judgeStatus(status);
       // A daemon from before an upgrade still answers, though the next one could not start.
       checkSqliteLoads();
+    } else if (valid.cache.ephemeral) {
+      yield ok('The cache is ephemeral, and is set up when the daemon starts.');
     } else {
       yield warning(
         `There is no mapping in ${valid.stateDir}.`,
