@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { type Cleanup, withCleanup } from '../../base/cleanup.js';
 import { IoError, messageOf, UserError } from '../../base/errors.js';
 import { formatSize, SECTOR_BYTES } from '../../base/units.js';
@@ -66,15 +67,15 @@ async function surveyVolume(
   const { name, path } = volume;
   await profiledCosts(wanted, volume);
   if (!cache.volumes.records.find(name)) {
-    if (isNbdUri(path)) await sizeNow(volume, cleanup).catch(() => withCleanup((own) => openVolume(volume, own)));
-    else await withCleanup((own) => openVolume(volume, own));
+    await withCleanup((own) => openVolume(volume, own));
     return `Added volume "${name}".`;
   }
   const servedBytes = cache.volumes.open.find((one) => one.name === name)?.device.sizeBytes;
   const hasFailed = cache.alarms().some((alarm) => alarm.kind === 'volume_failed' && alarm.volume === name);
-  const now = await sizeNow(volume, cleanup).catch(messageOf);
-  if (servedBytes === undefined || (hasFailed && isIdle))
-    return typeof now === 'number' && now > 0 ? `Took back volume "${name}".` : undefined;
+  const isAway = servedBytes === undefined || (hasFailed && isIdle);
+  // The server of one that is not in use may have room for no more than the one client.
+  const now = await withCleanup((own) => sizeNow(volume, isAway ? own : cleanup)).catch(messageOf);
+  if (isAway) return typeof now === 'number' && now > 0 ? `Took back volume "${name}".` : undefined;
   if (typeof now === 'number' && now >= servedBytes)
     return now > servedBytes ? `Volume "${name}" has grown to ${formatSize(now)}.` : undefined;
   const reason = typeof now === 'number' ? 'it has shrunk' : now.split('\n')[0].replace(/\.$/, '');
@@ -120,6 +121,20 @@ async function surveyCache(wanted: Config, cache: OpenCache, obstacles: UserErro
   }
 }
 
+/** A device that hangs can be neither looked at nor closed. That must not keep a new mode or limit out. */
+export function isAnyDeviceHung(running: Config, wanted: Config, cache: OpenCache): boolean {
+  const hung = cache.alarms().find(({ kind }) => kind.endsWith('_hung'));
+  const devicesOf = ({ volumes, cache: { path, sizeBytes, blockBytes, ephemeral } }: Config): unknown => [
+    volumes,
+    path,
+    sizeBytes,
+    blockBytes,
+    ephemeral,
+  ];
+  if (!hung || isDeepStrictEqual(devicesOf(running), devicesOf(wanted))) return hung !== undefined;
+  throw new UserError(hung.message, 'Nothing was changed: the volumes and the SSD can change only while none hangs.');
+}
+
 /** Looks at the devices, changing nothing, and throws whatever can be foreseen to go wrong. */
 export async function surveyChanges(
   wanted: Config,
@@ -127,7 +142,6 @@ export async function surveyChanges(
   hasClients: (name: string) => boolean,
   cleanup: Cleanup,
 ): Promise<Changes> {
-  await cache.engine.loaded();
   const obstacles: UserError[] = [];
   const told = checkRemovals(wanted, cache, hasClients);
   for (const volume of wanted.volumes) {
@@ -137,6 +151,7 @@ export async function surveyChanges(
   const ssd = await surveyCache(wanted, cache, obstacles);
   told.push(...ssd.told);
   if (told.length === 0) return ssd;
+  await cache.engine.loaded();
   for (const [name, absence] of ssd.needsFormat ? cache.volumes.unavailable : []) {
     if (dirtyBytesOf(cache.engine, cache.volumes.records.find(name)?.id ?? -1) === 0) continue;
     const remedy = 'Nothing was changed. Take the volume back with a reload of its own, then change the cache.';

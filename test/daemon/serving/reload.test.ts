@@ -13,7 +13,18 @@ import { ControlClient } from '../../../src/protocols/control/client.js';
 import { Command } from '../../../src/protocols/nbd/protocol.js';
 import { eventually } from '../../support/run.js';
 import { needs } from '../../support/tools.js';
-import { BLOCK, bytesAt, formatted, liveStatus, refused, SOME, verify, withDirtyData, write } from '../scenario.js';
+import {
+  BLOCK,
+  bytesAt,
+  formatted,
+  liveStatus,
+  nbdkit,
+  refused,
+  SOME,
+  verify,
+  withDirtyData,
+  write,
+} from '../scenario.js';
 
 beforeEach((context) => needs(context, 'qemu-io'));
 
@@ -180,3 +191,26 @@ test.for([
     expect(found.filter((state, index) => state !== found[index - 1])).toEqual(['old', 'new']);
   },
 );
+
+test('a volume is added from a server that takes one client, and while it hangs only settings change', async (context) => {
+  needs(context, 'nbdkit');
+  const daemon = await withDirtyData();
+  writeFileSync(daemon.volumePath('remote'), Buffer.alloc(16 * MIB, 3));
+  const path = await nbdkit(daemon.volumePath('remote'), ['limit'], 'limit=1');
+  daemon.configure({ volume: [section('data'), { name: 'remote', path }] });
+  expect((await reload(daemon)).changes).toEqual(['Added volume "remote".']);
+  await verify(daemon.uri('remote'), 3);
+
+  const server = Number(readFileSync(`${daemon.volumePath('remote')}.pid`, 'utf8'));
+  process.kill(server, 'SIGSTOP');
+  const waiting = (await connect(daemon, 'remote')).read(12 * MIB, Buffer.alloc(BLOCK));
+  await eventually('the alarm', async () =>
+    (await liveStatus(daemon)).alarms.some(({ kind }) => kind === 'volume_hung'),
+  );
+  daemon.configure({ cache: { dirty_limit: '50%' } });
+  expect((await reload(daemon)).applied).toEqual(['cache.dirty_limit']);
+  daemon.configure({ cache: { size: '8MiB' } });
+  await expect(reload(daemon)).rejects.toThrow(/only while none hangs/);
+  process.kill(server, 'SIGCONT');
+  await waiting;
+});
