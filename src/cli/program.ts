@@ -15,6 +15,7 @@ const COMMANDS: Record<string, Record<string, () => Promise<Command>>> = {
     detach: async () => (await import('./commands/detach.js')).detachCommand(),
     reload: async () => (await import('./commands/reload.js')).reloadCommand(),
     drain: async () => (await import('./commands/drain.js')).drainCommand(),
+    freeze: async () => (await import('./commands/freeze.js')).freezeCommand(),
   },
   'Watch:': {
     status: async () => (await import('./commands/status.js')).statusCommand(),

@@ -35,12 +35,12 @@ test('PostgreSQL keeps every commit when the daemon is killed, and starts from t
       pgbenchCommits += commits;
     },
 
-    async check(server) {
+    async check(server, { hasEveryCommit }) {
       const [totals] = await server.query(`SELECT
         (SELECT count(*)::int FROM pgbench_history) AS commits, (SELECT sum(delta) FROM pgbench_history) AS moved,
         (SELECT sum(abalance) FROM pgbench_accounts) AS accounts, (SELECT sum(tbalance) FROM pgbench_tellers) AS tellers,
         (SELECT sum(bbalance) FROM pgbench_branches) AS branches`);
-      expect(totals.commits).toBeGreaterThanOrEqual(pgbenchCommits);
+      if (hasEveryCommit) expect(totals.commits).toBeGreaterThanOrEqual(pgbenchCommits);
       expect(totals).toMatchObject({ accounts: totals.moved, tellers: totals.moved, branches: totals.moved });
       await server.tool('pg_amcheck', ['--install-missing', '--heapallindexed']);
     },

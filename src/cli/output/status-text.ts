@@ -16,6 +16,12 @@ const NEXT_STEP: Partial<Record<AlarmReport['kind'], string>> = {
   cache_failed: 'Reads and writes go to the volumes. Mend or replace the cache device, then restart.',
   mapping_failed: "Check that state_dir's disk works and has free space.",
   volume_failed: 'Its dirty data stays in the cache. Mend the volume, then run `thermocline drain`.',
+  volume_slow: 'Look for a rebuild, throttling or a failing disk.',
+  volume_hung: 'Check the disk and its connection. See docs/recovery.md#a-disk-hangs.',
+  cache_slow: 'Check its health and temperature, and what else uses it.',
+  cache_hung: 'Check the SSD. See docs/recovery.md#a-disk-hangs.',
+  mapping_slow: "Check state_dir's disk, and what else uses it.",
+  mapping_hung: "Check state_dir's disk. See docs/recovery.md#a-disk-hangs.",
   data_lost: '`thermocline lost` lists the ranges.',
   pages_damaged: '`thermocline verify --repair` names them, and mends those that the cache has.',
 };

@@ -6,6 +6,7 @@ import { createMetrics, serveMetrics } from '../metrics/monitoring.js';
 import { DamageRecord } from '../pages/damage.js';
 import { serveVerifyAndScan } from '../pages/serve.js';
 import { routeTraceTap } from '../recording/tap.js';
+import { routeFreeze } from '../routes/freeze-routes.js';
 import { routeOperations } from '../routes/operation-routes.js';
 import { type OpenCache, type OpenOptions, openCache } from '../setup/open-cache.js';
 import { liveStatus } from '../status/live-status.js';
@@ -35,6 +36,7 @@ function logWarnings({ ioPath, volumes }: OpenCache, log: Logger): void {
 /** The features around the engine. Each adds its routes, listeners and steps to stop. */
 async function plugIn(daemon: Daemon, cache: OpenCache, damage: DamageRecord): Promise<void> {
   routeOperations(daemon.control, cache, daemon.log);
+  routeFreeze(daemon, cache);
   await serveHints(daemon);
   serveVerifyAndScan(daemon, damage);
   routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);

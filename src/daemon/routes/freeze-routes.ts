@@ -1,0 +1,69 @@
+import { randomUUID } from 'node:crypto';
+import { z } from 'zod';
+import { systemClock } from '../../base/clock.js';
+import { UserError } from '../../base/errors.js';
+import { volumeNamed } from '../../config/load.js';
+import type { OpenCache } from '../setup/open-cache.js';
+import { namingStalls } from '../status/stalls.js';
+import type { Daemon } from '../types.js';
+import { streamTo } from './operation-routes.js';
+import type { ProgressUpdate } from './operations.js';
+
+const freezeInput = z.strictObject({ volumes: z.array(z.string()).min(1), timeout_ms: z.number().positive() });
+
+/** `frozen` says that the disks are still, and is the word that thaws them. */
+export type FreezeUpdate = ProgressUpdate | { readonly frozen: string };
+
+export interface FreezeResult {
+  readonly held_ms: number;
+}
+
+function idOf({ volumes }: OpenCache, name: string): number {
+  if (volumes.unavailable.has(name)) throw volumes.unavailable.get(name);
+  return volumeNamed(volumes.open, name).id;
+}
+
+/** A freeze succeeds only if the disks were still until its caller thawed them. It ends with the caller, too. */
+export function routeFreeze({ control, log, onStop }: Daemon, cache: OpenCache): void {
+  const stopping = new AbortController();
+  onStop(() => stopping.abort());
+  const thaws = new Map<string, () => void>();
+  control.route('POST', '/v1/thaw', ({ body }) => thaws.get(body(z.strictObject({ frozen: z.string() })).frozen)?.());
+  control.route('POST', '/v1/freeze', async ({ body, send, signal }): Promise<FreezeResult> => {
+    const { volumes, timeout_ms } = body(freezeInput);
+    const ids = [...new Set(volumes)].map((name) => idOf(cache, name));
+    const frozen = randomUUID();
+    const over = new AbortController();
+    const whileFrozen = (): Promise<void> =>
+      new Promise((resolve, reject) => {
+        for (const [ending, problem] of [
+          [signal, 'The caller of the freeze went away.'],
+          [stopping.signal, 'The daemon is stopping, or changing its devices.'],
+        ] as const) {
+          const end = (): void => reject(new UserError(problem, 'Freeze again.'));
+          if (ending.aborted) return end();
+          ending.addEventListener('abort', end, { signal: over.signal });
+        }
+        thaws.set(frozen, resolve);
+        log.info({ volumes }, 'frozen');
+        send({ frozen });
+      });
+    try {
+      const heldMs = await namingStalls(
+        systemClock,
+        cache.volumes.requests,
+        streamTo(send, 'freeze', log),
+        (progress) => cache.engine.freeze(ids, { limitMs: timeout_ms, progress, whileFrozen }),
+      );
+      const result = { held_ms: Math.round(heldMs) };
+      log.info({ volumes, ...result }, 'thawed');
+      return result;
+    } catch (error) {
+      if (error instanceof UserError) log.warn({ volumes, reason: error.problem }, 'a freeze failed; writes go on');
+      throw error;
+    } finally {
+      over.abort();
+      thaws.delete(frozen);
+    }
+  });
+}
