@@ -3,6 +3,7 @@ import { UserError } from '../base/errors.js';
 import { memoryLimitBytes } from '../base/memory-limit.js';
 import { formatSize, MIB } from '../base/units.js';
 import { engineMemoryBytes, mostCachedBlocks } from '../cache/memory.js';
+import { planPartitions, type Share } from '../cache/shares/partitioned.js';
 import type { Geometry } from '../mapping/store.js';
 import { policyMemoryBytes } from '../policies/registry.js';
 
@@ -26,7 +27,8 @@ export interface MemoryPlan {
 
 /** The part of a configuration that bears on memory. */
 interface MemoryChoices {
-  readonly cache: { readonly policy: string };
+  readonly cache: { readonly policy: string; readonly adaptsShares?: boolean };
+  readonly volumes?: readonly { readonly share?: Share }[];
   readonly memory: { readonly sizeBytes?: number };
 }
 
@@ -36,10 +38,12 @@ export function planMemory(config: MemoryChoices, geometry: Geometry, limitBytes
   const defaultBytes = Math.min(LARGEST_DEFAULT_RAM_TIER_BYTES, limitBytes / 16, cacheBytes / 8);
   const ramTierBytes = config.memory.sizeBytes ?? Math.ceil(defaultBytes / MIB) * MIB;
   const { slots } = geometry;
+  const volumes = (config.volumes ?? []).map(({ share }, id) => ({ id, share }));
+  const partitions = Math.max(1, planPartitions(volumes, config.cache.adaptsShares ?? false).length);
   const bytesFor = (blocks: number): number =>
     RUNTIME_BYTES +
     engineMemoryBytes(geometry, blocks, ramTierBytes) +
-    policyMemoryBytes(config.cache.policy, slots, blocks);
+    partitions * policyMemoryBytes(config.cache.policy, slots, blocks);
   const budgetBytes =
     limitBytes < totalmem() ? limitBytes * SHARE_OF_CGROUP : limitBytes * SHARE_OF_MACHINE + ramTierBytes;
   let mostBlocks = mostCachedBlocks(slots);

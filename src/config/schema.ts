@@ -24,6 +24,7 @@ import {
 import { checkVolumeNames, hintsSection, ruleSections } from './hints-section.js';
 import { nbdSection } from './nbd-section.js';
 import { raidKey } from './raid-key.js';
+import { checkShares } from './shares.js';
 
 export const SMALLEST_CACHE_BYTES = 4 * MIB;
 export const BLOCK_SIZES = [4, 8, 16, 32, 64].map((kib) => kib * KIB);
@@ -67,6 +68,7 @@ function cacheSection(folder: string) {
     max_dirty_age: duration.default(DEFAULT_SETTINGS.maxDirtyAgeMs),
     pin_limit: share(0, 90).default(DEFAULT_SETTINGS.pinLimit),
     write_limit: writeLimit.optional(),
+    adaptive_shares: flag.default(false),
     ephemeral: flag.default(false),
   })
     .refine(({ ephemeral, mode }) => !ephemeral || mode !== 'write-back', {
@@ -82,6 +84,7 @@ function cacheSection(folder: string) {
       blockBytes: cache.block_size,
       policy: cache.policy,
       profile: cache.profile,
+      adaptsShares: cache.adaptive_shares,
       ephemeral: cache.ephemeral,
       settings: {
         mode: cache.mode,
@@ -109,15 +112,19 @@ function volumeSection(folder: string) {
       isNbdUri(path) ? withoutLogin(path) : (tagIn(path) ?? resolvePath(folder, path)),
     ),
     read_only: flag.default(false),
+    trim: flag.default(true),
+    min_share: share(0, 90).optional(),
+    max_share: share(1, 100).optional(),
     assume_durable: flag.default(false),
     sector_size: field('Write 512 or 4096.', (value) =>
       [512, 4 * KIB].find((bytes) => bytes === parseSize(String(value))),
     ).optional(),
     profile: profile.optional(),
     raid: raidKey.optional(),
-  }).transform(({ read_only, assume_durable, sector_size, ...volume }) => ({
+  }).transform(({ min_share, max_share, read_only, assume_durable, sector_size, ...volume }) => ({
     ...volume,
     tag: tagIn(volume.path),
+    share: (min_share ?? max_share) === undefined ? undefined : { least: min_share ?? 0, most: max_share ?? 1 },
     readOnly: read_only,
     assumeDurable: assume_durable,
     sectorBytes: sector_size,
@@ -128,6 +135,7 @@ function volumeSections(folder: string) {
   return sections('volume', volumeSection(folder))
     .min(1, 'Add a [[volume]] section, with a name and a path.')
     .max(MAX_VOLUMES, `One cache takes at most ${MAX_VOLUMES} volumes.`)
+    .superRefine(checkShares)
     .superRefine((volumes, context) => {
       for (const key of ['name', 'path'] as const) {
         const repeated = volumes.findIndex((one, index) => volumes.findIndex((v) => v[key] === one[key]) < index);

@@ -25,6 +25,7 @@ const LIVE_KEYS: Keys = {
 const START_KEYS: Keys = {
   state_dir: ({ stateDir }) => stateDir,
   'cache.policy': ({ cache }) => cache.policy,
+  'cache.adaptive_shares': ({ cache }) => cache.adaptsShares,
   'cache.profile': ({ cache }) => cache.profile,
   memory: ({ memory }) => memory,
   volume: ({ volumes }) => volumes,

@@ -53,7 +53,13 @@ export function withEngine(options, body) {
         geometry,
         cacheDevice: ssd,
         store,
-        volumes: ids.map((id) => ({ id, name: `volume${id}`, device: disks[id], stripes: options.stripes })),
+        volumes: ids.map((id) => ({
+          id,
+          name: `volume${id}`,
+          device: disks[id],
+          stripes: options.stripes,
+          share: options.shares?.[id],
+        })),
         settings,
         memoryBytes: options.memoryBytes ?? 0,
         createSsdPolicy: options.createSsdPolicy ?? SSD_POLICIES.lru,
@@ -61,6 +67,8 @@ export function withEngine(options, body) {
         codec: options.codec,
         segmentsBeforeServing: options.segmentsBeforeServing,
         hints: options.hints,
+        adaptsShares: options.adaptsShares,
+        startsColdAfterCrash: options.startsColdAfterCrash,
         pages: options.pages,
         moreScouts: options.moreScouts,
       });

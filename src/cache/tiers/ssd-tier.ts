@@ -106,7 +106,6 @@ export class SsdTier {
     }
     this.table.change(entry, UNLOGGED, 0);
     this.journal.recordDrop(entry);
-    if (volume) volume.lastDropSequence = this.journal.lastSequence;
     this.drops.note(this.table.keys[entry], this.journal.lastSequence);
   }
 

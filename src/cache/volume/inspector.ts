@@ -5,6 +5,7 @@ import { KIB } from '../../base/units.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
 import { forEachSectorRun } from '../sectors.js';
+import { SHARE_OF_SLOW_VOLUME } from '../tuning.js';
 import type { ByteRange, Copy, Inspector, Repair } from '../types.js';
 import { yieldAfter } from '../yielding.js';
 import { type Hold, Mutex } from './range-lock.js';
@@ -94,6 +95,7 @@ export class VolumeInspector implements Inspector {
   private share(): number {
     const { home } = this.volume;
     const nowMs = this.parts.clock.nowMs();
+    if (this.volume.costs.isSlow) return SHARE_OF_SLOW_VOLUME;
     // Writers may be waiting for the cleaner, so its writes count too.
     const { writes } = home.meter.snapshot();
     if (writes !== this.lastWrite.count) this.lastWrite = { count: writes, seenMs: nowMs };

@@ -57,7 +57,6 @@ export class VolumeState {
   };
   /** The newest journal batch that a client's FLUSH must cover. */
   lastWriteSequence = 0;
-  lastDropSequence = 0;
   lastRequestMs: number;
   drains = 0;
 

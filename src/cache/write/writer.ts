@@ -4,11 +4,12 @@ import type { DirtyLimit } from '../cleaning/dirty-limit.js';
 import type { Scheduler } from '../cleaning/scheduler.js';
 import type { Uses } from '../parts.js';
 import type { Piece, Request } from '../requests/piece.js';
-import { hasSectorsBeyond, NO_GAPS } from '../sectors.js';
+import { hasSectorsBeyond } from '../sectors.js';
 import { HELD, PINNED_ENTRY, UNLOGGED } from '../tiers/block-table.js';
 import type { VolumeState } from '../volume/volume-state.js';
 import type { WriteLimit } from '../write-limit.js';
 import { StagedWrite } from './staging.js';
+import { trim } from './trimmer.js';
 
 /** Serves the requests that change a volume. `data` is undefined for zeros. */
 export class Writer {
@@ -51,28 +52,8 @@ export class Writer {
     await parts.ssd.journal.appended(sequence);
   }
 
-  /** Forgets the whole blocks of a dead range, dirty ones too. The volume keeps whatever it had there. */
-  async trim(piece: Piece): Promise<void> {
-    const { ssd, ram, residency, table } = this.parts;
-    const { volume } = piece;
-    const hold = volume.lock(piece.key, piece.blocks);
-    try {
-      await hold.turn;
-      const isDirty = (entry: number): boolean => table.is(entry, DIRTY);
-      const dead = (): number[] =>
-        this.entriesOf(piece).filter((entry) => piece.gapsIn(table.keys[entry] - piece.key) === NO_GAPS);
-      const forget = async (): Promise<void> => {
-        const entries = dead();
-        const losesWrites = entries.some(isDirty);
-        for (const entry of entries) residency.drop(entry);
-        if (losesWrites) volume.lastWriteSequence = ssd.journal.lastSequence;
-        ram.forget(piece.key, piece.key + piece.blocks);
-      };
-      await (table.tallies[volume.id].dirty > 0 && dead().some(isDirty) ? volume.cleaning.run(forget) : forget());
-    } finally {
-      volume.unlock(hold);
-    }
-    await ssd.journal.appended(volume.lastWriteSequence);
+  trim(piece: Piece): Promise<void> {
+    return trim(this.parts, piece);
   }
 
   async flush(volume: VolumeState, request: Request): Promise<void> {
@@ -80,11 +61,7 @@ export class Writer {
     const waitsForVolume = volume.home.hasUnsyncedWrites;
     await Promise.all([ssd.journal.trusted(volume.lastWriteSequence), volume.home.syncClientWrites()]);
     request.usedSsd();
-    if (waitsForVolume) {
-      request.usedVolume(clock.nowMs() - request.issuedMs);
-      // What the sync made clean should be warm after a kill, but the flush does not depend on it.
-      await ssd.journal.appended().catch(() => {});
-    }
+    if (waitsForVolume) request.usedVolume(clock.nowMs() - request.issuedMs);
     if (ssd.journal.isFrozen) await this.scheduler.rescueDoubtful(volume);
   }
 
@@ -183,10 +160,14 @@ export class Writer {
 
   /** The volume's copy may change only once no crash can bring back a clean mapping of it. */
   private async writeOverUnlogged(piece: Piece, data: Uint8Array | undefined): Promise<void> {
-    const { ssd, table } = this.parts;
+    const { ssd, table, settings, clock } = this.parts;
     const { volume } = piece;
     for (const entry of this.entriesOf(piece)) if (!table.is(entry, DIRTY)) ssd.unlog(entry);
-    await ssd.journal.synced(volume.lastDropSequence);
+    if (settings.mode === 'write-through') {
+      const ahead = volume.tails.follow(piece.key, piece.key + piece.blocks, volume.home.syncedMark, clock.nowMs());
+      if (ahead) ssd.unlogAhead(volume, ...ahead);
+    }
+    await ssd.dropped(piece.key, piece.blocks);
     await volume.home.writeThrough(piece.offsetBytes, piece.lengthBytes, data);
   }
 
@@ -196,12 +177,6 @@ export class Writer {
   }
 
   private entriesOf(piece: Piece): number[] {
-    const entries: number[] = [];
-    if (this.parts.table.tallies[piece.volume.id].cached === 0) return entries;
-    for (let key = piece.key; key < piece.key + piece.blocks; key++) {
-      const entry = this.parts.table.find(key);
-      if (entry >= 0) entries.push(entry);
-    }
-    return entries;
+    return this.parts.table.entriesOf(piece.key, piece.key + piece.blocks);
   }
 }

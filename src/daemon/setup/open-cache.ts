@@ -119,6 +119,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       mostBlocks: memory.mostBlocks,
       codec: zstdCodec(),
       createSsdPolicy: SSD_POLICIES[config.cache.policy],
+      adaptsShares: config.cache.adaptsShares,
       createRamPolicy: RAM_POLICIES[config.memory.policy],
       hints,
       startsColdAfterCrash: config.cache.ephemeral,

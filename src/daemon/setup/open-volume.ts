@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { BlockDevice } from '../../base/block-device.js';
 import type { Cleanup } from '../../base/cleanup.js';
@@ -6,8 +6,8 @@ import { IoError, messageOf, UserError } from '../../base/errors.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
 import type { ComebackWatcher } from '../../devices/comeback.js';
-import { openDevice } from '../../devices/local/open-device.js';
-import { isNbdWithoutFlush } from '../../devices/local/sysfs.js';
+import { type DeviceInfo, openDevice } from '../../devices/local/open-device.js';
+import { blockAttribute, isNbdWithoutFlush } from '../../devices/local/sysfs.js';
 import { ioCostsOf } from '../../devices/model/profile.js';
 import { readProfile } from '../../devices/model/profile-file.js';
 import { connectNbdDevice } from '../../devices/nbd/nbd-device.js';
@@ -43,6 +43,14 @@ interface ConnectedVolume {
   readonly traits: VolumeTraits;
 }
 
+/** Worker threads cannot. A disk that says nothing is tried. */
+function canDiscard(path: string, { io, kind }: DeviceInfo): boolean {
+  return (
+    io === 'aio' &&
+    (kind === 'file' || blockAttribute(statSync(path, { bigint: true }).rdev, 'queue/discard_max_bytes') !== 0)
+  );
+}
+
 /** To 'look' is to open it read-only and without a claim, which never gets in a daemon's way. */
 export async function connectVolume(
   volume: VolumeConfig,
@@ -55,7 +63,11 @@ export async function connectVolume(
       throw new VolumeUnavailable(volume, messageOf(error));
     });
     const sectorBytes = device.info.sectorBytes < LARGE_SECTOR_BYTES ? SECTOR_BYTES : LARGE_SECTOR_BYTES;
-    return { device, ioPath: { io: 'nbd', direct: true }, traits: { sectorBytes, canSync: device.info.canSync } };
+    return {
+      device,
+      ioPath: { io: 'nbd', direct: true },
+      traits: { sectorBytes, canSync: device.info.canSync, canTrim: device.info.canTrim },
+    };
   }
   if (!existsSync(volume.path)) throw new VolumeUnavailable(volume, 'there is no such file or device');
   const device = await openDevice(volume.path, { readOnly, exclusive: access === 'use' });
@@ -66,7 +78,7 @@ export async function connectVolume(
   return {
     device: watcher ? new RecheckedDevice(device, watcher) : device,
     ioPath: info,
-    traits: { sectorBytes, canSync: () => canSync },
+    traits: { sectorBytes, canSync: () => canSync, canTrim: canDiscard(volume.path, info) },
   };
 }
 

@@ -201,6 +201,8 @@ export class VolumeSet {
       stripes: await findStripes(this.config, config),
       ioPath,
       traits,
+      trims: config.trim && traits.canTrim,
+      share: config.share,
       watch,
       device: new SampledDevice(home, samples, (taken) => this.records.putSamples(id, taken)),
       needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,

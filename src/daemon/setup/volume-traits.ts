@@ -7,6 +7,7 @@ export interface VolumeTraits {
   readonly sectorBytes: number;
   /** False for an NBD server that offers neither FLUSH nor FUA. A reconnect may change it. */
   canSync(): boolean;
+  readonly canTrim: boolean;
 }
 
 export function durabilityWarnings({ name, readOnly, assumeDurable }: VolumeConfig, traits: VolumeTraits): Warning[] {

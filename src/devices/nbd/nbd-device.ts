@@ -29,6 +29,7 @@ export interface ExportTraits {
   readonly sectorBytes: number;
   /** Whether the server now offers FLUSH or FUA. */
   canSync(): boolean;
+  readonly canTrim: boolean;
 }
 
 const DEFAULT_TIMES: LinkTimes = { timeoutMs: 60_000, connectMs: 10_000 };
@@ -51,7 +52,8 @@ export async function connectNbdDevice(
     await device.close();
     throw new UserError(`${uri} is read-only.`, 'Export it for writing, or give the volume `read_only = true`.');
   }
-  const info = { sectorBytes: device.sectorBytes, canSync: (): boolean => device.canSync };
+  const canTrim = (first.info.flags & ExportFlag.TRIM) !== 0;
+  const info = { sectorBytes: device.sectorBytes, canSync: (): boolean => device.canSync, canTrim };
   return Object.assign(withSmallSectors(device, device.sectorBytes), { info });
 }
 

@@ -1,0 +1,83 @@
+import { expect, test } from 'vitest';
+import { Random } from '../../src/base/random.js';
+import { MIB } from '../../src/base/units.js';
+import { Repartitioner } from '../../src/cache/shares/forney.js';
+import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
+import { SSD_POLICIES } from '../../src/policies/registry.js';
+import { PAGE, withEngine } from './rig.js';
+
+const CACHE = { cacheBytes: 4 * MIB, models: [DEFAULT_HDD, DEFAULT_HDD], settings: { compression: 'off' } };
+/** Far enough apart that no read fetches another. */
+const offsetOf = (page) => page * 32 * PAGE;
+
+test("Forney's case: waits of 10, 30 and 80 move -15, -5 and +20 of 10,000 pages", () => {
+  expect(new Repartitioner().moves([10, 30, 80], 10_000)).toEqual([-15, -5, 20]);
+});
+
+test('a partition gains more and more while it warms, a step while warm, and nothing while cooling or cool', () => {
+  const repartitioner = new Repartitioner();
+  const gains = [80, 85, 90, 90, 85, 95, 60].map((wait) => repartitioner.moves([wait, 100 - wait], 10_000)[0]);
+  expect(gains).toEqual([20, 40, 80, 20, 0, 20, 0]);
+});
+
+/** The first volume's hit ratio, with the neighbour sending this many requests for each of its own. */
+async function hitRatio(rig, random, flood, floodPerRead) {
+  const before = rig.status();
+  for (let read = 0; read < 1000; read++) {
+    await rig.read(offsetOf(Math.floor(random.next() ** 2 * 200)));
+    for (let sent = 0; sent < floodPerRead; sent++) await flood();
+  }
+  return (rig.status().ssdHits - before.ssdHits) / 1000;
+}
+
+function pointsLost(policy, operation, shares) {
+  return withEngine({ ...CACHE, createSsdPolicy: SSD_POLICIES[policy], shares }, async (rig) => {
+    const random = new Random(1);
+    const somewhere = () => offsetOf(random.below(700));
+    const flood = () => (operation === 'reads' ? rig.read(somewhere(), PAGE, 1) : rig.write(somewhere(), 1, PAGE, 1));
+    await hitRatio(rig, random, flood, 0);
+    await hitRatio(rig, random, flood, 0);
+    const alone = await hitRatio(rig, random, flood, 0);
+    return 100 * (alone - (await hitRatio(rig, random, flood, 8)));
+  });
+}
+
+test.for([
+  ['lru', 'reads'],
+  ['lru', 'writes'],
+  ['hybrid', 'reads'],
+  ['hybrid', 'writes'],
+])("under %s, a neighbour's flood of %s costs a protected volume at most 2 points", async ([policy, operation]) => {
+  const [bare, shielded] = [
+    await pointsLost(policy, operation),
+    await pointsLost(policy, operation, [{ least: 0.5, most: 1 }]),
+  ];
+  expect(bare).toBeGreaterThan(2);
+  expect(shielded).toBeLessThanOrEqual(2);
+});
+
+test.for(Object.keys(SSD_POLICIES))(
+  'under %s, max_share binds in an empty cache, and an unused min_share is lent',
+  (policy) => {
+    const models = [DEFAULT_HDD, DEFAULT_HDD, DEFAULT_HDD];
+    const shares = [{ least: 0, most: 0.25 }, undefined, { least: 0.5, most: 1 }];
+    const options = { ...CACHE, models, shares, settings: { mode: 'write-through', compression: 'off' } };
+    return withEngine({ ...options, createSsdPolicy: SSD_POLICIES[policy] }, async (rig) => {
+      for (const id of [0, 1]) await rig.engine.warm(id, { offsetBytes: 0, lengthBytes: (id + 1) * 2 * MIB });
+      const shareOf = (id) => rig.status(id).cachedBlocks / rig.engine.status().capacityBlocks;
+      expect(shareOf(0)).toBeGreaterThan(0.1);
+      expect(shareOf(0)).toBeLessThanOrEqual(0.25);
+      expect(shareOf(1)).toBeGreaterThan(0.55);
+    });
+  },
+);
+
+test('adaptive partitions give room to the volume that is waited for', () =>
+  withEngine({ ...CACHE, adaptsShares: true }, async (rig) => {
+    const random = new Random(1);
+    rig.engine.adapt({ isCacheHung: false, slowdowns: new Map([['volume0', 20]]) });
+    for (let read = 0; read < 16_000; read++) {
+      await rig.read(offsetOf(random.below(2000)), PAGE, read % 2);
+    }
+    expect(rig.status(0).cachedBlocks / rig.engine.status().cachedBlocks).toBeGreaterThan(0.525);
+  }));
