@@ -3,6 +3,7 @@ import { IoError, UserError } from '../../src/base/errors.js';
 import { MIB } from '../../src/base/units.js';
 import { drawSettings } from './scenario.js';
 import { fillWithStamps, SECTOR, stampsIn } from './stamps.js';
+import { freezeAndLook } from './upsets.js';
 
 /** Sends one life's requests, and holds every answer against the reference. */
 export class Clients {
@@ -17,6 +18,7 @@ export class Clients {
       const volume = random.pick(this.world.volumes);
       if (random.chance(this.scenario.flushChance)) await this.flush(volume);
       else if (random.chance(this.scenario.operatorChance)) await this.#doSomethingRare(volume);
+      else if (this.scenario.keepsLog && random.chance(0.3)) await this.#commit(volume);
       else if (random.chance(0.5)) await this.read(volume, ...this.#drawRange(volume));
       else await this.#change(volume, random.chance(0.9) ? 'write' : random.pick(['zero', 'trim']));
       await sleep(life.clock, random.chance(0.01) ? 1100 : random.next() * 0.2);
@@ -47,10 +49,20 @@ export class Clients {
     const { volumes } = this.world;
     if (!(await this.#attempt('stop', volumes[0], () => this.engine.close()))) return;
     for (const { reference } of volumes) reference.flushed(reference.tick());
+    this.life.stoppedCleanly = true;
   }
 
-  async #change(volume, kind) {
-    const [firstSector, sectors] = this.#drawRange(volume);
+  /** Appends to a log that goes round and round the hot blocks, and flushes. */
+  async #commit(volume) {
+    const [total, hot] = [volume.sizeBytes / SECTOR, volume.hotBytes / SECTOR];
+    const sectors = 1 + this.random.below(8);
+    const at = (volume.logSector ?? 0) % (hot - 8);
+    volume.logSector = at + sectors;
+    await this.#change(volume, 'write', [(total > 8192 ? 0 : total - hot) + at, sectors]);
+    await this.flush(volume);
+  }
+
+  async #change(volume, kind, [firstSector, sectors] = this.#drawRange(volume)) {
     const { stamps, end } = volume.reference.beginWrite(kind, firstSector, sectors);
     const data = new Uint8Array(sectors * SECTOR);
     fillWithStamps(data, (index) => stamps[index]);
@@ -67,7 +79,11 @@ export class Clients {
     const range = { offsetBytes: 0, lengthBytes: volume.hotBytes };
     const operatorTasks = [
       () => engine.drain(random.chance(0.5) ? volume.id : undefined),
-      () => engine.scrub(),
+      () => freezeAndLook(this, volume),
+      () =>
+        engine.scrub().catch((error) => {
+          if (!this.scenario.ssdHangs || !/does not answer/.test(error.message)) throw error;
+        }),
       () => engine.warm(volume.id, range),
       () => engine.refreshPins(),
       () => engine.discard(volume.id, 'clean'),

@@ -6,6 +6,7 @@ export class FaultyDisk {
   /** Chances per operation. */
   faults = { read: 0, write: 0, flush: 0 };
   failedFlushes = 0;
+  changes = 0;
   /** A write of part of one could tear the rest. */
   physicalSectorBytes = SECTOR;
   #durable = new Map();
@@ -14,6 +15,10 @@ export class FaultyDisk {
 
   constructor(sizeBytes, typicalMs, random, initialStamp) {
     Object.assign(this, { sizeBytes, typicalMs, random, initialStamp });
+  }
+
+  get isSynced() {
+    return this.#unsynced.length === 0;
   }
 
   stampAt(sector) {
@@ -31,6 +36,7 @@ export class FaultyDisk {
           this.misuse ??= `a write at ${offsetBytes} covers part of a physical sector`;
         }
         this.#unsynced.push(record);
+        this.changes++;
         this.#apply(record, this.#visible, 1);
       });
       record.isFinished = true;
@@ -46,6 +52,11 @@ export class FaultyDisk {
         }),
       write: (offsetBytes, data) => write(offsetBytes, () => stampsIn(data)),
       writeZeroes: (offsetBytes, lengthBytes) => write(offsetBytes, () => new Array(lengthBytes / SECTOR).fill(0)),
+      // It frees some sectors and keeps others.
+      trim: (offsetBytes, lengthBytes) =>
+        write(offsetBytes, () =>
+          Array.from({ length: lengthBytes / SECTOR }, () => this.random.pick([0, 0, undefined])),
+        ),
       flush: () => {
         const covered = this.#unsynced.filter((record) => record.isFinished);
         return life.operate(2 * this.typicalMs, () => this.#sync(covered));

@@ -30,7 +30,7 @@ export class Reference {
 
   /** Returns the stamps to write, and a function to call with whether the request succeeded. */
   beginWrite(kind, firstSector, sectors) {
-    const times = { issued: this.tick(), ended: NEVER, isAcknowledged: false };
+    const times = { issued: this.tick(), ended: NEVER, isAcknowledged: false, isTrim: kind === 'trim' };
     const id = 2 + this.#writes++;
     const stamps = Array.from({ length: sectors }, (_, index) => {
       const sector = firstSector + index;
@@ -69,7 +69,12 @@ export class Reference {
     const before = keepsAcknowledged ? this.tick() : this.#flushedBefore;
     const times = { issued: this.tick(), ended: this.tick(), isAcknowledged: true, isFromCrash: true };
     for (const sector of this.#sectors.keys()) {
-      const survivors = this.#survivors(sector, before).map(({ stamp }) => ({ stamp, times }));
+      // What was seen of a trim is no more durable than the trim.
+      const isInDoubt = (version) => version.times.isTrim && version.times.ended >= before;
+      const survivors = this.#survivors(sector, before).map((it) => ({
+        stamp: isInDoubt(it) ? ANYTHING : it.stamp,
+        times,
+      }));
       this.#sectors.set(sector, survivors);
     }
   }

@@ -33,6 +33,10 @@ export function drawScenario(random) {
     clients: random.pick([1, 3, 8]),
     flushChance: random.pick([0.01, 0.1, 0.25]),
     operatorChance: random.pick([0.02, 0.04, 0.15]),
+    ssdHangs: random.chance(0.25),
+    keepsLog: random.chance(0.3),
+    /** An ephemeral cache, whose mapping outlives only a clean stop. */
+    startsCold: fixedMode === 'write-through' && random.chance(0.3),
     volumes: Array.from({ length: random.pick([1, 1, 2]) }, (_, index) => {
       const hotBytes = random.pick([4, slots / 2, slots, slots * 2]) * blockBytes;
       return {
@@ -40,6 +44,8 @@ export function drawScenario(random) {
         hotBytes,
         sizeBytes: random.pick([hotBytes, 9 * MIB]) + random.pick([0, 1536]),
         typicalMs: random.pick([0.1, 4]),
+        trims: random.chance(0.6),
+        share: random.chance(0.2) ? { least: random.pick([0, 0.4]), most: random.pick([0.4, 1]) } : undefined,
       };
     }),
   };
@@ -68,6 +74,7 @@ export function drawPolicies(random, scenario) {
   });
   return {
     createSsdPolicy: random.pick(Object.values(SSD_POLICIES)),
+    adaptsShares: random.chance(0.1),
     createRamPolicy: random.pick(Object.values(RAM_POLICIES)),
     hints: scenario.hasHints ? randomHint : () => NO_HINT,
     ...drawGuesses(random, scenario),

@@ -10,6 +10,7 @@ import { ModelledCodec } from './modelled-codec.js';
 import { Reference } from './reference.js';
 import { RottingDisk, whileRepairing } from './repairs.js';
 import { drawPolicies, drawScenario, drawSettings, drawStripes } from './scenario.js';
+import { whileSsdHangs } from './upsets.js';
 
 export const CRASHES_PER_SEED = 10;
 const HANG_MS = 3_600_000;
@@ -18,6 +19,7 @@ const HANG_MS = 3_600_000;
 class World {
   clock = new VirtualClock();
   #severity = 0;
+  #lastLife;
   /** Unflushed writes outlive a kill, but are durable only once a recovery has finished. */
   #wasOnlyKilled = false;
 
@@ -47,7 +49,7 @@ class World {
       await this.#live(events, async (clients) => {
         if (this.random.chance(0.4)) for (const volume of this.volumes) await clients.readAllWritten(volume);
         const runs = Array.from({ length: this.scenario.clients }, () => clients.run(stopsInTime ? 10 : 300));
-        await whileRepairing(clients, Promise.all(runs));
+        await whileSsdHangs(clients, whileRepairing(clients, Promise.all(runs)));
         if (stopsInTime) await clients.stopDaemon();
       });
       this.#crash(this.random.chance(0.65));
@@ -80,20 +82,28 @@ class World {
 
   async #live(events, work) {
     const { random, scenario, clock } = this;
+    if (scenario.startsCold && !this.#lastLife?.stoppedCleanly) {
+      const { faults } = this.store;
+      this.store = Object.assign(new FaultyStore(scenario.geometry, random, scenario.segments), { faults });
+    }
     const life = new Life(clock, random, events);
+    this.#lastLife = life;
     const opening = openEngine({
       clock,
       log: silentLog,
       geometry: scenario.geometry,
       cacheDevice: this.ssd.deviceFor(life),
       store: this.store.storeFor(life),
-      volumes: this.volumes.map(({ id, disk }) => ({
+      volumes: this.volumes.map(({ id, disk, trims, share }) => ({
         id,
+        trims,
+        share,
         name: `volume${id}`,
         device: disk.deviceFor(life),
         stripes: drawStripes(random, scenario),
       })),
       settings: drawSettings(random, scenario),
+      startsColdAfterCrash: scenario.startsCold,
       memoryBytes: scenario.memoryBytes,
       codec: this.codec.codecFor(life),
       mostBlocks: random.pick([undefined, undefined, scenario.geometry.slots]),
