@@ -12,7 +12,7 @@ import { type BenchDaemon, startDaemon } from './harness/daemon.js';
 import { sparseImage } from './harness/images.js';
 import { EXPORT, startModelledHdd, startQemuNbd } from './harness/peers.js';
 
-const VOLUME_BYTES = 4096 * MIB;
+export const VOLUME_BYTES = 4096 * MIB;
 const RAM_TIER_BYTES = 4 * MIB;
 const CLIENTS = 8;
 const WARM_SHARE = 0.85;
@@ -26,8 +26,8 @@ const [BARE, LRU, DEFAULT, SSD] = ['bare HDD', `${US}, lru`, `${US}, default + a
 export interface Database {
   /** Returns the size of the tables and their indexes. */
   load(): Promise<number>;
-  /** Returns transactions per second. */
-  run(seconds: number): Promise<number>;
+  /** Returns transactions per second. The usual mix is skewed; 'read-mostly' is uniform, and one query in 20 writes. */
+  run(seconds: number, mix?: 'read-mostly'): Promise<number>;
   /** How the agent connects: keys of `[[database]]`. */
   readonly agentKeys: object;
   stop(): Promise<void>;
@@ -35,7 +35,7 @@ export interface Database {
 }
 
 /** `capped`: with the memory limit under which it is measured. */
-type StartDatabase = (session: Session, dataFolder: string, capped: boolean) => Promise<Database>;
+export type StartDatabase = (session: Session, dataFolder: string, capped: boolean) => Promise<Database>;
 
 const PGBENCH_SCRIPT = `
 \\set aid 1 + int((100000 * :scale - 1) * pow(random(0, 999999999) / 1000000000.0, ${PARETO_POWER}))
@@ -50,6 +50,15 @@ UPDATE pgbench_branches SET bbalance = bbalance + :delta WHERE bid = :bid;
 INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :aid, :delta, now());
 END;
 `;
+
+const READ_MOSTLY_SYSBENCH = [
+  '--rand-type=uniform',
+  '--point_selects=19',
+  '--range_selects=off',
+  '--non_index_updates=1',
+  '--index_updates=0',
+  '--delete_inserts=0',
+];
 
 function rateIn(output: string, pattern: RegExp): number {
   const match = pattern.exec(output);
@@ -70,16 +79,17 @@ export const postgres: StartDatabase = async (session, dataFolder, capped) => {
       await server.tool('pgbench', ['--initialize', '--quiet', scale]);
       return Number((await server.query("SELECT pg_database_size('postgres') AS bytes"))[0].bytes);
     },
-    async run(seconds: number): Promise<number> {
+    async run(seconds: number, mix?: 'read-mostly'): Promise<number> {
+      const scripts = mix ? ['--builtin=select-only@19', '--builtin=simple-update@1'] : [`--file=${script}`];
       const flags = ['--no-vacuum', '--protocol=prepared', '--random-seed=rand', `--client=${CLIENTS}`];
-      const output = await server.tool('pgbench', [...flags, scale, `--file=${script}`, `--time=${seconds}`]);
+      const output = await server.tool('pgbench', [...flags, scale, ...scripts, `--time=${seconds}`]);
       // pgbench prints no rate if connecting took all of the time.
       return /actually processed: 0$/m.test(output) ? 0 : rateIn(output, /^tps = ([\d.]+)/m);
     },
   };
 };
 
-const mariadb: StartDatabase = async (session, dataFolder, capped) => {
+export const mariadb: StartDatabase = async (session, dataFolder, capped) => {
   const settings = {
     innodb_buffer_pool_size: '32M',
     innodb_log_file_size: '64M',
@@ -97,8 +107,12 @@ const mariadb: StartDatabase = async (session, dataFolder, capped) => {
         "SELECT sum(allocated_size) AS bytes FROM information_schema.innodb_sys_tablespaces WHERE name LIKE 'sbtest/%'";
       return Number((await server.query(sql))[0].bytes);
     },
-    async run(seconds: number): Promise<number> {
-      const flags = ['--rand-type=pareto', `--threads=${CLIENTS}`, `--time=${seconds}`];
+    async run(seconds: number, mix?: 'read-mostly'): Promise<number> {
+      const flags = [
+        ...(mix ? READ_MOSTLY_SYSBENCH : ['--rand-type=pareto']),
+        `--threads=${CLIENTS}`,
+        `--time=${seconds}`,
+      ];
       return rateIn(await server.sysbench([...test, ...flags, 'run']), /transactions:\s+\d+\s+\(([\d.]+)/);
     },
   };

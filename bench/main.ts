@@ -26,6 +26,7 @@ import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
 import { soak } from './soak.js';
 import { placement, verify } from './verify.js';
 import { writeHints } from './write-hints.js';
+import { cloudPgbench, cloudSysbench, writeThrough } from './write-through.js';
 
 const BENCHMARKS: Benchmark[] = [
   pgbench,
@@ -38,6 +39,9 @@ const BENCHMARKS: Benchmark[] = [
   ramHits,
   writes,
   compression,
+  writeThrough,
+  cloudPgbench,
+  cloudSysbench,
   busyHdd,
   checkpoint,
   fullCache,

@@ -1,17 +1,19 @@
-// Serves IMAGE on SOCKET as the export NAME. SIGUSR2 puts the modelled HDD before it, and SIGHUP takes it away.
+// Serves IMAGE on SOCKET as the export NAME. SIGUSR2 puts the modelled DISK (hdd or cloud) before it,
+// and SIGHUP takes it away.
 
 import type { BlockDevice } from '../../src/base/block-device.js';
 import { systemClock } from '../../src/base/clock.js';
 import { silentLog } from '../../src/base/log.js';
 import { openDevice } from '../../src/devices/local/open-device.js';
-import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
+import { CLOUD_VOLUME, DEFAULT_HDD, type DiskModel } from '../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
 import { NbdServer } from '../../src/protocols/nbd/server/server.js';
 
-const [image, socket, name] = process.argv.slice(2);
+const [image, socket, name, kind] = process.argv.slice(2);
 const backing = await openDevice(image);
 // A real drive reorders its queue, which helps the bare disk most.
-const modelled = new ModelledDisk({ model: { ...DEFAULT_HDD, scheduler: 'sptf' }, clock: systemClock, backing });
+const model: DiskModel = kind === 'cloud' ? CLOUD_VOLUME : { ...DEFAULT_HDD, scheduler: 'sptf' };
+const modelled = new ModelledDisk({ model, clock: systemClock, backing });
 let current: BlockDevice = backing;
 process.on('SIGUSR2', () => {
   current = modelled;

@@ -49,11 +49,15 @@ export interface ModelledHdd extends Server {
   setDelays(on: boolean): void;
 }
 
-/** An image behind the modelled HDD, in a process of its own. */
-export async function startModelledHdd({ folder, cleanup }: Place, image: string): Promise<ModelledHdd> {
+/** An image behind the modelled HDD or cloud volume, in a process of its own. */
+export async function startModelledHdd(
+  { folder, cleanup }: Place,
+  image: string,
+  kind: 'hdd' | 'cloud' = 'hdd',
+): Promise<ModelledHdd> {
   const socket = join(folder, 'hdd.sock');
   const [register, script] = ['register.js', 'hdd-server.ts'].map((name) => new URL(name, import.meta.url));
-  const command = [process.execPath, `--import=${register}`, fileURLToPath(script), image, socket, EXPORT];
+  const command = [process.execPath, `--import=${register}`, fileURLToPath(script), image, socket, EXPORT, kind];
   const child = await startChild(cleanup, command, socket);
   return { ...serverAt(socket, child), setDelays: (on) => child.signal(on ? 'SIGUSR2' : 'SIGHUP') };
 }

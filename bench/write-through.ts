@@ -1,0 +1,149 @@
+import { join } from 'node:path';
+import { formatSize, GIB, MIB } from '../src/base/units.js';
+import { MARIADB_NEEDS } from '../test/support/mariadb.js';
+import { MOUNT_NEEDS, mountVolume } from '../test/support/mount.js';
+import { POSTGRES_NEEDS } from '../test/support/postgres.js';
+import { runTool } from '../test/support/run.js';
+import { loadTemplate, mariadb, postgres, type StartDatabase, VOLUME_BYTES } from './databases.js';
+import { type Benchmark, inTurns, mapValues, type Row, type Session, US, within } from './harness/benchmark.js';
+import { startChild } from './harness/child.js';
+import { type BenchDaemon, startDaemon } from './harness/daemon.js';
+import { fio, type Job, lasting, nbdUri } from './harness/fio.js';
+import { sparseImage } from './harness/images.js';
+import { EXPORT, startModelledHdd } from './harness/peers.js';
+
+const [EPHEMERAL, PEER, BARE] = [`${US}, ephemeral`, 'qemu-nbd', 'bare volume'];
+const CACHED_BYTES = 64 * MIB;
+const UNCACHED_BYTES = 64 * GIB;
+const RAM_TIER_BYTES = 4 * MIB;
+const MOST_WARMING_SPELLS = 12;
+const WARM_HIT_RATIO = 0.98;
+
+const COMMIT: Job = {
+  bs: '8k',
+  iodepth: 1,
+  fsync: 1,
+  size: CACHED_BYTES,
+  buffer_compress_percentage: 50,
+  refill_buffers: 1,
+};
+const JOBS: Record<string, Job> = {
+  'Write + FLUSH over cached pages, as a log': { ...COMMIT, rw: 'write' },
+  'Write + FLUSH over cached pages, at random': { ...COMMIT, rw: 'randwrite' },
+  // Last, as it displaces the cached pages.
+  'A read miss': { rw: 'randread', bs: '8k', iodepth: 1, offset: CACHED_BYTES, size: UNCACHED_BYTES },
+};
+
+function cacheOf(session: Session, uri: string, cacheBytes: number, cache: object = {}): Promise<BenchDaemon> {
+  const options = { cacheBytes, ramBytes: RAM_TIER_BYTES, volumes: { [EXPORT]: uri } };
+  return startDaemon(session, { ...options, cache: { mode: 'write-through', ...cache } });
+}
+
+async function warmed(session: Session, uri: string, cache?: object): Promise<string> {
+  const daemon = await cacheOf(session, uri, 2 * CACHED_BYTES, cache);
+  // Written, so that every page is cached whatever the policy thinks of it.
+  await fio(daemon.uri, { ...COMMIT, rw: 'randwrite', fsync: 0, iodepth: 16, end_fsync: 1 });
+  return daemon.uri;
+}
+
+async function proxied({ folder, cleanup }: Session, uri: string): Promise<string> {
+  const [socket, ready] = [join(folder, 'qemu.sock'), join(folder, 'qemu.pid')];
+  const flags = ['--format=raw', '--persistent', `--export-name=${EXPORT}`, '-k', socket, `--pid-file=${ready}`];
+  await startChild(cleanup, ['qemu-nbd', ...flags, uri], ready);
+  return nbdUri(socket, EXPORT);
+}
+
+/** Each job's time for a request, in milliseconds. */
+function timeJobs(outer: Session, image: string, serve: typeof proxied): Promise<Record<string, number>> {
+  return within(outer, async (session) => {
+    const volume = await startModelledHdd(session, image, 'cloud');
+    const uri = await serve(session, volume.uri);
+    volume.setDelays(true);
+    const timesMs: Record<string, number> = {};
+    for (const [name, job] of Object.entries(JOBS)) {
+      timesMs[name] = 1000 / (await fio(uri, lasting(session.seconds, job))).perSecond;
+    }
+    return timesMs;
+  });
+}
+
+export const writeThrough: Benchmark = {
+  name: 'write-through',
+  summary: 'What write-through adds to a commit and to a miss on a modelled cloud volume, against qemu-nbd',
+  needs: ['fio', 'qemu-nbd'],
+  rounds: 3,
+  seconds: 3,
+  async run(session: Session): Promise<Row[]> {
+    const image = await sparseImage(join(session.folder, 'data.img'), CACHED_BYTES + UNCACHED_BYTES);
+    const servers: Record<string, typeof proxied> = {
+      [US]: warmed,
+      [EPHEMERAL]: (inner, uri) => warmed(inner, uri, { ephemeral: true }),
+      [PEER]: proxied,
+    };
+    const contenders = mapValues(servers, (serve) => () => timeJobs(session, image, serve));
+    const results = await inTurns(session, 'write-through', contenders);
+    return Object.keys(JOBS).map((name) => ({
+      measure: `${name}: 8 KiB at depth 1, write-through, on a modelled cloud volume`,
+      unit: 'ms',
+      samples: mapValues(results, (rounds) => rounds.map((timesMs) => timesMs[name])),
+      comparisons: [US, EPHEMERAL].map((of) => ({ of, to: PEER, atMost: 1.1 })),
+    }));
+  },
+};
+
+/** Transactions per second on a fresh copy of the template, behind a cache of `cacheBytes` if that is not zero. */
+function measure(outer: Session, startDatabase: StartDatabase, template: string, cacheBytes: number): Promise<number> {
+  return within(outer, async (session) => {
+    const { cleanup, folder } = session;
+    const image = join(folder, 'data.img');
+    await runTool('cp', ['--sparse=auto', template, image]);
+    await runTool('sync', [image]);
+    const volume = await startModelledHdd(session, image, 'cloud');
+    const daemon = cacheBytes > 0 ? await cacheOf(session, volume.uri, cacheBytes) : undefined;
+    const mount = await mountVolume((daemon ?? volume).socket, EXPORT, join(folder, 'mount'));
+    cleanup.add(mount.release);
+    const database = await startDatabase(session, join(mount.folder, 'db'), true);
+    cleanup.add(database.kill);
+    const spell = (): Promise<number> => database.run(Math.ceil(session.seconds / 3), 'read-mostly');
+    for (let spells = 0; daemon && spells < MOST_WARMING_SPELLS; spells++) {
+      const before = await daemon.status();
+      await spell();
+      const after = await daemon.status();
+      const [hits, misses] = [after.read_hits - before.read_hits, after.read_misses - before.read_misses];
+      session.progress(`${hits} hits and ${misses} misses`);
+      if (hits >= WARM_HIT_RATIO * (hits + misses)) break;
+    }
+    volume.setDelays(true);
+    cleanup.add(() => volume.setDelays(false));
+    await spell();
+    return database.run(Math.ceil(session.seconds), 'read-mostly');
+  });
+}
+
+function readMostly(name: string, title: string, needs: string[], startDatabase: StartDatabase): Benchmark {
+  return {
+    name,
+    summary: `Read-mostly ${title} on a modelled cloud volume: bare, and in write-through with all of it cached`,
+    needs: [...needs, ...MOUNT_NEEDS],
+    rounds: 1,
+    seconds: 15,
+    async run(session: Session): Promise<Row[]> {
+      session.progress('loading the data');
+      const template = await sparseImage(join(session.folder, 'template.img'), VOLUME_BYTES);
+      const dataBytes = await loadTemplate(session, startDatabase, template);
+      const sizes = { [BARE]: 0, [US]: 2 * Math.ceil(dataBytes / MIB) * MIB };
+      const contenders = mapValues(sizes, (bytes) => () => measure(session, startDatabase, template, bytes));
+      return [
+        {
+          measure: `Read-mostly ${title}, ${formatSize(dataBytes)} on a modelled cloud volume, write-through`,
+          unit: 'transactions/s',
+          samples: await inTurns(session, name, contenders),
+          comparisons: [{ of: US, to: BARE, atLeast: 3 }],
+        },
+      ];
+    },
+  };
+}
+
+export const cloudPgbench = readMostly('cloud-pgbench', 'pgbench', POSTGRES_NEEDS, postgres);
+export const cloudSysbench = readMostly('cloud-sysbench', 'sysbench', MARIADB_NEEDS, mariadb);
