@@ -67,6 +67,7 @@ function cacheSection(folder: string) {
     dirty_limit: share(1, 90).default(DEFAULT_SETTINGS.dirtyLimit),
     max_dirty_age: duration.default(DEFAULT_SETTINGS.maxDirtyAgeMs),
     pin_limit: share(0, 90).default(DEFAULT_SETTINGS.pinLimit),
+    read_ahead: flag.default(DEFAULT_SETTINGS.readAhead),
     write_limit: writeLimit.optional(),
     adaptive_shares: flag.default(false),
     ephemeral: flag.default(false),
@@ -92,7 +93,7 @@ function cacheSection(folder: string) {
         dirtyLimit: cache.dirty_limit,
         maxDirtyAgeMs: cache.max_dirty_age,
         pinLimit: cache.pin_limit,
-        readAhead: DEFAULT_SETTINGS.readAhead,
+        readAhead: cache.read_ahead,
         writeLimit: cache.write_limit,
       } satisfies Settings,
     }));

@@ -15,6 +15,7 @@ const LIVE_KEYS: Keys = {
   'cache.dirty_limit': ({ cache }) => cache.settings.dirtyLimit,
   'cache.max_dirty_age': ({ cache }) => cache.settings.maxDirtyAgeMs,
   'cache.pin_limit': ({ cache }) => cache.settings.pinLimit,
+  'cache.read_ahead': ({ cache }) => cache.settings.readAhead,
   'cache.write_limit': ({ cache }) => cache.settings.writeLimit,
   hints: ({ hints }) => hints,
   rule: ({ rule }) => rule,
