@@ -10,7 +10,7 @@ import { READ_AHEAD_SOURCES, type ReadAheadSource } from './sources.js';
 const SOURCES = READ_AHEAD_SOURCES.length;
 const GROUP_BLOCKS = 32;
 const MAX_GROUPS = 2 ** 16;
-const GROUPS_SETTLED_AT_ONCE = 64;
+const GROUPS_SETTLED_AT_ONCE = 32;
 /** After this long a block that waits in a crowded RAM tier gives way. Its policy would keep it, as costly to fetch. */
 const PATIENCE_MS = 60_000;
 
@@ -64,17 +64,21 @@ export class Ledger {
 
   /** Call it before the read starts. What is at hand already is read for nothing. */
   enter(volume: VolumeState, source: ReadAheadSource, key: number, endKey: number): void {
+    if (key === endKey) return;
     const column = READ_AHEAD_SOURCES.indexOf(source);
     const account = this.accountsOf(volume.id)[column];
     const nowMs = this.parts.clock.nowMs();
     account.fetched(endKey - key);
+    let group = -1;
     for (let next = key; next < endKey; next++) {
+      const place = next % GROUP_BLOCKS;
+      if (place === 0) group = -1;
       if (this.holdings.has(volume, next)) {
         account.wasted(1);
         continue;
       }
-      const group = this.groupFor(Math.floor(next / GROUP_BLOCKS));
-      const bit = 1 << (next % GROUP_BLOCKS);
+      if (group < 0) group = this.groupFor(Math.floor(next / GROUP_BLOCKS));
+      const bit = 1 << place;
       this.take(group, bit)?.wasted(1);
       this.masks[group * SOURCES + column] |= bit;
       this.enteredMs[group] = nowMs;
@@ -91,6 +95,7 @@ export class Ledger {
       const place = next % GROUP_BLOCKS;
       if (next === key || place === 0) group = this.index.find(Math.floor(next / GROUP_BLOCKS));
       const account = group < 0 ? undefined : this.take(group, 1 << place);
+      if (!account && (isHit || !isSpared)) continue;
       if (isHit || this.holdings.has(volume, next)) {
         account?.used(1);
         payee ??= account;
