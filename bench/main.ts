@@ -21,6 +21,7 @@ import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
 import { papers } from './papers/index.js';
 import { raid } from './raid.js';
+import { indexRange, leafScan, mixedWork, onCloud, plainOltp, repeatedJob } from './read-ahead.js';
 import { refill } from './refill.js';
 import { fullCache, hugeCache, hugeVolume, idle } from './scale.js';
 import { soak } from './soak.js';
@@ -35,6 +36,12 @@ const BENCHMARKS: Benchmark[] = [
   mariadbHints,
   ...writeHints,
   hintTable,
+  indexRange,
+  leafScan,
+  repeatedJob,
+  onCloud,
+  mixedWork,
+  plainOltp,
   ssdHits,
   ramHits,
   writes,

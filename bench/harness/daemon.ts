@@ -23,7 +23,7 @@ export interface DaemonOptions {
   /** Paths or NBD URIs, by export name. */
   readonly volumes: Record<string, string>;
   /** Further keys of `[cache]`, and of each `[[volume]]`. */
-  readonly cache?: Record<string, string>;
+  readonly cache?: Record<string, string | boolean>;
   readonly volume?: Record<string, string>;
 }
 

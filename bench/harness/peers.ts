@@ -1,5 +1,8 @@
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import type { DiskUsage } from '../../src/devices/model/modelled-disk.js';
+import { eventually } from '../../test/support/run.js';
 import type { Session } from './benchmark.js';
 import { type Child, startChild } from './child.js';
 import { nbdUri } from './fio.js';
@@ -44,20 +47,32 @@ export async function startNbdkitCache({ folder, cleanup }: Place, image: string
   return serverAt(socket, child);
 }
 
+/** The hastened HDD takes a tenth of the time that it counts. */
+export type DiskName = 'hdd' | 'hastened-hdd' | 'cloud';
+
 export interface ModelledHdd extends Server {
   /** It starts without delays, which makes setting up and tearing down quick. */
   setDelays(on: boolean): void;
+  /** Returns what it served while it had them. Once only. */
+  endDelays(): Promise<DiskUsage>;
 }
 
 /** An image behind the modelled HDD or cloud volume, in a process of its own. */
 export async function startModelledHdd(
   { folder, cleanup }: Place,
   image: string,
-  kind: 'hdd' | 'cloud' = 'hdd',
+  kind: DiskName = 'hdd',
 ): Promise<ModelledHdd> {
   const socket = join(folder, 'hdd.sock');
   const [register, script] = ['register.js', 'hdd-server.ts'].map((name) => new URL(name, import.meta.url));
   const command = [process.execPath, `--import=${register}`, fileURLToPath(script), image, socket, EXPORT, kind];
   const child = await startChild(cleanup, command, socket);
-  return { ...serverAt(socket, child), setDelays: (on) => child.signal(on ? 'SIGUSR2' : 'SIGHUP') };
+  return {
+    ...serverAt(socket, child),
+    setDelays: (on) => child.signal(on ? 'SIGUSR2' : 'SIGHUP'),
+    endDelays(): Promise<DiskUsage> {
+      child.signal('SIGHUP');
+      return eventually("the disk's counts", () => JSON.parse(readFileSync(`${socket}.json`, 'utf8')));
+    },
+  };
 }
