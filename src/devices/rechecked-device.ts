@@ -19,11 +19,14 @@ export class RecheckedDevice implements BlockDevice {
   constructor(
     private readonly device: BlockDevice,
     private readonly watcher: ComebackWatcher,
+    /** Its reader knows foreign data by its checksum, so reads need not wait. */
+    private readonly isChecksummed = false,
   ) {
     this.sizeBytes = device.sizeBytes;
   }
 
   read(offsetBytes: number, into: Uint8Array): Promise<void> {
+    if (this.isChecksummed) return this.device.read(offsetBytes, into).catch(this.noteFailure);
     return this.guard(() => this.device.read(offsetBytes, into));
   }
 
@@ -49,18 +52,18 @@ export class RecheckedDevice implements BlockDevice {
 
   private async guard(request: () => Promise<void>): Promise<void> {
     while (this.checkedFailures < this.failures) await this.checking.run();
-    try {
-      await request();
-    } catch (error) {
-      if (!PRESENT_CODES.includes(codeOf(error) ?? '')) {
-        this.failures++;
-        this.watcher.noteAway(messageOf(error));
-      }
-      throw error;
-    }
+    await request().catch(this.noteFailure);
     // Another request failed meanwhile, so this answer may be another disk's.
     while (this.checkedFailures < this.failures) await this.checking.run();
   }
+
+  private readonly noteFailure = (error: unknown): never => {
+    if (!PRESENT_CODES.includes(codeOf(error) ?? '')) {
+      this.failures++;
+      this.watcher.noteAway(messageOf(error));
+    }
+    throw error;
+  };
 
   private async check(): Promise<void> {
     const { failures } = this;

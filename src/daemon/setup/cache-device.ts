@@ -3,7 +3,9 @@ import type { BlockDevice } from '../../base/block-device.js';
 import type { Cleanup } from '../../base/cleanup.js';
 import { IoError } from '../../base/errors.js';
 import { formattedBytes } from '../../config/geometry.js';
+import type { ComebackWatcher, ReadableDevice } from '../../devices/comeback.js';
 import { openDevice } from '../../devices/local/open-device.js';
+import { RecheckedDevice } from '../../devices/rechecked-device.js';
 import { type Header, readHeader } from './header.js';
 import type { IoPath } from './open-volume.js';
 
@@ -11,6 +13,16 @@ export type FoundCache =
   | { readonly device: BlockDevice; readonly ioPath: IoPath; readonly header: Header }
   /** `readable`: something is there and works, so the path may simply be wrong. */
   | { readonly failure: string; readonly readable: boolean };
+
+function expecting({ cacheId }: Header): ComebackWatcher {
+  return {
+    noteAway(): void {},
+    async admit(device: ReadableDevice): Promise<void> {
+      if ((await readHeader(device))?.cacheId === cacheId) return;
+      throw new IoError('EIO', 'after an error it came back wiped, or as another device');
+    },
+  };
+}
 
 /** Opens the cache device if it is there, works and carries a header. Throws only if it is in use or forbidden. */
 export async function findCacheDevice(path: string, access: 'use' | 'look', cleanup: Cleanup): Promise<FoundCache> {
@@ -27,7 +39,7 @@ export async function findCacheDevice(path: string, access: 'use' | 'look', clea
     if (!header) return failed('has no Thermocline header: it was wiped, or is another device', true);
     if (device.sizeBytes < formattedBytes(header.geometry))
       return failed('is smaller than when it was formatted', true);
-    return { device, ioPath: device.info, header };
+    return { device: new RecheckedDevice(device, expecting(header), true), ioPath: device.info, header };
   } catch (error) {
     if (!(error instanceof IoError)) throw error;
     return failed(`cannot be read: ${error.message}`, false);

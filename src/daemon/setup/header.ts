@@ -3,6 +3,7 @@ import type { BlockDevice } from '../../base/block-device.js';
 import { UserError } from '../../base/errors.js';
 import { KIB } from '../../base/units.js';
 import { HEADER_BYTES } from '../../config/geometry.js';
+import type { ReadableDevice } from '../../devices/comeback.js';
 import type { Geometry } from '../../mapping/store.js';
 
 /*
@@ -71,7 +72,7 @@ export function startsLikeCache(firstBytes: Uint8Array): boolean {
 }
 
 /** Undefined if the device is no cache. A witness stands in for a damaged label, but not for an overwritten one. */
-export async function readHeader(device: BlockDevice): Promise<Header | undefined> {
+export async function readHeader(device: ReadableDevice): Promise<Header | undefined> {
   if (device.sizeBytes < HEADER_BYTES) return undefined;
   const bytes = Buffer.alloc(3 * PAGE_BYTES);
   await device.read(0, bytes);

@@ -1,14 +1,25 @@
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { copyFileSync, existsSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import { copyFileSync, existsSync, readFileSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { MIB } from '../../../src/base/units.js';
 import { LOOP_NEEDS, loopDevice } from '../../support/devices.js';
 import { eventually, runTool } from '../../support/run.js';
 import { needs, scratchFolder } from '../../support/tools.js';
-import { BLOCK, bytesAt, liveStatus, OTHERS, overwrite, refused, verify, withDirtyData, write } from '../scenario.js';
+import {
+  BLOCK,
+  bytesAt,
+  formatted,
+  liveStatus,
+  OTHERS,
+  overwrite,
+  refused,
+  verify,
+  withDirtyData,
+  write,
+} from '../scenario.js';
 
 const UNCACHED = [20 * MIB];
 
@@ -102,4 +113,22 @@ test('a block device that fails and then answers as another disk is kept out too
   await expectKeptOut(daemon, ours);
   await become(ourBytes);
   await expectTakenBack(daemon, ours);
+});
+
+test('a cache that fails a read and then answers as another device is not written to', async (context) => {
+  needs(context, 'qemu-io');
+  const daemon = await (await formatted({ config: { memory: { size: '0B' } } })).start();
+  const ssd = daemon.path('ssd.img');
+  await write(daemon.uri(), 7);
+  await daemon.run('drain');
+  // Reads past the end fail, while writes there would succeed.
+  truncateSync(ssd, 3 * BLOCK);
+  overwrite(ssd, 0, Buffer.alloc(BLOCK));
+  await verify(daemon.uri(), 7);
+  await write(daemon.uri(), 8, OTHERS);
+  await verify(daemon.uri(), 8, OTHERS);
+  expect((await liveStatus(daemon)).alarms).toMatchObject([
+    { kind: 'cache_failed', message: expect.stringContaining('another device') },
+  ]);
+  expect(statSync(ssd).size).toBe(3 * BLOCK);
 });
