@@ -4,6 +4,7 @@ import { ioBuffers } from '../base/buffer-pool.js';
 import { UserError } from '../base/errors.js';
 import { KIB, MIB } from '../base/units.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
+import { SEGMENT_RUN_KEYS } from '../mapping/segment.js';
 import { PLAIN } from '../mapping/shape.js';
 import type { Uses } from './parts.js';
 import type { Fetcher } from './read/fetcher.js';
@@ -24,7 +25,7 @@ const CANDIDATES_PER_SAMPLE = 256;
 export class Maintenance {
   constructor(
     private readonly parts: Uses<
-      'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'
+      'clock' | 'tasks' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency' | 'restorer'
     >,
     private readonly fetcher: Fetcher,
   ) {}
@@ -153,8 +154,11 @@ export class Maintenance {
   }
 
   async matchesVolume(volume: VolumeState, samples: number, from: Pick<BlockDevice, 'read'>): Promise<boolean> {
-    const { table, blockBytes } = this.parts;
-    const { cached, dirty } = table.tallies[volume.id];
+    const { table, restorer, blockBytes } = this.parts;
+    const tally = table.tallies[volume.id];
+    // The part of the mapping that a start loads first may hold nothing of a small or little used volume.
+    await restorer.skim(volume.firstKey, volume.endKey, () => tally.cached - tally.dirty >= samples * SEGMENT_RUN_KEYS);
+    const { cached, dirty } = tally;
     // Clients may be waiting, so a cache with clean blocks to spare is only skimmed.
     const step = Math.max(1, Math.floor((cached - dirty) / (samples * CANDIDATES_PER_SAMPLE)));
     const clean: number[] = [];

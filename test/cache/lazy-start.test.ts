@@ -71,3 +71,9 @@ test('damage that is found late fails the blocks that it hides, raises an alarm 
     expect(rig.alarms()).toEqual(['mapping_failed']);
     expect(await rig.read(CLEAN_AT)).toEqual(filled(1));
   }, segmentAt(DIRTY_AT)));
+
+test('a changed volume is noticed meanwhile, though none of its clean blocks is loaded yet', () =>
+  whileLoading(async (rig) => {
+    for (const place of PLACES) await rig.disk.content.write(place, filled(9));
+    expect(await rig.engine.matchesVolume(0, 16)).toBe(false);
+  }));

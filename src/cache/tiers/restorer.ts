@@ -18,6 +18,7 @@ import type { SsdTier } from './ssd-tier.js';
 /** One is decoded while the next is read. A client's segment waits behind both. */
 const SEGMENTS_AHEAD = 2;
 const CHUNKS_PER_TURN = 1024;
+const SKIMMED_ENTRIES = 2 ** 20;
 
 /**
  * Loads the mapping's segments into the table, the slot pool and the policy, while clients are served. A request first
@@ -63,6 +64,16 @@ export class Restorer {
     return Promise.all([...missing].map((index) => this.load(index))).catch((error) => {
       throw new IoError('EIO', messageOf(error));
     });
+  }
+
+  /** Loads segments that hold keys of this range until `isEnough`, or until it has taken as long as a start may. */
+  async skim(key: number, endKey: number, isEnough: () => boolean): Promise<void> {
+    const { table } = this.ssd;
+    const mostEntries = table.end + SKIMMED_ENTRIES;
+    for (let next = key; next < endKey && this.restored < this.store.segments; next += SEGMENT_RUN_KEYS) {
+      if (isEnough() || table.end >= mostEntries || this.failure !== undefined || this.tasks.isClosing) return;
+      await this.need(next, next + 1)?.catch(() => {});
+    }
   }
 
   async loadFirst(segments: number): Promise<void> {
