@@ -36,7 +36,8 @@ export class MappingKeeper {
   private isClosed = false;
   private readonly log: number;
   private syncFailure: IoError | undefined;
-  private salt = 0;
+  /** Unset until this run has begun its own file of recent batches. */
+  private salt: number | undefined;
 
   constructor(private readonly path: string) {
     this.database = MappingDatabase.open(path);
@@ -84,6 +85,8 @@ export class MappingKeeper {
   resolveTail(rewritten: readonly Batch[], seal: Batch): void {
     this.database.atomically(() => {
       for (const batch of [...rewritten, seal]) this.database.writeBatch(batch);
+      // The seal takes the number of the first batch that was lost. Those that survived behind it must not follow it.
+      if (this.salt === undefined) this.database.writeMetadata(SALT_KEY, undefined);
     });
     this.sequence = seal.sequence;
     this.trustedSequence = seal.trustedSequence;
@@ -104,7 +107,7 @@ export class MappingKeeper {
   }
 
   storeRecent(entries: Uint8Array): void {
-    const batches = decodeEntries(entries, this.salt);
+    const batches = decodeEntries(entries, this.salt ?? 0);
     this.store(batches);
     if (batches.length === 0 || batches.some(({ sequence }) => sequence > this.sequence))
       throw damaged('its journal has a gap');

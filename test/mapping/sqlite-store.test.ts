@@ -4,6 +4,8 @@ import Database from 'better-sqlite3';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Checkpoint } from '../../src/mapping/checkpoint.js';
 import { MappingDatabase } from '../../src/mapping/database.js';
+import { MappingKeeper } from '../../src/mapping/keeper.js';
+import { HALF_BYTES } from '../../src/mapping/recent-format.js';
 import { SqliteStore } from '../../src/mapping/sqlite-store.js';
 import { scratchFolder } from '../support/tools.js';
 import { changeAtRandom, entriesIn } from './changes.js';
@@ -193,6 +195,18 @@ test('a torn batch ends the journal, and those behind it never come back', async
   const again = copyOf(path);
   await store.close();
   expect(await sequenceIn(again)).toBe(2);
+});
+
+test('nor do they come back from the other half, after a second crash just as recovery has sealed the journal', async () => {
+  const { path, batches } = await killedWithRecent(10);
+  const bytes = readFileSync(`${path}-recent`);
+  const endOfFirst = bytes.indexOf(batches[0].records) + batches[0].records.length;
+  bytes.copy(bytes, HALF_BYTES, endOfFirst, HALF_BYTES);
+  writeFileSync(`${path}-recent`, bytes.fill(0, 0, HALF_BYTES));
+  const keeper = new MappingKeeper(path);
+  keeper.resolveTail([], { sequence: 2, trustedSequence: 1, records: new Uint8Array(0) });
+  keeper.close();
+  expect(await sequenceIn(path)).toBe(2);
 });
 
 test('a batch that is larger than the file of recent ones is kept in order', async () => {
