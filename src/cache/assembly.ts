@@ -36,8 +36,8 @@ export async function assemble(options: EngineOptions): Promise<Parts> {
     return volume;
   });
   const byId = Array.from({ length: MAX_VOLUMES }, (_, id) => volumes.find((volume) => volume.id === id));
-  const columns = new Columns(mostEntries(slots), blockBytes);
-  const mostBlocks = Math.min(options.mostBlocks ?? Number.POSITIVE_INFINITY, mostCachedBlocks(slots));
+  const columns = new Columns(mostEntries(geometry), blockBytes);
+  const mostBlocks = Math.min(options.mostBlocks ?? Number.POSITIVE_INFINITY, mostCachedBlocks(geometry));
   const table = new BlockTable(columns, usualBlocks(slots, mostBlocks), byId, clock);
   const frames = Math.floor(options.memoryBytes / blockBytes);
   const ram = new RamTier(frames, blockBytes, options.createRamPolicy(frames));

@@ -14,8 +14,8 @@ const CACHED_ENTRIES_SHARE = 0.9;
 const INDEXED_BLOCKS_PER_SLOT = 1.5;
 
 /** The most that a cache holds, however well the data compresses. */
-export function mostCachedBlocks(slots: number): number {
-  return Math.floor(mostEntries(slots) * CACHED_ENTRIES_SHARE);
+export function mostCachedBlocks(geometry: Geometry): number {
+  return Math.floor(mostEntries(geometry) * CACHED_ENTRIES_SHARE);
 }
 
 export function usualBlocks(slots: number, mostBlocks: number): number {

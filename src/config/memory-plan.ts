@@ -46,7 +46,7 @@ export function planMemory(config: MemoryChoices, geometry: Geometry, limitBytes
     partitions * policyMemoryBytes(config.cache.policy, slots, blocks);
   const budgetBytes =
     limitBytes < totalmem() ? limitBytes * SHARE_OF_CGROUP : limitBytes * SHARE_OF_MACHINE + ramTierBytes;
-  let mostBlocks = mostCachedBlocks(slots);
+  let mostBlocks = mostCachedBlocks(geometry);
   while (mostBlocks > slots && bytesFor(mostBlocks) > budgetBytes)
     mostBlocks = Math.max(slots, mostBlocks - Math.ceil(slots / 32));
   return {

@@ -1,5 +1,6 @@
 import { onHugePages } from '../base/huge-pages.js';
 import { SECTOR_BYTES } from '../base/units.js';
+import type { Geometry } from './store.js';
 
 /** The stored bits of an entry's state. */
 export const MAPPED = 1;
@@ -7,9 +8,11 @@ export const DIRTY = 2;
 
 /** A mapping has at most this many entries for each block that its SSD holds uncompressed. */
 const ENTRIES_PER_SLOT = 3;
+/** Node 20 allows no typed array more elements, and `gaps` has the most. */
+const LONGEST_ARRAY = 2 ** 32;
 
-export function mostEntries(slots: number): number {
-  return Math.min(slots * ENTRIES_PER_SLOT, 2 ** 31 - 1);
+export function mostEntries({ slots, blockBytes }: Geometry): number {
+  return Math.min(slots * ENTRIES_PER_SLOT, LONGEST_ARRAY / gapBytesOf(blockBytes), 2 ** 31 - 1);
 }
 
 export function gapBytesOf(blockBytes: number): number {

@@ -131,3 +131,14 @@ test('the policy is told what room each block takes', () => {
     expect(seen.context.capacity).toBe(plainCapacity + 1);
   });
 });
+
+test('more blocks than there are slots can be dirty, each far from the next', () =>
+  withCompression({ volumeBytes: 4096 * MIB, settings: { dirtyLimit: 0.9 } }, async (rig) => {
+    await rig.engine.warm(0, { offsetBytes: 0, lengthBytes: 8 * MIB });
+    const places = Array.from({ length: 600 }, (_, index) => (index + 2) * 4 * MIB);
+    for (const place of places) await rig.write(place, 0, 4 * KIB);
+    await rig.restart();
+    expect(rig.status().dirtyBlocks).toBe(places.length);
+    await rig.engine.drain();
+    expect(rig.disk.all('write')).toHaveLength(places.length);
+  }));

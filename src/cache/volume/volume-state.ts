@@ -2,6 +2,7 @@ import { blockKey } from '../../base/block-key.js';
 import type { Clock } from '../../base/clock.js';
 import type { HintLookup } from '../../base/hint.js';
 import { type Stripes, stripeBytes, unitStartBytes } from '../../base/stripes.js';
+import { mostEntries } from '../../mapping/columns.js';
 import type { Geometry } from '../../mapping/store.js';
 import type { Access, Cause } from '../../policies/policy.js';
 import { DirtyWindows } from '../cleaning/dirty-windows.js';
@@ -81,7 +82,7 @@ export class VolumeState {
     this.trims = options.trims ?? false;
     this.costs = new CostEstimate(options.costs);
     this.home = new Home(options.device, clock, this.costs, events);
-    const windows = Math.min(geometry.slots, Math.ceil(this.sizeBytes / WINDOW_BYTES));
+    const windows = Math.min(mostEntries(geometry), Math.ceil(this.sizeBytes / WINDOW_BYTES));
     this.windows = new DirtyWindows(windows, WINDOW_BYTES / this.blockBytes);
     this.tails = new LogTails(Math.ceil(Math.min(LOG_AHEAD_BYTES / this.blockBytes, geometry.slots * LOG_AHEAD_SHARE)));
     this.lastRequestMs = clock.nowMs();
