@@ -8,6 +8,7 @@
 #include <linux/aio_abi.h>
 #include <linux/fs.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
@@ -172,14 +173,35 @@ static void submit_reads_inline(queue *q, request **batch, int count) {
   hand_to_lane(q, TRANSFER_LANE, batch + taken, count - taken);
 }
 
+// An AIO context is the address of this ring, in which the kernel leaves the events.
+#define RING_MAGIC 0xa10a10a1
+typedef struct {
+  unsigned id, size;
+  _Atomic unsigned head, tail;
+  unsigned magic, compatible_features, incompatible_features, header_bytes;
+  struct io_event events[];
+} event_ring;
+
+// Returns how many, or -1. It needs a system call only for a ring of an unknown layout.
+static int reap(aio_context_t context, struct io_event *events) {
+  event_ring *ring = (event_ring *)context;
+  if (ring->magic != RING_MAGIC || ring->incompatible_features) {
+    return syscall(SYS_io_getevents, context, 0L, (long)SLOTS, events, &(struct timespec){0});
+  }
+  int count = 0;
+  unsigned head = ring->head;
+  for (unsigned tail = ring->tail; head != tail; head = (head + 1) % ring->size) events[count++] = ring->events[head];
+  atomic_store_explicit(&ring->head, head, memory_order_release);
+  return count;
+}
+
 static int collect(queue *q) {
   struct io_event events[SLOTS];
-  struct timespec no_wait = {0};
   request *refused[SLOTS];
   int count = 0, refused_count = 0;
   eventfd_t signals;
   eventfd_read(q->event_fd, &signals);
-  int reaped = syscall(SYS_io_getevents, q->context, 0L, (long)SLOTS, events, &no_wait);
+  int reaped = reap(q->context, events);
   // The signal is spent, so come back for what an interrupted call left.
   if (reaped < 0) eventfd_write(q->event_fd, 1);
 
