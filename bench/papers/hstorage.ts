@@ -36,9 +36,9 @@ export async function hStorage(session: Session, tpch: Tpch): Promise<Row[]> {
   const random = new Random(1);
   const streams = [...Array.from({ length: QUERY_STREAMS }, () => queryStream(random)), updateStream(tpch)];
   const requests = await tpch.withServer(POOL_SHARE, (server) => pageTrace(session, server, streams));
-  const perHour = (trace: TraceRequest[], policy: string): Promise<number[]> =>
+  const perHour = (trace: TraceRequest[], policy: string, policyOnly = true): Promise<number[]> =>
     withRequests(trace, async (spooled) => {
-      const job = { policy, policyOnly: true, cacheBytes: tpch.dataBytes * CACHE_SHARE, blockBytes: PAGE_BYTES };
+      const job = { policy, policyOnly, cacheBytes: tpch.dataBytes * CACHE_SHARE, blockBytes: PAGE_BYTES };
       const { hddSeconds, ssdSeconds } = await simulate(spooled, job);
       return [(22 * QUERY_STREAMS * 3600) / (hddSeconds + ssdSeconds)];
     });
@@ -49,7 +49,7 @@ export async function hStorage(session: Session, tpch: Tpch): Promise<Row[]> {
     lru: await perHour(untrimmed, 'lru'),
     none: await perHour(untrimmed, 'none'),
     'lru with trims': await perHour(requests, 'lru'),
-    hybrid: await perHour(requests, 'hybrid'),
+    'hybrid, with the engine': await perHour(requests, 'hybrid', false),
     ...PUBLISHED,
   };
   const comparisons = ['', 'published '].map((whose) => ({ of: `${whose}priority`, to: `${whose}lru` }));

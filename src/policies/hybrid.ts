@@ -5,7 +5,7 @@ import { PREFETCHED } from './hybrid/history.js';
 import { ShortRuns } from './hybrid/short-runs.js';
 import { Victims } from './hybrid/victims.js';
 import type { Access, BlockRange, PolicyContext, SsdPolicy } from './policy.js';
-import { isScan } from './shared/scan.js';
+import { isLastRead, isScan } from './shared/scan.js';
 
 /** Estimates are noisy and an SSD wears, so a block must be worth this much more than the one that it displaces. */
 const READ_MARGIN = 1.5;
@@ -63,7 +63,7 @@ export class Hybrid implements SsdPolicy {
     this.appraiser.hasRoom = !full && isRoomy;
     // A refused write would make a commit wait for the volume.
     if (access.cause === 'write') return true;
-    if (access.sequential) return false;
+    if (access.sequential || isScan(access) || isLastRead(access)) return false;
     if (access.cause === 'prefetch') {
       if (access.blocks > this.allowance.blocksLeft) return false;
       return this.appraiser.hasRoom || this.meanWorthMs(access) >= this.prefetchBarMs();

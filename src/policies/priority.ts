@@ -1,12 +1,10 @@
-import { DO_NOT_CACHE, LOWEST_PRIORITY, NO_PRIORITY, WRITE_BUFFER } from '../base/hint.js';
+import { LOWEST_PRIORITY, NO_PRIORITY, WRITE_BUFFER } from '../base/hint.js';
 import { IndexLists } from '../base/structures/index-list.js';
 import type { Access, PolicyContext, SsdPolicy } from './policy.js';
-import { isScan } from './shared/scan.js';
+import { isLastRead, isScan } from './shared/scan.js';
 
 const HIGHEST_PRIORITY = 1;
 const UNHINTED_PRIORITY = 4;
-/** The group that goes first, after the numbered ones and the write buffer. */
-const SPENT = WRITE_BUFFER + 1;
 /** The paper's b. */
 const WRITE_BUFFER_SHARE = 0.1;
 
@@ -15,39 +13,24 @@ function numberedPriority({ hint }: Access): number {
   return hint.kind === 'temporary' ? HIGHEST_PRIORITY : UNHINTED_PRIORITY;
 }
 
-/** Rule 1's "non-caching and non-eviction". */
-function isPassing(access: Access): boolean {
-  return isScan(access) || access.hint.priority === DO_NOT_CACHE;
-}
-
-/**
- * Rule 3 keeps temporary data until it is trimmed, which most mounts do late or never. A sort or a hash join reads
- * each block back once, so its life is taken to end there.
- */
-function isLastRead({ cause, hint }: Access): boolean {
-  return cause !== 'write' && hint.kind === 'temporary';
-}
-
 /** hStorage-DB's priority groups: an LRU queue for each priority, with selective allocation and eviction. */
 export class PriorityGroups implements SsdPolicy {
   /** Numbered by priority. */
   private readonly groups: IndexLists;
 
   constructor(private readonly context: PolicyContext) {
-    this.groups = new IndexLists(context.entries, SPENT + 1);
+    this.groups = new IndexLists(context.entries, WRITE_BUFFER + 1);
   }
 
   /** A random read moves the block to its own group. A scan changes nothing (rule 1). */
   hit(entry: number, access: Access): void {
-    if (isLastRead(access)) this.groups.pushNewest(entry, SPENT);
-    else if (access.cause === 'write' && this.groups.listOf(entry) !== SPENT)
-      this.groups.pushNewest(entry, this.groups.listOf(entry));
-    else if (!isPassing(access)) this.insert(entry, access);
+    if (isScan(access)) return;
+    this.groups.pushNewest(entry, access.cause === 'write' ? this.groups.listOf(entry) : numberedPriority(access));
   }
 
   admit(access: Access, full: boolean): boolean {
     if (access.cause === 'write') return true;
-    if (isPassing(access) || isLastRead(access)) return false;
+    if (isScan(access) || isLastRead(access)) return false;
     const victims = this.victimGroup();
     return !full || victims >= numberedPriority(access);
   }
@@ -67,7 +50,6 @@ export class PriorityGroups implements SsdPolicy {
 
   /** Updates win space from every priority until they pass their share (rule 4). */
   private victimGroup(): number {
-    if (this.groups.size(SPENT) > 0) return SPENT;
     if (this.groups.size(WRITE_BUFFER) > this.context.capacity * WRITE_BUFFER_SHARE) return WRITE_BUFFER;
     for (let priority = LOWEST_PRIORITY; priority >= HIGHEST_PRIORITY; priority--) {
       if (this.groups.size(priority) > 0) return priority;

@@ -99,6 +99,7 @@ describe('keeps the hot set', () => {
     const { policy } = warmed();
     expect(policy.admit(accessTo(FAR, { cause: 'write', sequential: true, hint: { priority: 6 } }), true)).toBe(true);
     expect(policy.admit(accessTo(FAR, { sequential: true }), false)).toBe(false);
+    expect(policy.admit(accessTo(FAR, { hint: { kind: 'temporary' } }), false)).toBe(false);
   });
 });
 

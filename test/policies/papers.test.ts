@@ -189,13 +189,12 @@ describe('priority', () => {
     expect(cache.evict()).toBe(keyOf('b'));
   });
 
-  test('temporary data is cached first when it is written, and leaves first once it is read', () => {
+  test('temporary data is cached first when it is written, and never by the read that ends its life', () => {
     const cache = new PolicyCache('priority', 2);
     cachedAfter(cache, 'ab', at(2));
     cachedAfter(cache, 'c', { cause: 'write', hint: { kind: 'temporary' } });
     expect(cachedAfter(cache, 'd', at(2))).toBe('cd');
     expect(cachedAfter(cache, 'ce', { hint: { kind: 'temporary' } })).toBe('cd');
-    expect(cachedAfter(cache, 'f', at(5))).toBe('df');
   });
 
   test('updates win space from any priority, up to a tenth of the cache', () => {
