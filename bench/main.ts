@@ -19,6 +19,7 @@ import { mariadbHints, postgresHints } from './hints.js';
 import { ramHits, ssdHits, writes } from './hits.js';
 import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
+import { mariadbSplit, postgresSplit } from './memory-split.js';
 import { papers } from './papers/index.js';
 import { raid } from './raid.js';
 import { indexRange, leafScan, mixedWork, onCloud, plainOltp, repeatedJob } from './read-ahead.js';
@@ -61,6 +62,8 @@ const BENCHMARKS: Benchmark[] = [
   cluster,
   raid,
   papers,
+  postgresSplit,
+  mariadbSplit,
   refill,
   verify,
   placement,
