@@ -78,4 +78,5 @@ test('it thaws when its caller is killed, and fails when the daemon stops', asyn
     stderr: expect.stringContaining('Do not trust what the command made'),
   });
   await held;
+  expect(daemon.log).not.toContain('requests pending');
 });

@@ -24,9 +24,7 @@ function idOf({ volumes }: OpenCache, name: string): number {
 }
 
 /** A freeze succeeds only if the disks were still until its caller thawed them. It ends with the caller, too. */
-export function routeFreeze({ control, log, onStop }: Daemon, cache: OpenCache): void {
-  const stopping = new AbortController();
-  onStop(() => stopping.abort());
+export function routeFreeze({ control, log }: Daemon, cache: OpenCache, stopping: AbortSignal): void {
   const thaws = new Map<string, () => void>();
   control.route('POST', '/v1/thaw', ({ body }) => thaws.get(body(z.strictObject({ frozen: z.string() })).frozen)?.());
   control.route('POST', '/v1/freeze', async ({ body, send, signal }): Promise<FreezeResult> => {
@@ -38,7 +36,7 @@ export function routeFreeze({ control, log, onStop }: Daemon, cache: OpenCache):
       new Promise((resolve, reject) => {
         for (const [ending, problem] of [
           [signal, 'The caller of the freeze went away.'],
-          [stopping.signal, 'The daemon is stopping, or changing its devices.'],
+          [stopping, 'The daemon is stopping, or changing its devices.'],
         ] as const) {
           const end = (): void => reject(new UserError(problem, 'Freeze again.'));
           if (ending.aborted) return end();

@@ -24,6 +24,8 @@ export interface Opening {
   /** Applies the keys that change while the cache is open. */
   configure(config: Config): Promise<void>;
   saveHotMap(): Promise<void>;
+  /** Lets held writes through, and refuses any further freeze. */
+  endFreezes(): void;
   stopFeatures(): Promise<void>;
 }
 
@@ -36,7 +38,6 @@ function logWarnings({ ioPath, volumes }: OpenCache, log: Logger): void {
 /** The features around the engine. Each adds its routes, listeners and steps to stop. */
 async function plugIn(daemon: Daemon, cache: OpenCache, damage: DamageRecord): Promise<void> {
   routeOperations(daemon.control, cache, daemon.log);
-  routeFreeze(daemon, cache);
   await serveHints(daemon);
   serveVerifyAndScan(daemon, damage);
   routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);
@@ -73,6 +74,9 @@ export function openWithFeatures(around: Surroundings, config: Config, options: 
       onStop: (step) => features.add(step),
       stop: () => around.stop(),
     };
+    const freezes = new AbortController();
+    features.add(() => freezes.abort());
+    routeFreeze(daemon, cache, freezes.signal);
     await plugIn(daemon, cache, damage);
     const warmth = new WarmthKeeper(daemon, cache);
     await warmth.start();
@@ -85,6 +89,7 @@ export function openWithFeatures(around: Surroundings, config: Config, options: 
         for (const listener of reloadListeners) await listener(reloaded);
       },
       saveHotMap: () => warmth.save(),
+      endFreezes: () => freezes.abort(),
       stopFeatures: () => features.run(),
     };
   });

@@ -83,6 +83,7 @@ export class ServedCache {
   /** Lets a reload that has closed the cache end, and keeps any other from closing it. */
   async settle(): Promise<void> {
     this.isStopping = true;
+    this.opening?.endFreezes();
     await this.reopening?.catch(() => {});
   }
 
