@@ -10,6 +10,8 @@ export const UNANSWERED_MS = 10_000;
 const PERIOD_MS = 100;
 /** A timer is this late on an idle machine. */
 const TIMER_SLACK_MS = 1.5;
+/** One to send it, and one to see its answer. */
+const TURNS_PER_REQUEST = 2;
 const LAG_KEPT = 0.8;
 
 export interface WatchedDevice {
@@ -49,13 +51,18 @@ export class DeviceHealth {
   ) {}
 
   start(): void {
-    const dueMs = this.clock.nowMs() + PERIOD_MS;
-    this.cancel = this.clock.after(PERIOD_MS, () => {
-      const lateMs = this.clock.nowMs() - dueMs;
-      this.start();
-      this.lagMs = Math.max(LAG_KEPT * this.lagMs, Math.min(lateMs, PERIOD_MS) - TIMER_SLACK_MS);
-      // If this process has stood still, the answers may be waiting to be read.
-      if (lateMs < UNANSWERED_MS / 10) this.look();
+    const { clock } = this;
+    const dueMs = clock.nowMs() + PERIOD_MS;
+    this.cancel = clock.after(PERIOD_MS, () => {
+      const firedMs = clock.nowMs();
+      // A turn of the event loop reads the answers that are waiting, and shows how long this process keeps them so.
+      this.cancel = clock.after(0, () => {
+        const lagMs = Math.max(0, firedMs - dueMs - TIMER_SLACK_MS) + TURNS_PER_REQUEST * (clock.nowMs() - firedMs);
+        this.lagMs = Math.max(LAG_KEPT * this.lagMs, Math.min(lagMs, PERIOD_MS));
+        this.start();
+        // After this process has stood still, a device gets a moment more to answer.
+        if (firedMs - dueMs < UNANSWERED_MS / 10) this.look();
+      });
     });
   }
 
