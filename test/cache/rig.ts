@@ -67,7 +67,6 @@ export function withEngine(options, body) {
         codec: options.codec,
         segmentsBeforeServing: options.segmentsBeforeServing,
         hints: options.hints,
-        adaptsShares: options.adaptsShares,
         startsColdAfterCrash: options.startsColdAfterCrash,
         pages: options.pages,
         moreScouts: options.moreScouts,

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
+import { blockKey } from '../../src/base/block-key.js';
 import { Random } from '../../src/base/random.js';
 import { MIB } from '../../src/base/units.js';
 import { Repartitioner } from '../../src/cache/shares/forney.js';
+import { Partitioned, planPartitions } from '../../src/cache/shares/partitioned.js';
 import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { PAGE, withEngine } from './rig.js';
@@ -72,12 +74,21 @@ test.for(Object.keys(SSD_POLICIES))(
   },
 );
 
-test('adaptive partitions give room to the volume that is waited for', () =>
-  withEngine({ ...CACHE, adaptsShares: true }, async (rig) => {
-    const random = new Random(1);
-    rig.engine.adapt({ isCacheHung: false, slowdowns: new Map([['volume0', 20]]) });
-    for (let read = 0; read < 16_000; read++) {
-      await rig.read(offsetOf(random.below(2000)), PAGE, read % 2);
+test('adaptive partitions move room to the volume that is waited for, as far as the shares allow', () => {
+  const contexts = [];
+  const create = (context) => contexts.push(context) && {};
+  const plans = planPartitions([{ id: 0 }, { id: 1, share: { least: 0.3, most: 1 } }], true);
+  const policy = new Partitioned({ capacity: 10_000 }, create, plans, true);
+  const afterEpochs = (epochs) => {
+    for (let miss = 0; miss < 1000 * epochs; miss++) {
+      const key = blockKey(miss % 2, miss);
+      policy.miss(key, { key, cause: 'read', costs: { homeReadMs: miss % 2 === 0 ? 90 : 10 } }, false);
     }
-    expect(rig.status(0).cachedBlocks / rig.engine.status().cachedBlocks).toBeGreaterThan(0.525);
-  }));
+    return contexts.map(({ capacity }) => Math.round(capacity / 10) * 10);
+  };
+  expect([afterEpochs(0), afterEpochs(10), afterEpochs(100)]).toEqual([
+    [5000, 5000],
+    [5200, 4800],
+    [7000, 3000],
+  ]);
+});

@@ -1,6 +1,6 @@
 import { KIB, MIB } from '../../base/units.js';
 
-export const VERBS = ['read', 'write', 'flush', 'other'] as const;
+const VERBS = ['read', 'write', 'flush', 'other'] as const;
 export type Verb = (typeof VERBS)[number];
 
 const SIZES = 8;
