@@ -8,6 +8,7 @@ import { FaultyStore } from './faulty-store.js';
 import { Life } from './life.js';
 import { ModelledCodec } from './modelled-codec.js';
 import { Reference } from './reference.js';
+import { Reloads } from './reloads.js';
 import { RottingDisk, whileRepairing } from './repairs.js';
 import { drawPolicies, drawScenario, drawSettings, drawStripes } from './scenario.js';
 import { whileSsdHangs } from './upsets.js';
@@ -88,32 +89,33 @@ class World {
     }
     const life = new Life(clock, random, events);
     this.#lastLife = life;
-    const opening = openEngine({
-      clock,
-      log: silentLog,
-      geometry: scenario.geometry,
-      cacheDevice: this.ssd.deviceFor(life),
-      store: this.store.storeFor(life),
-      volumes: this.volumes.map(({ id, disk, trims, share }) => ({
-        id,
-        trims,
-        share,
-        name: `volume${id}`,
-        device: disk.deviceFor(life),
-        stripes: drawStripes(random, scenario),
-      })),
-      settings: drawSettings(random, scenario),
-      startsColdAfterCrash: scenario.startsCold,
-      memoryBytes: scenario.memoryBytes,
-      codec: this.codec.codecFor(life),
-      mostBlocks: random.pick([undefined, undefined, scenario.geometry.slots]),
-      segmentsBeforeServing: random.pick([0, 1, scenario.segments]),
-      // The daemon makes clients attach anew, so to them it is a power cut.
-      onRollBack: (volumeId) =>
-        life.operate(0.5, () => this.volumes.find(({ id }) => id === volumeId).reference.crash(false)),
-      ...drawPolicies(random, scenario),
-    });
-    const engine = await opening.catch((error) => {
+    const open = () =>
+      openEngine({
+        clock,
+        log: silentLog,
+        geometry: scenario.geometry,
+        cacheDevice: this.ssd.deviceFor(life),
+        store: this.store.storeFor(life),
+        volumes: this.volumes.map(({ id, disk, trims, share }) => ({
+          id,
+          trims,
+          share,
+          name: `volume${id}`,
+          device: disk.deviceFor(life),
+          stripes: drawStripes(random, scenario),
+        })),
+        settings: drawSettings(random, scenario),
+        startsColdAfterCrash: scenario.startsCold,
+        memoryBytes: scenario.memoryBytes,
+        codec: this.codec.codecFor(life),
+        mostBlocks: random.pick([undefined, undefined, scenario.geometry.slots]),
+        segmentsBeforeServing: random.pick([0, 1, scenario.segments]),
+        // The daemon makes clients attach anew, so to them it is a power cut.
+        onRollBack: (volumeId) =>
+          life.operate(0.5, () => this.volumes.find(({ id }) => id === volumeId).reference.crash(false)),
+        ...drawPolicies(random, scenario),
+      });
+    const engine = await open().catch((error) => {
       if (!life.isOver) throw error;
     });
     if (!engine) return;
@@ -125,10 +127,16 @@ class World {
     if (neverDirty && engine.status().dirtyBlocks > 0) throw new Error('clean blocks came back dirty');
     if (!life.isOver) await life.inspect(() => this.#checkCleanBlocks(engine));
     engine.start();
-    await work(new Clients(this, life, engine), engine);
+    const isReloaded =
+      events !== Number.POSITIVE_INFINITY &&
+      !scenario.faults.has('bit-flips') &&
+      scenario.operatorChance < 0.1 &&
+      random.chance(0.3);
+    const served = isReloaded ? new Reloads(this, life, engine, open).engine : engine;
+    await work(new Clients(this, life, served), served);
     life.end();
     // The dead engine's I/O all fails. Closing it gives its buffers back, and shows that nothing hangs.
-    await engine.close().catch(() => {});
+    await served.close().catch(() => {});
   }
 
   /** A clean block that differs from its volume would change when it is evicted, which a short life may not see. */
