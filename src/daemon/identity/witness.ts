@@ -33,6 +33,8 @@ export class Witness {
 
   /** Once the engine has closed. */
   async stop(): Promise<void> {
+    // After a migration that failed, the older release must still be able to read the header.
+    if (!this.timer) return;
     clearInterval(this.timer);
     await this.update();
     await this.device.flush().catch((error) => this.report(error));
