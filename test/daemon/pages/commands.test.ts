@@ -27,7 +27,7 @@ function sendHints(daemon) {
 }
 
 async function daemonWithTable() {
-  const daemon = new TestDaemon();
+  const daemon = new TestDaemon({ config: { metrics: { listen: '127.0.0.1:0' } } });
   writeBare(daemon, START, postgresPages(PAGES));
   await daemon.run('init');
   await daemon.start();
@@ -63,6 +63,14 @@ test('verify names damage and raises an alarm that outlives a restart, and --rep
       .subarray(START, START + 8 * PAGE)
       .equals(postgresPages(8)),
   ).toBe(true);
+  const metrics = await (await fetch(/http:\S+\/metrics/.exec(daemon.log)[0])).text();
+  for (const line of [
+    'verify_pages_total{result="repaired"} 1',
+    'verify_damaged_pages 1',
+    'alarms{kind="pages_damaged"} 1',
+  ]) {
+    expect(metrics).toContain(`thermocline_${line}\n`);
+  }
 
   await daemon.stop();
   await daemon.start();

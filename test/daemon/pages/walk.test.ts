@@ -194,3 +194,14 @@ test.each([
     expect(beside.walkedBytes).toBeGreaterThan(16 * MIB);
   },
 );
+
+test('while clients only hit the cache, it takes a quarter of the time', () =>
+  withEngine({}, async (rig) => {
+    await rig.read(512 * MIB);
+    const table = await tableOn(rig, [[0, 64 * MIB]], UNCHECKED);
+    await rig.wait(1000);
+    const [startMs, busyMs] = [rig.clock.nowMs(), rig.disk.usage.busyMs];
+    const walked = table.walk();
+    while (!(await Promise.race([walked, rig.wait(20)]))) await rig.read(512 * MIB);
+    expect((rig.disk.usage.busyMs - busyMs) / (rig.clock.nowMs() - startMs)).toBeCloseTo(0.25, 1);
+  }));
