@@ -19,7 +19,9 @@ export function sizeOf(device: string): number {
 export async function grow(device: string, sizeBytes: number): Promise<void> {
   if (sizeBytes <= sizeOf(device)) return;
   const workerData: Growth = { device, sizeBytes };
-  await once(new Worker(packagePath('dist/host/attach/grow-thread.js'), { workerData }), 'exit').catch((error) => {
+  // Node would warn when the thread closes the socket that the addon opened.
+  const worker = new Worker(packagePath('dist/host/attach/grow-thread.js'), { workerData, trackUnmanagedFds: false });
+  await once(worker, 'exit').catch((error) => {
     throw new UserError(
       `Cannot grow ${device}: ${messageOf(error).split('\n')[0]}`,
       'Run `thermocline attach` as root. If that fails too, detach the volume and attach it again.',
