@@ -1,5 +1,4 @@
 import { ioBuffers } from '../../base/buffer-pool.js';
-import { sleep } from '../../base/clock.js';
 import { IoError } from '../../base/errors.js';
 import { KIB } from '../../base/units.js';
 import { DIRTY } from '../../mapping/columns.js';
@@ -22,6 +21,8 @@ const LOAD_STEP_BYTES = 128 * KIB;
 export class VolumeInspector implements Inspector {
   /** All inspections of a volume share one allowance of its time. */
   private readonly turns = new Mutex();
+  /** The ends of the last two reads, the older first. */
+  private underWay: Promise<unknown>[] = [];
   private lastStep = { startMs: 0, endMs: 0 };
   private lastWrite = { count: 0, seenMs: Number.NEGATIVE_INFINITY };
 
@@ -44,27 +45,27 @@ export class VolumeInspector implements Inspector {
     use: (bytes: Uint8Array, isSettled: (part: ByteRange) => boolean) => void,
   ): Promise<void> {
     const { clock, tasks, restorer } = this.parts;
-    const inTurn = async (): Promise<[Uint8Array, Set<number>]> => {
+    const begin = async (): Promise<{ bytes: Uint8Array; reading: Promise<Set<number>> }> => {
+      // An idle volume is sent its next read early, so that its disk does not wait out the link.
+      await this.underWay.at(-2);
+      if (this.share() < 1) await this.underWay.at(-1);
       await yieldAfter(this.parts, this.lastStep, () => (signal.aborted ? 1 : this.share()));
       signal.throwIfAborted();
       const startMs = clock.nowMs();
       const bytes = ioBuffers.take(range.lengthBytes);
-      try {
-        return [bytes, await this.readWatching(range.offsetBytes, bytes, copy)];
-      } catch (error) {
-        ioBuffers.give(bytes);
-        throw error;
-      } finally {
+      const reading = this.readWatching(range.offsetBytes, bytes, copy);
+      const noteEnd = (): void => {
         this.lastStep = { startMs, endMs: clock.nowMs() };
-      }
+      };
+      this.underWay = [...this.underWay.slice(-1), reading.then(noteEnd, noteEnd)];
+      return { bytes, reading };
     };
     return tasks.run(async () => {
       // Until then a dirty block may not be known as one.
       if (!restorer.isDone) await restorer.loadAll();
-      const [bytes, unsettled] = await this.turns.run(inTurn);
-      // Lets the next read begin first, so that the disk does not wait for `use`.
-      await sleep(clock, 1);
+      const { bytes, reading } = await this.turns.run(begin);
       try {
+        const unsettled = await reading;
         use(bytes, (part) => unsettled.size === 0 || !this.keysOf(part).some((key) => unsettled.has(key)));
       } finally {
         ioBuffers.give(bytes);

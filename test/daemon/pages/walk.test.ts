@@ -159,6 +159,9 @@ test('a walk that goes on from where another was stopped sees each page once', (
 test("an idle disk is read at over 80% of its sequential rate, on the model's clock", () =>
   withEngine({}, async (rig) => {
     const table = await tableOn(rig, [[0, 128 * MIB]], UNCHECKED);
+    // A volume on a network takes a while to send what its disk has read.
+    const { read } = rig.disk;
+    rig.disk.read = (offset, into) => read(offset, into).then(() => rig.wait(4));
     await rig.wait(1000);
     const startMs = rig.clock.nowMs();
     await table.walk();
