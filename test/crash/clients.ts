@@ -19,6 +19,7 @@ export class Clients {
       if (random.chance(this.scenario.flushChance)) await this.flush(volume);
       else if (random.chance(this.scenario.operatorChance)) await this.#doSomethingRare(volume);
       else if (this.scenario.keepsLog && random.chance(0.3)) await this.#commit(volume);
+      else if (this.scenario.hasStripes && random.chance(0.15)) await this.#raceWithStripe(volume);
       else if (random.chance(0.5)) await this.read(volume, ...this.#drawRange(volume));
       else await this.#change(volume, random.chance(0.9) ? 'write' : random.pick(['zero', 'trim']));
       await sleep(life.clock, random.chance(0.01) ? 1100 : random.next() * 0.2);
@@ -60,6 +61,23 @@ export class Clients {
     volume.logSector = at + sectors;
     await this.#change(volume, 'write', [(total > 8192 ? 0 : total - hot) + at, sectors]);
     await this.flush(volume);
+  }
+
+  /** Leaves a clean block between two dirty ones, and changes it while a drain may be writing it as padding. */
+  async #raceWithStripe(volume) {
+    const { random, engine, life } = this;
+    const sectors = this.scenario.geometry.blockBytes / SECTOR;
+    await this.read(volume, 0, 4 * sectors);
+    for (const block of [0, 3]) await this.#change(volume, 'write', [block * sectors, sectors]);
+    const racers = [
+      () => this.#attempt('drain', volume, () => engine.drain(volume.id)),
+      ...[1, 2].map(
+        (block) => () =>
+          this.#change(volume, random.pick(['write', 'zero', 'zero', 'trim']), [block * sectors, sectors]),
+      ),
+    ];
+    await Promise.all(racers.map((race) => sleep(life.clock, random.next() * random.pick([0.3, 3])).then(race)));
+    await this.read(volume, 0, 4 * sectors);
   }
 
   async #change(volume, kind, [firstSector, sectors] = this.#drawRange(volume)) {

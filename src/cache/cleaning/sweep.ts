@@ -2,6 +2,7 @@ import { sleep } from '../../base/clock.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
 import { LOST, REFUSED } from '../tiers/block-table.js';
+import { BATCH_BYTES } from '../tuning.js';
 import type { VolumeState } from '../volume/volume-state.js';
 import type { Batch } from './batch.js';
 import { isWorthCompleting } from './padding.js';
@@ -17,7 +18,7 @@ export class Sweep {
   private key: number;
 
   constructor(
-    private readonly parts: Uses<'clock' | 'table' | 'ssd'>,
+    private readonly parts: Uses<'clock' | 'blockBytes' | 'table' | 'ssd'>,
     private readonly volume: VolumeState,
     /** Their first keys. */
     readonly windows: readonly number[],
@@ -32,7 +33,7 @@ export class Sweep {
 
   /** On an array a batch ends with a stripe: part of one would leave spindles idle, and its parity to be done twice. */
   async nextBatch(mostWrites: number, mostBlocks: number): Promise<Batch> {
-    const { table, clock } = this.parts;
+    const { table, clock, blockBytes } = this.parts;
     const { windows, volume } = this;
     const batch = { keys: [] as number[], padding: new Set<number>() };
     const { keys } = batch;
@@ -45,13 +46,13 @@ export class Sweep {
         const entry = table.find(this.key);
         if (!table.is(entry, DIRTY) || table.is(entry, LOST | REFUSED) || this.key <= keys[keys.length - 1]) continue;
         if (keys[keys.length - 1] !== this.key - 1 && !this.takesOnlyWholeStripes) writes++;
-        if (keys.length === mostBlocks) return batch;
+        if (keys.length >= mostBlocks) return batch;
         if (this.key >= stripeEndKey) {
           if (writes > mostWrites) return batch;
           const [first, end] = volume.stripeAround(this.key);
           stripeEndKey = end;
-          if (end - first <= mostBlocks && isWorthCompleting(this.parts, volume, first, end)) {
-            if (keys.length + end - first > mostBlocks) return batch;
+          if ((end - first) * blockBytes <= BATCH_BYTES && isWorthCompleting(this.parts, volume, first, end)) {
+            if (keys.length > 0 && keys.length + end - first > mostBlocks) return batch;
             this.takeWhole(first, end, batch);
             continue;
           }
