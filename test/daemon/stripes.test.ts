@@ -1,9 +1,12 @@
-import { writeFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { spawn } from 'node:child_process';
+import { existsSync, writeFileSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
 import { raidKey } from '../../src/config/raid-key.js';
 import { PRESET_PROFILES } from '../../src/devices/model/profile-presets.js';
 import { TestDaemon } from '../support/daemon.js';
+import { eventually } from '../support/run.js';
+import { needs } from '../support/tools.js';
 
 test('status and doctor show the stripes that a key or a profile gives, and none from a preset', async () => {
   const keys = {
@@ -27,6 +30,21 @@ test('status and doctor show the stripes that a key or a profile gives, and none
   });
   expect(await daemon.run('status')).toContain('profiled has stripes of 2 MiB (4 chunks of 512 KiB, and 2 of parity)');
   expect((await daemon.attempt('doctor')).stdout).toMatch(/stripes of 320 KiB[\s\S]*straddle its stripes/);
+});
+
+test("an NBD server's preferred block size is a boundary", async (context) => {
+  needs(context, 'nbdkit');
+  const daemon = new TestDaemon();
+  const [socket, ready] = ['server.sock', 'server.pid'].map((name) => daemon.path(name));
+  const plugin = ['--filter=blocksize-policy', 'file', daemon.volumePath(), 'blocksize-preferred=1M'];
+  const server = spawn('nbdkit', ['-f', '-P', ready, '-U', socket, ...plugin], { stdio: 'ignore' });
+  onTestFinished(() => void server.kill('SIGKILL'));
+  await eventually('nbdkit', () => existsSync(ready));
+  daemon.configure({ volume: [{ name: 'data', path: `nbd+unix:///?socket=${socket}` }] });
+  await daemon.run('init');
+  await daemon.start();
+  const [{ stripes }] = (await daemon.status()).volumes;
+  expect(stripes).toMatchObject({ source: 'nbd', chunk_bytes: MIB, data_disks: 1, parity_disks: null });
 });
 
 test.each([

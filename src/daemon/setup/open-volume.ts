@@ -25,6 +25,8 @@ export interface IoPath {
   readonly direct: boolean;
   /** Why it is slower than it could be. */
   readonly note?: string;
+  /** Of an NBD server. */
+  readonly preferredBlockBytes?: number;
 }
 
 /** A volume that is missing or dead, as opposed to one that is in use or misconfigured. */
@@ -65,7 +67,7 @@ export async function connectVolume(
     const sectorBytes = device.info.sectorBytes < LARGE_SECTOR_BYTES ? SECTOR_BYTES : LARGE_SECTOR_BYTES;
     return {
       device,
-      ioPath: { io: 'nbd', direct: true },
+      ioPath: { io: 'nbd', direct: true, preferredBlockBytes: device.info.preferredBlockBytes },
       traits: { sectorBytes, canSync: device.info.canSync, canTrim: device.info.canTrim },
     };
   }

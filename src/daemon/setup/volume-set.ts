@@ -198,7 +198,7 @@ export class VolumeSet {
       name: config.name,
       config,
       costs,
-      stripes: await findStripes(this.config, config),
+      stripes: await findStripes(this.config, config, ioPath.preferredBlockBytes),
       ioPath,
       traits,
       trims: config.trim && traits.canTrim,

@@ -27,6 +27,7 @@ export interface NbdDeviceOptions extends Partial<LinkTimes> {
 export interface ExportTraits {
   /** The export's own. Requests need only be aligned to 512 bytes. */
   readonly sectorBytes: number;
+  readonly preferredBlockBytes: number;
   /** Whether the server now offers FLUSH or FUA. */
   canSync(): boolean;
   readonly canTrim: boolean;
@@ -53,7 +54,12 @@ export async function connectNbdDevice(
     throw new UserError(`${uri} is read-only.`, 'Export it for writing, or give the volume `read_only = true`.');
   }
   const canTrim = (first.info.flags & ExportFlag.TRIM) !== 0;
-  const info = { sectorBytes: device.sectorBytes, canSync: (): boolean => device.canSync, canTrim };
+  const info = {
+    sectorBytes: device.sectorBytes,
+    preferredBlockBytes: first.info.preferredBlockBytes,
+    canSync: (): boolean => device.canSync,
+    canTrim,
+  };
   return Object.assign(withSmallSectors(device, device.sectorBytes), { info });
 }
 

@@ -35,11 +35,17 @@ export interface ExportInfo {
   /** Of `ExportFlag`. */
   readonly flags: number;
   readonly smallestBlockBytes: number;
+  /** Smaller or unaligned requests cost the server more. */
+  readonly preferredBlockBytes: number;
   readonly largestPayloadBytes: number;
   readonly description?: string;
 }
 
-const USUAL_BLOCK_LIMITS = { smallestBlockBytes: 1, largestPayloadBytes: LARGEST_PAYLOAD_BYTES };
+const USUAL_BLOCK_LIMITS = {
+  smallestBlockBytes: 1,
+  preferredBlockBytes: 4 * KIB,
+  largestPayloadBytes: LARGEST_PAYLOAD_BYTES,
+};
 
 function parseSizeAndFlags(data: Buffer): Pick<ExportInfo, 'sizeBytes' | 'flags'> {
   const sizeBytes = readUint64(data, 0);
@@ -53,7 +59,14 @@ function parseBlockLimits(data: Buffer): typeof USUAL_BLOCK_LIMITS {
   if (smallest > 64 * KIB || !Number.isInteger(Math.log2(smallest)) || largest < Math.max(smallest, 512)) {
     throw new ProtocolError('the server gave impossible block sizes');
   }
-  return { smallestBlockBytes: smallest, largestPayloadBytes: Math.min(largest, LARGEST_PAYLOAD_BYTES) };
+  const preferred = data.readUInt32BE(4);
+  const isSound = Number.isInteger(Math.log2(preferred)) && preferred <= Math.min(largest, LARGEST_PAYLOAD_BYTES);
+  const preferredBlockBytes = isSound ? preferred : USUAL_BLOCK_LIMITS.preferredBlockBytes;
+  return {
+    smallestBlockBytes: smallest,
+    preferredBlockBytes,
+    largestPayloadBytes: Math.min(largest, LARGEST_PAYLOAD_BYTES),
+  };
 }
 
 /** Returns undefined if the server is too old to know GO. */

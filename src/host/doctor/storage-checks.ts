@@ -90,7 +90,7 @@ export async function* checkVolume(
     const open = status?.volumes.find(({ name, io_path }) => name === volume.name && io_path !== null);
     const opened = open ? undefined : await withCleanup((cleanup) => openVolume(volume, cleanup));
     yield ok(`${path} offers ${formatSize(open?.size_bytes ?? opened?.device.sizeBytes ?? 0)}.`);
-    yield* checkStripes(config, volume, blockBytes, { running: open?.stripes });
+    yield* checkStripes(config, volume, blockBytes, { ...opened?.ioPath, running: open?.stripes });
     // A status brings these along.
     for (const { message, remedy } of opened && !status ? durabilityWarnings(volume, opened.traits) : []) {
       yield warning(message, remedy);
