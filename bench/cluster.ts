@@ -12,14 +12,17 @@ import { startModelledVolume, startRecording } from './harness/modelled-volume.j
 import { EXPORT } from './harness/peers.js';
 
 const CACHE_BYTES = 4 * MIB;
-const SETTINGS = { shared_buffers: '1MB', autovacuum: 'off', enable_bitmapscan: 'off', enable_seqscan: 'off' };
+const SETTINGS = { shared_buffers: '1MB', autovacuum: 'off' };
 const LOAD = `
 SELECT setseed(0.5);
 CREATE TABLE orders AS
   SELECT id, (random() * 30000)::int AS customer, repeat(md5(id::text), 6) AS note FROM generate_series(1, 300000) id;
 CREATE INDEX orders_customer ON orders (customer)`;
 /** About 2,500 rows, on four times as many pages as the cache holds. */
-const REPORT = 'SELECT sum(length(note)) FROM orders WHERE customer BETWEEN 1000 AND 1249';
+const REPORT = `
+SET enable_bitmapscan = off;
+SET enable_seqscan = off;
+SELECT sum(length(note)) FROM orders WHERE customer BETWEEN 1000 AND 1249`;
 
 function loadTemplate(outer: Session, image: string): Promise<void> {
   return within(outer, async ({ folder, cleanup }) => {

@@ -66,6 +66,7 @@ export async function adviseLayout({ trace, factor, profile, chosen, runOn }: La
       method: best.method,
       repeated_share: repeatedMisses / misses,
       saved_hdd_seconds: savedSeconds,
+      saved_share: best.savedShare,
       rewrite_hdd_seconds: rewriteSeconds,
     });
   }

@@ -42,6 +42,7 @@ export function layoutSection({ layout: { tables } }: Advice): Section[] {
     shown(nameOf(table)),
     table.method === 'heat' ? 'hot rows' : 'sequences',
     percent(table.repeated_share),
+    percent(table.saved_share),
     busyTime(table.saved_hdd_seconds),
     busyTime(table.rewrite_hdd_seconds),
   ]);
@@ -55,7 +56,10 @@ export function layoutSection({ layout: { tables } }: Advice): Section[] {
       ],
       tables: [
         {
-          rows: [['Object', 'Gathers', 'Repeated misses', 'HDD time saved', 'Rewrite takes'], ...rows],
+          rows: [
+            ['Object', 'Gathers', 'Repeated misses', 'Miss time saved', 'HDD time saved', 'Rewrite, at least'],
+            ...rows,
+          ],
           textColumns: 2,
         },
       ],

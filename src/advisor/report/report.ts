@@ -127,6 +127,9 @@ export interface TableLayout {
   readonly repeated_share: number;
   /** On the second half of its reads, without the rewrite. */
   readonly saved_hdd_seconds: number;
+  /** Of the time that its misses take, each by itself. */
+  readonly saved_share: number;
+  /** At the least: as two copies in order. */
   readonly rewrite_hdd_seconds: number;
 }
 
