@@ -8,6 +8,7 @@
 #include <linux/aio_abi.h>
 #include <linux/fs.h>
 #include <pthread.h>
+#include <semaphore.h>
 #include <stdatomic.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -47,7 +48,8 @@ typedef struct {
 typedef struct {
   queue *queue;
   pthread_t thread;
-  pthread_cond_t wake;
+  // Posted when `waiting` stops being empty, and once more at the end.
+  sem_t wake;
   bool started;
   int count;
   request *waiting[SLOTS];
@@ -60,7 +62,7 @@ struct queue {
   uv_poll_t poll;
   request requests[SLOTS];
 
-  // Guards the lanes, `finished` and `closing`.
+  // Guards the lanes and `finished`.
   pthread_mutex_t mutex;
   lane lanes[LANES];
   int finished_count;
@@ -134,8 +136,8 @@ static void *run_lane(void *argument) {
   queue *q = l->queue;
   request *batch[SLOTS];
   for (;;) {
+    if (sem_wait(&l->wake) < 0) continue;
     pthread_mutex_lock(&q->mutex);
-    while (l->count == 0 && !q->closing) pthread_cond_wait(&l->wake, &q->mutex);
     int count = l->count;
     for (int index = 0; index < count; index++) batch[index] = l->waiting[index];
     l->count = 0;
@@ -156,12 +158,13 @@ static void hand_to_lane(queue *q, int index, request **batch, int count) {
   }
   l->started = true;
   pthread_mutex_lock(&q->mutex);
+  bool was_empty = l->count == 0;
   for (int each = 0; each < count; each++) {
     batch[each]->iocb.aio_rw_flags = 0;
     l->waiting[l->count++] = batch[each];
   }
   pthread_mutex_unlock(&q->mutex);
-  pthread_cond_signal(&l->wake);
+  if (was_empty) sem_post(&l->wake);
 }
 
 // A plain disk does answer EAGAIN where it would wait, which spares its reads the waking of a thread. Writes never
@@ -243,11 +246,9 @@ static void shut_down(napi_async_cleanup_hook_handle hook, void *argument) {
   (void)hook;
   queue *q = argument;
   if (q->closing) return;
-  pthread_mutex_lock(&q->mutex);
   q->closing = true;
-  pthread_mutex_unlock(&q->mutex);
   for (lane *l = q->lanes; l < q->lanes + LANES; l++) {
-    pthread_cond_signal(&l->wake);
+    sem_post(&l->wake);
     if (l->started) pthread_join(l->thread, NULL);
   }
   syscall(SYS_io_destroy, q->context);
@@ -298,7 +299,7 @@ napi_value queue_open(napi_env env, napi_callback_info info) {
   pthread_mutex_init(&q->mutex, NULL);
   for (lane *l = q->lanes; l < q->lanes + LANES; l++) {
     l->queue = q;
-    pthread_cond_init(&l->wake, NULL);
+    sem_init(&l->wake, 0, 0);
   }
   q->poll.data = q;
   uv_poll_start(&q->poll, UV_READABLE, on_readable);
