@@ -1,5 +1,6 @@
 import { formatSize } from '../../base/units.js';
 import { layoutSection } from './layout-text.js';
+import { memoryAdvice } from './memory-text.js';
 import type { Advice, Cost, NamedStreamReport } from './report.js';
 import type { Section, Table } from './section.js';
 import { busyTime, change, duration, figure, listOf, money, percent, priceBasis, shown, stepsOf } from './wording.js';
@@ -178,6 +179,7 @@ export function sectionsOf(advice: Advice, mostRows: number): Section[] {
       title: 'Configuration',
       paragraphs: [
         'Put these in place of your [cache] and [memory] sections, ahead of any [[rule]] of your own. To resize a cache, stop the daemon, run `thermocline drain`, edit the file, and run `thermocline init --force`.',
+        memoryAdvice(advice),
       ],
       code: advice.toml.trimEnd(),
     },
