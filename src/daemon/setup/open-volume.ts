@@ -48,7 +48,7 @@ interface ConnectedVolume {
 /** Worker threads cannot. A disk that says nothing is tried. */
 function canDiscard(path: string, { io, kind }: DeviceInfo): boolean {
   return (
-    io === 'aio' &&
+    io !== 'workers' &&
     (kind === 'file' || blockAttribute(statSync(path, { bigint: true }).rdev, 'queue/discard_max_bytes') !== 0)
   );
 }
