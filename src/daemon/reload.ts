@@ -44,7 +44,8 @@ export function planReload(
   isServed: (volume: string) => boolean = () => true,
 ): { config: Config; report: ReloadReport } {
   const { stateDir, memory, nbd, metrics } = running;
-  const cache = { ...wanted.cache, policy: running.cache.policy, profile: running.cache.profile };
+  const { policy, adaptsShares, profile } = running.cache;
+  const cache = { ...wanted.cache, policy, adaptsShares, profile };
   const volumes = wanted.volumes.map(
     (volume) => running.volumes.find(({ name }) => name === volume.name && isServed(name)) ?? volume,
   );

@@ -165,4 +165,8 @@ test('a reload takes the live keys, and holds back the others', () => {
   const { config, report } = planReload(read(), read('mode = "write-back"\nsize = "1G"', VOLUME.replace('hdd', 'new')));
   expect(report).toEqual({ applied: ['cache.size', 'cache.mode'], needs_restart: ['volume'] });
   expect(config).toEqual(read('mode = "write-back"\nsize = "1G"'));
+  expect(planReload(read(), read('adaptive_shares = true'))).toEqual({
+    config: read(),
+    report: { applied: [], needs_restart: ['cache.adaptive_shares'] },
+  });
 });
