@@ -89,6 +89,15 @@ export async function readHeader(device: ReadableDevice): Promise<Header | undef
   };
 }
 
+/** A partition table or a RAID superblock spares the first bytes of a device, and so the label. */
+export async function isHeaderOverlaid(device: ReadableDevice): Promise<boolean> {
+  const bytes = Buffer.alloc(HEADER_BYTES);
+  await device.read(0, bytes);
+  for (const page of [0, 1, 2]) bytes.fill(0, page * PAGE_BYTES, page * PAGE_BYTES + CHECKSUM_AT + 4);
+  // A format that was cut off leaves erased blocks, which may read as ones.
+  return bytes.some((byte) => byte !== 0 && byte !== 0xff);
+}
+
 export async function writeHeader(device: BlockDevice, label: Label): Promise<void> {
   const page = encodePage(label, 0);
   // The label first: without it, a blank device that was cut off here would seem to hold someone's data.

@@ -6,7 +6,7 @@ import type { KnownVolume } from '../identity/volume-records.js';
 import type { StoredSummary } from '../status/stored-summary.js';
 import { describeData } from './existing-content.js';
 import type { FormatTarget } from './format-target.js';
-import { type Header, type Label, readHeader } from './header.js';
+import { type Header, isHeaderOverlaid, type Label, readHeader } from './header.js';
 import { createMapping } from './mapping-file.js';
 
 export function dirtyBytesIn({ volumes, geometry }: StoredSummary): number {
@@ -25,9 +25,10 @@ export async function requireOverwritable(
 ): Promise<void> {
   if (!device) return;
   const header = await readHeader(device);
-  const content = header
-    ? !isOurs(header) && `${path} holds another Thermocline cache, which may have writes that its volumes lack.`
-    : await describeData(path, device);
+  const content =
+    header && !(await isHeaderOverlaid(device))
+      ? !isOurs(header) && `${path} holds another Thermocline cache, which may have writes that its volumes lack.`
+      : await describeData(path, device);
   if (!content) return;
   throw new UserError(
     content,
