@@ -1,10 +1,11 @@
+import { execFileSync } from 'node:child_process';
 import { copyFileSync, cpSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { beforeEach, expect, test } from 'vitest';
 import { MIB } from '../../src/base/units.js';
 import { negotiate } from '../../src/devices/nbd/negotiate.js';
 import { TestDaemon } from '../support/daemon.js';
 import { eventually, runTool } from '../support/run.js';
-import { needs } from '../support/tools.js';
+import { findTool, needs } from '../support/tools.js';
 import {
   BLOCK,
   bytesAt,
@@ -161,4 +162,33 @@ test('without its SSD it serves uncached', async () => {
   await write(daemon.uri(), 7);
   await verify(daemon.uri(), 7);
   expect((await liveStatus(daemon)).alarms).toMatchObject([{ kind: 'cache_failed' }]);
+});
+
+test('a network volume that was out of reach is not served from old blocks after a reload', async (context) => {
+  needs(context, 'nbdkit');
+  const daemon = ephemeral();
+  const remote = { name: 'data', path: await nbdkit(daemon.volumePath(), []) };
+  daemon.configure({ volume: [remote] });
+  await daemon.start();
+  await fill(daemon);
+  process.kill(Number(readFileSync(`${daemon.volumePath()}.pid`, 'utf8')), 'SIGKILL');
+  await eventually('the loss to be noticed', () => daemon.log.includes('lost touch'));
+  overwrite(daemon.volumePath(), UNSEEN[0], Buffer.alloc(BLOCK, 8));
+  for (const suffix of ['.pid', '.sock']) rmSync(daemon.volumePath() + suffix);
+  await nbdkit(daemon.volumePath(), []);
+  writeFileSync(daemon.volumePath('new'), Buffer.alloc(16 * MIB));
+  daemon.configure({ volume: [remote, { name: 'new', path: 'new.img' }] });
+  await daemon.run('reload');
+  await verify(daemon.uri(), 8, UNSEEN);
+});
+
+test('an SSD that was partitioned since is not overwritten, though its header has survived', async (context) => {
+  needs(context, 'sfdisk');
+  const daemon = await ephemeral().start();
+  await daemon.kill();
+  const ssd = daemon.path('ssd.img');
+  execFileSync(findTool('sfdisk'), ['-q', ssd], { input: 'label: dos\n,\n' });
+  const before = readFileSync(ssd);
+  await expect(daemon.start()).rejects.toThrow(/holds data/);
+  expect(readFileSync(ssd).equals(before)).toBe(true);
 });

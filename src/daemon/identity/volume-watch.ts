@@ -20,6 +20,8 @@ export interface Evidence {
 
 /** Puts a volume that comes back to a running daemon through the checks of a start. */
 export class VolumeWatch implements ComebackWatcher {
+  /** Even if it was admitted again. */
+  hasBeenAway = false;
   private evidence?: Evidence;
   private awayReason?: string;
   private change?: string;
@@ -53,6 +55,7 @@ export class VolumeWatch implements ComebackWatcher {
       );
     }
     this.awayReason = reason;
+    this.hasBeenAway = true;
   }
 
   async admit(device: ReadableDevice): Promise<void> {

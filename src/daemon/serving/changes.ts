@@ -9,7 +9,7 @@ import { openDevice } from '../../devices/local/open-device.js';
 import { negotiate } from '../../devices/nbd/negotiate.js';
 import { parseNbdUri } from '../../devices/nbd/uri.js';
 import { isEphemeralId, isOwnEphemeralId } from '../setup/cache-id.js';
-import { checkDevicesAreFree, storageIdOf } from '../setup/device-users.js';
+import { checkDevicesAreFree } from '../setup/device-users.js';
 import { peekHeader } from '../setup/ephemeral.js';
 import { isMissingDevice, openFormatTarget } from '../setup/format-target.js';
 import type { OpenCache } from '../setup/open-cache.js';
@@ -76,9 +76,12 @@ async function surveyVolume(
   // The server of one that is not in use may have room for no more than the one client.
   const now = await withCleanup((own) => sizeNow(volume, isAway ? own : cleanup)).catch(messageOf);
   if (isAway) return typeof now === 'number' && now > 0 ? `Took back volume "${name}".` : undefined;
-  if (typeof now === 'number' && now >= servedBytes)
+  // A snapshot that has taken over the volume's name would pass the checks of a start.
+  const isSame = cache.isSameStorage(path);
+  if (typeof now === 'number' && isSame && now >= servedBytes)
     return now > servedBytes ? `Volume "${name}" has grown to ${formatSize(now)}.` : undefined;
-  const reason = typeof now === 'number' ? 'it has shrunk' : now.split('\n')[0].replace(/\.$/, '');
+  const change = isSame ? 'it has shrunk' : 'another disk is there now';
+  const reason = typeof now === 'number' ? change : now.split('\n')[0].replace(/\.$/, '');
   const remedy = isNbdUri(path) ? 'Its server must admit a second client (qemu-nbd --shared=2)' : 'Check its path';
   obstacles.push(
     new UserError(
@@ -94,10 +97,19 @@ async function surveyCache(wanted: Config, cache: OpenCache, obstacles: UserErro
   const { path, ephemeral } = wanted.cache;
   const header = await peekHeader(wanted);
   const isOurs = header?.cacheId === cache.id;
-  if (isOurs && !resizeWarning(wanted.cache, header.geometry) && isEphemeralId(cache.id) === ephemeral) {
+  const isResized = isOurs && resizeWarning(wanted.cache, header.geometry) !== undefined;
+  if (isOurs && !isResized && isEphemeralId(cache.id) === ephemeral) {
     if (!cache.ioPath) return { told: [`Took back the cache at ${path}.`], needsFormat: false };
-    // A copy that was made while the cache was in use lacks the later writes.
-    if (storageIdOf(path) === storageIdOf(cache.path)) return { told: [], needsFormat: false };
+    if (cache.isSameStorage(path, cache.path)) return { told: [], needsFormat: false };
+  }
+  // An SSD that is out of order must not hold up a reload that leaves it alone.
+  const isLeftAlone = path === cache.path && ephemeral === isEphemeralId(cache.id);
+  const failure = cache.alarms().find(({ kind }) => kind === 'cache_failed');
+  const { dirtyBlocks, loadedShare, settings } = cache.engine.status();
+  const mayBeDirty = dirtyBlocks > 0 || loadedShare < 1 || (settings.mode === 'write-back' && !failure);
+  if (isLeftAlone && !isResized && failure && dirtyBlocks > 0) {
+    obstacles.push(new UserError(failure.message, 'Nothing was changed. See `thermocline lost`.'));
+    return { told: [], needsFormat: false };
   }
   try {
     const { slots, blockBytes } = await withCleanup(async (cleanup) => {
@@ -112,10 +124,9 @@ async function surveyCache(wanted: Config, cache: OpenCache, obstacles: UserErro
     });
     return { told: [`Formatted ${path} as a cache of ${formatSize(slots * blockBytes)}.`], needsFormat: true };
   } catch (error) {
-    // An SSD that is out of order must not hold up a reload that leaves it alone.
-    if (isOurs || path !== cache.path || ephemeral !== isEphemeralId(cache.id)) throw error;
+    if (isOurs || !isLeftAlone) throw error;
     const isGone = error instanceof IoError || isMissingDevice(path);
-    if (!isGone || cache.engine.status().dirtyBlocks > 0)
+    if (!isGone || mayBeDirty)
       obstacles.push(new UserError(`The cache at ${path} cannot be opened again.`, messageOf(error)));
     return { told: [], needsFormat: false };
   }

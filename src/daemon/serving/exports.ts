@@ -25,16 +25,16 @@ export class Exports {
     this.offered.length = 0;
     for (const { id, name, config } of volumes.open) {
       const [device, lineage] = [engine.volume(id), volumes.records.find(name)?.lineage];
-      const known = this.known.get(name);
+      const [known, sectorBytes] = [this.known.get(name), volumes.sectorBytesOf(name)];
       const offer =
-        known && known.lineage === lineage
+        known && known.lineage === lineage && known.readOnly === config.readOnly && known.sectorBytes === sectorBytes
           ? known
           : {
               name,
               lineage,
               readOnly: config.readOnly,
               device: new Gate(device),
-              sectorBytes: volumes.sectorBytesOf(name),
+              sectorBytes,
               description: lineages.advertised(name),
             };
       this.known.set(name, offer);

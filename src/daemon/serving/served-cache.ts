@@ -124,19 +124,20 @@ export class ServedCache {
     }
   }
 
-  /** After a closing that failed, the next opening must trust no more than a start would. */
+  /** After a closing that failed, or with a volume that was out of reach, the next opening must trust no more than a start would. */
   private async closeForReload(): Promise<Occasion> {
     const { cache, daemon, stopFeatures } = this.current;
     this.last = { config: daemon.config, volumes: daemon.volumes, status: daemon.status() };
     this.opening = undefined;
     this.exports.forgetEngine();
+    const wereHeld = cache.volumes.unavailable.size === 0 && !cache.volumes.open.some(({ watch }) => watch.hasBeenAway);
     // What clients wrote is durable already.
     const warn = (error: unknown): Occasion => {
       daemon.log.warn({ reason: messageOf(error) }, 'the cache did not close cleanly');
       return 'start';
     };
     await stopFeatures().catch(warn);
-    return cache.close().then(() => 'reload', warn);
+    return cache.close().then(() => (wereHeld ? 'reload' : 'start'), warn);
   }
 
   private async reopen(wanted: Config, hasClients: HasClients): Promise<void> {
@@ -158,7 +159,7 @@ export class ServedCache {
     for (let attempt = 0; !this.isStopping; attempt++) {
       try {
         const cache = attempt % 2 === 0 ? wanted.cache : config.cache;
-        return await this.open({ ...config, cache }, { occasion, without });
+        return await this.open({ ...config, cache }, { occasion: attempt < 2 ? occasion : 'start', without });
       } catch (error) {
         if (attempt === 0) continue;
         const message = `Requests are waiting, since the cache cannot be opened again: ${messageOf(error)}`;

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { undoOnFailure } from '../../base/cleanup.js';
 import { systemClock } from '../../base/clock.js';
 import { messageOf, UserError } from '../../base/errors.js';
@@ -21,7 +22,8 @@ import { Witness } from '../identity/witness.js';
 import { DeviceHealth } from '../status/device-health.js';
 import { PendingRequests } from '../status/pending-requests.js';
 import { type FoundCache, findCacheDevice } from './cache-device.js';
-import { checkDevicesAreFree } from './device-users.js';
+import { isEphemeralId } from './cache-id.js';
+import { checkDevicesAreFree, storageIdOf } from './device-users.js';
 import { cacheIdOf, checkMappingMatches, mappingPath, requireMapping } from './mapping-file.js';
 import type { IoPath } from './open-volume.js';
 import { lockCache, type Occasion, prepareCache } from './prepare.js';
@@ -50,6 +52,8 @@ export interface OpenCache {
   readonly lineages: Lineages;
   /** Undefined if the cache device was unusable at the start. */
   readonly ioPath?: IoPath;
+  /** Whether `path` names the very file or device that was opened at `openedAt`. A copy of it lacks the later writes. */
+  isSameStorage(path: string, openedAt?: string): boolean;
   /** The engine's, with those for devices that it never got. */
   alarms(): Alarm[];
   /** Starts background work, or rejects with what an operator must decide first. */
@@ -78,6 +82,14 @@ function wrongCacheObstacle(found: FoundCache, engine: Engine): UserError | unde
   );
 }
 
+/** An ephemeral cache that could not be set up afresh may still show a header. It counts as failed. */
+function unlessUnformatted({ cache }: Config, store: SqliteStore, found: FoundCache): FoundCache {
+  if (!cache.ephemeral || !isEphemeralId(cacheIdOf(store)) || !('header' in found)) return found;
+  const { cacheId, geometry } = found.header;
+  if (cacheId === cacheIdOf(store) && isDeepStrictEqual({ ...store.geometry }, geometry)) return found;
+  return { failure: `The cache device ${cache.path} could not be formatted.`, readable: true };
+}
+
 /** Whether every volume that may have dirty data is there, unchanged and writable. */
 function areAsLeft({ records, open }: VolumeSet): boolean {
   return records.all().every(({ id }) => open.some((one) => one.id === id && !one.change && !one.config.readOnly));
@@ -90,10 +102,12 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     checkDevicesAreFree(wanted);
     const config = await prepareCache(wanted, occasion, log);
     requireMapping(config);
-    const found = await findCacheDevice(config.cache.path, 'use', cleanup);
-    const ssd = 'header' in found ? found : undefined;
+    const storageIds = new Map([config.cache, ...config.volumes].map(({ path }) => [path, storageIdOf(path)]));
+    const device = await findCacheDevice(config.cache.path, 'use', cleanup);
     const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
     const { geometry } = store;
+    const found = unlessUnformatted(config, store, device);
+    const ssd = 'header' in found ? found : undefined;
     if (ssd) checkMappingMatches(config, store, ssd.header);
     const resized = resizeWarning(config.cache, geometry);
     if (resized) log.warn({ remedy: resized.remedy }, resized.message);
@@ -150,6 +164,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       volumes,
       lineages,
       ioPath: ssd?.ioPath,
+      isSameStorage: (path, openedAt = path) => storageIdOf(path) === storageIds.get(openedAt),
       alarms: () => [...health.alarms, ...ownAlarms(), ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
       async start(): Promise<void> {
         // Whatever is out of the ordinary turns on how much is dirty.

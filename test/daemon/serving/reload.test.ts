@@ -1,5 +1,5 @@
 import { randomFillSync } from 'node:crypto';
-import { readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { silentLog } from '../../../src/base/log.js';
 import { Random } from '../../../src/base/random.js';
@@ -213,4 +213,33 @@ test('a volume is added from a server that takes one client, and while it hangs 
   await expect(reload(daemon)).rejects.toThrow(/only while none hangs/);
   process.kill(server, 'SIGCONT');
   await waiting;
+});
+
+test('a copy that has taken the path of a volume in use is not opened in its place', async () => {
+  const daemon = await (await formatted({ config: { cache: { mode: 'pass-through' } } })).start();
+  copyFileSync(daemon.volumePath(), daemon.path('copy.img'));
+  await write(daemon.uri(), 7);
+  renameSync(daemon.path('copy.img'), daemon.volumePath());
+  daemon.configure({ cache: { size: '8MiB' } });
+  await expect(reload(daemon)).rejects.toThrow(/open volume "data" again.*another disk/);
+  await verify(daemon.uri(), 7);
+});
+
+test('a copy that has taken the path of the SSD is formatted, not trusted', async () => {
+  const daemon = await (await formatted()).start();
+  copyFileSync(daemon.path('ssd.img'), daemon.path('copy.img'));
+  await write(daemon.uri(), 7);
+  renameSync(daemon.path('copy.img'), daemon.path('ssd.img'));
+  truncateSync(daemon.volumePath(), 96 * MIB);
+  await reload(daemon);
+  await verify(daemon.uri(), 7);
+});
+
+test('settings are reloaded while the SSD is gone with dirty data', async () => {
+  const daemon = await withDirtyData();
+  await daemon.stop();
+  rmSync(daemon.path('ssd.img'));
+  await daemon.start();
+  daemon.configure({ cache: { dirty_limit: '50%' } });
+  expect(await reload(daemon)).toEqual({ applied: ['cache.dirty_limit'], needs_restart: [] });
 });
