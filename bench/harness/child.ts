@@ -57,11 +57,6 @@ export function residentBytes(pid: number): number {
   return procField(pid, 'status', 'VmRSS') * KIB;
 }
 
-/** Writable private memory, touched or not. */
-export function allocatedBytes(pid: number): number {
-  return procField(pid, 'status', 'VmData') * KIB;
-}
-
 /** What the process has written to files, not counting sockets. */
 export function storedBytes(pid: number): number {
   return procField(pid, 'io', 'write_bytes');
