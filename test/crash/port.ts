@@ -31,11 +31,11 @@ export class Port {
 
   deviceFor(life) {
     const device = { sizeBytes: this.disk.sizeBytes, close: async () => {} };
-    for (const verb of ['read', 'write', 'writeZeroes', 'flush']) {
+    for (const verb of ['read', 'write', 'writeZeroes', 'trim', 'flush']) {
       device[verb] = async (...request) => {
         const { plugged } = this;
         if (plugged === this.stranger && verb === 'read') this.strangerReads++;
-        if (plugged === this.stranger && verb.startsWith('write') && !life.isOver) this.strangerWrites++;
+        if (plugged === this.stranger && /^(write|trim)/.test(verb) && !life.isOver) this.strangerWrites++;
         await (plugged ? plugged.deviceFor(life)[verb](...request) : life.operate(this.disk.typicalMs, () => {}));
         if (plugged && plugged === this.plugged) return;
         this.#failures++;

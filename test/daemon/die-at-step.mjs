@@ -2,16 +2,19 @@
 // With DIE_AFTER, it counts from when that file appears.
 import fs from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
-import { isMainThread } from 'node:worker_threads';
+import { getEnvironmentData, isMainThread, setEnvironmentData } from 'node:worker_threads';
 
-let stepsLeft = Number(process.env.DIE_AT_STEP);
+// The mapping syncs on a thread of its own.
+if (isMainThread) setEnvironmentData('steps', new SharedArrayBuffer(4));
+const steps = new Int32Array(getEnvironmentData('steps'));
 let isCounting = !process.env.DIE_AFTER;
 
 function count(owner, name) {
   const original = owner[name];
   owner[name] = function (...parameters) {
     isCounting ||= fs.existsSync(process.env.DIE_AFTER);
-    if (isCounting && --stepsLeft === 0) process.kill(process.pid, 'SIGKILL');
+    if (isCounting && Atomics.add(steps, 0, 1) + 1 === Number(process.env.DIE_AT_STEP))
+      process.kill(process.pid, 'SIGKILL');
     return original.apply(this, parameters);
   };
 }
@@ -22,5 +25,6 @@ if (isMainThread) {
   await handle.close();
   for (const name of ['fsyncSync', 'renameSync']) count(fs, name);
   count(fs.promises, 'rename');
-  syncBuiltinESMExports();
 }
+count(fs, 'fdatasyncSync');
+syncBuiltinESMExports();

@@ -40,7 +40,7 @@ test('the packed package is whole, and serves from outside the checkout', async 
   expect(shipped.filter((path) => /^(test|src|build|bench)\b|tsbuildinfo/.test(path))).toEqual([]);
 
   // Commands load their modules lazily, so an undeclared dependency would otherwise show only in use.
-  const packageName = /(?:^import .*?|import\(|url\)\()'([\w-]+)['/]/gm;
+  const packageName = /(?:^import .*?|import\(|url\)\()'((?:@[\w-]+\/)?[\w-]+)['/]/gm;
   const imports = shipped
     .filter((path) => path.endsWith('.js'))
     .flatMap((path) => [...readFileSync(join(root, path), 'utf8').matchAll(packageName)]);
