@@ -142,6 +142,10 @@ export class Partitioned implements SsdPolicy {
     return this.of(access.key).policy.fetchAround?.(access);
   }
 
+  worthOf(entry: number): number {
+    return this.of(this.context.keys[entry]).policy.worthOf?.(entry) ?? 0;
+  }
+
   private of(key: number): Partition {
     return this.byVolumeId[volumeIdOf(key)];
   }
