@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { isPlannable } from '../../src/agent/postgres/explain.js';
-import { withoutLiterals } from '../../src/agent/postgres/literals.js';
+import { generalise } from '../../src/agent/postgres/literals.js';
 import { accessesOf, prioritiesOf } from '../../src/agent/postgres/plan-priorities.js';
 
 const node = (type, ...Plans) => ({ 'Node Type': type, Plans });
@@ -37,12 +37,13 @@ test('bitmap and index-only scans', () => {
 });
 
 test('only queries are planned', () => {
-  expect(['select 1', '/* app */ -- x\n (WITH a AS', 'UPDATE t'].every(isPlannable)).toBe(true);
-  expect(['VACUUM', 'EXPLAIN ANALYZE select 1', 'DO $$', '/* select */ CALL p()'].some(isPlannable)).toBe(false);
+  const isPlanned = (text) => isPlannable(generalise(text));
+  expect(['select 1', '/* app */ -- x\n (WITH a AS', 'UPDATE t'].every(isPlanned)).toBe(true);
+  expect(['VACUUM', 'EXPLAIN ANALYZE select 1', 'DO $$ $$', '/* select */ CALL p()'].some(isPlanned)).toBe(false);
 });
 
 test.for([
-  ["SELECT 'it''s', E'a\\'b', $2, x'1f' FROM t", 'SELECT $3 , $4 , $2, $5 FROM t'],
+  ["SELECT 'it''s', E'a\\'b', $2, x'1f' FROM t", 'SELECT $1 , $2 , $3 , $4 FROM t'],
   ["SELECT $$a'b$$, $x$ $$ $x$, a$b FROM t", 'SELECT $1 , $2 , a$b FROM t'],
   [`SELECT "it's" /* 'a */ FROM t -- 'b`, `SELECT "it's" FROM t`],
   ["SELECT date '2020-01-01', update_time, a LIKE'b'", 'SELECT $1::date , update_time, a LIKE $2'],
@@ -51,5 +52,5 @@ test.for([
   ['SELECT $x$cut sho', undefined],
   ['SELECT /* cut sho', undefined],
 ])('the strings of %s are not sent back to the server', ([text, sent]) => {
-  expect(withoutLiterals(text)?.replace(/ +/g, ' ').trim()).toBe(sent);
+  expect(generalise(text)?.text.replace(/ +/g, ' ').trim()).toBe(sent);
 });

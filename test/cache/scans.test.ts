@@ -42,9 +42,10 @@ test('a scan that has ended stops claiming the large random reads near its end',
 });
 
 test.each([
-  ['temporary data', { kind: 'temporary' }],
-  ['a table that is only scanned', { kind: 'table', priority: LOWEST_PRIORITY }],
-])('a bulk read of %s is read ahead at once and not cached, but a page is cached', (_, hint) =>
+  // Temporary data is seldom read twice.
+  ['temporary data', 0, { kind: 'temporary' }],
+  ['a table that is only scanned', PAGE, { kind: 'table', priority: LOWEST_PRIORITY }],
+])('a bulk read of %s is read ahead at once and not cached, and a lone page leaves %i bytes', (_, pageBytes, hint) =>
   withEngine({ ...HYBRID, hints: () => ({ ...NO_HINT, ...hint }) }, async (rig) => {
     for (let step = 0; step < 3; step++) await rig.read(step * STEP, STEP);
     await rig.wait(100);
@@ -52,6 +53,6 @@ test.each([
     expect(rig.status().cachedBlocks).toBe(0);
     await rig.read(100 * MIB);
     await rig.wait(100);
-    expect((await rig.engine.footprint(0, { offsetBytes: 100 * MIB, lengthBytes: PAGE })).cachedBytes).toBe(PAGE);
+    expect((await rig.engine.footprint(0, { offsetBytes: 100 * MIB, lengthBytes: PAGE })).cachedBytes).toBe(pageBytes);
   }),
 );

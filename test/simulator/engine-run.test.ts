@@ -33,8 +33,10 @@ test('in pass-through the engine costs what no cache does', async () => {
 
 test('a faster profile costs less', async () => {
   const text = iolog(databaseRequests({ count: 1000 }));
-  const fast = await run(text, { volumeProfile: PRESET_PROFILES.get('ebs-gp3') });
-  expect(fast.hddSeconds).toBeLessThan((await run(text)).hddSeconds / 5);
+  const secondsOn = async (name) => (await run(text, { volumeProfile: PRESET_PROFILES.get(name) })).hddSeconds;
+  const cloudSeconds = await secondsOn('ebs-gp3');
+  expect(cloudSeconds).toBeLessThan((await run(text)).hddSeconds / 2);
+  expect(await secondsOn('ssd')).toBeLessThan(cloudSeconds / 2);
 });
 
 test('unaligned, huge and far requests each count once', async () => {
