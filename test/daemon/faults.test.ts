@@ -146,13 +146,14 @@ test('a full state disk loses no acknowledged write, and writes resume once ther
   const daemon = await withDirtyData({ config: { state_dir: small } });
   expect(() => writeFileSync(join(small, 'filler'), Buffer.alloc(4 * MIB))).toThrow(/ENOSPC/);
 
-  const offsets = Array.from({ length: 40 }, (_, index) => 20 * MIB + index * 16 * BLOCK);
+  // The file of recent commits has room of its own, so the fault shows only once SQLite is handed them.
   const acknowledged = [];
-  for (const offset of offsets) {
+  let tries = 0;
+  await eventually('the alarm', async () => {
+    const offset = 20 * MIB + (tries++ % 40) * 16 * BLOCK;
     if (await write(daemon.uri(), 8, [offset]).catch(() => false)) acknowledged.push(offset);
-    if ((await alarmsOf(daemon)).includes('mapping_failed')) break;
-  }
-  expect(await alarmsOf(daemon)).toContain('mapping_failed');
+    return (await alarmsOf(daemon)).includes('mapping_failed');
+  });
   await verify(daemon.uri(), 7);
   rmSync(join(small, 'filler'));
   await eventually('a write to succeed', () => write(daemon.uri(), 9, OTHERS));

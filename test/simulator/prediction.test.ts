@@ -8,7 +8,9 @@ import { databaseRequests, iolog, saveTrace } from '../support/traces.js';
 test("the simulator predicts the daemon's hit ratio within 2 points", async (context) => {
   needs(context, 'fio');
   const trace = saveTrace(iolog(databaseRequests({ count: 12_000 })));
-  const daemon = await startDaemon({ config: { cache: { size: '16MiB' }, memory: { size: '2MiB' } } });
+  // The volume is blank, and its zeroes would take no room.
+  const cache = { size: '16MiB', compression: 'off' };
+  const daemon = await startDaemon({ config: { cache, memory: { size: '2MiB' } } });
   const replay = ['--name=replay', '--ioengine=nbd', `--uri=${daemon.uri()}`, `--read_iolog=${trace}`];
   await promisify(execFile)('fio', replay);
   const { read_hits, read_misses } = await daemon.status();

@@ -25,7 +25,9 @@ async function edit(device, offsetBytes, change) {
 }
 
 async function witness(device, durableSequence) {
-  await new Witness(device, await readHeader(device), { durableSequence }, silentLog).stop();
+  const witness = new Witness(device, await readHeader(device), { durableSequence }, silentLog);
+  await witness.start();
+  await witness.stop();
 }
 
 test('format 2 of the header keeps its bytes', async () => {
