@@ -160,8 +160,7 @@ describe('advise', () => {
   it('says in plain words when a cache would not help, reading standard input', async () => {
     const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 4000, weight: 1 }], 1000, { named: false });
     const advising = runTool('sh', ['-c', 'exec "$0" dist/cli.js advise - < "$1"', process.execPath, saveTrace(text)]);
-    // A daemon that still served would dirty the cache again before it is formatted.
-    expect((await advising).replaceAll('\n', ' ')).toMatch(/stop the daemon, run `thermocline drain`, .* init --force/);
+    expect((await advising).replaceAll('\n', ' ')).toContain('and run `thermocline reload`');
     expect(await advising).toMatch(
       /^An SSD cache would do little for this workload[\s\S]*may be too short[\s\S]*Query plans/,
     );

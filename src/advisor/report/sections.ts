@@ -178,7 +178,7 @@ export function sectionsOf(advice: Advice, mostRows: number): Section[] {
       id: 'toml',
       title: 'Configuration',
       paragraphs: [
-        'Put these in place of your [cache] and [memory] sections, ahead of any [[rule]] of your own. To resize a cache, stop the daemon, run `thermocline drain`, edit the file, and run `thermocline init --force`.',
+        'Put these in place of your [cache] and [memory] sections, ahead of any [[rule]] of your own, and run `thermocline reload`. It drains the cache before it changes its size.',
         memoryAdvice(advice),
       ],
       code: advice.toml.trimEnd(),
