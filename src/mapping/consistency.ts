@@ -1,5 +1,5 @@
 import { BLOCKS_PER_VOLUME, MAX_VOLUMES } from '../base/block-key.js';
-import { UserError } from '../base/errors.js';
+import { messageOf, UserError } from '../base/errors.js';
 import { type Columns, DIRTY, gapBytesOf, MAPPED } from './columns.js';
 import { areWellFormed } from './records.js';
 import { blockCellsOf, cellsOf, GROUP_CELLS, isShape } from './shape.js';
@@ -15,7 +15,7 @@ const END_KEY = MAX_VOLUMES * BLOCKS_PER_VOLUME;
 export const DAMAGE_REMEDY =
   'The cache may hold writes that the volumes lack. See docs/recovery.md before you format it again.';
 
-export class MappingDamage extends UserError {
+class MappingDamage extends UserError {
   readonly code = 'DAMAGED';
 
   constructor(readonly reason: string) {
@@ -25,6 +25,14 @@ export class MappingDamage extends UserError {
 
 export function damaged(reason: string): MappingDamage {
   return new MappingDamage(reason);
+}
+
+export function isDamage(code: string | undefined): boolean {
+  return /^(DAMAGED|SQLITE_(CORRUPT|NOTADB|ERROR))/.test(code ?? '');
+}
+
+export function reasonOf(error: unknown): string {
+  return error instanceof MappingDamage ? error.reason : messageOf(error);
 }
 
 export function checkBatch({ sequence, trustedSequence, records }: Batch, blockBytes: number): void {

@@ -1,6 +1,6 @@
 import { parentPort, workerData } from 'node:worker_threads';
-import { codeOf, messageOf } from '../base/errors.js';
-import { MappingDamage } from './consistency.js';
+import { codeOf } from '../base/errors.js';
+import { reasonOf } from './consistency.js';
 import { MappingKeeper } from './keeper.js';
 
 export type KeeperCall = [method: keyof MappingKeeper, ...parameters: unknown[]];
@@ -14,7 +14,7 @@ function answer([method, ...parameters]: KeeperCall): KeeperReply {
     keeper ??= new MappingKeeper(workerData as string);
     return { result: Reflect.apply(keeper[method], keeper, parameters) };
   } catch (error) {
-    return { code: codeOf(error) ?? 'EIO', message: error instanceof MappingDamage ? error.reason : messageOf(error) };
+    return { code: codeOf(error) ?? 'EIO', message: reasonOf(error) };
   }
 }
 

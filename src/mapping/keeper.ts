@@ -1,9 +1,9 @@
 import { randomInt } from 'node:crypto';
 import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { IoError, messageOf } from '../base/errors.js';
+import { codeOf, IoError, messageOf } from '../base/errors.js';
 import { Checkpoint, journalLimitBytes } from './checkpoint.js';
-import { checkBatch, damaged } from './consistency.js';
+import { checkBatch, damaged, isDamage, reasonOf } from './consistency.js';
 import { MappingDatabase, syncPath } from './database.js';
 import { Format1Mapping, migrateFormat1 } from './format-1.js';
 import { batchesAfter, decodeEntries, HALF_BYTES, recentPath } from './recent-format.js';
@@ -36,6 +36,7 @@ export class MappingKeeper {
   private isClosed = false;
   private readonly log: number;
   private syncFailure: IoError | undefined;
+  private damage: string | undefined;
   /** Unset until this run has begun its own file of recent batches. */
   private salt: number | undefined;
 
@@ -106,12 +107,14 @@ export class MappingKeeper {
     return this.salt;
   }
 
-  storeRecent(entries: Uint8Array): void {
+  /** Returns the damage that a checkpoint has come upon, if any. */
+  storeRecent(entries: Uint8Array): string | undefined {
     const batches = decodeEntries(entries, this.salt ?? 0);
     this.store(batches);
     if (batches.length === 0 || batches.some(({ sequence }) => sequence > this.sequence))
       throw damaged('its journal has a gap');
     this.checkpointIfDue();
+    return this.damage;
   }
 
   /** SQLite has every batch, so the file no longer matters. */
@@ -193,8 +196,9 @@ export class MappingKeeper {
           return;
         }
         this.isCheckpointing = false;
-      } catch {
-        // The journal still holds everything. A lasting fault fails the appends too, which raises the alarm.
+      } catch (error) {
+        if (isDamage(codeOf(error))) this.damage ??= reasonOf(error);
+        // The journal still holds everything. Any other lasting fault fails the appends too, which raises the alarm.
         setTimeout(() => {
           this.isCheckpointing = false;
         }, CHECKPOINT_RETRY_MS).unref();

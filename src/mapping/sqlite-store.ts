@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/package-path.js';
-import { DAMAGE_REMEDY } from './consistency.js';
+import { DAMAGE_REMEDY, isDamage } from './consistency.js';
 import { FORMAT_VERSION, MappingDatabase } from './database.js';
 import type { MappingKeeper, Opened } from './keeper.js';
 import type { KeeperReply } from './keeper-thread.js';
@@ -61,7 +61,7 @@ function mappingError(path: string, code: string, message: string): Error {
       'Use the newer release of Thermocline that wrote it.',
     );
   }
-  if (/^(DAMAGED|SQLITE_(CORRUPT|NOTADB|ERROR))/.test(code)) {
+  if (isDamage(code)) {
     return new UserError(`The mapping ${path} is damaged: ${message}.`, DAMAGE_REMEDY);
   }
   if (code.startsWith('SQLITE_BUSY')) {
@@ -91,6 +91,8 @@ export class SqliteStore implements MappingStore {
   readonly geometry: Geometry;
   readonly segments: number;
   durableSequence: number;
+  /** What a checkpoint found wrong with the stored mapping. The next start would refuse it. */
+  damage: string | undefined;
   private appendedSequence: number;
   private syncFailure: IoError | undefined;
   private lastSync: Promise<unknown> = Promise.resolve();
@@ -188,7 +190,9 @@ export class SqliteStore implements MappingStore {
 
   private async beginRecent(): Promise<RecentLog> {
     const { keeper } = this;
-    const store = (entries: Uint8Array): Promise<void> => keeper.call('storeRecent', entries);
+    const store = async (entries: Uint8Array): Promise<void> => {
+      this.damage = await keeper.call('storeRecent', entries);
+    };
     this.recent = await RecentLog.open(recentPath(this.path), await keeper.call('beginRecent'), store);
     return this.recent;
   }

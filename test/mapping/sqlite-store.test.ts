@@ -7,6 +7,7 @@ import { MappingDatabase } from '../../src/mapping/database.js';
 import { MappingKeeper } from '../../src/mapping/keeper.js';
 import { HALF_BYTES } from '../../src/mapping/recent-format.js';
 import { SqliteStore } from '../../src/mapping/sqlite-store.js';
+import { eventually } from '../support/run.js';
 import { scratchFolder } from '../support/tools.js';
 import { changeAtRandom, entriesIn } from './changes.js';
 
@@ -67,6 +68,22 @@ test('the journal is checkpointed as it grows, and loads to the same mapping', a
   await store.close();
   expect(await loadAll(path)).toEqual(expected);
   expect(rowsOf(path, 'journal')).toBeLessThan(15_000);
+});
+
+test('damage that a checkpoint comes upon is reported, while appends go on', async () => {
+  const path = newMapping();
+  new Database(path).exec('DELETE FROM segments WHERE number = 1').close();
+  const { batches } = changeAtRandom(geometry, 20_000);
+  const store = await SqliteStore.open(path);
+  expect(store.damage).toBeUndefined();
+  for (const batch of batches) await store.append(batch);
+  let { sequence } = batches.at(-1);
+  const damage = await eventually('the report', async () => {
+    await store.append({ sequence: ++sequence, trustedSequence: sequence - 1, records: new Uint8Array(0) });
+    return store.damage;
+  });
+  await store.close();
+  expect(damage).toMatch(/segment/);
 });
 
 test('a checkpoint cut short at any step loses nothing, nor does the one that follows', async () => {

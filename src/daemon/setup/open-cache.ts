@@ -154,7 +154,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     const health = new DeviceHealth(systemClock, requests, engine, log);
     cleanup.add(() => health.stop());
     const cacheAlarms: Alarm[] = 'failure' in found ? [{ kind: 'cache_failed', message: found.failure }] : [];
-    const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms];
+    const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms, ...damageAlarms(store)];
     const isOwn = (alarm: Alarm): boolean =>
       ownAlarms().some((o) => o.kind === alarm.kind && o.volume === alarm.volume);
     return {
@@ -179,4 +179,10 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       close: () => cleanup.run(),
     };
   });
+}
+
+function damageAlarms({ damage }: SqliteStore): Alarm[] {
+  if (damage === undefined) return [];
+  const remedy = 'Do not restart before a drain: see docs/recovery.md#the-mapping-is-refused.';
+  return [{ kind: 'mapping_failed', message: `The stored mapping is damaged: ${damage}. ${remedy}` }];
 }
