@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
 import { filled, PAGE, withEngine } from './rig.js';
 
@@ -68,6 +68,17 @@ test.each([
     expect(rig.disk.all('write')).toHaveLength(writes);
   }),
 );
+
+test('a freeze syncs what a failed repair has left on the volume', () =>
+  withEngine({}, async (rig) => {
+    await rot(rig);
+    const write = rig.disk.write.bind(rig.disk);
+    rig.disk.write = (...parameters) => write(...parameters).then(() => Promise.reject(new Error('torn')));
+    await expect(rig.engine.inspect(0).repair([pageAt(0)], () => true)).rejects.toThrow(/torn/);
+    const whileFrozen = vi.fn(async () => rig.disk.operations.at(-1).name);
+    await rig.engine.freeze([0], { limitMs: 1000, whileFrozen });
+    expect(whileFrozen).toHaveResolvedWith('flush');
+  }));
 
 test('a repair that the volume does not keep fails', () =>
   withEngine({}, async (rig) => {

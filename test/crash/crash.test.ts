@@ -7,5 +7,5 @@ const seeds = last - first + 1;
 
 test(`the promises hold through ${seeds * CRASHES_PER_SEED} crashes`, { timeout: 120_000 + seeds * 1000 }, async () => {
   expect(seeds, 'CRASH_SEEDS is a number or a range').toBeGreaterThan(0);
-  for (let seed = first; seed <= last; seed++) await expect(simulateCrashes(seed)).resolves.toBeUndefined();
+  for (let seed = first; seed <= last; seed++) await expect.soft(simulateCrashes(seed)).resolves.toBeUndefined();
 });

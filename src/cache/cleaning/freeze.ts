@@ -44,7 +44,7 @@ async function holdStill(
   });
   const work = async (): Promise<void> => {
     await Promise.all(holds.map((hold) => hold.turn));
-    await Promise.all(volumes.map((volume) => volume.home.syncClientWrites()));
+    await Promise.all(volumes.map(syncWholly));
     if (!isThawed) await whileFrozen();
   };
   try {
@@ -55,6 +55,12 @@ async function holdStill(
     cancel();
     for (const [index, volume] of volumes.entries()) volume.unlock(holds[index]);
   }
+}
+
+/** Even if no client has written: a repair that failed halfway has not synced what it wrote. */
+async function syncWholly({ home }: VolumeState): Promise<void> {
+  await home.sync();
+  if (home.lostWrites) throw home.lostWrites;
 }
 
 function overdue(limitMs: number): UserError {
