@@ -1,26 +1,20 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Cleanup } from '../src/base/cleanup.js';
-import { formatSize, MIB } from '../src/base/units.js';
-import { MARIADB_NEEDS, startMariadb } from '../test/support/mariadb.js';
-import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
-import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
-import { eventually, runTool } from '../test/support/run.js';
-import { type Benchmark, inTurns, mapValues, type Row, type Session, US, within } from './harness/benchmark.js';
+import { MIB } from '../src/base/units.js';
+import { startMariadb } from '../test/support/mariadb.js';
+import { mountImage } from '../test/support/mount.js';
+import { startPostgres } from '../test/support/postgres.js';
+import { eventually } from '../test/support/run.js';
+import { type Session, within } from './harness/benchmark.js';
 import { type Child, startChild } from './harness/child.js';
-import { type BenchDaemon, startDaemon } from './harness/daemon.js';
-import { sparseImage } from './harness/images.js';
-import { EXPORT, startModelledHdd, startQemuNbd } from './harness/peers.js';
+import type { BenchDaemon } from './harness/daemon.js';
+import { EXPORT } from './harness/peers.js';
 
 export const VOLUME_BYTES = 4096 * MIB;
-const RAM_TIER_BYTES = 4 * MIB;
 const CLIENTS = 8;
-const WARM_SHARE = 0.85;
-const MOST_WARMING_SPELLS = 5;
 /** sysbench's Pareto skew: a fifth of the rows get four fifths of the accesses, and so on within that fifth. */
 const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
-
-const [BARE, LRU, DEFAULT, SSD] = ['bare HDD', `${US}, lru`, `${US}, default + agent`, 'SSD only'];
 
 /** A running server, and its benchmark tool. */
 export interface Database {
@@ -118,37 +112,6 @@ export const mariadb: StartDatabase = async (session, dataFolder, capped) => {
   };
 };
 
-/** What a database is mounted from. */
-interface Storage {
-  readonly socket: string;
-  readonly daemon?: BenchDaemon;
-  readonly withAgent?: boolean;
-  setDelays?(on: boolean): void;
-}
-
-type StartStorage = (session: Session, image: string) => Promise<Storage>;
-
-function storagesFor(cacheBytes: number): Record<string, StartStorage> {
-  async function cached(session: Session, image: string, cache?: Record<string, string>): Promise<Storage> {
-    const hdd = await startModelledHdd(session, image);
-    // With a profile the policy knows the disk's true costs, although the cache warms without delays.
-    const options = {
-      cacheBytes,
-      ramBytes: RAM_TIER_BYTES,
-      volumes: { [EXPORT]: hdd.uri },
-      volume: { profile: 'hdd' },
-    };
-    const daemon = await startDaemon(session, { ...options, cache });
-    return { ...hdd, socket: daemon.socket, daemon };
-  }
-  return {
-    [BARE]: startModelledHdd,
-    [LRU]: (session, image) => cached(session, image, { policy: 'lru' }),
-    [DEFAULT]: async (session, image) => ({ ...(await cached(session, image)), withAgent: true }),
-    [SSD]: (session, image) => startQemuNbd(session, image, 'native'),
-  };
-}
-
 export function loadTemplate(outer: Session, startDatabase: StartDatabase, image: string): Promise<number> {
   return within(outer, async (session) => {
     const { cleanup } = session;
@@ -171,82 +134,3 @@ export async function startAgent(
   await eventually("the agent's hints", async () => (await daemon.objects()).some(({ kind }) => kind === 'table'));
   return agent;
 }
-
-/** Runs without the HDD's delays, with which a cache would take many minutes to fill. */
-async function warm(session: Session, database: Database, daemon: BenchDaemon | undefined): Promise<void> {
-  const spellSeconds = Math.ceil(session.seconds / 3);
-  await database.run(spellSeconds);
-  if (!daemon) return;
-  let filled = 0;
-  for (let spell = 0; spell < MOST_WARMING_SPELLS && filled < WARM_SHARE; spell++) {
-    await database.run(2 * spellSeconds);
-    const { cached_blocks, capacity_blocks } = await daemon.status();
-    filled = cached_blocks / capacity_blocks;
-  }
-  session.progress(`the cache is ${Math.round(100 * filled)}% full`);
-}
-
-/** Transactions per second on a fresh copy of the template. */
-function measure(
-  outer: Session,
-  startDatabase: StartDatabase,
-  startStorage: StartStorage,
-  template: string,
-): Promise<number> {
-  return within(outer, async (session) => {
-    const { cleanup } = session;
-    const image = join(session.folder, 'data.img');
-    await runTool('cp', ['--sparse=auto', template, image]);
-    await runTool('sync', [image]);
-    const storage = await startStorage(session, image);
-    const mount = await mountVolume(storage.socket, EXPORT, join(session.folder, 'mount'));
-    cleanup.add(mount.release);
-    const database = await startDatabase(session, join(mount.folder, 'db'), true);
-    cleanup.add(database.kill);
-    const agent = storage.withAgent
-      ? await startAgent(cleanup, storage.daemon, mount.folder, database.agentKeys)
-      : undefined;
-
-    const seconds = Math.ceil(session.seconds);
-    await warm(session, database, storage.daemon);
-    storage.setDelays?.(true);
-    cleanup.add(() => storage.setDelays?.(false));
-    await database.run(Math.ceil(seconds / 3));
-    const perSecond = await database.run(seconds);
-    agent?.expectRunning();
-    return perSecond;
-  });
-}
-
-function databaseBenchmark(name: string, title: string, needs: string[], startDatabase: StartDatabase): Benchmark {
-  return {
-    name,
-    summary: `${title} on a modelled HDD: bare, behind lru, behind the default with the agent, and on the SSD alone`,
-    needs: [...needs, ...MOUNT_NEEDS, 'qemu-nbd'],
-    rounds: 1,
-    seconds: 15,
-    async run(session: Session): Promise<Row[]> {
-      session.progress('loading the data');
-      const template = await sparseImage(join(session.folder, 'template.img'), VOLUME_BYTES);
-      const dataBytes = await loadTemplate(session, startDatabase, template);
-      const storages = storagesFor(Math.round(dataBytes / 4 / MIB) * MIB - RAM_TIER_BYTES);
-      const contenders = mapValues(storages, (storage) => () => measure(session, startDatabase, storage, template));
-      return [
-        {
-          measure: `${title}, ${formatSize(dataBytes)} on a modelled HDD, a quarter cached`,
-          unit: 'transactions/s',
-          samples: await inTurns(session, name, contenders),
-          comparisons: [
-            { of: DEFAULT, to: BARE, atLeast: 5 },
-            { of: DEFAULT, to: LRU, atLeast: 1.5 },
-            { of: DEFAULT, to: SSD },
-          ],
-          charted: true,
-        },
-      ];
-    },
-  };
-}
-
-export const pgbench = databaseBenchmark('pgbench', 'PostgreSQL pgbench', POSTGRES_NEEDS, postgres);
-export const sysbench = databaseBenchmark('sysbench', 'MariaDB sysbench', MARIADB_NEEDS, mariadb);

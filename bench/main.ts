@@ -1,7 +1,7 @@
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, loadavg, release, tmpdir, totalmem } from 'node:os';
 import { join, resolve } from 'node:path';
-import { Argument, Command, InvalidArgumentError } from 'commander';
+import { Argument, Command } from 'commander';
 import { withCleanup } from '../src/base/cleanup.js';
 import { messageOf } from '../src/base/errors.js';
 import { native } from '../src/base/native.js';
@@ -10,8 +10,7 @@ import { needs } from '../test/support/tools.js';
 import { advice, adviceSpeed } from './advice.js';
 import { cluster } from './cluster.js';
 import { compression } from './compression.js';
-import { pgbench, sysbench } from './databases.js';
-import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
+import { type Benchmark, positive, type Row, type Session, within } from './harness/benchmark.js';
 import { chartOf } from './harness/chart.js';
 import { rowAsJson, rowAsText } from './harness/report.js';
 import { hintTable } from './hint-table.js';
@@ -21,6 +20,8 @@ import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
 import { mariadbSplit, postgresSplit } from './memory-split.js';
 import { papers } from './papers/index.js';
+import { race } from './race/index.js';
+import { RACE_OPTIONS } from './race/settings.js';
 import { raid } from './raid.js';
 import { indexRange, leafScan, mixedWork, onCloud, plainOltp, repeatedJob } from './read-ahead.js';
 import { refill } from './refill.js';
@@ -30,9 +31,10 @@ import { placement, verify } from './verify.js';
 import { writeHints } from './write-hints.js';
 import { cloudPgbench, cloudSysbench, writeThrough } from './write-through.js';
 
+const program = new Command('npm run bench --');
+
 const BENCHMARKS: Benchmark[] = [
-  pgbench,
-  sysbench,
+  race(() => program.opts()),
   postgresHints,
   mariadbHints,
   ...writeHints,
@@ -78,26 +80,23 @@ interface Options {
   readonly out: string;
 }
 
-let interrupted = false;
-
-function positive(text: string): number {
-  if (Number(text) > 0 && Number.isFinite(Number(text))) return Number(text);
-  throw new InvalidArgumentError('Give a number above 0.');
-}
+const interruption = new AbortController();
 
 /** Leaves no server, mount or file behind, even if it is interrupted. */
-function runCleanly(benchmark: Benchmark, settings: Omit<Session, 'cleanup' | 'progress'>): Promise<Row[]> {
+function runCleanly(benchmark: Benchmark, settings: Omit<Session, 'cleanup' | 'progress' | 'signal'>): Promise<Row[]> {
   return withCleanup((cleanup) => {
     const interrupt = (): void => {
-      interrupted = true;
-      void cleanup.run().finally(() => process.exit(130));
+      // npm passes Ctrl-C on, so it comes twice.
+      if (interruption.signal.aborted) return;
+      interruption.abort(new Error('interrupted'));
+      if (!benchmark.heedsSignal) void cleanup.run().finally(() => process.exit(130));
     };
     for (const signal of ['SIGINT', 'SIGTERM']) {
-      process.once(signal, interrupt);
+      process.on(signal, interrupt);
       cleanup.add(() => process.off(signal, interrupt));
     }
     const progress = (message: string): void => console.error(`[${benchmark.name}] ${message}`);
-    return within({ ...settings, cleanup, progress }, benchmark.run);
+    return within({ ...settings, cleanup, progress, signal: interruption.signal }, benchmark.run);
   });
 }
 
@@ -147,7 +146,10 @@ async function runAll(names: string[], options: Options): Promise<void> {
   const charted: Row[] = [];
   for (const benchmark of chosen) {
     const { rows, record } = await runOne(benchmark, options);
-    if (interrupted) return;
+    if (interruption.signal.aborted) {
+      process.exitCode = 130;
+      return;
+    }
     benchmarks.push(record);
     charted.push(...rows.filter((row) => row.charted));
     writeFileSync(resultsPath, `${JSON.stringify({ ...heading, benchmarks }, null, 2)}\n`);
@@ -160,7 +162,7 @@ const list = BENCHMARKS.map(
   ({ name, summary, long }) => `  ${name.padEnd(13)}${summary}${long ? ' (only if named)' : ''}`,
 );
 
-await new Command('npm run bench --')
+program
   .description('Runs Thermocline and its peers in turns, and prints medians and ratios.')
   .addArgument(new Argument('[names...]', 'the benchmarks to run').choices(BENCHMARKS.map(({ name }) => name)))
   .option('--quick', 'small sizes and one short round: a check, not a measurement')
@@ -169,5 +171,6 @@ await new Command('npm run bench --')
   .option('--folder <path>', 'scratch space, on the SSD to measure', tmpdir())
   .option('--out <path>', 'the folder for results.json and chart.svg', 'bench/results')
   .addHelpText('after', `\nBenchmarks:\n${list.join('\n')}`)
-  .action(runAll)
-  .parseAsync();
+  .action(runAll);
+for (const option of RACE_OPTIONS) program.addOption(option);
+await program.parseAsync();

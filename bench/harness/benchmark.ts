@@ -1,5 +1,6 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { InvalidArgumentError } from 'commander';
 import { Cleanup } from '../../src/base/cleanup.js';
 
 /** Our name among the contenders. */
@@ -14,6 +15,8 @@ export interface Session {
   readonly rounds: number;
   /** How long one measurement lasts. */
   readonly seconds: number;
+  /** Aborted by Ctrl-C. */
+  readonly signal: AbortSignal;
   progress(message: string): void;
 }
 
@@ -44,7 +47,15 @@ export interface Benchmark {
   readonly seconds: number;
   /** Runs only when it is named. */
   readonly long?: boolean;
+  /** It stops by itself on the session's `signal`, so nothing is cleaned up from under it. */
+  readonly heedsSignal?: boolean;
   run(session: Session): Promise<Row[]>;
+}
+
+/** Parses an option's value. */
+export function positive(text: string): number {
+  if (Number(text) > 0 && Number.isFinite(Number(text))) return Number(text);
+  throw new InvalidArgumentError('Give a number above 0.');
 }
 
 /** Gives `work` a folder and a cleanup of its own, which end with it, or with the outer session if that is sooner. */

@@ -1,5 +1,6 @@
 // Serves IMAGE on SOCKET as the export NAME. SIGUSR2 puts the modelled DISK (a `DiskName`) before it. SIGHUP
-// takes it away, and writes what it served to SOCKET.json.
+// takes it away, and writes what it served to SOCKET.json; SIGWINCH only writes that. SPEED and DEPTH, if they follow,
+// set the pace of its clock and how many requests the HDD chooses among.
 
 import { renameSync, writeFileSync } from 'node:fs';
 import type { BlockDevice } from '../../src/base/block-device.js';
@@ -11,25 +12,32 @@ import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
 import { NbdServer } from '../../src/protocols/nbd/server/server.js';
 
 const HASTE = 10;
-const hastenedClock: Clock = {
-  nowMs: () => systemClock.nowMs() * HASTE,
-  after: (delayMs, callback) => systemClock.after(delayMs / HASTE, callback),
-};
 
-const [image, socket, name, kind] = process.argv.slice(2);
+const [image, socket, name, kind, pace, depth] = process.argv.slice(2);
+const speed = Number(pace ?? (kind === 'hastened-hdd' ? HASTE : 1));
+const clock: Clock = {
+  nowMs: () => systemClock.nowMs() * speed,
+  after: (delayMs, callback) => systemClock.after(delayMs / speed, callback),
+};
 const backing = await openDevice(image);
 // A real drive reorders its queue, which helps the bare disk most.
-const model: DiskModel = kind === 'cloud' ? CLOUD_VOLUME : { ...DEFAULT_HDD, scheduler: 'sptf' };
-const modelled = new ModelledDisk({ model, clock: kind === 'hastened-hdd' ? hastenedClock : systemClock, backing });
+const hdd: DiskModel = { ...DEFAULT_HDD, scheduler: 'sptf', queueDepth: Number(depth ?? DEFAULT_HDD.queueDepth) };
+const modelled = new ModelledDisk({ model: kind === 'cloud' ? CLOUD_VOLUME : hdd, clock, backing });
+
+function report(): void {
+  writeFileSync(`${socket}.part`, JSON.stringify(modelled.usage));
+  renameSync(`${socket}.part`, `${socket}.json`);
+}
+
 let current: BlockDevice = backing;
 process.on('SIGUSR2', () => {
   current = modelled;
 });
 process.on('SIGHUP', () => {
   current = backing;
-  writeFileSync(`${socket}.part`, JSON.stringify(modelled.usage));
-  renameSync(`${socket}.part`, `${socket}.json`);
+  report();
 });
+process.on('SIGWINCH', report);
 
 const device: BlockDevice = {
   sizeBytes: backing.sizeBytes,

@@ -1,0 +1,107 @@
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import type { Cleanup } from '../../src/base/cleanup.js';
+import { packagePath } from '../../src/base/package-path.js';
+import { freePort } from '../../test/support/free-port.js';
+import { eventually, runTool } from '../../test/support/run.js';
+import { EXPORT } from '../harness/peers.js';
+import { tethered } from './processes.js';
+
+/** QEMU's NBD client keeps no more in flight, so nobody's disk may choose among more. */
+export const QUEUE_DEPTH = 16;
+const ANSWER_LIMIT_MS = 180_000;
+const END_OF_ANSWER = /exit status (\d+)\r?\n/;
+
+export interface GuestImage {
+  readonly folder: string;
+  readonly kernel: string;
+  readonly accelerator: string;
+}
+
+export async function buildGuestImage(folder: string): Promise<GuestImage> {
+  const [kernel, accelerator] = (await runTool(packagePath('scripts/kernel-race'), [folder])).split('\n');
+  return { folder, kernel, accelerator };
+}
+
+/** An NBD export. Without a write cache the guest sends it no flushes, as befits the modelled disk. */
+export type Drive = { readonly socket: string; readonly writeCache: boolean } | { readonly file: string };
+
+function driveFlags(drive: Drive, index: number): string[] {
+  const quoted = (path: string): string => path.replaceAll(',', ',,');
+  const source =
+    'file' in drive
+      ? `file.filename=${quoted(drive.file)},cache=none,aio=native`
+      : `file.driver=nbd,file.server.type=unix,file.server.path=${quoted(drive.socket)},file.export=${EXPORT}`;
+  const writeCache = 'file' in drive || drive.writeCache ? 'on' : 'off';
+  return [
+    ...['-drive', `if=none,id=drive${index},format=raw,${source}`],
+    ...['-device', `virtio-blk-pci,drive=drive${index},write-cache=${writeCache},werror=report`],
+  ];
+}
+
+/** Debian's kernel in QEMU, with its drives as /dev/vda and onwards. It holds the block layer and nothing else. */
+export class Guest {
+  private output = '';
+
+  private constructor(
+    private readonly qemu: ChildProcessWithoutNullStreams,
+    /** Where `serve` is reached, on loopback. */
+    readonly port: number,
+  ) {
+    qemu.stdin.on('error', () => {});
+    for (const stream of [qemu.stdout, qemu.stderr]) stream.on('data', (chunk) => (this.output += chunk));
+  }
+
+  static async start(cleanup: Cleanup, { folder, accelerator }: GuestImage, drives: Drive[]): Promise<Guest> {
+    const port = await freePort();
+    const [file, ...args] = tethered([
+      ...['qemu-system-x86_64', '-accel', accelerator, '-cpu', accelerator === 'kvm' ? 'host' : 'Nehalem', '-m', '384'],
+      ...['-nodefaults', '-display', 'none', '-serial', 'stdio', '-no-reboot'],
+      ...['-kernel', join(folder, 'vmlinuz'), '-initrd', join(folder, 'initramfs.img')],
+      ...['-append', 'console=ttyS0 loglevel=3 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0'],
+      ...['-netdev', `user,id=net,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:${port}-:10809`],
+      ...['-device', 'virtio-net-pci,netdev=net,romfile=', ...drives.flatMap(driveFlags)],
+    ]);
+    const qemu = spawn(file, args);
+    const closed = once(qemu, 'close');
+    cleanup.add(() => {
+      qemu.kill('SIGKILL');
+      return closed;
+    });
+    const guest = new Guest(qemu, port);
+    await guest.answer('booting');
+    await guest.run(
+      'modprobe -a virtio_pci virtio_net',
+      `modprobe virtio_blk queue_depth=${QUEUE_DEPTH}`,
+      'ifconfig eth0 10.0.2.15 up',
+    );
+    return guest;
+  }
+
+  get pid(): number {
+    return this.qemu.pid;
+  }
+
+  /** Runs shell commands until one fails, and returns what they printed. */
+  run(...commands: string[]): Promise<string> {
+    const line = commands.join('; ');
+    this.qemu.stdin.write(`${line}\n`);
+    return this.answer(line);
+  }
+
+  /** Exports a device, with direct I/O so that the guest's memory caches nothing. */
+  async serve(device: string): Promise<void> {
+    const flags = `--format=raw --cache=none --aio=native --persistent --shared=16 --export-name=${EXPORT}`;
+    await this.run(`qemu-nbd --fork --bind=10.0.2.15 ${flags} ${device}`);
+  }
+
+  private async answer(what: string): Promise<string> {
+    const hasEnded = (): boolean => (this.qemu.exitCode ?? this.qemu.signalCode) !== null;
+    await eventually('the guest', () => END_OF_ANSWER.test(this.output) || hasEnded(), ANSWER_LIMIT_MS).catch(() => {});
+    const [text, status] = this.output.split(END_OF_ANSWER);
+    this.output = '';
+    if (status !== '0') throw new Error(`the guest failed at ${what}:\n${text.slice(-4000)}`);
+    return text.trim();
+  }
+}

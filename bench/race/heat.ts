@@ -1,0 +1,144 @@
+import { cpus } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { KIB } from '../../src/base/units.js';
+import { type Session, within } from '../harness/benchmark.js';
+import { type Course, type Entrant, Lane, type Reading } from './lane.js';
+import type { Round, Run } from './results.js';
+
+const SPELL_SECONDS = 10;
+const WATCH_SECONDS = 3;
+/** The hit ratio is flat once two spells have added less than this. */
+const FLAT_GAIN = 0.01;
+/** About one page misses in a transaction, so one transaction for each of these fills the cache twice over. */
+const CACHE_BYTES_PER_TRANSACTION = 4 * KIB;
+
+/** Lets every lane finish before a failure is thrown, so that none is still starting things during the clean-up. */
+async function inAll<T>(lanes: Lane[], step: (lane: Lane) => Promise<T>): Promise<T[]> {
+  const outcomes = await Promise.allSettled(lanes.map(step));
+  return outcomes.map((outcome, index) => {
+    if (outcome.status === 'fulfilled') return outcome.value;
+    throw new Error(`${lanes[index].entrant.contender.name}: ${outcome.reason.message}`, { cause: outcome.reason });
+  });
+}
+
+function withLanes<T>(
+  outer: Session,
+  course: Course,
+  entrants: Entrant[],
+  work: (lanes: Lane[]) => Promise<T>,
+): Promise<T> {
+  if (entrants.length === 0) return work([]);
+  const [first, ...rest] = entrants;
+  return within(outer, (session) =>
+    withLanes(outer, course, rest, (lanes) => work([new Lane(session, course, first), ...lanes])),
+  );
+}
+
+function hitRatio(from: Reading, to: Reading): number {
+  const hits = to.hits - from.hits;
+  return hits / Math.max(1, hits + to.misses - from.misses);
+}
+
+function rate(from: Reading, to: Reading): number {
+  return (to.transactions - from.transactions) / (to.atSeconds - from.atSeconds);
+}
+
+/** `figure` of each reading and the next. */
+function between<T>(readings: Reading[], figure: (from: Reading, to: Reading) => T): T[] {
+  return readings.slice(1).map((to, index) => figure(readings[index], to));
+}
+
+function isWarm(readings: Reading[], cacheBytes: number): boolean {
+  const last = readings.at(-1);
+  const ratios = between(readings, hitRatio);
+  const hasCache = last.hits + last.misses > 0;
+  const isFilled = !hasCache || last.transactions >= cacheBytes / CACHE_BYTES_PER_TRANSACTION;
+  return isFilled && ratios.length >= 3 && ratios.at(-1) - ratios.at(-3) < FLAT_GAIN;
+}
+
+function roundOf(lane: Lane, from: Reading, to: Reading): Round {
+  const latenciesMs = lane.load.latenciesMs.slice(from.transactions, to.transactions).sort((a, b) => a - b);
+  return {
+    seconds: to.atSeconds - from.atSeconds,
+    transactions: latenciesMs.length,
+    p99Ms: latenciesMs[Math.floor(0.99 * latenciesMs.length)] ?? 1000 * (to.atSeconds - from.atSeconds),
+    hddSeconds: to.busySeconds - from.busySeconds,
+    ssdBytes: to.ssdBytes - from.ssdBytes,
+    hitRatio: hitRatio(from, to),
+    checkpoints: to.checkpoints - from.checkpoints,
+  };
+}
+
+/** Starts a watch on the whole machine. What it returns tells the share of the processors' time that was used. */
+function watchProcessors(): () => number {
+  const busyMs = (): number =>
+    cpus().reduce((sum, { times }) => sum + times.user + times.nice + times.sys + times.irq, 0) / cpus().length;
+  const [startMs, before] = [performance.now(), busyMs()];
+  return () => (busyMs() - before) / (performance.now() - startMs);
+}
+
+/** Takes a reading of every lane now and after each spell, until `isOver`. Returns each lane's readings. */
+async function runSpells(
+  { signal }: Session,
+  lanes: Lane[],
+  seconds: number,
+  isOver: (readings: Reading[]) => boolean,
+): Promise<Reading[][]> {
+  const readings = await inAll(lanes, async (lane) => {
+    await lane.watch();
+    return [await lane.read()];
+  });
+  while (!readings.every(isOver)) {
+    const endMs = performance.now() + 1000 * seconds;
+    for (let leftMs = 1000 * seconds; leftMs > 0; leftMs = endMs - performance.now()) {
+      await Promise.all([
+        sleep(Math.min(leftMs, 1000 * WATCH_SECONDS), null, { signal }),
+        inAll(lanes, (lane) => lane.watch()),
+      ]);
+    }
+    for (const [index, reading] of (await inAll(lanes, (lane) => lane.read())).entries()) readings[index].push(reading);
+  }
+  return readings;
+}
+
+/** Runs some contenders side by side and in step, so that none is measured while another warms flat out. */
+export function runHeat(session: Session, course: Course, entrants: Entrant[]): Promise<Run[]> {
+  const { cacheBytes, warmSeconds, rounds, roundSeconds } = course.settings;
+  return withLanes(session, course, entrants, async (lanes) => {
+    await inAll(lanes, (lane) => lane.prepare());
+    await inAll(lanes, (lane) => lane.start());
+    session.progress("warming, without the disk's delays");
+    const spellSeconds = Math.min(SPELL_SECONDS, warmSeconds);
+    const isOver = (readings: Reading[]): boolean =>
+      isWarm(readings, cacheBytes) || readings.length > warmSeconds / spellSeconds;
+    const warming = await runSpells(session, lanes, spellSeconds, isOver);
+
+    session.progress('measuring');
+    for (const lane of lanes) lane.disk.setDelays(true);
+    // Rules that go by latency and by the clock get time to meet the slow disk.
+    await runSpells(session, lanes, (2 * roundSeconds) / 3, (readings) => readings.length > 1);
+    const processorShare = watchProcessors();
+    const measured = await runSpells(session, lanes, roundSeconds, (readings) => readings.length > rounds);
+    const processorBusy = processorShare();
+
+    session.progress('draining');
+    const drainSeconds = await inAll(lanes, (lane) => lane.drain());
+    return lanes.map((lane, index) => ({
+      database: course.template.database.title,
+      mode: lane.entrant.mode,
+      contender: lane.entrant.contender.name,
+      date: new Date().toISOString(),
+      warmUp: {
+        flat: isWarm(warming[index], cacheBytes),
+        transactions: warming[index].at(-1).transactions,
+        hitRatios: between(warming[index], hitRatio),
+        perSecond: between(warming[index], rate),
+      },
+      rounds: between(measured[index], (from, to) => roundOf(lane, from, to)),
+      dirtyBytes: measured[index].map(({ dirtyBytes }) => dirtyBytes),
+      drainSeconds: drainSeconds[index],
+      compressionRatio: measured[index].at(-1).compressionRatio,
+      processorBusy,
+    }));
+  });
+}

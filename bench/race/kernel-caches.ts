@@ -1,0 +1,124 @@
+import { join } from 'node:path';
+import { KIB, MIB, SECTOR_BYTES } from '../../src/base/units.js';
+import { randomImage, sparseImage } from '../harness/images.js';
+import type { CacheState, Contender, Ground, Stack } from './contender.js';
+import { Guest } from './guest.js';
+
+const [HDD, SSD, METADATA] = ['/dev/vda', '/dev/vdb', '/dev/vdc'];
+const BCACHE = '/sys/block/bcache0/bcache';
+
+/** The disk gets the scheduler that Linux gives a real one, and the SSD none. */
+async function boot({ session, image, disk }: Ground, files: string[]): Promise<Guest> {
+  const drives = [{ socket: disk.socket, writeCache: false }, ...files.map((file) => ({ file }))];
+  const guest = await Guest.start(session.cleanup, image, drives);
+  await guest.run(
+    'for queue in /sys/block/vd*/queue; do echo none >$queue/scheduler; echo 0 >$queue/rotational; done',
+    'echo mq-deadline >/sys/block/vda/queue/scheduler',
+    'echo 1 >/sys/block/vda/queue/rotational',
+    'echo 64 >/sys/block/vda/queue/nr_requests',
+  );
+  return guest;
+}
+
+/** Written through, so that no write waits for the host's filesystem to find it room. */
+const makeSsd = ({ session, cacheBytes }: Ground): Promise<string> =>
+  randomImage(join(session.folder, 'ssd.img'), cacheBytes);
+
+export const bareDisk: Contender = {
+  name: 'bare disk',
+  start: async (ground) => ({
+    guest: await boot(ground, []),
+    device: HDD,
+    state: async () => ({ hits: 0, misses: 0, dirtyBytes: 0 }),
+    startDrain: async () => {},
+  }),
+};
+
+async function bcacheState(guest: Guest): Promise<CacheState> {
+  const counts = ['hits', 'bypass_hits', 'misses', 'bypass_misses'].map((name) => `stats_total/cache_${name}`);
+  const fields = (await guest.run(`cd ${BCACHE}`, `cat dirty_data ${counts.join(' ')}`)).split(/\s+/);
+  const [dirty, hits, bypassHits, misses, bypassMisses] = fields.map(Number.parseFloat);
+  const dirtyBytes = Math.round(dirty * KIB ** (1 + 'kMGT'.indexOf(fields[0].at(-1))));
+  return { hits: hits + bypassHits, misses: misses + bypassMisses, dirtyBytes };
+}
+
+function bcacheWith(name: string, bucket: string, tuning: string[]): Contender {
+  return {
+    name,
+    offsetBytes: 8 * KIB,
+    async start(ground: Ground): Promise<Stack> {
+      const guest = await boot(ground, [await makeSsd(ground)]);
+      await guest.run(
+        'modprobe -a crc32c bcache',
+        `make-bcache --bucket ${bucket} --cache ${SSD} --bdev ${HDD}`,
+        `for device in ${SSD} ${HDD}; do echo $device >/sys/fs/bcache/register; done`,
+        `until [ -e ${BCACHE}/cache ]; do sleep 0.1; done`,
+        `cd ${BCACHE}`,
+        `echo ${ground.mode.replace('-', '')} >cache_mode`,
+        ...tuning,
+      );
+      return {
+        guest,
+        device: '/dev/bcache0',
+        ssdWriter: guest.pid,
+        state: () => bcacheState(guest),
+        startDrain: () => guest.run(`cd ${BCACHE}`, 'echo 0 >writeback_percent', 'echo 0 >writeback_delay'),
+      };
+    },
+  };
+}
+
+/** The bucket size is the one that make-bcache(8) gives as the default. Its true 512 KiB needs a cache over 256 MiB. */
+export const bcache = bcacheWith('bcache', '128k', []);
+
+/**
+ * "Troubleshooting performance" in the kernel's bcache.rst: bypass the cache neither for sequential I/O, such as a log,
+ * nor for a congested SSD, which under emulation it may seem. make-bcache(8): smaller buckets use the cache better.
+ */
+export const tunedBcache = bcacheWith('bcache, tuned', '64k', [
+  'echo 0 >sequential_cutoff',
+  'echo 0 >cache/congested_read_threshold_us',
+  'echo 0 >cache/congested_write_threshold_us',
+]);
+
+async function dmCacheState(guest: Guest, chunkBytes: number): Promise<CacheState> {
+  const fields = (await guest.run('dmsetup status cached')).split(' ').map(Number);
+  return { hits: fields[7], misses: fields[8], dirtyBytes: fields[13] * chunkBytes };
+}
+
+function dmCacheWith(name: string, chunkBytes: number, migrationBytes: number): Contender {
+  return {
+    name,
+    async start(ground: Ground): Promise<Stack> {
+      // On top of the cache's size, as Thermocline's mapping is.
+      const metadataBytes = 8 * MIB * Math.ceil(ground.cacheBytes / (4096 * MIB));
+      const metadata = await sparseImage(join(ground.session.folder, 'metadata.img'), metadataBytes);
+      const guest = await boot(ground, [await makeSsd(ground), metadata]);
+      const target = `cache ${METADATA} ${SSD} ${HDD} ${chunkBytes / SECTOR_BYTES} 2 metadata2 ${ground.mode.replace('-', '')}`;
+      const table = (policy: string, bytes: number): string =>
+        `--table "0 $(blockdev --getsz ${HDD}) ${target} ${policy} 2 migration_threshold ${bytes / SECTOR_BYTES}"`;
+      await guest.run(
+        'modprobe -a crc32c dm-cache dm-cache-smq',
+        `dmsetup --noudevsync create cached ${table('smq', migrationBytes)}`,
+      );
+      return {
+        guest,
+        device: '/dev/dm-0',
+        ssdWriter: guest.pid,
+        state: () => dmCacheState(guest, chunkBytes),
+        startDrain: () =>
+          guest.run(
+            'dmsetup --noudevsync suspend cached',
+            `dmsetup --noudevsync reload cached ${table('cleaner', ground.cacheBytes)}`,
+            'dmsetup --noudevsync resume cached',
+          ),
+      };
+    },
+  };
+}
+
+/** As LVM sets it up. */
+export const dmCache = dmCacheWith('dm-cache', 64 * KIB, MIB);
+
+/** lvmcache(7): chunks larger than the requests waste the cache, and the migration threshold may be raised. */
+export const tunedDmCache = dmCacheWith('dm-cache, tuned', 32 * KIB, 8 * MIB);

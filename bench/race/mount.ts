@@ -1,0 +1,36 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { mountImage } from '../../test/support/mount.js';
+import { runTool } from '../../test/support/run.js';
+import type { Session } from '../harness/benchmark.js';
+import { startChild } from '../harness/child.js';
+import { EXPORT } from '../harness/peers.js';
+import type { Guest } from './guest.js';
+import { scriptCommand } from './processes.js';
+
+/** Linux's usual. Loop devices may have twenty times as much. */
+const READ_AHEAD_KIB = '128';
+
+/** Mounts what the guest serves. `release` unmounts it, which writes what the page cache holds. */
+export async function mountGuest(
+  { folder, cleanup }: Session,
+  guest: Guest,
+): Promise<{ folder: string; release(): Promise<void> }> {
+  const file = join(folder, 'export');
+  writeFileSync(file, '');
+  await startChild(cleanup, scriptCommand('race/bridge.ts', [String(guest.port), EXPORT, file]), `${file}.ready`);
+  // Lazily, because the loop device lets go of the file a moment after it is gone.
+  cleanup.add(() => runTool('umount', ['--lazy', '--no-canonicalize', file]));
+  const mount = await mountImage(file, join(folder, 'mount'));
+  cleanup.add(mount.release);
+
+  const sysfs = join('/sys/block', basename(mount.device));
+  if (readFileSync(join(sysfs, 'loop/dio'), 'utf8').trim() !== '1') {
+    throw new Error(`${mount.device} refuses direct I/O, so the page cache would hide the contender`);
+  }
+  const readAhead = join(sysfs, 'queue/read_ahead_kb');
+  const before = readFileSync(readAhead);
+  writeFileSync(readAhead, READ_AHEAD_KIB);
+  cleanup.add(() => writeFileSync(readAhead, before));
+  return mount;
+}

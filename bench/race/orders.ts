@@ -1,0 +1,59 @@
+/** The table's content and the choice of its rows, which are the same for both databases. */
+
+/** Pareto's skew: a fifth of the rows get four fifths of the accesses, and so on within that fifth. */
+const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
+/** Without this, one row would get a seventh of the updates, and its lock would limit the race, not the disk. */
+const SCATTER_ROWS = 2000;
+/** Each letter about as often as in English. */
+const LETTERS = 'eeeeeeeeeeeetttttttttaaaaaaaaoooooooiiiiiiinnnnnnnsssssshhhhhhrrrrrrddddllllcccuuummwwffggyyppbvk';
+const STATES = ['new', 'paid', 'packed', 'shipped', 'delivered', 'returned'];
+
+export const COLUMNS = `id bigint PRIMARY KEY, customer int NOT NULL, placed timestamp NOT NULL, total decimal(9, 2) NOT NULL,
+  state varchar(12) NOT NULL, token varchar(16) NOT NULL, email varchar(60) NOT NULL, address varchar(80) NOT NULL,
+  note varchar(400) NOT NULL`;
+
+/** Four orders to look up, the first of twenty to add up, one to pay, and the amount. */
+export type Transaction = [number, number, number, number, number, number, number];
+
+export class Orders {
+  private state = 1;
+  private readonly words = Array.from({ length: 5000 }, (_, rank) => this.letters(2 + Math.log(rank + 1) * 0.8));
+
+  /** An order as SQL values: keys, a time, an amount, a random token and free text, and no filler. */
+  row(id: number): string {
+    const placed = new Date(Date.UTC(2024, 0) + id * 7000).toISOString().slice(0, 19).replace('T', ' ');
+    const token = [0, 1].map(() => (2 ** 28 + this.below(15 * 2 ** 28)).toString(16)).join('');
+    const email = `${this.text(1)}.${this.text(1)}${this.below(100)}@${this.text(1)}.com`;
+    const address = `${1 + this.below(300)} ${this.text(2)} Street, ${10_000 + this.below(90_000)} ${this.text(1)}`;
+    const texts = [STATES[this.below(STATES.length)], token, email, address, this.text(8 + this.below(24))];
+    return `(${id},${this.below(1e6)},'${placed}',${this.below(50_000) / 100},'${texts.join("','")}')`;
+  }
+
+  transaction(rows: number): Transaction {
+    const id = (): number =>
+      1 + Math.floor(this.random() ** PARETO_POWER * (rows - SCATTER_ROWS)) + this.below(SCATTER_ROWS);
+    return [id(), id(), id(), id(), id(), id(), this.below(5000)];
+  }
+
+  /** Words by Zipf's law. */
+  private text(count: number): string {
+    const word = (): string => this.words[Math.floor(this.words.length ** this.random()) - 1];
+    return Array.from({ length: count }, word).join(' ');
+  }
+
+  private letters(length: number): string {
+    return Array.from({ length }, () => LETTERS[this.below(LETTERS.length)]).join('');
+  }
+
+  private below(bound: number): number {
+    return Math.floor(this.random() * bound);
+  }
+
+  /** A counter through MurmurHash3's finaliser, so that every contender is asked the same. */
+  private random(): number {
+    this.state = (this.state + 0x9e3779b9) | 0;
+    let bits = Math.imul(this.state ^ (this.state >>> 16), 0x85ebca6b);
+    bits = Math.imul(bits ^ (bits >>> 13), 0xc2b2ae35);
+    return ((bits ^ (bits >>> 16)) >>> 0) / 2 ** 32;
+  }
+}

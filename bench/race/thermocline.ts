@@ -1,0 +1,46 @@
+import { US } from '../harness/benchmark.js';
+import { startChild } from '../harness/child.js';
+import { BenchDaemon } from '../harness/daemon.js';
+import { nbdUri } from '../harness/fio.js';
+import { EXPORT } from '../harness/peers.js';
+import type { CacheState, Contender, Ground, Stack } from './contender.js';
+import { Guest } from './guest.js';
+import { tethered } from './processes.js';
+
+async function stateOf(daemon: BenchDaemon): Promise<CacheState> {
+  const status = await daemon.status();
+  return {
+    hits: status.read_hits,
+    misses: status.read_misses,
+    dirtyBytes: status.dirty_blocks * status.block_bytes,
+    compressionRatio: status.compression_ratio ?? undefined,
+  };
+}
+
+/** Without the agent or a profile of the disk. It runs on the host, and each request crosses a guest to reach it. */
+function thermoclineWith(name: string, compression: string): Contender {
+  return {
+    name,
+    async start({ session, image, disk, cacheBytes, mode }: Ground): Promise<Stack> {
+      // The default, spelled out because the database gets that much less.
+      const ramBytes = Math.min(cacheBytes / 8, 2 ** 28);
+      const volumes = { [EXPORT]: nbdUri(disk.socket, EXPORT) };
+      const daemon = new BenchDaemon(session, { cacheBytes, ramBytes, volumes, cache: { mode, compression } });
+      await daemon.init();
+      const { pid } = await startChild(session.cleanup, tethered(daemon.command('serve')), daemon.socket);
+      const guest = await Guest.start(session.cleanup, image, [{ socket: daemon.socket, writeCache: true }]);
+      await guest.run('echo none >/sys/block/vda/queue/scheduler');
+      return {
+        guest,
+        device: '/dev/vda',
+        ssdWriter: pid,
+        ramBytes,
+        state: () => stateOf(daemon),
+        startDrain: () => daemon.drain(EXPORT),
+      };
+    },
+  };
+}
+
+export const thermocline = thermoclineWith(US, 'auto');
+export const plainThermocline = thermoclineWith(`${US}, compression off`, 'off');
