@@ -25,8 +25,8 @@ export interface CacheState {
 /** A contender at work. */
 export interface Stack {
   readonly guest: Guest;
-  /** What the guest is to serve. */
-  readonly device: string;
+  /** What the guest is to serve: a device, or a pattern for several ways to one. */
+  readonly devices: string;
   /** The process through which all of its writes to the SSD go, metadata included. */
   readonly ssdWriter?: number;
   /** What it takes of the memory for caching. */

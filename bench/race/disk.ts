@@ -1,12 +1,13 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { packagePath } from '../../src/base/package-path.js';
 import type { DiskUsage } from '../../src/devices/model/modelled-disk.js';
 import { eventually } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';
 import { startChild } from '../harness/child.js';
 import { EXPORT } from '../harness/peers.js';
 import { QUEUE_DEPTH } from './guest.js';
-import { scriptCommand } from './processes.js';
+import { tethered } from './tethered.js';
 
 /** A contender's own modelled HDD. It starts without delays. */
 export interface Disk {
@@ -18,8 +19,13 @@ export interface Disk {
 
 export async function startDisk({ folder, cleanup }: Session, image: string, slowdown: number): Promise<Disk> {
   const socket = join(folder, 'hdd.sock');
+  const [register, script] = ['register.js', 'hdd-server.ts'].map((name) => packagePath(`bench/harness/${name}`));
   const args = [image, socket, EXPORT, 'hdd', String(1 / slowdown), String(QUEUE_DEPTH)];
-  const child = await startChild(cleanup, scriptCommand('harness/hdd-server.ts', args), socket);
+  const child = await startChild(
+    cleanup,
+    tethered([process.execPath, `--import=${register}`, script, ...args]),
+    socket,
+  );
   return {
     socket,
     setDelays: (on) => child.signal(on ? 'SIGUSR2' : 'SIGHUP'),

@@ -1,12 +1,11 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
-import type { Cleanup } from '../../src/base/cleanup.js';
 import { packagePath } from '../../src/base/package-path.js';
-import { freePort } from '../../test/support/free-port.js';
 import { eventually, runTool } from '../../test/support/run.js';
+import type { Session } from '../harness/benchmark.js';
 import { EXPORT } from '../harness/peers.js';
-import { tethered } from './processes.js';
+import { tethered } from './tethered.js';
 
 /** QEMU's NBD client keeps no more in flight, so nobody's disk may choose among more. */
 export const QUEUE_DEPTH = 16;
@@ -27,8 +26,9 @@ export async function buildGuestImage(folder: string): Promise<GuestImage> {
 /** An NBD export. Without a write cache the guest sends it no flushes, as befits the modelled disk. */
 export type Drive = { readonly socket: string; readonly writeCache: boolean } | { readonly file: string };
 
+const quoted = (path: string): string => path.replaceAll(',', ',,');
+
 function driveFlags(drive: Drive, index: number): string[] {
-  const quoted = (path: string): string => path.replaceAll(',', ',,');
   const source =
     'file' in drive
       ? `file.filename=${quoted(drive.file)},cache=none,aio=native`
@@ -36,7 +36,7 @@ function driveFlags(drive: Drive, index: number): string[] {
   const writeCache = 'file' in drive || drive.writeCache ? 'on' : 'off';
   return [
     ...['-drive', `if=none,id=drive${index},format=raw,${source}`],
-    ...['-device', `virtio-blk-pci,drive=drive${index},write-cache=${writeCache},werror=report`],
+    ...['-device', `virtio-blk-pci,drive=drive${index},write-cache=${writeCache},werror=report,ioeventfd=off`],
   ];
 }
 
@@ -46,35 +46,36 @@ export class Guest {
 
   private constructor(
     private readonly qemu: ChildProcessWithoutNullStreams,
-    /** Where `serve` is reached, on loopback. */
-    readonly port: number,
+    /** Where the relay reaches `serve`. */
+    readonly socket: string,
   ) {
     qemu.stdin.on('error', () => {});
     for (const stream of [qemu.stdout, qemu.stderr]) stream.on('data', (chunk) => (this.output += chunk));
   }
 
-  static async start(cleanup: Cleanup, { folder, accelerator }: GuestImage, drives: Drive[]): Promise<Guest> {
-    const port = await freePort();
+  static async start(session: Session, { folder, accelerator }: GuestImage, drives: Drive[]): Promise<Guest> {
+    const socket = join(session.folder, 'guest.sock');
     const [file, ...args] = tethered([
-      ...['qemu-system-x86_64', '-accel', accelerator, '-cpu', accelerator === 'kvm' ? 'host' : 'Nehalem', '-m', '384'],
+      ...['qemu-system-x86_64', '-accel', accelerator, '-cpu', accelerator === 'kvm' ? 'host' : 'Nehalem', '-m', '256'],
       ...['-nodefaults', '-display', 'none', '-serial', 'stdio', '-no-reboot'],
       ...['-kernel', join(folder, 'vmlinuz'), '-initrd', join(folder, 'initramfs.img')],
       ...['-append', 'console=ttyS0 loglevel=3 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0'],
-      ...['-netdev', `user,id=net,restrict=on,ipv6=off,hostfwd=tcp:127.0.0.1:${port}-:10809`],
-      ...['-device', 'virtio-net-pci,netdev=net,romfile=', ...drives.flatMap(driveFlags)],
+      ...['-chardev', `socket,id=relay,path=${quoted(socket)},server=on,wait=off`],
+      ...['-device', 'virtio-serial-pci,max_ports=2,ioeventfd=off', '-device', 'virtserialport,chardev=relay'],
+      ...drives.flatMap(driveFlags),
     ]);
     const qemu = spawn(file, args);
     const closed = once(qemu, 'close');
-    cleanup.add(() => {
+    session.cleanup.add(() => {
       qemu.kill('SIGKILL');
       return closed;
     });
-    const guest = new Guest(qemu, port);
+    const guest = new Guest(qemu, socket);
     await guest.answer('booting');
     await guest.run(
-      'modprobe -a virtio_pci virtio_net',
+      'modprobe -a virtio_pci virtio_console',
       `modprobe virtio_blk queue_depth=${QUEUE_DEPTH}`,
-      'ifconfig eth0 10.0.2.15 up',
+      'for queue in /sys/block/vd*/queue; do echo none >$queue/scheduler; echo 0 >$queue/rotational; done',
     );
     return guest;
   }
@@ -90,10 +91,9 @@ export class Guest {
     return this.answer(line);
   }
 
-  /** Exports a device, with direct I/O so that the guest's memory caches nothing. */
-  async serve(device: string): Promise<void> {
-    const flags = `--format=raw --cache=none --aio=native --persistent --shared=16 --export-name=${EXPORT}`;
-    await this.run(`qemu-nbd --fork --bind=10.0.2.15 ${flags} ${device}`);
+  /** The relay must have connected. */
+  async serve(devices: string): Promise<void> {
+    await this.run(`serve /dev/vport*p1 ${devices}`);
   }
 
   private async answer(what: string): Promise<string> {

@@ -16,7 +16,7 @@ import { makeTemplate } from './template.js';
 /** Debian's package for each program. */
 const PACKAGES: Record<string, string> = {
   'qemu-system-x86_64': 'qemu-system-x86',
-  'qemu-nbd': 'qemu-utils',
+  cc: 'gcc',
   busybox: 'busybox-static',
   cpio: 'cpio',
   depmod: 'kmod',

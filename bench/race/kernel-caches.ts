@@ -7,15 +7,14 @@ import { Guest } from './guest.js';
 const [HDD, SSD, METADATA] = ['/dev/vda', '/dev/vdb', '/dev/vdc'];
 const BCACHE = '/sys/block/bcache0/bcache';
 
-/** The disk gets the scheduler that Linux gives a real one, and the SSD none. */
+/** The disk gets the scheduler that Linux gives a real one. */
 async function boot({ session, image, disk }: Ground, files: string[]): Promise<Guest> {
   const drives = [{ socket: disk.socket, writeCache: false }, ...files.map((file) => ({ file }))];
-  const guest = await Guest.start(session.cleanup, image, drives);
+  const guest = await Guest.start(session, image, drives);
   await guest.run(
-    'for queue in /sys/block/vd*/queue; do echo none >$queue/scheduler; echo 0 >$queue/rotational; done',
     'echo mq-deadline >/sys/block/vda/queue/scheduler',
     'echo 1 >/sys/block/vda/queue/rotational',
-    'echo 64 >/sys/block/vda/queue/nr_requests',
+    'echo 256 >/sys/block/vda/queue/nr_requests',
   );
   return guest;
 }
@@ -28,7 +27,7 @@ export const bareDisk: Contender = {
   name: 'bare disk',
   start: async (ground) => ({
     guest: await boot(ground, []),
-    device: HDD,
+    devices: HDD,
     state: async () => ({ hits: 0, misses: 0, dirtyBytes: 0 }),
     startDrain: async () => {},
   }),
@@ -59,7 +58,7 @@ function bcacheWith(name: string, bucket: string, tuning: string[]): Contender {
       );
       return {
         guest,
-        device: '/dev/bcache0',
+        devices: '/dev/bcache0',
         ssdWriter: guest.pid,
         state: () => bcacheState(guest),
         startDrain: () => guest.run(`cd ${BCACHE}`, 'echo 0 >writeback_percent', 'echo 0 >writeback_delay'),
@@ -103,7 +102,7 @@ function dmCacheWith(name: string, chunkBytes: number, migrationBytes: number): 
       );
       return {
         guest,
-        device: '/dev/dm-0',
+        devices: '/dev/dm-0',
         ssdWriter: guest.pid,
         state: () => dmCacheState(guest, chunkBytes),
         startDrain: () =>

@@ -7,7 +7,7 @@ import type { Server } from './database.js';
 import { type Disk, startDisk } from './disk.js';
 import type { GuestImage } from './guest.js';
 import { Load } from './load.js';
-import { mountGuest } from './mount.js';
+import { mountStack } from './mount.js';
 import type { Settings } from './settings.js';
 import type { Template } from './template.js';
 
@@ -61,9 +61,8 @@ export class Lane {
     await runTool('dd', [`if=${template.image}`, `of=${diskImage}`, ...placing]);
     this.disk = await startDisk(session, diskImage, settings.slowdown);
     this.stack = await contender.start({ session, image, disk: this.disk, cacheBytes: settings.cacheBytes, mode });
-    await this.stack.guest.serve(this.stack.device);
     session.signal.throwIfAborted();
-    const mount = await mountGuest(session, this.stack.guest);
+    const mount = await mountStack(session, image, this.stack);
     this.unmount = mount.release;
     const memoryBytes = settings.memoryBytes - (this.stack.ramBytes ?? 0);
     this.server = await template.database.start(join(mount.folder, 'db'), settings, memoryBytes);

@@ -4,23 +4,25 @@ import { mountImage } from '../../test/support/mount.js';
 import { runTool } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';
 import { startChild } from '../harness/child.js';
-import { EXPORT } from '../harness/peers.js';
-import type { Guest } from './guest.js';
-import { scriptCommand } from './processes.js';
+import type { Stack } from './contender.js';
+import type { GuestImage } from './guest.js';
+import { tethered } from './tethered.js';
 
 /** Linux's usual. Loop devices may have twenty times as much. */
 const READ_AHEAD_KIB = '128';
 
 /** Mounts what the guest serves. `release` unmounts it, which writes what the page cache holds. */
-export async function mountGuest(
+export async function mountStack(
   { folder, cleanup }: Session,
-  guest: Guest,
+  image: GuestImage,
+  { guest, devices }: Stack,
 ): Promise<{ folder: string; release(): Promise<void> }> {
   const file = join(folder, 'export');
   writeFileSync(file, '');
-  await startChild(cleanup, scriptCommand('race/bridge.ts', [String(guest.port), EXPORT, file]), `${file}.ready`);
+  await startChild(cleanup, tethered([join(image.folder, 'relay'), guest.socket, file]), `${file}.ready`);
   // Lazily, because the loop device lets go of the file a moment after it is gone.
   cleanup.add(() => runTool('umount', ['--lazy', '--no-canonicalize', file]));
+  await guest.serve(devices);
   const mount = await mountImage(file, join(folder, 'mount'));
   cleanup.add(mount.release);
 

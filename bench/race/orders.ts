@@ -6,6 +6,8 @@ const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
 const SCATTER_ROWS = 2000;
 /** Each letter about as often as in English. */
 const LETTERS = 'eeeeeeeeeeeetttttttttaaaaaaaaoooooooiiiiiiinnnnnnnsssssshhhhhhrrrrrrddddllllcccuuummwwffggyyppbvk';
+const WORDS = 5000;
+const LOG_WORDS = Math.log(WORDS);
 const STATES = ['new', 'paid', 'packed', 'shipped', 'delivered', 'returned'];
 
 export const COLUMNS = `id bigint PRIMARY KEY, customer int NOT NULL, placed timestamp NOT NULL, total decimal(9, 2) NOT NULL,
@@ -17,12 +19,12 @@ export type Transaction = [number, number, number, number, number, number, numbe
 
 export class Orders {
   private state = 1;
-  private readonly words = Array.from({ length: 5000 }, (_, rank) => this.letters(2 + Math.log(rank + 1) * 0.8));
+  private readonly words = Array.from({ length: WORDS }, (_, rank) => this.letters(2 + Math.log(rank + 1) * 0.8));
 
   /** An order as SQL values: keys, a time, an amount, a random token and free text, and no filler. */
   row(id: number): string {
     const placed = new Date(Date.UTC(2024, 0) + id * 7000).toISOString().slice(0, 19).replace('T', ' ');
-    const token = [0, 1].map(() => (2 ** 28 + this.below(15 * 2 ** 28)).toString(16)).join('');
+    const token = [0, 1, 2, 3].map(() => (0x1000 + this.below(0xf000)).toString(16)).join('');
     const email = `${this.text(1)}.${this.text(1)}${this.below(100)}@${this.text(1)}.com`;
     const address = `${1 + this.below(300)} ${this.text(2)} Street, ${10_000 + this.below(90_000)} ${this.text(1)}`;
     const texts = [STATES[this.below(STATES.length)], token, email, address, this.text(8 + this.below(24))];
@@ -37,8 +39,10 @@ export class Orders {
 
   /** Words by Zipf's law. */
   private text(count: number): string {
-    const word = (): string => this.words[Math.floor(this.words.length ** this.random()) - 1];
-    return Array.from({ length: count }, word).join(' ');
+    let text = '';
+    for (let word = 0; word < count; word++)
+      text += ` ${this.words[Math.floor(Math.exp(LOG_WORDS * this.random())) - 1]}`;
+    return text.slice(1);
   }
 
   private letters(length: number): string {

@@ -6,7 +6,7 @@ import type { Database } from './database.js';
 import { Orders } from './orders.js';
 import type { Settings } from './settings.js';
 
-const BATCH_ROWS = 5000;
+const BATCH_ROWS = 10_000;
 
 /** An ext4 image with a loaded database in `db`, of which each contender gets a copy. */
 export interface Template {

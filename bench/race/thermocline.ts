@@ -5,7 +5,10 @@ import { nbdUri } from '../harness/fio.js';
 import { EXPORT } from '../harness/peers.js';
 import type { CacheState, Contender, Ground, Stack } from './contender.js';
 import { Guest } from './guest.js';
-import { tethered } from './processes.js';
+import { tethered } from './tethered.js';
+
+/** QEMU keeps only 16 requests in flight on each. Together they take as many as a peer can be sent. */
+const CONNECTIONS = 8;
 
 async function stateOf(daemon: BenchDaemon): Promise<CacheState> {
   const status = await daemon.status();
@@ -28,11 +31,11 @@ function thermoclineWith(name: string, compression: string): Contender {
       const daemon = new BenchDaemon(session, { cacheBytes, ramBytes, volumes, cache: { mode, compression } });
       await daemon.init();
       const { pid } = await startChild(session.cleanup, tethered(daemon.command('serve')), daemon.socket);
-      const guest = await Guest.start(session.cleanup, image, [{ socket: daemon.socket, writeCache: true }]);
-      await guest.run('echo none >/sys/block/vda/queue/scheduler');
+      const drives = Array.from({ length: CONNECTIONS }, () => ({ socket: daemon.socket, writeCache: true }));
+      const guest = await Guest.start(session, image, drives);
       return {
         guest,
-        device: '/dev/vda',
+        devices: '/dev/vd?',
         ssdWriter: pid,
         ramBytes,
         state: () => stateOf(daemon),
