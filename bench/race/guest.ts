@@ -9,6 +9,12 @@ import { tethered } from './tethered.js';
 
 /** QEMU's NBD client keeps no more in flight, so nobody's disk may choose among more. */
 export const QUEUE_DEPTH = 16;
+/** What the kernel can go without, as every instruction is dear under emulation. */
+const THRIFT = [
+  'mitigations=off init_on_alloc=0 hardened_usercopy=off randomize_kstack_offset=off security=none audit=0 psi=0',
+  'nohz=off highres=off tsc=reliable nowatchdog cgroup_disable=memory,cpu,io cryptomgr.notests',
+  'initcall_blacklist=tracer_init_tracefs,ftrace_check_for_weak_functions,init_kprobe_trace',
+];
 const ANSWER_LIMIT_MS = 180_000;
 const END_OF_ANSWER = /exit status (\d+)\r?\n/;
 
@@ -59,7 +65,7 @@ export class Guest {
       ...['qemu-system-x86_64', '-accel', accelerator, '-cpu', accelerator === 'kvm' ? 'host' : 'Nehalem', '-m', '256'],
       ...['-nodefaults', '-display', 'none', '-serial', 'stdio', '-no-reboot'],
       ...['-kernel', join(folder, 'vmlinuz'), '-initrd', join(folder, 'initramfs.img')],
-      ...['-append', 'console=ttyS0 loglevel=3 panic=-1 mitigations=off cryptomgr.notests init_on_alloc=0'],
+      ...['-append', `console=ttyS0 loglevel=3 panic=-1 ${THRIFT.join(' ')}`],
       ...['-chardev', `socket,id=relay,path=${quoted(socket)},server=on,wait=off`],
       ...['-device', 'virtio-serial-pci,max_ports=2,ioeventfd=off', '-device', 'virtserialport,chardev=relay'],
       ...drives.flatMap(driveFlags),
@@ -75,7 +81,8 @@ export class Guest {
     await guest.run(
       'modprobe -a virtio_pci virtio_console',
       `modprobe virtio_blk queue_depth=${QUEUE_DEPTH}`,
-      'for queue in /sys/block/vd*/queue; do echo none >$queue/scheduler; echo 0 >$queue/rotational; done',
+      'for queue in /sys/block/vd*/queue; do cd $queue',
+      'echo none >scheduler; echo 0 >rotational; echo 0 >iostats; echo 0 >wbt_lat_usec; done',
     );
     return guest;
   }

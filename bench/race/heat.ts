@@ -5,12 +5,15 @@ import { type Session, within } from '../harness/benchmark.js';
 import { type Course, type Entrant, Lane, type Reading } from './lane.js';
 import type { Round, Run } from './results.js';
 
+/** Hit ratios are taken over two spells, as bcache adds up its counts only every 14 seconds. */
 const SPELL_SECONDS = 10;
+/** dm-cache's policy reviews what it holds once a minute. */
+const LEAST_SPELLS = 9;
 const WATCH_SECONDS = 3;
-/** The hit ratio is flat once two spells have added less than this. */
+/** The hit ratio is flat once it has gained less than this on the two spells before. */
 const FLAT_GAIN = 0.01;
-/** About one page misses in a transaction, so one transaction for each of these fills the cache twice over. */
-const CACHE_BYTES_PER_TRANSACTION = 4 * KIB;
+/** A transaction brings in 16 KiB or more, so one for each of these fills the cache at least once. */
+const CACHE_BYTES_PER_TRANSACTION = 16 * KIB;
 
 /** Lets every lane finish before a failure is thrown, so that none is still starting things during the clean-up. */
 async function inAll<T>(lanes: Lane[], step: (lane: Lane) => Promise<T>): Promise<T[]> {
@@ -49,11 +52,11 @@ function between<T>(readings: Reading[], figure: (from: Reading, to: Reading) =>
 }
 
 function isWarm(readings: Reading[], cacheBytes: number): boolean {
-  const last = readings.at(-1);
-  const ratios = between(readings, hitRatio);
+  if (readings.length <= LEAST_SPELLS) return false;
+  const [first, middle, last] = [-5, -3, -1].map((index) => readings.at(index));
   const hasCache = last.hits + last.misses > 0;
   const isFilled = !hasCache || last.transactions >= cacheBytes / CACHE_BYTES_PER_TRANSACTION;
-  return isFilled && ratios.length >= 3 && ratios.at(-1) - ratios.at(-3) < FLAT_GAIN;
+  return isFilled && hitRatio(middle, last) - hitRatio(first, middle) < FLAT_GAIN;
 }
 
 function roundOf(lane: Lane, from: Reading, to: Reading): Round {
@@ -131,7 +134,7 @@ export function runHeat(session: Session, course: Course, entrants: Entrant[]): 
       warmUp: {
         flat: isWarm(warming[index], cacheBytes),
         transactions: warming[index].at(-1).transactions,
-        hitRatios: between(warming[index], hitRatio),
+        hitRatios: warming[index].slice(2).map((to, spell) => hitRatio(warming[index][spell], to)),
         perSecond: between(warming[index], rate),
       },
       rounds: between(measured[index], (from, to) => roundOf(lane, from, to)),

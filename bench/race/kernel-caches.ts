@@ -41,7 +41,12 @@ async function bcacheState(guest: Guest): Promise<CacheState> {
   return { hits: hits + bypassHits, misses: misses + bypassMisses, dirtyBytes };
 }
 
-function bcacheWith(name: string, bucket: string, tuning: string[]): Contender {
+/** bcache refuses a cache of 512 buckets or fewer, so a small one gets smaller buckets. */
+function fitBucket(bucketBytes: number, cacheBytes: number): number {
+  return cacheBytes > 512 * bucketBytes ? bucketBytes : fitBucket(bucketBytes / 2, cacheBytes);
+}
+
+function bcacheWith(name: string, bucketBytes: number, tuning: string[]): Contender {
   return {
     name,
     offsetBytes: 8 * KIB,
@@ -49,7 +54,7 @@ function bcacheWith(name: string, bucket: string, tuning: string[]): Contender {
       const guest = await boot(ground, [await makeSsd(ground)]);
       await guest.run(
         'modprobe -a crc32c bcache',
-        `make-bcache --bucket ${bucket} --cache ${SSD} --bdev ${HDD}`,
+        `make-bcache --bucket ${fitBucket(bucketBytes, ground.cacheBytes)} --cache ${SSD} --bdev ${HDD}`,
         `for device in ${SSD} ${HDD}; do echo $device >/sys/fs/bcache/register; done`,
         `until [ -e ${BCACHE}/cache ]; do sleep 0.1; done`,
         `cd ${BCACHE}`,
@@ -67,14 +72,13 @@ function bcacheWith(name: string, bucket: string, tuning: string[]): Contender {
   };
 }
 
-/** The bucket size is the one that make-bcache(8) gives as the default. Its true 512 KiB needs a cache over 256 MiB. */
-export const bcache = bcacheWith('bcache', '128k', []);
+export const bcache = bcacheWith('bcache', 512 * KIB, []);
 
 /**
  * "Troubleshooting performance" in the kernel's bcache.rst: bypass the cache neither for sequential I/O, such as a log,
  * nor for a congested SSD, which under emulation it may seem. make-bcache(8): smaller buckets use the cache better.
  */
-export const tunedBcache = bcacheWith('bcache, tuned', '64k', [
+export const tunedBcache = bcacheWith('bcache, tuned', 128 * KIB, [
   'echo 0 >sequential_cutoff',
   'echo 0 >cache/congested_read_threshold_us',
   'echo 0 >cache/congested_write_threshold_us',

@@ -4,10 +4,10 @@ import { positive, type Session } from '../harness/benchmark.js';
 
 export const RACE_OPTIONS = [
   new Option('--only <pattern>', 'race: the runs whose names match, such as "mariadb write-back bcache"'),
-  new Option('--data-mib <size>', 'race: the size of the table').argParser(positive).default(320),
+  new Option('--data-mib <size>', 'race: the size of the table').argParser(positive).default(192),
   new Option('--warm-seconds <seconds>', 'race: the longest warm-up').argParser(positive).default(120),
   new Option('--lanes <count>', 'race: how many run side by side').argParser(positive).default(3),
-  new Option('--slowdown <factor>', "race: slows the disk's clock").argParser(positive).default(1),
+  new Option('--slowdown <factor>', "race: slows the disk's clock").argParser(positive).default(4),
   new Option('--results <path>', 'race: the file that the runs are merged into').default('bench/results/race.json'),
 ];
 
@@ -34,8 +34,8 @@ export interface Settings {
   readonly slowdown: number;
 }
 
-/** bcache refuses a cache of 512 buckets or fewer, and Thermocline's RAM tier should be whole MiB. */
-const [LEAST_DATA_MIB, DATA_STEP_MIB] = [288, 32];
+/** bcache refuses a cache of 512 buckets of 64 KiB or fewer, and Thermocline's RAM tier should be whole MiB. */
+const [LEAST_DATA_MIB, DATA_STEP_MIB] = [160, 32];
 
 export function settingsOf({ quick, rounds, seconds }: Session, options: RaceOptions): Settings {
   if (options.dataMib < LEAST_DATA_MIB || options.dataMib % DATA_STEP_MIB !== 0) {
