@@ -41,12 +41,12 @@ async function bcacheState(guest: Guest): Promise<CacheState> {
   return { hits: hits + bypassHits, misses: misses + bypassMisses, dirtyBytes };
 }
 
-/** bcache refuses a cache of 512 buckets or fewer, so a small one gets smaller buckets. */
-function fitBucket(bucketBytes: number, cacheBytes: number): number {
-  return cacheBytes > 512 * bucketBytes ? bucketBytes : fitBucket(bucketBytes / 2, cacheBytes);
+/** Halves the bucket until the cache has more than `leastBuckets`. */
+function fitBucket(bucketBytes: number, leastBuckets: number, cacheBytes: number): number {
+  return cacheBytes > leastBuckets * bucketBytes ? bucketBytes : fitBucket(bucketBytes / 2, leastBuckets, cacheBytes);
 }
 
-function bcacheWith(name: string, bucketBytes: number, tuning: string[]): Contender {
+function bcacheWith(name: string, bucketBytes: number, leastBuckets: number, tuning: string[]): Contender {
   return {
     name,
     offsetBytes: 8 * KIB,
@@ -54,7 +54,7 @@ function bcacheWith(name: string, bucketBytes: number, tuning: string[]): Conten
       const guest = await boot(ground, [await makeSsd(ground)]);
       await guest.run(
         'modprobe -a crc32c bcache',
-        `make-bcache --bucket ${fitBucket(bucketBytes, ground.cacheBytes)} --cache ${SSD} --bdev ${HDD}`,
+        `make-bcache --bucket ${fitBucket(bucketBytes, leastBuckets, ground.cacheBytes)} --cache ${SSD} --bdev ${HDD}`,
         `for device in ${SSD} ${HDD}; do echo $device >/sys/fs/bcache/register; done`,
         `until [ -e ${BCACHE}/cache ]; do sleep 0.1; done`,
         `cd ${BCACHE}`,
@@ -72,13 +72,15 @@ function bcacheWith(name: string, bucketBytes: number, tuning: string[]): Conten
   };
 }
 
-export const bcache = bcacheWith('bcache', 512 * KIB, []);
+/** A small cache cannot have the default bucket, as bcache refuses 512 of them or fewer. */
+export const bcache = bcacheWith('bcache', 512 * KIB, 512, []);
 
 /**
  * "Troubleshooting performance" in the kernel's bcache.rst: bypass the cache neither for sequential I/O, such as a log,
  * nor for a congested SSD, which under emulation it may seem. make-bcache(8): smaller buckets use the cache better.
+ * A `writeback_percent` of 40 gained nothing here, so it stays at 10.
  */
-export const tunedBcache = bcacheWith('bcache, tuned', 128 * KIB, [
+export const tunedBcache = bcacheWith('bcache, tuned', 128 * KIB, 2048, [
   'echo 0 >sequential_cutoff',
   'echo 0 >cache/congested_read_threshold_us',
   'echo 0 >cache/congested_write_threshold_us',
