@@ -42,10 +42,6 @@ function hitRatio(from: Reading, to: Reading): number {
   return hits / Math.max(1, hits + to.misses - from.misses);
 }
 
-function rate(from: Reading, to: Reading): number {
-  return (to.transactions - from.transactions) / (to.atSeconds - from.atSeconds);
-}
-
 /** `figure` of each reading and the next. */
 function between<T>(readings: Reading[], figure: (from: Reading, to: Reading) => T): T[] {
   return readings.slice(1).map((to, index) => figure(readings[index], to));
@@ -104,6 +100,19 @@ async function runSpells(
   return readings;
 }
 
+/** Transactions per second of each lane in turn without its disk's delays, while the others run as in the rounds. */
+async function findCeilings(session: Session, lanes: Lane[], seconds: number): Promise<number[]> {
+  const rates: number[] = [];
+  for (const lane of lanes) {
+    lane.disk.setDelays(false);
+    const before = lane.load.latenciesMs.length;
+    await sleep(1000 * seconds, null, { signal: session.signal });
+    rates.push((lane.load.latenciesMs.length - before) / seconds);
+    lane.disk.setDelays(true);
+  }
+  return rates;
+}
+
 /** Runs some contenders side by side and in step, so that none is measured while another warms flat out. */
 export function runHeat(session: Session, course: Course, entrants: Entrant[]): Promise<Run[]> {
   const { cacheBytes, warmSeconds, rounds, roundSeconds } = course.settings;
@@ -118,8 +127,9 @@ export function runHeat(session: Session, course: Course, entrants: Entrant[]): 
 
     session.progress('measuring');
     for (const lane of lanes) lane.disk.setDelays(true);
+    const ceilings = await findCeilings(session, lanes, roundSeconds / 6);
     // Rules that go by latency and by the clock get time to meet the slow disk.
-    await runSpells(session, lanes, (2 * roundSeconds) / 3, (readings) => readings.length > 1);
+    await runSpells(session, lanes, roundSeconds / 2, (readings) => readings.length > 1);
     const processorShare = watchProcessors();
     const measured = await runSpells(session, lanes, roundSeconds, (readings) => readings.length > rounds);
     const processorBusy = processorShare();
@@ -135,8 +145,8 @@ export function runHeat(session: Session, course: Course, entrants: Entrant[]): 
         flat: isWarm(warming[index], cacheBytes),
         transactions: warming[index].at(-1).transactions,
         hitRatios: warming[index].slice(2).map((to, spell) => hitRatio(warming[index][spell], to)),
-        perSecond: between(warming[index], rate),
       },
+      undelayedPerSecond: ceilings[index],
       rounds: between(measured[index], (from, to) => roundOf(lane, from, to)),
       dirtyBytes: measured[index].map(({ dirtyBytes }) => dirtyBytes),
       drainSeconds: drainSeconds[index],

@@ -13,6 +13,9 @@ import { rowsOf } from './rows.js';
 import { type RaceOptions, settingsOf } from './settings.js';
 import { makeTemplate } from './template.js';
 
+/** Below this, the race needs a larger --slowdown or fewer --lanes. */
+const LEAST_BUSY_PERCENT = 85;
+
 /** Debian's package for each program. */
 const PACKAGES: Record<string, string> = {
   'qemu-system-x86_64': 'qemu-system-x86',
@@ -38,7 +41,10 @@ function expectTools(): void {
 function summaryOf({ contender, rounds, warmUp }: Run): string {
   const rates = rounds.map(({ transactions, seconds }) => formatFigure(transactions / seconds));
   const busy = Math.round(100 * median(rounds.map(({ hddSeconds, seconds }) => hddSeconds / seconds)));
-  return `${contender}: ${rates.join(', ')} transactions/s, the disk ${busy}% busy${warmUp.flat ? '' : ', NOT FULLY WARM'}`;
+  const doubts = [!warmUp.flat && 'NOT FULLY WARM', busy < LEAST_BUSY_PERCENT && 'NOT ONLY THE DISK LIMITS IT'];
+  return [`${contender}: ${rates.join(', ')} transactions/s`, `the disk ${busy}% busy`, ...doubts.filter(Boolean)].join(
+    '; ',
+  );
 }
 
 /** A heat that fails is left out, and the others go on. */

@@ -21,8 +21,9 @@ export interface Run {
   readonly mode: Mode;
   readonly contender: string;
   readonly date: string;
-  /** The lists have a figure for each spell. */
-  readonly warmUp: { flat: boolean; transactions: number; hitRatios: number[]; perSecond: number[] };
+  /** With a hit ratio after each spell. */
+  readonly warmUp: { flat: boolean; transactions: number; hitRatios: number[] };
+  readonly undelayedPerSecond: number;
   readonly rounds: Round[];
   /** Before the first round, and after each. */
   readonly dirtyBytes: number[];

@@ -72,7 +72,7 @@ const MEASURES: Measure[] = [
   {
     measure: "throughput without the disk's delays",
     unit: 'transactions/s',
-    figures: ({ warmUp }) => warmUp.perSecond.slice(-3),
+    figures: ({ undelayedPerSecond }) => [undelayedPerSecond],
   },
   {
     measure: 'compression',

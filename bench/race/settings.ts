@@ -7,7 +7,7 @@ export const RACE_OPTIONS = [
   new Option('--data-mib <size>', 'race: the size of the table').argParser(positive).default(192),
   new Option('--warm-seconds <seconds>', 'race: the longest warm-up').argParser(positive).default(120),
   new Option('--lanes <count>', 'race: how many run side by side').argParser(positive).default(3),
-  new Option('--slowdown <factor>', "race: slows the disk's clock").argParser(positive).default(4),
+  new Option('--slowdown <factor>', "race: slows the disk's clock").argParser(positive).default(5),
   new Option('--results <path>', 'race: the file that the runs are merged into').default('bench/results/race.json'),
 ];
 
