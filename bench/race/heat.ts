@@ -10,8 +10,8 @@ const SPELL_SECONDS = 10;
 /** dm-cache's policy reviews what it holds once a minute. */
 const LEAST_SPELLS = 9;
 const WATCH_SECONDS = 3;
-/** The hit ratio is flat once it has gained less than this on the two spells before. */
-const FLAT_GAIN = 0.01;
+/** The hit ratio is flat once it has gained less than this on the two spells before. Chance alone gives half of it. */
+const FLAT_GAIN = 0.02;
 /** A transaction brings in 16 KiB or more, so one for each of these fills the cache at least once. */
 const CACHE_BYTES_PER_TRANSACTION = 16 * KIB;
 

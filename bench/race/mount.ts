@@ -1,5 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { Cleanup } from '../../src/base/cleanup.js';
 import { mountImage } from '../../test/support/mount.js';
 import { runTool } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';
@@ -33,6 +34,11 @@ export async function mountStack(
   const readAhead = join(sysfs, 'queue/read_ahead_kb');
   const before = readFileSync(readAhead);
   writeFileSync(readAhead, READ_AHEAD_KIB);
-  cleanup.add(() => writeFileSync(readAhead, before));
-  return mount;
+  // The setting outlives the attachment, and must be put back while the device is still ours.
+  const releasing = new Cleanup();
+  releasing.add(mount.release);
+  releasing.add(() => writeFileSync(readAhead, before));
+  const release = (): Promise<void> => releasing.run();
+  cleanup.add(release);
+  return { folder: mount.folder, release };
 }
