@@ -9,6 +9,11 @@ double from_number(napi_env env, napi_value value) {
   return napi_get_value_double(env, value, &number) == napi_ok ? number : -1;
 }
 
+uint64_t from_milliseconds(napi_env env, napi_value value) {
+  double milliseconds = from_number(env, value);
+  return milliseconds > 0 ? milliseconds * 1e6 : 0;
+}
+
 bool from_boolean(napi_env env, napi_value value) {
   bool flag;
   return napi_get_value_bool(env, value, &flag) == napi_ok && flag;
@@ -54,6 +59,7 @@ NAPI_MODULE_INIT() {
       {.utf8name = "submit", .method = queue_submit},
       {.utf8name = "closeQueue", .method = queue_close},
       {.utf8name = "addressOf", .method = address_of},
+      {.utf8name = "stayAwake", .method = stay_awake},
       {.utf8name = "openCodec", .method = codec_open},
       {.utf8name = "runCodec", .method = codec_run},
       {.utf8name = "submitToCodec", .method = codec_submit},

@@ -8,6 +8,8 @@ napi_value queue_submit(napi_env env, napi_callback_info info);
 napi_value queue_close(napi_env env, napi_callback_info info);
 napi_value address_of(napi_env env, napi_callback_info info);
 
+napi_value stay_awake(napi_env env, napi_callback_info info);
+
 uint32_t crc32_of(const uint8_t *bytes, size_t length);
 napi_value checksum(napi_env env, napi_callback_info info);
 napi_value has_crc_instructions(napi_env env, napi_callback_info info);
@@ -35,6 +37,8 @@ napi_value open_generic_netlink(napi_env env, napi_callback_info info);
 
 // Anything but a number reads as -1, which the kernel then refuses.
 double from_number(napi_env env, napi_value value);
+// In nanoseconds, and 0 for anything but a positive number.
+uint64_t from_milliseconds(napi_env env, napi_value value);
 bool from_boolean(napi_env env, napi_value value);
 napi_value to_number(napi_env env, double number);
 napi_value to_boolean(napi_env env, bool flag);

@@ -8,6 +8,7 @@
 #include <linux/aio_abi.h>
 #include <linux/fs.h>
 #include <pthread.h>
+#include <sched.h>
 #include <semaphore.h>
 #include <stdatomic.h>
 #include <stdint.h>
@@ -35,6 +36,10 @@ enum operation { READ, WRITE, SYNC, ZERO, DISCARD };
 typedef struct { double slot, operation, offset, length, address; } submission;
 typedef struct { double slot, result; } completion;
 
+// Requests go to the kernel and come back in groups of this many at most. A whole burst would move as one, and leave
+// the client, this process and the device idle in turn.
+#define GROUP 8
+
 // A thread for each kind of wait, so that a long sync holds up no read, nor a long discard a sync.
 enum { TRANSFER_LANE, SYNC_LANE, RANGE_LANE, LANES };
 
@@ -51,6 +56,8 @@ typedef struct {
   // Posted when `waiting` stops being empty, and once more at the end.
   sem_t wake;
   bool started;
+  // How long the thread watches for more work before it sleeps.
+  _Atomic uint64_t watch_ns;
   int count;
   request *waiting[SLOTS];
 } lane;
@@ -120,7 +127,7 @@ static bool is_asynchronous(const queue *q, const request *r) {
 static void run_in_order(queue *q, request **batch, int count) {
   for (int done = 0; done < count;) {
     int run = 0;
-    while (done + run < count && is_asynchronous(q, batch[done + run])) run++;
+    while (run < GROUP && done + run < count && is_asynchronous(q, batch[done + run])) run++;
     int taken = run ? submit_to_kernel(q, batch + done, run) : 0;
     if (taken > 0) {
       done += taken;
@@ -131,12 +138,19 @@ static void run_in_order(queue *q, request **batch, int count) {
   }
 }
 
+static void wait_for_work(lane *l) {
+  for (uint64_t until_ns = uv_hrtime() + l->watch_ns; uv_hrtime() < until_ns; sched_yield()) {
+    if (sem_trywait(&l->wake) == 0) return;
+  }
+  while (sem_wait(&l->wake) < 0) continue;
+}
+
 static void *run_lane(void *argument) {
   lane *l = argument;
   queue *q = l->queue;
   request *batch[SLOTS];
   for (;;) {
-    if (sem_wait(&l->wake) < 0) continue;
+    wait_for_work(l);
     pthread_mutex_lock(&q->mutex);
     int count = l->count;
     for (int index = 0; index < count; index++) batch[index] = l->waiting[index];
@@ -189,24 +203,26 @@ typedef struct {
 static int reap(aio_context_t context, struct io_event *events) {
   event_ring *ring = (event_ring *)context;
   if (ring->magic != RING_MAGIC || ring->incompatible_features) {
-    return syscall(SYS_io_getevents, context, 0L, (long)SLOTS, events, &(struct timespec){0});
+    return syscall(SYS_io_getevents, context, 0L, (long)GROUP, events, &(struct timespec){0});
   }
   int count = 0;
   unsigned head = ring->head;
-  for (unsigned tail = ring->tail; head != tail; head = (head + 1) % ring->size) events[count++] = ring->events[head];
+  for (unsigned tail = ring->tail; head != tail && count < GROUP; head = (head + 1) % ring->size) {
+    events[count++] = ring->events[head];
+  }
   atomic_store_explicit(&ring->head, head, memory_order_release);
   return count;
 }
 
 static int collect(queue *q) {
-  struct io_event events[SLOTS];
-  request *refused[SLOTS];
+  struct io_event events[GROUP];
+  request *refused[GROUP];
   int count = 0, refused_count = 0;
   eventfd_t signals;
   eventfd_read(q->event_fd, &signals);
   int reaped = reap(q->context, events);
-  // The signal is spent, so come back for what an interrupted call left.
-  if (reaped < 0) eventfd_write(q->event_fd, 1);
+  // The signal is spent, so come back for what may be left.
+  if (reaped < 0 || reaped == GROUP) eventfd_write(q->event_fd, 1);
 
   pthread_mutex_lock(&q->mutex);
   for (; count < q->finished_count; count++) q->completions[count] = q->finished[count];
@@ -317,7 +333,7 @@ napi_value queue_open(napi_env env, napi_callback_info info) {
 }
 
 napi_value queue_submit(napi_env env, napi_callback_info info) {
-  ARGUMENTS(2);
+  ARGUMENTS(3);
   queue *q;
   int count = from_number(env, argv[1]), transfer_count = 0, inline_count = 0;
   if (napi_get_value_external(env, argv[0], (void **)&q) != napi_ok || count < 1 || q->in_flight + count > SLOTS) {
@@ -343,6 +359,7 @@ napi_value queue_submit(napi_env env, napi_callback_info info) {
     else hand_to_lane(q, r->operation == SYNC ? SYNC_LANE : RANGE_LANE, &r, 1);
   }
   q->in_flight += count;
+  q->lanes[TRANSFER_LANE].watch_ns = from_milliseconds(env, argv[2]);
   uv_ref((uv_handle_t *)&q->poll);
   hand_to_lane(q, TRANSFER_LANE, transfers, transfer_count);
   submit_reads_inline(q, inline_reads, inline_count);

@@ -31,6 +31,9 @@ async function useDevice(path, role) {
       assert.deepEqual(found, data);
     }
   });
+  // Reads that come one at a time keep the event loop and the queue's thread watching.
+  for (let read = 0; read < 500; read++) await device.read(0, Buffer.alloc(BLOCK_BYTES));
+  native.stayAwake(1);
   await device.close();
 }
 

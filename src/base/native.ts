@@ -39,6 +39,8 @@ export interface Native {
   setSendBuffer(fd: number, bytes: number): boolean;
   /** The descriptor of a new generic netlink socket. */
   openGenericNetlink(): number;
+  /** Serves `Vigil`, which describes it. */
+  stayAwake(watchMs: number): number;
 
   /** These four serve `AioQueue`, which describes the tables. */
   startQueue(
@@ -49,7 +51,8 @@ export interface Native {
     onCompletions: (count: number) => void,
     readsInline: boolean,
   ): QueueHandle;
-  submit(queue: QueueHandle, count: number): void;
+  /** The thread that takes them watches for more for `watchMs` before it sleeps. */
+  submit(queue: QueueHandle, count: number, watchMs: number): void;
   closeQueue(queue: QueueHandle): void;
   addressOf(buffer: ArrayBufferLike): number;
 
@@ -74,6 +77,7 @@ const FUNCTIONS: Record<keyof Native, true> = {
   preferHugePages: true,
   setSendBuffer: true,
   openGenericNetlink: true,
+  stayAwake: true,
   startQueue: true,
   submit: true,
   closeQueue: true,

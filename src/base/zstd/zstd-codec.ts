@@ -1,9 +1,9 @@
 import { decompress } from 'fzstd';
 import type { Codec, Urgency } from '../codec.js';
 import { native, nativeProblem } from '../native.js';
+import { ProcessorWatch } from '../processor-watch.js';
 import { KIB, MIB } from '../units.js';
 import { COMPRESS, COMPRESS_IN_BACKGROUND, DECOMPRESS, NativeZstd } from './native-zstd.js';
-import { ProcessorWatch } from './processor-watch.js';
 
 /* A pack is the length of a zstd frame (u32, little-endian), and that frame. */
 const LENGTH_BYTES = 4;

@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { ioBuffers } from '../../base/buffer-pool.js';
 import type { Native, QueueHandle } from '../../base/native.js';
+import { vigil } from '../../base/vigil.js';
 import { type IoQueue, ioFailure } from './io-queue.js';
 
 // These mirror native/queue.c. A submission is (slot, operation, offset, length, address); a completion (slot, result).
@@ -121,7 +122,10 @@ export class AioQueue implements IoQueue {
     const count = this.staged;
     if (count === 0) return;
     this.staged = 0;
-    this.native.submit(this.handle, count);
+    const watchMs = this.submissions[1] === READ ? (vigil?.expectEvent() ?? 0) : 0;
+    // Among several reads, the thread's waking is hidden behind the others.
+    const isAlone = this.freeSlots.length === SLOTS - 1;
+    this.native.submit(this.handle, count, isAlone ? watchMs : 0);
   };
 
   private complete(count: number): void {

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
+import { ProcessorWatch } from '../../../src/base/processor-watch.js';
 import { Random } from '../../../src/base/random.js';
 import { KIB } from '../../../src/base/units.js';
-import { ProcessorWatch } from '../../../src/base/zstd/processor-watch.js';
 import { ZstdCodec, zstdCodec } from '../../../src/base/zstd/zstd-codec.js';
 import { needsCodec } from '../../support/codec.js';
 import { rowBytes } from '../../support/pages.js';

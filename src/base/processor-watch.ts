@@ -30,6 +30,11 @@ function readProcessorUse(): ProcessorUse {
   };
 }
 
+/** Whether this is a container with a limit on its processor time. */
+export function hasProcessorQuota(): boolean {
+  return /^\d/.test(textOf('/sys/fs/cgroup/cpu.max') || textOf('/sys/fs/cgroup/cpu/cpu.cfs_quota_us'));
+}
+
 /** Says whether the host has had no processor time to spare for some seconds. It looks only when it is asked. */
 export class ProcessorWatch {
   private last: ProcessorUse | undefined;
