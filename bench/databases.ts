@@ -45,6 +45,15 @@ INSERT INTO pgbench_history (tid, bid, aid, delta, mtime) VALUES (:tid, :bid, :a
 END;
 `;
 
+/** pgbench's own rows, with text where it leaves blanks, which would compress tenfold. */
+const pgbenchRows = (branches: number): string => `
+  INSERT INTO pgbench_branches SELECT bid, 0 FROM generate_series(1, ${branches}) bid;
+  INSERT INTO pgbench_tellers SELECT tid, (tid - 1) / 10 + 1, 0 FROM generate_series(1, ${10 * branches}) tid;
+  INSERT INTO pgbench_accounts
+    SELECT aid, (aid - 1) / 100000 + 1, 0,
+      concat_ws(' ', md5(aid::text), date '2020-01-01' + aid % 1999, 'user' || aid::bigint * 7919 % 1000003 || '@example.com')
+    FROM generate_series(1, ${100_000 * branches}) aid`;
+
 const READ_MOSTLY_SYSBENCH = [
   '--rand-type=uniform',
   '--point_selects=19',
@@ -61,7 +70,8 @@ function rateIn(output: string, pattern: RegExp): number {
 }
 
 export const postgres: StartDatabase = async (session, dataFolder, capped) => {
-  const scale = `--scale=${session.quick ? 4 : 40}`;
+  const branches = session.quick ? 4 : 40;
+  const scale = `--scale=${branches}`;
   const settings = { shared_buffers: '16MB', max_wal_size: '256MB', fsync: capped ? 'on' : 'off' };
   const server = await startPostgres(dataFolder, { settings, memoryBytes: capped ? 80 * MIB : undefined });
   const script = join(session.folder, 'skewed.sql');
@@ -70,7 +80,9 @@ export const postgres: StartDatabase = async (session, dataFolder, capped) => {
     ...server,
     agentKeys: { user: server.connection.user, socket: server.connection.host },
     async load(): Promise<number> {
-      await server.tool('pgbench', ['--initialize', '--quiet', scale]);
+      await server.tool('pgbench', ['--initialize', '--quiet', '--init-steps=dt']);
+      await server.query(pgbenchRows(branches));
+      await server.tool('pgbench', ['--initialize', '--quiet', '--init-steps=vp']);
       return Number((await server.query("SELECT pg_database_size('postgres') AS bytes"))[0].bytes);
     },
     async run(seconds: number, mix?: 'read-mostly'): Promise<number> {

@@ -125,7 +125,7 @@ export const ssdHits: Benchmark = {
     const single = await race(session, 'depth 1', { ...RANDOM_READS, iodepth: 1 }, ours, field);
     const large = await race(session, '128 KiB', { ...RANDOM_READS, bs: '128k' }, ours, field);
     return [
-      { ...rateRow('SSD hits, 8 KiB, depth 32', deep, 3), charted: true },
+      rateRow('SSD hits, 8 KiB, depth 32', deep, 3),
       cpuRow('SSD hits, 8 KiB, depth 32', deep),
       {
         measure: 'SSD hits, 8 KiB, depth 32: p99',
@@ -184,7 +184,7 @@ export const writes: Benchmark = {
         measure: '8 KiB write + FLUSH, depth 1: mean time',
         unit: 'ms',
         samples: samplesOf(single.results, (result) => 1000 / result.perSecond),
-        comparisons: [{ of: US, to: single.fastestPeer, atMost: 2 }],
+        comparisons: [{ of: US, to: single.fastestPeer, atMost: 1.6 }],
       },
       rateRow('8 KiB write + FLUSH, 8 connections', several, 1.2),
       cpuRow('The same, with the drain', several),

@@ -8,6 +8,7 @@ import { native } from '../src/base/native.js';
 import { formatDuration } from '../src/base/units.js';
 import { needs } from '../test/support/tools.js';
 import { advice, adviceSpeed } from './advice.js';
+import { cachedPgbench } from './cached-database.js';
 import { cluster } from './cluster.js';
 import { compression } from './compression.js';
 import { type Benchmark, positive, type Row, type Session, within } from './harness/benchmark.js';
@@ -48,6 +49,7 @@ const BENCHMARKS: Benchmark[] = [
   ssdHits,
   ramHits,
   writes,
+  cachedPgbench,
   compression,
   writeThrough,
   cloudPgbench,
