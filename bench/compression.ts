@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { KIB, MIB } from '../src/base/units.js';
+import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { POSTGRES_NEEDS } from '../test/support/postgres.js';
 import { type Benchmark, inTurns, mapValues, type Row, type Session } from './harness/benchmark.js';
 import { type BenchDaemon, startDaemon } from './harness/daemon.js';
@@ -10,7 +11,22 @@ import { postgresPages } from './harness/pages.js';
 import { EXPORT, startQemuNbd } from './harness/peers.js';
 
 const PAGE_BYTES = 8 * KIB;
+/** Odd, so that it reaches every page. */
+const STRIDE_PAGES = 1237;
+const LEAST_RATIO = 1.5;
 const PEER = 'qemu-nbd';
+
+/** One at a time and out of order. Misses on a volume this fast would outrun the codec, and be stored plain. */
+async function writePages(daemon: BenchDaemon, pages: Buffer, dataBytes: number): Promise<void> {
+  const client = await connectNbdDevice(daemon.uri);
+  for (let count = 0; count < dataBytes / PAGE_BYTES; count++) {
+    const offsetBytes = (count * STRIDE_PAGES * PAGE_BYTES) % dataBytes;
+    const at = offsetBytes % pages.length;
+    await client.write(offsetBytes, pages.subarray(at, at + PAGE_BYTES));
+  }
+  await client.close();
+  await daemon.drain(EXPORT);
+}
 
 export const compression: Benchmark = {
   name: 'compression',
@@ -31,13 +47,12 @@ export const compression: Benchmark = {
       const volumes = { [EXPORT]: await imageOf(`${setting}.img`) };
       const options = { cacheBytes: 2 * dataBytes, ramBytes: 2 * MIB, volumes, cache: { compression: setting } };
       daemons[setting] = await startDaemon(session, options);
-      // Page by page, as the database would.
-      await fio(daemons[setting].uri, { ...RANDOM_READS, iodepth: 4 });
-      await daemons[setting].warm();
+      await writePages(daemons[setting], pages, dataBytes);
     }
     const peer = await startQemuNbd(session, await imageOf('peer.img'), 'native');
     const ratioNow = async (): Promise<number> => (await daemons.auto.status()).compression_ratio;
     const ratios = { 'for the hits': [await ratioNow()] };
+    if ((await ratioNow()) < LEAST_RATIO) throw new Error(`the pages were compressed only ${await ratioNow()}×`);
 
     async function hits(iodepth: number, atLeast?: number): Promise<Row> {
       const job = lasting(session.seconds, { ...RANDOM_READS, iodepth });

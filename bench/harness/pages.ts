@@ -11,7 +11,8 @@ const ORDERS = `
     SELECT id::bigint, (random() * 1e6)::int AS customer, timestamptz '2024-01-01' + id * interval '7 s' AS placed,
       round((random() * 500)::numeric, 2) AS total, (ARRAY['new', 'paid', 'shipped', 'returned'])[1 + floor(random() * 4)] AS state,
       left(md5(id::text), 12) AS token,
-      (SELECT string_agg(list[1 + floor(power(random(), 3) * cardinality(list))], ' ') FROM generate_series(1, 4 + id % 5)) AS note
+      (SELECT string_agg(list[1 + floor(power(random(), 3) * cardinality(list))], ' ' ORDER BY place)
+        FROM generate_series(1, 4 + id % 5) place) AS note
     FROM generate_series(1, 60000) id, words;
   CREATE INDEX orders_customer ON orders (customer);
   CHECKPOINT`;

@@ -1,3 +1,6 @@
+import { join } from 'node:path';
+import { recentPath } from '../../src/mapping/recent-format.js';
+import { runTool } from '../../test/support/run.js';
 import { US } from '../harness/benchmark.js';
 import { startChild } from '../harness/child.js';
 import { BenchDaemon } from '../harness/daemon.js';
@@ -20,6 +23,15 @@ async function stateOf(daemon: BenchDaemon): Promise<CacheState> {
   };
 }
 
+/**
+ * Linux charges a process for each whole folio that it dirties, though only the changed blocks are written. The file is
+ * made with one large write, so each commit would count as up to a megabyte. Small writes bring it back page by page.
+ */
+async function uncacheCommitFile({ stateDir }: BenchDaemon): Promise<void> {
+  const path = recentPath(join(stateDir, 'mapping.sqlite'));
+  await runTool('dd', [`of=${path}`, 'oflag=nocache', 'conv=nocreat,notrunc,fdatasync', 'count=0']);
+}
+
 /** Without the agent or a profile of the disk. It runs on the host, and each request crosses a guest to reach it. */
 function thermoclineWith(name: string, compression: string): Contender {
   return {
@@ -31,6 +43,7 @@ function thermoclineWith(name: string, compression: string): Contender {
       const daemon = new BenchDaemon(session, { cacheBytes, ramBytes, volumes, cache: { mode, compression } });
       await daemon.init();
       const { pid } = await startChild(session.cleanup, tethered(daemon.command('serve')), daemon.socket);
+      await uncacheCommitFile(daemon);
       const drives = Array.from({ length: CONNECTIONS }, () => ({ socket: daemon.socket, writeCache: true }));
       const guest = await Guest.start(session, image, drives);
       return {
