@@ -1,6 +1,6 @@
-import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { KIB, MIB } from '../src/base/units.js';
+import { zstdCodec } from '../src/base/zstd/zstd-codec.js';
 import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { POSTGRES_NEEDS } from '../test/support/postgres.js';
 import { type Benchmark, inTurns, mapValues, type Row, type Session } from './harness/benchmark.js';
@@ -14,7 +14,19 @@ const PAGE_BYTES = 8 * KIB;
 /** Odd, so that it reaches every page. */
 const STRIDE_PAGES = 1237;
 const LEAST_RATIO = 1.5;
+/** The writes are fio's own mix of noise and zeroes, as it cannot be given a series of pages. */
+const HALVING_DATA: Job = { buffer_compress_percentage: 60, buffer_compress_chunk: 512, refill_buffers: 1 };
 const PEER = 'qemu-nbd';
+
+/** The pages that shrink to half. The others are stored plain, and would say nothing of what decoding costs. */
+async function packable(pages: Buffer): Promise<Buffer> {
+  const kept: Buffer[] = [];
+  for (let at = 0; at < pages.length; at += PAGE_BYTES) {
+    const page = pages.subarray(at, at + PAGE_BYTES);
+    if ((await zstdCodec().compress(page, Buffer.alloc(PAGE_BYTES / 2), 'optional')) > 0) kept.push(page);
+  }
+  return Buffer.concat(kept);
+}
 
 /** One at a time and out of order. Misses on a volume this fast would outrun the codec, and be stored plain. */
 async function writePages(daemon: BenchDaemon, pages: Buffer, dataBytes: number): Promise<void> {
@@ -30,12 +42,12 @@ async function writePages(daemon: BenchDaemon, pages: Buffer, dataBytes: number)
 
 export const compression: Benchmark = {
   name: 'compression',
-  summary: 'hits and commits on real PostgreSQL pages, with compression and without',
+  summary: 'hits on real PostgreSQL pages, and commits, with compression and without',
   needs: ['fio', 'qemu-nbd', 'root', ...POSTGRES_NEEDS],
   rounds: 3,
   seconds: 3,
   async run(session: Session): Promise<Row[]> {
-    const pages = await postgresPages(session);
+    const pages = await packable(await postgresPages(session));
     const dataBytes = (session.quick ? 32 : 256) * MIB;
     const imageOf = async (name: string): Promise<string> => {
       const path = await sparseImage(join(session.folder, name), dataBytes);
@@ -69,11 +81,8 @@ export const compression: Benchmark = {
       };
     }
 
-    // fio writes one page over and over, which costs the codec as much as different ones would.
-    const pagePath = join(session.folder, 'page');
-    writeFileSync(pagePath, pages.subarray(100 * PAGE_BYTES, 101 * PAGE_BYTES));
     async function writes(label: string, more: Job): Promise<Record<string, number[]>> {
-      const job = lasting(session.seconds, { ...RANDOM_WRITES, buffer_pattern: `'${pagePath}'`, ...more });
+      const job = lasting(session.seconds, { ...RANDOM_WRITES, ...HALVING_DATA, ...more });
       const ours = mapValues(daemons, (daemon) => async () => {
         const { perSecond } = await fio(daemon.uri, job);
         await daemon.drain(EXPORT);
