@@ -18,7 +18,8 @@ export async function trim(
   const { ssd, clock, blockBytes } = parts;
   const { volume, offsetBytes, lengthBytes } = piece;
   const [key, endKey] = [volume.keyAt(offsetBytes + blockBytes - 1), volume.keyAt(offsetBytes + lengthBytes)];
-  if (key >= endKey) return;
+  // What is read after a trim must stay. It would not if an earlier trim here has yet to be recorded.
+  if (key >= endKey) return ssd.journal.appended(volume.lastWriteSequence);
   const hold = volume.lock(key, endKey - key);
   try {
     await hold.turn;
