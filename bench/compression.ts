@@ -28,7 +28,7 @@ async function packable(pages: Buffer): Promise<Buffer> {
   return Buffer.concat(kept);
 }
 
-/** One at a time and out of order. Misses on a volume this fast would outrun the codec, and be stored plain. */
+/** One at a time, since blocks behind a backlog of the codec are stored plain, and out of order, as a database would. */
 async function writePages(daemon: BenchDaemon, pages: Buffer, dataBytes: number): Promise<void> {
   const client = await connectNbdDevice(daemon.uri);
   for (let count = 0; count < dataBytes / PAGE_BYTES; count++) {
@@ -63,8 +63,8 @@ export const compression: Benchmark = {
     }
     const peer = await startQemuNbd(session, await imageOf('peer.img'), 'native');
     const ratioNow = async (): Promise<number> => (await daemons.auto.status()).compression_ratio;
-    const ratios = { 'for the hits': [await ratioNow()] };
-    if ((await ratioNow()) < LEAST_RATIO) throw new Error(`the pages were compressed only ${await ratioNow()}×`);
+    const ratioForHits = await ratioNow();
+    if (ratioForHits < LEAST_RATIO) throw new Error(`the pages were compressed only ${ratioForHits}×`);
 
     async function hits(iodepth: number, atLeast?: number): Promise<Row> {
       const job = lasting(session.seconds, { ...RANDOM_READS, iodepth });
@@ -108,7 +108,11 @@ export const compression: Benchmark = {
         samples: mapValues(commits, (rates) => rates.map((rate) => 1000 / rate)),
         comparisons: ['auto', 'off'].map((of) => ({ of, to: PEER, atMost: 1.6 })),
       },
-      { measure: 'Compression ratio', unit: '×', samples: { ...ratios, 'after the writes': [await ratioNow()] } },
+      {
+        measure: 'Compression ratio',
+        unit: '×',
+        samples: { 'for the hits': [ratioForHits], 'after the writes': [await ratioNow()] },
+      },
     ];
   },
 };

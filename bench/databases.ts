@@ -14,7 +14,7 @@ import { EXPORT } from './harness/peers.js';
 export const VOLUME_BYTES = 4096 * MIB;
 const CLIENTS = 8;
 /** sysbench's Pareto skew: a fifth of the rows get four fifths of the accesses, and so on within that fifth. */
-const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
+export const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
 
 /** A running server, and its benchmark tool. */
 export interface Database {

@@ -3,7 +3,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { formatSize, GIB, MIB, TIB } from '../src/base/units.js';
 import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { DEFAULT_SSD_POLICY, policyMemoryBytes } from '../src/policies/registry.js';
-import { runTool } from '../test/support/run.js';
 import {
   type Benchmark,
   inTurns,
@@ -18,7 +17,7 @@ import { cpuSeconds, residentBytes } from './harness/child.js';
 import { startDaemon } from './harness/daemon.js';
 import { fio, lasting, RANDOM_READS } from './harness/fio.js';
 import { BLOCK_BYTES, type FullCache, generateFullCache } from './harness/full-cache.js';
-import { sparseImage } from './harness/images.js';
+import { sparseImage, uncache } from './harness/images.js';
 import { EXPORT } from './harness/peers.js';
 
 /** A crash at the worst time: just before a checkpoint would have emptied the journal. */
@@ -38,7 +37,7 @@ interface Restart {
 /** Starts a daemon that was killed, with its mapping out of the page cache as after a reboot, and kills it again. */
 async function restart(session: Session, cache: FullCache, canHit: boolean): Promise<Restart> {
   const { daemon, cachedBytes, mappingPath } = cache;
-  await runTool('dd', [`of=${mappingPath}`, 'oflag=nocache', 'conv=notrunc,fdatasync', 'count=0']);
+  await uncache(mappingPath);
   const startMs = performance.now();
   const seconds = (): number => (performance.now() - startMs) / 1000;
   await daemon.start();

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { MIB } from '../../src/base/units.js';
+import { runTool } from '../../test/support/run.js';
 
 export async function sparseImage(path: string, sizeBytes: number): Promise<string> {
   const file = await open(path, 'w');
@@ -24,4 +25,9 @@ export async function fillImage(path: string, offsetBytes: number, lengthBytes: 
 export async function randomImage(path: string, sizeBytes: number): Promise<string> {
   await fillImage(await sparseImage(path, sizeBytes), 0, sizeBytes, randomBytes(4 * MIB));
   return path;
+}
+
+/** Syncs a file, and drops it from the page cache. */
+export async function uncache(path: string): Promise<void> {
+  await runTool('dd', [`of=${path}`, 'oflag=nocache', 'conv=nocreat,notrunc,fdatasync', 'count=0']);
 }

@@ -1,7 +1,7 @@
 /** The table's content and the choice of its rows, which are the same for both databases. */
 
-/** Pareto's skew: a fifth of the rows get four fifths of the accesses, and so on within that fifth. */
-const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
+import { PARETO_POWER } from '../databases.js';
+
 /** Without this, one row would get a seventh of the updates, and its lock would limit the race, not the disk. */
 const SCATTER_ROWS = 2000;
 /** Each letter about as often as in English. */

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import { recentPath } from '../../src/mapping/recent-format.js';
-import { runTool } from '../../test/support/run.js';
 import { US } from '../harness/benchmark.js';
 import { startChild } from '../harness/child.js';
 import { BenchDaemon } from '../harness/daemon.js';
 import { nbdUri } from '../harness/fio.js';
+import { uncache } from '../harness/images.js';
 import { EXPORT } from '../harness/peers.js';
 import type { CacheState, Contender, Ground, Stack } from './contender.js';
 import { Guest } from './guest.js';
@@ -27,9 +27,8 @@ async function stateOf(daemon: BenchDaemon): Promise<CacheState> {
  * Linux charges a process for each whole folio that it dirties, though only the changed blocks are written. The file is
  * made with one large write, so each commit would count as up to a megabyte. Small writes bring it back page by page.
  */
-async function uncacheCommitFile({ stateDir }: BenchDaemon): Promise<void> {
-  const path = recentPath(join(stateDir, 'mapping.sqlite'));
-  await runTool('dd', [`of=${path}`, 'oflag=nocache', 'conv=nocreat,notrunc,fdatasync', 'count=0']);
+function uncacheCommitFile({ stateDir }: BenchDaemon): Promise<void> {
+  return uncache(recentPath(join(stateDir, 'mapping.sqlite')));
 }
 
 /** Without the agent or a profile of the disk. It runs on the host, and each request crosses a guest to reach it. */
