@@ -1,9 +1,18 @@
 import { execFileSync } from 'node:child_process';
-import { copyFileSync, cpSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import {
+  copyFileSync,
+  cpSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from 'node:fs';
 import { beforeEach, expect, test } from 'vitest';
 import { MIB } from '../../src/base/units.js';
 import { negotiate } from '../../src/devices/nbd/negotiate.js';
-import { TestDaemon } from '../support/daemon.js';
+import { TestDaemon, thermocline } from '../support/daemon.js';
 import { eventually, runTool } from '../support/run.js';
 import { findTool, needs } from '../support/tools.js';
 import {
@@ -191,4 +200,18 @@ test('an SSD that was partitioned since is not overwritten, though its header ha
   const before = readFileSync(ssd);
   await expect(daemon.start()).rejects.toThrow(/holds data/);
   expect(readFileSync(ssd).equals(before)).toBe(true);
+});
+
+test('no cache file is made where fstab has a filesystem that is not mounted', async (context) => {
+  needs(context, 'findmnt');
+  const daemon = new TestDaemon({ config: { cache: { ...EPHEMERAL, path: 'ssd/cache.img' } } });
+  mkdirSync(daemon.path('ssd'));
+  writeFileSync(daemon.path('fstab'), `LABEL=fast ${daemon.path('ssd')}/ ext4 nofail\n`);
+  const env = { LIBMOUNT_FSTAB: daemon.path('fstab') };
+  const init = await thermocline(['init', '-c', daemon.configPath], { env: { ...process.env, ...env } });
+  expect(init).toMatchObject({ code: 1, stderr: expect.stringMatching(/nothing is mounted on .*ssd, where/) });
+  await daemon.start({ env });
+  await daemon.run('reload');
+  expect((await liveStatus(daemon)).alarms).toMatchObject([{ kind: 'cache_failed' }]);
+  expect(readdirSync(daemon.path('ssd'))).toEqual([]);
 });

@@ -7,6 +7,7 @@ import { formatSize } from '../../base/units.js';
 import { geometryFor } from '../../config/geometry.js';
 import { type Config, SMALLEST_CACHE_BYTES } from '../../config/schema.js';
 import { createCacheFile } from '../../devices/local/cache-file.js';
+import { emptyMountPointAbove } from '../../devices/local/mount-table.js';
 import { openDevice } from '../../devices/local/open-device.js';
 import { statOrNothing } from '../../devices/local/sysfs.js';
 import type { Geometry } from '../../mapping/store.js';
@@ -21,14 +22,18 @@ export interface FormatTarget {
   format(cacheId: string): Promise<void>;
 }
 
-/** A device that has not appeared, where no file may be made in its place. */
+/** A device or a filesystem that has not appeared, where no file may be made in its place. */
 export function isMissingDevice(path: string): boolean {
-  return !statOrNothing(path) && /^(\/dev\/(?!shm\/)|PART)/.test(path);
+  return !statOrNothing(path) && (/^(\/dev\/(?!shm\/)|PART)/.test(path) || emptyMountPointAbove(path) !== undefined);
 }
 
 function chooseSize({ file, cache }: Config, deviceBytes: number | undefined, isBlockDevice: boolean): number {
   if (isMissingDevice(cache.path)) {
-    throw new UserError(`${file}: cache.path: there is no device at ${cache.path}.`, '`lsblk` lists the devices.');
+    const folder = emptyMountPointAbove(cache.path);
+    const [problem, remedy] = folder
+      ? [`nothing is mounted on ${folder}, where /etc/fstab has a filesystem`, 'Mount it first.']
+      : [`there is no device at ${cache.path}`, '`lsblk` lists the devices.'];
+    throw new UserError(`${file}: cache.path: ${problem}.`, remedy);
   }
   const sizeBytes = cache.sizeBytes ?? deviceBytes ?? 0;
   if (sizeBytes < SMALLEST_CACHE_BYTES) {

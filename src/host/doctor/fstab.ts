@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process';
 import { existsSync, realpathSync } from 'node:fs';
 import { promisify } from 'node:util';
+import { bootMounts } from '../../devices/local/mount-table.js';
 
 const TAGS = ['UUID', 'LABEL', 'PARTUUID', 'PARTLABEL'];
 
@@ -27,10 +28,7 @@ async function namesOf(path: string): Promise<string[]> {
 /** Where /etc/fstab would mount a device or one of its partitions at boot. */
 export async function bootMountPoints(path: string): Promise<string[]> {
   const names = await namesOf(path);
-  const json = await linesFrom('findmnt', '--fstab', '--json', '--list', '--output=source,target,options');
-  const entries: { source: string; target: string; options: string | null }[] =
-    json.length > 0 ? JSON.parse(json.join('')).filesystems : [];
-  return entries
+  return bootMounts()
     .filter(({ source, options }) => names.includes(canonical(source)) && !options?.split(',').includes('noauto'))
     .map(({ target }) => target);
 }

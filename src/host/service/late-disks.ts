@@ -18,10 +18,12 @@ const BOOTING = ['initializing', 'starting'];
  */
 export async function awaitLateDisks(config: Config, log: Log): Promise<Config> {
   const { path: ssd, ephemeral } = config.cache;
-  // An ephemeral cache makes the files that it lacks.
-  const own = ephemeral ? [ssd].filter(isMissingDevice) : [ssd, mappingPath(config)];
-  const paths = [...own, ...config.volumes.map(({ path }) => path)];
-  const missing = (): string[] => paths.filter((path) => !isNbdUri(path) && !existsSync(path));
+  const paths = [...(ephemeral ? [] : [ssd, mappingPath(config)]), ...config.volumes.map(({ path }) => path)];
+  const missing = (): string[] => [
+    // An ephemeral cache makes the files that it lacks.
+    ...(ephemeral ? [ssd].filter(isMissingDevice) : []),
+    ...paths.filter((path) => !isNbdUri(path) && !existsSync(path)),
+  ];
   if (missing().length === 0 || !BOOTING.includes(await systemState())) return config;
   log.warn({ missing: missing(), limit_ms: PATIENCE_MS }, 'waiting for disks to appear');
   await waitFor(() => missing().length === 0, PATIENCE_MS);
