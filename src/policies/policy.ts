@@ -95,7 +95,7 @@ export interface SsdPolicy {
   /** Ranks a held entry among the others: a new SSD gets the higher ones back first. */
   worthOf?(entry: number): number;
   /** What it has learnt that holds whatever is cached. It is kept across restarts. */
-  lessons?(): Float32Array;
+  lessons?(): Float32Array | undefined;
   /** Takes `lessons` back. It ignores any that it cannot have made. */
   relearn?(lessons: Float32Array): void;
 }

@@ -92,3 +92,17 @@ test('adaptive partitions move room to the volume that is waited for, as far as 
     [7000, 3000],
   ]);
 });
+
+test('what a policy has learnt outlives the cache, also where volumes have shares', async () => {
+  const options = { ...CACHE, createSsdPolicy: SSD_POLICIES.hybrid, shares: [{ least: 0.3, most: 1 }] };
+  const lessonsOf = async ({ engine }) => (await engine.hotMap()).lessons;
+  const learnt = await withEngine(options, async (rig) => {
+    await hitRatio(rig, new Random(1), undefined, 0);
+    return lessonsOf(rig);
+  });
+  await withEngine(options, async (rig) => {
+    expect(await lessonsOf(rig)).not.toEqual(learnt);
+    rig.engine.relearn(learnt);
+    expect(await lessonsOf(rig)).toEqual(learnt);
+  });
+});

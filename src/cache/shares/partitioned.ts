@@ -146,6 +146,15 @@ export class Partitioned implements SsdPolicy {
     return this.of(this.context.keys[entry]).policy.worthOf?.(entry) ?? 0;
   }
 
+  /** The largest partition has seen the most. */
+  lessons(): Float32Array | undefined {
+    return this.partitions.reduce((largest, next) => (next.held > largest.held ? next : largest)).policy.lessons?.();
+  }
+
+  relearn(lessons: Float32Array): void {
+    for (const { policy } of this.partitions) policy.relearn?.(lessons);
+  }
+
   private of(key: number): Partition {
     return this.byVolumeId[volumeIdOf(key)];
   }
