@@ -154,7 +154,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     const health = new DeviceHealth(systemClock, requests, engine, log);
     cleanup.add(() => health.stop());
     const cacheAlarms: Alarm[] = 'failure' in found ? [{ kind: 'cache_failed', message: found.failure }] : [];
-    const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms, ...damageAlarms(store)];
+    const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms];
     const isOwn = (alarm: Alarm): boolean =>
       ownAlarms().some((o) => o.kind === alarm.kind && o.volume === alarm.volume);
     return {
@@ -165,7 +165,12 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       lineages,
       ioPath: ssd?.ioPath,
       isSameStorage: (path, openedAt = path) => storageIdOf(path) === storageIds.get(openedAt),
-      alarms: () => [...health.alarms, ...ownAlarms(), ...engine.status().alarms.filter((alarm) => !isOwn(alarm))],
+      alarms: () => [
+        ...health.alarms,
+        ...ownAlarms(),
+        ...damageAlarms(store),
+        ...engine.status().alarms.filter((alarm) => !isOwn(alarm)),
+      ],
       async start(): Promise<void> {
         // Whatever is out of the ordinary turns on how much is dirty.
         if (!ssd || !areAsLeft(volumes)) await engine.loaded();
