@@ -55,6 +55,25 @@ test('the maximum dirty age holds while the volume is never idle', () =>
     expect(oldestMs).toBeLessThan(4000);
   }));
 
+test('pages that are rewritten all the time go home little more than once in the maximum age', () =>
+  withEngine({ settings: { maxDirtyAgeMs: 40_000 } }, async (rig) => {
+    for (let second = 0; second < 200; second++) {
+      for (const offsetBytes of [0, 8 * MIB + second * 4 * MIB]) await rig.write(offsetBytes, 1);
+      await rig.wait(1000);
+    }
+    expect(rig.disk.all('write').filter(({ offsetBytes }) => offsetBytes === 0)).toHaveLength(5);
+  }));
+
+test('the maximum dirty age holds for a backlog that takes a third of it to clean', () =>
+  withEngine({ settings: { maxDirtyAgeMs: 12_000 } }, async (rig) => {
+    const random = new Random(1);
+    const stopReads = load(4, () => rig.read(random.below(100_000) * PAGE));
+    for (let page = 0; page < 500; page++) await rig.write(random.below(131_072) * PAGE, 1);
+    await rig.wait(12_000);
+    expect(rig.status().dirtyBlocks).toBe(0);
+    await stopReads();
+  }));
+
 test('a full cache slows random writers smoothly, and less than the bare disk would', () =>
   withEngine({}, async (rig) => {
     const random = new Random(1);

@@ -144,7 +144,7 @@ export class Cleaner {
   /** `afterBatch` says whether to go on. */
   private async sweep(motive: Motive, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
     const { parts, volume } = this;
-    const windows = planSweep(parts, volume, motive);
+    const windows = planSweep(volume, motive);
     const sweep = new Sweep(parts, volume, windows, motive === 'stripes');
     let failure: unknown;
     let windowStartMs = parts.clock.nowMs();

@@ -7,9 +7,11 @@ type Used = Uses<'clock' | 'settings' | 'volumes' | 'table' | 'ssd' | 'residency
 
 /** Keeps planning short on a huge volume. The next sweep takes the next oldest windows. */
 const WINDOWS_PER_SWEEP = 16_384;
-/** Cleaning takes time, so it starts at half the maximum age and takes along what is nearly as old. */
-const AGE_SHARE_TO_START = 0.5;
-const AGE_SHARE_TO_JOIN = 0.25;
+/** Of the maximum age: the earliest and the latest that cleaning starts. The later, the more rewrites one write covers. */
+const EARLIEST_AGE_SHARE = 0.5;
+const LATEST_AGE_SHARE = 0.9;
+/** Clients share the volume with a sweep, and add to it. */
+const SWEEP_TIME_MARGIN = 2;
 const DIRTY_COVERAGE = 0.5;
 
 /** Why a volume is being cleaned. 'stripes' is 'limit', for what a parity array takes without reading. */
@@ -30,13 +32,20 @@ export function isIdle(parts: Used, volume: VolumeState): boolean {
   return parts.clock.nowMs() - volume.lastRequestMs >= IDLE_MS && !volume.costs.isSlow;
 }
 
+/** The age at which a sweep must start, were each dirty block to take a seek of its own. */
+function dueAgeMs({ settings: { maxDirtyAgeMs }, table }: Used, { id, costs }: VolumeState): number {
+  // A slow volume is asked only for what cannot wait.
+  if (costs.isSlow) return maxDirtyAgeMs;
+  const writeMs = Math.max(costs.forPolicy.homeWriteMs, costs.measured().homeWriteMs);
+  const latestMs = maxDirtyAgeMs - SWEEP_TIME_MARGIN * table.tallies[id].dirty * writeMs;
+  return Math.min(Math.max(latestMs, maxDirtyAgeMs * EARLIEST_AGE_SHARE), maxDirtyAgeMs * LATEST_AGE_SHARE);
+}
+
 export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined {
   const { oldestSinceMs } = volume.windows;
   if (oldestSinceMs === undefined) return undefined;
   if (parts.settings.mode !== 'write-back' || parts.ssd.device.failure !== undefined) return 'everything';
-  // A slow volume is asked only for what cannot wait.
-  const ageShare = volume.costs.isSlow ? 1 : AGE_SHARE_TO_START;
-  if (parts.clock.nowMs() - oldestSinceMs >= parts.settings.maxDirtyAgeMs * ageShare) return 'age';
+  if (parts.clock.nowMs() - oldestSinceMs >= dueAgeMs(parts, volume)) return 'age';
   const motive = pressure(parts);
   // A volume with little to give is left alone, so that its blocks can gather into a sweep that is worth making.
   const share = (count: 'dirty' | 'leaving'): number =>
@@ -45,16 +54,15 @@ export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined 
   return isIdle(parts, volume) ? 'idle' : undefined;
 }
 
-/** The first keys of the windows to clean, in the order of the disk. */
-export function planSweep(parts: Used, volume: VolumeState, motive: Motive): number[] {
+/**
+ * The first keys of the windows to clean, in the order of the disk. A sweep for age takes the young ones too, which
+ * would otherwise call for another before long.
+ */
+export function planSweep(volume: VolumeState, motive: Motive): number[] {
   let windows = volume.windows.oldest(WINDOWS_PER_SWEEP);
   if (motive === 'limit' || motive === 'stripes')
     windows = densest(windows, (window) => window.dirtyBlocks, DIRTY_COVERAGE);
   if (motive === 'leaving') windows = densest(windows, (window) => window.leavingBlocks, SWEEP_COVERAGE);
-  if (motive === 'age') {
-    const latestMs = parts.clock.nowMs() - parts.settings.maxDirtyAgeMs * AGE_SHARE_TO_JOIN;
-    windows = windows.filter((window) => window.sinceMs <= latestMs);
-  }
   return windows.map((window) => window.key).sort((one, other) => one - other);
 }
 
