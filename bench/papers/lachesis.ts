@@ -26,7 +26,7 @@ export function trackEfficiency(isAligned: boolean): number {
 }
 
 /** The same share for a scan through the engine, with a random read after each of its requests. */
-function scanEfficiency(folder: string, preset: string): Promise<number> {
+export function scanEfficiency(folder: string, preset: string): Promise<number> {
   const random = new Random(1);
   const lines = ['thermocline trace 1', `volume 0 ${4 * GIB} "data"`, 'object 1 "scanned"', 'object 2 "other"'];
   for (let offsetBytes = 0; offsetBytes < SCAN_BYTES; offsetBytes += SCAN_REQUEST_BYTES) {

@@ -25,9 +25,10 @@ export const STREAMS_PER_VOLUME = 16;
 export const MAX_FETCH_BYTES = 2 * MIB;
 /** The share of a volume's time that a scan spends on its data, though other traffic takes the head away each time. */
 export const SCAN_EFFICIENCY = 0.7;
-/** These bound a miss's wait behind a scan, and a hit's wait while its data is put in RAM. */
+/** This bounds a miss's wait behind a scan. */
 export const MAX_SCAN_BYTES_PER_SPINDLE = 8 * MIB;
-export const MAX_SCAN_BYTES = 32 * MIB;
+/** A scan's read goes in requests of this size, all sent at once. It bounds a hit's wait while one is put in RAM. */
+export const SCAN_REQUEST_BYTES = 16 * MIB;
 
 /** How far a log's tail is kept out of the journal, and so what a crash costs: at most this share of the cache. */
 export const LOG_AHEAD_BYTES = 256 * KIB;
@@ -53,6 +54,7 @@ export const IDLE_MS = 60_000;
 
 /** The mapping of a cache of up to 2 GiB is loaded before it serves. That of a larger one follows. */
 export const SEGMENTS_BEFORE_SERVING = 32;
+export const LOAD_RETRY_MS = 10_000;
 
 export function reserveSlots(slots: number, blockBytes: number): number {
   return Math.ceil(Math.max(slots * RESERVE_SHARE, Math.min(slots / 8, SMALL_CACHE_RESERVE_BYTES / blockBytes)));

@@ -1,14 +1,28 @@
 import type { BlockDevice } from '../base/block-device.js';
 import type { Clock } from '../base/clock.js';
 import { MIB } from '../base/units.js';
+import { SCAN_REQUEST_BYTES } from '../cache/tuning.js';
 import { ModelledArray } from '../devices/model/modelled-array.js';
 import { ModelledDisk } from '../devices/model/modelled-disk.js';
+import type { Range } from '../devices/model/raid.js';
 import type { Run } from './run.js';
+
+/** Says whose a request to a volume is. The later parts of a scan's read lie where the trace has not been yet. */
+function ownership({ hints }: Run, volume: number): (range: Range) => number {
+  let scan = { endBytes: -1, objectId: 0 };
+  return ({ offsetBytes, lengthBytes }) => {
+    const goesOn = offsetBytes === scan.endBytes || offsetBytes + lengthBytes === scan.endBytes;
+    const objectId = goesOn ? scan.objectId : hints.within(volume, offsetBytes, lengthBytes).objectId;
+    if (lengthBytes === SCAN_REQUEST_BYTES) scan = { endBytes: offsetBytes + lengthBytes, objectId };
+    return objectId;
+  };
+}
 
 class BookedDisk extends ModelledDisk {
   constructor(
     private readonly run: Run,
     private readonly volume: number,
+    private readonly ownerOf: (range: Range) => number,
     clock: Clock,
     sizeBytes: number,
   ) {
@@ -31,8 +45,7 @@ class BookedDisk extends ModelledDisk {
   }
 
   private book(offsetBytes: number, lengthBytes: number, isWrite: boolean): void {
-    const { objectId } = this.run.hints.within(this.volume, offsetBytes, lengthBytes);
-    this.run.ledger.disk(this.volume, objectId, offsetBytes, lengthBytes, isWrite);
+    this.run.ledger.disk(this.volume, this.ownerOf({ offsetBytes, lengthBytes }), offsetBytes, lengthBytes, isWrite);
   }
 }
 
@@ -40,16 +53,12 @@ class BookedDisk extends ModelledDisk {
 export function bookedVolume(run: Run, volume: number, clock: Clock): BlockDevice {
   const { raid, volumeModel } = run.plan;
   const sizeBytes = Math.max(1, Math.ceil(run.trace.volumes[volume].sizeBytes / MIB)) * MIB;
-  if (!raid) return new BookedDisk(run, volume, clock, sizeBytes);
+  const ownerOf = ownership(run, volume);
+  if (!raid) return new BookedDisk(run, volume, ownerOf, clock, sizeBytes);
   return new ModelledArray({
     model: { raid, member: volumeModel },
     clock,
     sizeBytes,
-    onMemberRequest: (request) =>
-      run.ledger.member(
-        volume,
-        run.hints.within(volume, request.cause.offsetBytes, request.cause.lengthBytes).objectId,
-        request,
-      ),
+    onMemberRequest: (request) => run.ledger.member(volume, ownerOf(request.cause), request),
   });
 }

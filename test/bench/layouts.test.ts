@@ -1,10 +1,11 @@
 import { expect, it } from 'vitest';
 import { pageInQuadrangle, quadrangleOf } from '../../bench/papers/atropos.js';
-import { trackEfficiency } from '../../bench/papers/lachesis.js';
+import { scanEfficiency, trackEfficiency } from '../../bench/papers/lachesis.js';
 import { hilbertOrder, multiMapSector, zOrder } from '../../bench/papers/multimap.js';
 import { ATLAS_10K3, Platter } from '../../bench/papers/platter.js';
 import { BARRACUDA, CYLINDER_SECTORS, completeTree, placeTree } from '../../bench/papers/tree-placement.js';
 import { positioningMs } from '../../src/devices/model/disk-model.js';
+import { scratchFolder } from '../support/tools.js';
 
 it("Atropos's quadrangle on the Atlas 10K III is 5 deep, with blocks of 26 and 10 left over", () => {
   expect(quadrangleOf(ATLAS_10K3)).toEqual({ depth: 5, block: 26, residue: 10 });
@@ -71,3 +72,12 @@ it('reading aligned tracks is as efficient as Lachesis found, and more so than r
   expect(trackEfficiency(true)).toBeCloseTo(0.73, 1);
   expect(trackEfficiency(false)).toBeLessThan(0.55);
 });
+
+it.each(['hdd', 'raid0'])(
+  'a scan amid random reads spends 70% of its time on data, and is booked whole, on %s',
+  async (preset) => {
+    const efficiency = await scanEfficiency(scratchFolder(), preset);
+    expect(efficiency).toBeGreaterThan(0.7);
+    expect(efficiency).toBeLessThan(0.8);
+  },
+);

@@ -110,13 +110,18 @@ test('what is fetched around a miss stays in its chunk', () => {
 test.each([
   ['one disk', undefined, 1],
   ['an array', { ...RAID5, dataDisks: 3, offsetBytes: 2 * CHUNK }, 3],
-])('a scan of %s comes to read whole stripes, with 70% of the time for data', (_, stripes, spindles) =>
+])('a scan of %s comes to read whole stripes, with 70% of the time for data after a far seek', (_, stripes, spindles) =>
   withEngine({ stripes, memoryBytes: 160 * MIB }, async (rig) => {
-    for (let offsetBytes = 0; offsetBytes < 16 * spindles * MIB; offsetBytes += MIB / 4)
+    let reads = [];
+    for (let offsetBytes = 0; offsetBytes < 24 * spindles * MIB; offsetBytes += MIB / 4) {
       await rig.read(offsetBytes, MIB / 4);
-    const { offsetBytes, lengthBytes } = rig.disk.all('read').at(-1);
+      if (rig.disk.all('read').length > 0) reads = rig.disk.operations.splice(0);
+    }
+    const [{ offsetBytes }] = reads;
+    const lengthBytes = reads.reduce((sum, read) => sum + read.lengthBytes, 0);
     const transferMs = lengthBytes / spindles / DEFAULT_HDD.bytesPerMs;
-    expect(transferMs / (transferMs + NOMINAL_COSTS.homeReadMs)).toBeGreaterThan(0.69);
+    expect(transferMs / (transferMs + 1.5 * NOMINAL_COSTS.homeReadMs)).toBeGreaterThan(0.69);
+    expect(Math.max(...reads.map((read) => read.lengthBytes))).toBeLessThanOrEqual(16 * MIB);
     if (stripes) expect([(offsetBytes - CHUNK) % (3 * CHUNK), lengthBytes % (3 * CHUNK)]).toEqual([0, 0]);
   }),
 );

@@ -29,6 +29,11 @@ export class Streams {
   private readonly lives = new Uint8Array(STREAMS_PER_VOLUME);
   private hand = 0;
 
+  /** How many are running, or have ended without other requests taking their place. */
+  get count(): number {
+    return this.lives.filter((lives, stream) => lives > 0 && this.isSequential(stream)).length;
+  }
+
   /** How far the request's stream has run, or 0 if the request is not sequential. */
   note(offsetBytes: number, lengthBytes: number): number {
     let stream = 0;

@@ -1,29 +1,39 @@
+import { stripeBytes } from '../../../base/stripes.js';
 import type { SsdPolicy } from '../../../policies/policy.js';
 import type { Piece } from '../../requests/piece.js';
-import { MAX_FETCH_BYTES, MAX_SCAN_BYTES, MAX_SCAN_BYTES_PER_SPINDLE, SCAN_EFFICIENCY } from '../../tuning.js';
+import { MAX_FETCH_BYTES, MAX_SCAN_BYTES_PER_SPINDLE, SCAN_EFFICIENCY } from '../../tuning.js';
 import type { Ends } from '../fetcher.js';
 
 // The two sources that need no seek of their own. Each widens the miss from `key` to `endKey`.
 
+/** The other traffic may be at the far end of the disk, which takes this much longer to reach than a random place. */
+const FAR_ACCESS = 1.5;
+
 /** Enough that the transfer outweighs the seek (Lachesis), on each spindle. */
 function efficientBytes({ costs, volume }: Piece): number {
   const spindles = volume.stripes?.dataDisks ?? 1;
-  const accessMs = Math.max(costs.homeReadMs, volume.costs.measured().homeReadMs);
+  const accessMs = FAR_ACCESS * Math.max(costs.homeReadMs, volume.costs.measured().homeReadMs);
   // A profile has the rate of the whole array, while a measured rate is at most one disk's.
   const bytesPerMs = (volume.costs.profiled ? 1 : spindles) / costs.homeMsPerByte;
   const wantedBytes = (accessMs * bytesPerMs * SCAN_EFFICIENCY) / (1 - SCAN_EFFICIENCY);
-  return Math.min(wantedBytes, spindles * MAX_SCAN_BYTES_PER_SPINDLE, MAX_SCAN_BYTES);
+  return Math.min(wantedBytes, spindles * MAX_SCAN_BYTES_PER_SPINDLE);
 }
 
-/** No more than the stream has shown it wants. On an array it ends with a stripe, so that the next starts with one. */
+/** As much again as the stream has read. Once that costs a seek on every spindle, each gets as much as a lone disk. */
+function earnedBytes({ volume: { stripes }, request: { streamBytes } }: Piece): number {
+  return stripes && streamBytes >= stripeBytes(stripes) ? streamBytes * stripes.dataDisks : streamBytes;
+}
+
+/** On an array it ends with a stripe, so that the next starts with one. */
 export function alongStream(piece: Piece, key: number, endKey: number, blockBytes: number, frames: number): Ends {
-  const { volume, request } = piece;
+  const { volume } = piece;
   const wantedBytes = efficientBytes(piece);
   // A small RAM tier gives more than its usual share, since only a request covered whole saves a seek.
-  const roomEnd = endKey + Math.floor(Math.min(Math.max(frames / 8, 2 * piece.blocks), frames / 2));
-  const end = Math.min(endKey + Math.floor(Math.min(wantedBytes, request.streamBytes) / blockBytes), roomEnd);
+  const usualFrames = frames / (volume.readStreams.count > 2 ? 8 : 4);
+  const roomEnd = endKey + Math.floor(Math.min(Math.max(usualFrames, 2 * piece.blocks), frames / 2));
+  const end = Math.min(endKey + Math.floor(Math.min(wantedBytes, earnedBytes(piece)) / blockBytes), roomEnd);
   const [stripeFirst, stripeEnd] = volume.stripeAround(end - 1);
-  const mayRoundUp = request.streamBytes >= wantedBytes && (stripeEnd - endKey) * blockBytes <= MAX_SCAN_BYTES;
+  const mayRoundUp = earnedBytes(piece) >= wantedBytes && stripeEnd - end <= end - endKey;
   if (stripeEnd === end || (mayRoundUp && stripeEnd <= roomEnd)) return [key, stripeEnd];
   return [key, stripeFirst > endKey ? stripeFirst : end];
 }

@@ -1,6 +1,7 @@
 import { NO_PAGES, type PageMap, type PagePosition } from '../../../base/page-map.js';
 import type { Uses } from '../../parts.js';
 import type { Piece } from '../../requests/piece.js';
+import { SCAN_REQUEST_BYTES } from '../../tuning.js';
 import type { EngineOptions } from '../../types.js';
 import type { VolumeState } from '../../volume/volume-state.js';
 import type { Ends, Fetcher } from '../fetcher.js';
@@ -90,7 +91,12 @@ export class ReadAhead {
     const { volume } = piece;
     const [first, end] = mayWiden && this.isOn ? this.widen(piece, key, endKey) : [key, endKey];
     for (const account of this.ledger.accountsOf(volume.id)) account.missed();
-    const transit = this.fetcher.fetch(piece, first, end);
+    const { tasks, blockBytes } = this.parts;
+    const stepBlocks = SCAN_REQUEST_BYTES / blockBytes;
+    const transit = this.fetcher.fetch(piece, first, Math.min(end, first + stepBlocks));
+    for (let next = first + stepBlocks; next < end; next += stepBlocks) {
+      void tasks.run(() => this.fetcher.fetchAhead(volume, next, Math.min(end, next + stepBlocks)));
+    }
     this.proposals.queueOf(volume).yieldTo(transit.arrival as Promise<void>);
     return transit;
   }
