@@ -12,7 +12,7 @@ import { Fetcher } from './read/fetcher.js';
 import { Reader } from './read/reader.js';
 import { Front } from './requests/front.js';
 import { alarmsOf, statusOf } from './status.js';
-import { TICK_MS } from './tuning.js';
+import { LOAD_RETRY_MS, TICK_MS } from './tuning.js';
 import type {
   ByteRange,
   Conditions,
@@ -58,6 +58,7 @@ class CacheEngine implements Engine {
   private readonly syncing = new Set<object>();
   private raisedAlarms = new Set<string>();
   private cancelTick: (() => void) | undefined;
+  private loadDueMs = Number.NEGATIVE_INFINITY;
 
   constructor(
     private readonly parts: Parts,
@@ -84,16 +85,7 @@ class CacheEngine implements Engine {
   }
 
   start(): void {
-    if (this.cancelTick) return;
-    // A failure shows as an alarm.
-    this.loaded().then(
-      () => {
-        this.scheduler.start();
-        this.scheduler.wake();
-      },
-      () => {},
-    );
-    this.tick();
+    if (!this.cancelTick) this.tick();
   }
 
   loaded(): Promise<void> {
@@ -226,6 +218,7 @@ class CacheEngine implements Engine {
     const { parts } = this;
     const periodMs = Math.max(10, Math.min(TICK_MS, parts.settings.maxDirtyAgeMs / 8));
     this.cancelTick = parts.clock.after(periodMs, () => this.tick());
+    if (parts.clock.nowMs() >= this.loadDueMs) this.loadInBackground();
     balanceCosts(parts.volumes.map((volume) => volume.costs));
     // Keeps recovery short, and the clean blocks that wait for a sync few.
     this.syncInBackground(parts.ssd, () => parts.ssd.journal.sealed().then(() => parts.ssd.pool.reclaim()));
@@ -237,6 +230,20 @@ class CacheEngine implements Engine {
     this.scheduler.wake();
     this.ahead.tick();
     this.logAlarms();
+  }
+
+  /** A failure shows as an alarm until a later try succeeds. */
+  private loadInBackground(): void {
+    this.loadDueMs = Number.POSITIVE_INFINITY;
+    this.loaded().then(
+      () => {
+        this.scheduler.start();
+        this.scheduler.wake();
+      },
+      () => {
+        this.loadDueMs = this.parts.clock.nowMs() + LOAD_RETRY_MS;
+      },
+    );
   }
 
   /** A failure stays with the journal or the volume, and shows as an alarm. */

@@ -22,9 +22,10 @@ function whileLoading(body, failingSegment = -1) {
     const readSegment = rig.store.readSegment.bind(rig.store);
     rig.store.readSegment = async (index) => {
       await rig.wait(SEGMENT_MS);
-      if (index === failingSegment) throw damaged('a segment fails its checksum');
+      if (index === rig.failingSegment) throw damaged('a segment fails its checksum');
       return readSegment(index);
     };
+    rig.failingSegment = failingSegment;
     await rig.restart();
     await body(rig);
   });
@@ -70,6 +71,17 @@ test('damage that is found late fails the blocks that it hides, raises an alarm 
     await expect(rig.engine.drain()).rejects.toThrow('The mapping is damaged');
     expect(rig.alarms()).toEqual(['mapping_failed']);
     expect(await rig.read(CLEAN_AT)).toEqual(filled(1));
+  }, segmentAt(DIRTY_AT)));
+
+test('a segment that can be read after all ends the alarm, and caching goes on', () =>
+  whileLoading(async (rig) => {
+    await expect(rig.engine.loaded()).rejects.toThrow('The mapping is damaged');
+    rig.failingSegment = -1;
+    await rig.wait(11_000);
+    expect(rig.engine.status()).toMatchObject({ loadedShare: 1, alarms: [], dirtyBlocks: 2 });
+    expect(await rig.read(DIRTY_AT)).toEqual(filled(2));
+    await rig.write(MIB, 5);
+    expect(rig.engine.status().dirtyBlocks).toBe(4);
   }, segmentAt(DIRTY_AT)));
 
 test('a changed volume is noticed meanwhile, though none of its clean blocks is loaded yet', () =>

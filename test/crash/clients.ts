@@ -5,6 +5,13 @@ import { drawSettings } from './scenario.js';
 import { fillWithStamps, SECTOR, stampsIn } from './stamps.js';
 import { freezeAndLook } from './upsets.js';
 
+/** A page of two blocks that lie in two segments, and each half of it. */
+const ROUND_THE_BORDER = [
+  [8184, 16],
+  [8184, 8],
+  [8192, 8],
+];
+
 /** Sends one life's requests, and holds every answer against the reference. */
 export class Clients {
   constructor(world, life, engine) {
@@ -115,9 +122,10 @@ export class Clients {
     }
   }
 
-  /** Near the start, the end, or the border between two of the cleaner's windows. */
+  /** Near the start, the end, or the border between two of the cleaner's windows and of the mapping's segments. */
   #drawRange(volume) {
     const { random } = this;
+    if (this.scenario.startsSlowly && random.chance(0.3)) return random.pick(ROUND_THE_BORDER);
     const total = volume.sizeBytes / SECTOR;
     const hot = volume.hotBytes / SECTOR;
     const blockSectors = this.scenario.geometry.blockBytes / SECTOR;

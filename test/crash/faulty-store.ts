@@ -3,7 +3,7 @@ import { INJECTED } from './life.js';
 
 /** A mapping store that a power cut sets back to any batch since its last sync. */
 export class FaultyStore extends MemoryStore {
-  faults = { append: 0, sync: 0 };
+  faults = { append: 0, sync: 0, read: 0 };
 
   constructor(geometry, random, segments) {
     super(geometry, segments);
@@ -18,7 +18,12 @@ export class FaultyStore extends MemoryStore {
     return {
       segments: this.segments,
       readTail: () => life.operate(0.1, () => this.readTail()),
-      readSegment: (index) => life.operate(this.random.pick([0.1, 10]), () => this.readSegment(index)),
+      readSegment: (index) => {
+        const read = () => this.readSegment(index);
+        // A start that cannot read what it needs ends with an error.
+        const effect = life.hasOpened ? failOr('read', read) : read;
+        return life.operate(this.random.pick([0.1, life.loadsSlowly ? 300 : 10]), effect);
+      },
       append: (batch) =>
         life.operate(
           0.05,

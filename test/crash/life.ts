@@ -3,6 +3,8 @@ import { IoError } from '../../src/base/errors.js';
 /** One run of the daemon, from its start to its crash. Nothing that it does afterwards has any effect. */
 export class Life {
   isOver = false;
+  loadsSlowly = false;
+  hasOpened = false;
   ended;
   #end;
   #isInspecting = false;

@@ -17,14 +17,18 @@ const FAULTS = [
 
 /** Everything about a run that is fixed by its seed. Caches are tiny, so that every request meets pressure. */
 export function drawScenario(random) {
-  const blockBytes = random.pick([4 * KIB, 4 * KIB, 4 * KIB, 4 * KIB, 8 * KIB, 16 * KIB]);
+  const startsSlowly = random.chance(0.15);
+  const blockBytes = startsSlowly ? 4 * KIB : random.pick([4 * KIB, 4 * KIB, 4 * KIB, 8 * KIB, 16 * KIB]);
   const slots = random.pick([12, 24, 48, 96]);
   const fixedMode = random.pick([undefined, undefined, 'write-back', 'write-back', 'write-back', ...MODES]);
   const faults = new Set(random.chance(0.5) ? [] : [random.pick(FAULTS)]);
   if (faults.size > 0 && random.chance(0.2)) faults.add(random.pick(FAULTS));
+  if (startsSlowly && random.chance(0.15)) faults.add('store-read');
   return {
     geometry: { blockBytes, slots, dataOffsetBytes: 0 },
-    segments: random.pick([1, 3, 8]),
+    /** Work crowds round a border between segments, and some lives are over before the mapping is loaded. */
+    startsSlowly,
+    segments: startsSlowly ? 8 : random.pick([1, 3, 8]),
     fixedMode,
     faults,
     hasStripes: random.chance(0.4),
@@ -42,7 +46,7 @@ export function drawScenario(random) {
       return {
         id: index * 5,
         hotBytes,
-        sizeBytes: random.pick([hotBytes, 9 * MIB]) + random.pick([0, 1536]),
+        sizeBytes: (startsSlowly ? 9 * MIB : random.pick([hotBytes, 9 * MIB])) + random.pick([0, 1536]),
         typicalMs: random.pick([0.1, 4]),
         trims: random.chance(0.6),
         share: random.chance(0.2) ? { least: random.pick([0, 0.4]), most: random.pick([0.4, 1]) } : undefined,

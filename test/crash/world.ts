@@ -49,6 +49,8 @@ class World {
       const events = stopsInTime ? 5000 : this.random.below(this.random.pick([30, 300, 300, 900]));
       await this.#live(events, async (clients) => {
         if (this.random.chance(0.4)) for (const volume of this.volumes) await clients.readAllWritten(volume);
+        // As a filesystem does when its device is back: it covers what the last life acknowledged.
+        else if (this.random.chance(0.5)) for (const volume of this.volumes) await clients.flush(volume);
         const runs = Array.from({ length: this.scenario.clients }, () => clients.run(stopsInTime ? 10 : 300));
         await whileSsdHangs(clients, whileRepairing(clients, Promise.all(runs)));
         if (stopsInTime) await clients.stopDaemon();
@@ -76,7 +78,11 @@ class World {
       write: absent + chance('ssd-io', 0.01),
       flush: absent + chance('ssd-flush', 0.1),
     };
-    this.store.faults = { append: chance('store-append', 0.1), sync: chance('store-sync', 0.05) };
+    this.store.faults = {
+      append: chance('store-append', 0.1),
+      sync: chance('store-sync', 0.05),
+      read: chance('store-read', 0.1),
+    };
     const io = chance('volume-io', 0.1);
     for (const { disk } of this.volumes) disk.faults = { read: io, write: io, flush: chance('volume-flush', 0.15) };
   }
@@ -88,6 +94,7 @@ class World {
       this.store = Object.assign(new FaultyStore(scenario.geometry, random, scenario.segments), { faults });
     }
     const life = new Life(clock, random, events);
+    life.loadsSlowly = scenario.startsSlowly && random.chance(0.5);
     this.#lastLife = life;
     const open = () =>
       openEngine({
@@ -109,7 +116,7 @@ class World {
         memoryBytes: scenario.memoryBytes,
         codec: this.codec.codecFor(life),
         mostBlocks: random.pick([undefined, undefined, scenario.geometry.slots]),
-        segmentsBeforeServing: random.pick([0, 1, scenario.segments]),
+        segmentsBeforeServing: life.loadsSlowly ? 0 : random.pick([0, 1, scenario.segments]),
         // The daemon makes clients attach anew, so to them it is a power cut.
         onRollBack: (volumeId) =>
           life.operate(0.5, () => this.volumes.find(({ id }) => id === volumeId).reference.crash(false)),
@@ -125,7 +132,9 @@ class World {
     }
     const neverDirty = scenario.fixedMode !== undefined && scenario.fixedMode !== 'write-back';
     if (neverDirty && engine.status().dirtyBlocks > 0) throw new Error('clean blocks came back dirty');
-    if (!life.isOver) await life.inspect(() => this.#checkCleanBlocks(engine));
+    // This look loads the whole mapping.
+    if (!life.isOver && !life.loadsSlowly) await life.inspect(() => this.#checkCleanBlocks(engine));
+    life.hasOpened = true;
     engine.start();
     const isReloaded =
       events !== Number.POSITIVE_INFINITY &&

@@ -26,8 +26,8 @@ const SKIMMED_ENTRIES = 2 ** 20;
  * new is cached until the last segment is in, because only then is it known which slots are free.
  */
 export class Restorer {
-  /** Why the mapping will never be whole. The other segments are served. */
-  failure: unknown;
+  /** By segment. One that could not be read is tried again whenever it is needed. */
+  private readonly failures = new Map<number, unknown>();
   private restored = 0;
   private readonly isRestored: Uint8Array;
   private readonly loads = new Map<number, Promise<void>>();
@@ -41,6 +41,11 @@ export class Restorer {
     private readonly clock: Clock,
   ) {
     this.isRestored = new Uint8Array(store.segments);
+  }
+
+  /** Why the mapping is not whole. The other segments are served. */
+  get failure(): unknown {
+    return this.failures.values().next().value;
   }
 
   get isDone(): boolean {
@@ -88,31 +93,44 @@ export class Restorer {
   }
 
   loadAll(): Promise<void> {
-    this.whole ??= this.tasks.run(async () => {
-      const { pool } = this.ssd;
-      await this.loadFirst(this.store.segments);
-      for (let chunk = pool.cells.chunks - 1; chunk >= 0 && !this.tasks.isClosing; chunk--) {
-        pool.cells.survey(chunk);
-        if (chunk % CHUNKS_PER_TURN === CHUNKS_PER_TURN - 1) await sleep(this.clock, 0);
-      }
-      if (this.tasks.isClosing) throw new UserError('The daemon is stopping.', 'Run the command again afterwards.');
-      pool.open();
-    });
+    this.whole ??= this.tasks
+      .run(() => this.loadAndOpen())
+      .catch((error) => {
+        this.whole = undefined;
+        throw error;
+      });
     return this.whole;
+  }
+
+  private async loadAndOpen(): Promise<void> {
+    const { pool } = this.ssd;
+    await this.loadFirst(this.store.segments);
+    for (let chunk = pool.cells.chunks - 1; chunk >= 0 && !this.tasks.isClosing; chunk--) {
+      pool.cells.survey(chunk);
+      if (chunk % CHUNKS_PER_TURN === CHUNKS_PER_TURN - 1) await sleep(this.clock, 0);
+    }
+    if (this.tasks.isClosing) throw new UserError('The daemon is stopping.', 'Run the command again afterwards.');
+    pool.open();
   }
 
   private load(index: number): Promise<void> {
     let load = this.loads.get(index);
     if (!load) {
-      load = this.store.readSegment(index).then((bytes) => {
-        this.restore(bytes);
-        freeBuffer(bytes);
-        this.isRestored[index] = 1;
-        this.restored++;
-      });
-      load.catch((error) => {
-        this.failure ??= error;
-      });
+      load = this.store.readSegment(index).then(
+        (bytes) => {
+          this.restore(bytes);
+          freeBuffer(bytes);
+          this.isRestored[index] = 1;
+          this.restored++;
+          this.failures.delete(index);
+        },
+        (error) => {
+          // Nothing of it is in memory, unlike one that fails half way through being restored.
+          this.loads.delete(index);
+          throw error;
+        },
+      );
+      load.catch((error) => this.failures.set(index, error));
       this.loads.set(index, load);
     }
     return load;
