@@ -33,6 +33,16 @@ test('a trail is read once, in sorted batches, and only what a client takes reac
   });
 });
 
+test('a query that has ended soon leaves all the room to the next', () => {
+  const trails = [1, 2].map((seed) => scattered(2000, seed, 64 * MIB).map((offset) => offset + seed * 64 * MIB));
+  const guess = (offsetBytes) => following(trails[0])(offsetBytes) ?? following(trails[1])(offsetBytes);
+  const body = async (rig) => {
+    const firstMs = await walk(rig, trails[0].slice(0, 1000));
+    expect(await walk(rig, trails[1].slice(0, 1000))).toBeLessThan(1.07 * firstMs);
+  };
+  return withGuesses(guess, body, { memoryBytes: 2 * MIB });
+});
+
 test('neighbours are merged', () => {
   const trail = [100, 7, 3, 5, 1, 2, 8, 4, 6].map((page) => page * PAGE);
   return withGuesses(following(trail), async (rig) => {

@@ -10,6 +10,8 @@ const FORGET_MS = 60_000;
 /** A follower that has taken this many steps, the last of them this lately, is one of those that share the room. */
 const LONG_STEPS = 32;
 const ACTIVE_MS = 5000;
+/** Times the longest that its client has yet waited for a batch. */
+const ENDED_AFTER_PAUSES = 3;
 const MIN_BATCH_STEPS = 8;
 /** The larger a sorted batch, the shorter each seek. This many keep a disk busy for two to five seconds. */
 const MAX_SORTED_STEPS = 1024;
@@ -19,6 +21,11 @@ const RAM_SHARE = 1 / 4;
 
 function isActive(follower: Follower, nowMs: number): boolean {
   return follower.taken >= LONG_STEPS && nowMs - follower.lastTakenMs < ACTIVE_MS;
+}
+
+/** A query ends without a word, and the next one should not have to share the room with it for long. */
+function needsRoom(follower: Follower, nowMs: number): boolean {
+  return isActive(follower, nowMs) && nowMs - follower.lastTakenMs <= ENDED_AFTER_PAUSES * follower.longestPauseMs;
 }
 
 /** The trails that clients are on. The further a client has followed one, the more of it is read ahead. */
@@ -73,7 +80,7 @@ export class Followers {
   }
 
   private paceOf(follower: Follower, { volume, request }: Piece): Pace {
-    const sharers = 1 + this.all.filter((other) => other !== follower && isActive(other, request.issuedMs)).length;
+    const sharers = 1 + this.all.filter((other) => other !== follower && needsRoom(other, request.issuedMs)).length;
     const isSorted = seeks(volume);
     const earned = isSorted
       ? Math.min(follower.taken, MAX_SORTED_STEPS / sharers)
