@@ -4,7 +4,7 @@ import { GIB, MIB } from '../src/base/units.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
 import { eventually, runTool } from '../test/support/run.js';
-import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
+import { type Benchmark, inTurns, type Row, type Session, within } from './harness/benchmark.js';
 import { startChild } from './harness/child.js';
 import { startDaemon } from './harness/daemon.js';
 import { sparseImage } from './harness/images.js';
@@ -35,11 +35,11 @@ function loadTemplate(outer: Session, image: string): Promise<void> {
   });
 }
 
-async function run(session: Session): Promise<Row[]> {
+type Seconds = Record<'before' | 'after' | 'predicted' | 'rewrite' | 'leastRewrite', number>;
+
+async function adviseAndCluster(session: Session, template: string): Promise<Seconds> {
   const { folder, cleanup, progress } = session;
-  const [template, trace] = [join(folder, 'template.img'), join(folder, 'report.trace')];
-  progress('loading the data');
-  await loadTemplate(session, template);
+  const trace = join(folder, 'report.trace');
   const disk = await startModelledVolume(session, template);
   const daemon = await startDaemon(session, {
     cacheBytes: CACHE_BYTES,
@@ -87,15 +87,26 @@ async function run(session: Session): Promise<Row[]> {
     await server.query('CHECKPOINT');
   });
   const after = await secondsOf(twoReports);
+  return { before, after, predicted: table.saved_hdd_seconds, rewrite, leastRewrite: table.rewrite_hdd_seconds };
+}
+
+async function run(session: Session): Promise<Row[]> {
+  const template = join(session.folder, 'template.img');
+  session.progress('loading the data');
+  await loadTemplate(session, template);
+  const { report: rounds } = await inTurns(session, 'cluster', {
+    report: () => within(session, (turn) => adviseAndCluster(turn, template)),
+  });
+  const all = (field: keyof Seconds): number[] => rounds.map((round) => round[field]);
   return [
     {
       measure: 'Two runs of a PostgreSQL report by an index, on a modelled HDD',
       unit: 'HDD seconds',
       samples: {
-        before: [before],
-        'after CLUSTER': [after],
-        saved: [before - after],
-        'predicted saving': [table.saved_hdd_seconds],
+        before: all('before'),
+        'after CLUSTER': all('after'),
+        saved: rounds.map(({ before, after }) => before - after),
+        'predicted saving': all('predicted'),
       },
       comparisons: [
         { of: 'predicted saving', to: 'saved', atLeast: 0.8 },
@@ -105,7 +116,7 @@ async function run(session: Session): Promise<Row[]> {
     {
       measure: 'The CLUSTER itself',
       unit: 'HDD seconds',
-      samples: { measured: [rewrite], predicted: [table.rewrite_hdd_seconds] },
+      samples: { measured: all('rewrite'), 'predicted, at least': all('leastRewrite') },
     },
   ];
 }
@@ -114,7 +125,7 @@ export const cluster: Benchmark = {
   name: 'cluster',
   summary: 'the saving that advise predicts from reordering a PostgreSQL table, against what CLUSTER gives',
   needs: [...POSTGRES_NEEDS, ...MOUNT_NEEDS],
-  rounds: 1,
+  rounds: 3,
   seconds: 1,
   long: true,
   run,

@@ -7,6 +7,8 @@ import { RunDetector } from '../workload/stream.js';
 /** Bounds the memory and the time. */
 const MOST_REQUESTS = 1_000_000;
 const KEY_BYTES = 4 * KIB;
+/** In a small table a read often lands just behind a recent one. Taken for a scan, it would stay out of the new order. */
+const CHANCE_RUN_REQUESTS = 3;
 
 /** One table's reads that do not continue a scan. Its pages are numbered as they first appear. */
 export interface ScatteredReads extends PartIdentity {
@@ -35,7 +37,7 @@ export function scatteredReads(trace: SpooledTrace, cacheBytes: number): Scatter
       if (++position === MOST_REQUESTS) return parts;
       if (!isTransfer(request)) continue;
       const { volume, offsetBytes, lengthBytes } = request;
-      if (!runs[volume].startsRun(request)) continue;
+      if (runs[volume].placeInRun(request) >= CHANCE_RUN_REQUESTS) continue;
       const key = blockKey(volume, Math.floor(offsetBytes / KEY_BYTES));
       const misses = missedBytes - (usedAtBytes.get(key) ?? -Infinity) >= cacheBytes;
       if (misses) missedBytes += lengthBytes;

@@ -75,11 +75,15 @@ const REMEMBERED_RUNS = 251;
 /** Recognises sequential runs, also when many are interleaved. */
 export class RunDetector {
   private readonly ends = new Float64Array(REMEMBERED_RUNS).fill(-1);
+  private readonly lengths = new Uint32Array(REMEMBERED_RUNS);
 
-  startsRun({ offsetBytes, lengthBytes }: TraceRequest): boolean {
-    const continues = this.ends[offsetBytes % REMEMBERED_RUNS] === offsetBytes;
-    if (continues) this.ends[offsetBytes % REMEMBERED_RUNS] = -1;
-    this.ends[(offsetBytes + lengthBytes) % REMEMBERED_RUNS] = offsetBytes + lengthBytes;
-    return !continues;
+  /** How many requests of its run came before it. */
+  placeInRun({ offsetBytes, lengthBytes }: TraceRequest): number {
+    const [at, next] = [offsetBytes % REMEMBERED_RUNS, (offsetBytes + lengthBytes) % REMEMBERED_RUNS];
+    const place = this.ends[at] === offsetBytes ? this.lengths[at] : 0;
+    if (place > 0) this.ends[at] = -1;
+    this.ends[next] = offsetBytes + lengthBytes;
+    this.lengths[next] = place + 1;
+    return place;
   }
 }

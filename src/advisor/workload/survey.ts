@@ -58,7 +58,7 @@ export function surveyTrace(trace: SpooledTrace, volumeProfile: DeviceProfile, a
       if (!isTransfer(request)) continue;
       const { volume, offsetBytes, lengthBytes } = request;
       const isWrite = request.operation === 'write';
-      const startsRun = runs[volume].startsRun(request);
+      const startsRun = runs[volume].placeInRun(request) === 0;
       const randomPattern = isWrite ? 'random_write' : 'random_read';
       const sequentialPattern = isWrite ? 'sequential_write' : 'sequential_read';
       const diskMs = requestMs(volumeProfile, startsRun ? randomPattern : sequentialPattern, lengthBytes);

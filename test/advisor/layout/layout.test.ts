@@ -3,10 +3,13 @@ import { AccessGraph, BREAK } from '../../../src/advisor/layout/access-graph.js'
 import { findRuns, heatOrder } from '../../../src/advisor/layout/alis.js';
 import { borgOrder } from '../../../src/advisor/layout/borg.js';
 import { rowsOf } from '../../../src/advisor/layout/rows.js';
+import { scatteredReads } from '../../../src/advisor/layout/scattered-reads.js';
 import { answerOf } from '../../../src/advisor/report/answer.js';
 import { Random } from '../../../src/base/random.js';
 import { MIB } from '../../../src/base/units.js';
 import { adviceText } from '../../../src/cli/output/advice-text.js';
+import { withSpooledTrace } from '../../../src/trace/spool.js';
+import { saveTrace } from '../../support/traces.js';
 import { adviseOn, recordedTrace } from '../traces.js';
 
 const referencesOf = (text) => [...text].map((letter) => (letter === ' ' ? BREAK : letter.charCodeAt(0) - 65));
@@ -49,6 +52,20 @@ it('follows a sequence that comes to each page many times, though a tenth of it 
       .filter((row) => row !== BREAK).length / later.length;
   expect(repeated(second)).toBeGreaterThan(0.85);
   expect(repeated(second.map(() => random.below(2000)))).toBeLessThan(0.05);
+});
+
+it('reorders the reads that follow a recent one by chance, and leaves a scan alone', async () => {
+  const small = { name: 'small', startMib: 0, sizeMib: 40, weight: 1 };
+  const scanned = { name: 'scanned', startMib: 100, sizeMib: 100, weight: 1, pattern: 'scan' as const };
+  for (const [table, count] of [
+    [small, 1000],
+    [scanned, 3],
+  ]) {
+    const parts = await withSpooledTrace(saveTrace(recordedTrace([table], 1000)), {}, async (trace) =>
+      scatteredReads(trace, 4 * MIB),
+    );
+    expect(parts.find(({ name }) => name === table.name).pages).toHaveLength(count);
+  }
 });
 
 describe('layout advice', () => {
