@@ -30,6 +30,8 @@ export interface StackOptions<Server> {
   readonly ramBytes: number;
   readonly readAhead: boolean;
   readonly withAgent: boolean;
+  /** Leaves the disk without delays, to show what the rest of the stack takes. */
+  readonly isInstant?: boolean;
 }
 
 export interface Cost {
@@ -93,7 +95,7 @@ export function onStack<Server>(
     if (options.withAgent) await startAgent(cleanup, daemon, mount.folder, server.agentKeys);
 
     async function measure(measured: () => Promise<unknown>): Promise<Cost> {
-      disk.setDelays(true);
+      if (!options.isInstant) disk.setDelays(true);
       const [before] = (await daemon.status()).volumes;
       const [startMs, startCpuSeconds] = [performance.now(), cpuSeconds(daemon.child.pid)];
       await measured();

@@ -11,10 +11,12 @@ import type { DiskName } from './harness/peers.js';
 import { type Cost, loadImage, onStack, type Stack, type StackOptions } from './read-ahead-stack.js';
 
 const [OFF, ALONE, AGENT] = ['read-ahead off', 'on, no agent', 'on, with the agent'];
+const INSTANT = 'the same, on a disk without delays';
 const CONTENDERS = {
   [OFF]: { readAhead: false, withAgent: false },
   [ALONE]: { readAhead: true, withAgent: false },
   [AGENT]: { readAhead: true, withAgent: true },
+  [INSTANT]: { readAhead: true, withAgent: true, isInstant: true },
 };
 const NEEDS = [...POSTGRES_NEEDS, ...MOUNT_NEEDS];
 /** Rows of the table `orders`, 31 to a page. `placed` numbers them in an order of its own. */
@@ -46,21 +48,25 @@ async function mariadb(folder: string, capped: boolean): Promise<Mariadb & { age
   return { ...server, agentKeys: { user: server.connection.user, socket: server.connection.socketPath } };
 }
 
-async function loadOrders(session: Session): Promise<string> {
+async function loadOrders(session: Session, tables = ['orders']): Promise<string> {
   return loadImage(session, postgres, async (server) => {
-    await server.query(`
-      CREATE TABLE orders (id int, placed int, amount int, note text);
-      INSERT INTO orders SELECT id, placed, id % 1000, repeat(md5(id::text), 6) FROM (
-        SELECT id, row_number() OVER (ORDER BY hashint4(id)) AS placed FROM generate_series(1, ${ordersIn(session)}) id
-      ) numbered ORDER BY id;
-      ALTER TABLE orders ADD PRIMARY KEY (id);
-      CREATE INDEX ON orders (placed)`);
-    await server.query('VACUUM FREEZE ANALYZE orders');
+    for (const table of tables) {
+      await server.query(`
+        CREATE TABLE ${table} (id int, placed int, amount int, note text);
+        INSERT INTO ${table} SELECT id, placed, id % 1000, repeat(md5(id::text), 6) FROM (
+          SELECT id, row_number() OVER (ORDER BY hashint4(id)) AS placed FROM generate_series(1, ${ordersIn(session)}) id
+        ) numbered ORDER BY id;
+        ALTER TABLE ${table} ADD PRIMARY KEY (id);
+        CREATE INDEX ON ${table} (placed)`);
+      await server.query(`VACUUM FREEZE ANALYZE ${table}`);
+    }
   });
 }
 
-function report(session: Session, first: number): string {
-  return `SELECT sum(amount) FROM orders WHERE placed >= ${first} AND placed < ${first + rangeIn(session)}`;
+/** The sum of a range that starts at this share of the table. */
+function report(session: Session, startShare = 0.5, table = 'orders'): string {
+  const first = ordersIn(session) * startShare;
+  return `SELECT sum(amount) FROM ${table} WHERE placed >= ${first} AND placed < ${first + rangeIn(session)}`;
 }
 
 /** Runs the work once for each of the named contenders, on a fresh copy of the image. */
@@ -83,11 +89,19 @@ function timeRow(measure: string, costs: Record<string, Cost[]>, best: string, a
   return { measure, unit: 's', samples: samplesOf(costs, (cost) => cost.seconds), comparisons };
 }
 
-function scanRange(session: Session, image: string, disk: DiskName, names: string[]): Promise<Record<string, Cost[]>> {
+/** `earlier` queries are not measured. */
+function scanRange(
+  session: Session,
+  image: string,
+  disk: DiskName,
+  names: string[],
+  earlier: string[] = [],
+): Promise<Record<string, Cost[]>> {
   const options = { image, disk, start: postgres, cacheBytes: 64 * MIB, ramBytes: 32 * MIB };
-  return compare(session, names, options, ({ server, measure }) =>
-    measure(() => server.query(report(session, ordersIn(session) / 2))),
-  );
+  return compare(session, names, options, async ({ server, measure }) => {
+    for (const query of earlier) await server.query(query);
+    return measure(() => server.query(report(session)));
+  });
 }
 
 /** The third run of a job that fetches rows from four times as many pages as the cache holds, in a fixed order. */
@@ -156,6 +170,16 @@ export const repeatedJob: Benchmark = {
   },
 };
 
+function cloudRows(measure: string, costs: Record<string, Cost[]>): Row[] {
+  // Wasted reads must not count, so the query's reads are taken to be those that it needs without read-ahead.
+  const share = (cost: Cost): number => costs[OFF][0].reads / cost.seconds / CLOUD_VOLUME.maxIops;
+  const comparisons = [{ of: AGENT, atLeast: 0.8 }];
+  return [
+    timeRow(measure, costs, AGENT),
+    { measure, unit: 'of the cap on IOPS', samples: samplesOf(costs, share), comparisons },
+  ];
+}
+
 export const onCloud: Benchmark = {
   name: 'ahead-cloud',
   summary: 'Read-ahead: the same range and the same job on a modelled cloud volume',
@@ -163,20 +187,16 @@ export const onCloud: Benchmark = {
   rounds: 1,
   seconds: 0,
   async run(session: Session): Promise<Row[]> {
-    const image = await loadOrders(session);
-    const range = await scanRange(session, image, 'cloud', [OFF, AGENT]);
+    const image = await loadOrders(session, ['orders', 'archive']);
     const title = `PostgreSQL, ${rangeIn(session)} rows by index, modelled cloud volume`;
-    // Wasted reads must not count, so the query's reads are taken to be those that it needs without read-ahead.
-    const share = (cost: Cost): number => range[OFF][0].reads / cost.seconds / CLOUD_VOLUME.maxIops;
+    // The daemon has then compiled its code, and its cache is full of another table.
+    const earlier = [1, 2, 3, 4, 5, 6].map((eighth) => report(session, eighth / 8, 'archive'));
+    const first = await scanRange(session, image, 'cloud', [OFF, AGENT]);
+    const later = await scanRange(session, image, 'cloud', [OFF, AGENT, INSTANT], earlier);
     const job = await repeatJob(session, image, 'cloud');
     return [
-      timeRow(title, range, AGENT),
-      {
-        measure: title,
-        unit: 'of the cap on IOPS',
-        samples: samplesOf(range, share),
-        comparisons: [{ of: AGENT, atLeast: 0.8 }],
-      },
+      ...cloudRows(`${title}, as the first query`, first),
+      ...cloudRows(`${title}, after six on another table`, later),
       timeRow('PostgreSQL, the third run of a job, modelled cloud volume', job, ALONE, 2),
     ];
   },
@@ -205,7 +225,7 @@ export const mixedWork: Benchmark = {
         const flags = ['--no-vacuum', '--random-seed=1', `--client=${clients}`, `--transactions=${transactions}`];
         await Promise.all([
           server.tool('pgbench', [...flags, `--file=${script}`]),
-          server.query(report(session, ordersIn(session) / 2)),
+          server.query(report(session)),
         ]);
         await server.query('CHECKPOINT');
         await drain();
