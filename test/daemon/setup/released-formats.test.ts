@@ -27,8 +27,8 @@ path = "hdd.img"
 `;
 
 /** These files are what a release stored. They are never regenerated: a new format gets a folder beside them. */
-function released(name) {
-  return gunzipSync(readFileSync(new URL(`format-1/${name}.gz`, import.meta.url)));
+function released(name, format = 1) {
+  return gunzipSync(readFileSync(new URL(`format-${format}/${name}.gz`, import.meta.url)));
 }
 
 test('a cache of format 1 opens warm, and drains its whole and partial dirty blocks', async () => {
@@ -104,6 +104,21 @@ test.each(Object.keys(COUNTS))('a killed cache of format 1 with blocks of %s is 
   expect(content.equals(expected)).toBe(true);
   await daemon.kill();
   await daemon.run('drain');
+  expect(readFileSync(daemon.volumePath()).equals(expected)).toBe(true);
+});
+
+test('a killed cache of format 2 opens warm, with its packs, its zeroes and its last batches', async () => {
+  const daemon = new TestDaemon({ config: { cache: { size: '4MiB' } } });
+  mkdirSync(daemon.stateDir);
+  for (const name of ['mapping.sqlite', 'mapping.sqlite-wal', 'mapping.sqlite-recent']) {
+    writeFileSync(join(daemon.stateDir, name), released(name, 2));
+  }
+  writeFileSync(daemon.path('ssd.img'), released('ssd.img', 2));
+  writeFileSync(daemon.volumePath(), volumeAfter([]));
+  await daemon.run('accept', 'data');
+  await daemon.run('drain');
+  expect(await daemon.status()).toMatchObject({ cached_blocks: 79, stored_bytes: 20 * 4 * KIB, dirty_blocks: 0 });
+  const expected = volumeAfter([...FLUSHED, ...UNFLUSHED]).fill(0, 7 * MIB, 7 * MIB + 8 * KIB);
   expect(readFileSync(daemon.volumePath()).equals(expected)).toBe(true);
 });
 

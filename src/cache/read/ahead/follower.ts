@@ -2,6 +2,8 @@ import type { Step, Trail } from './trail.js';
 
 /** A client passes over the steps that it has in its own memory, and over other work that a trail has picked up. */
 const SLACK_STEPS = 128;
+/** Most trails are left at once, and every miss is looked for on each of them. */
+const FIRST_SLACK_STEPS = 32;
 /** To fill a batch, a follower looks at most this many times as far. */
 const REACH = 16;
 const MAX_CALLS_AT_ONCE = 64;
@@ -42,11 +44,12 @@ export class Follower {
   /** Moves to the step at `key`, if one is near. It goes back too, since another client's read may have misled it. */
   take(key: number, nowMs: number): boolean {
     const { steps, cursor } = this;
-    const end = Math.min(cursor + SLACK_STEPS, steps.length);
+    const slack = Math.min(FIRST_SLACK_STEPS + this.taken, SLACK_STEPS);
+    const end = Math.min(cursor + slack, steps.length);
     let found = cursor;
     while (found < end && steps[found].key !== key) found++;
     if (found >= end) {
-      const first = Math.max(cursor - SLACK_STEPS, 0);
+      const first = Math.max(cursor - slack, 0);
       found = cursor - 1;
       while (found >= first && steps[found].key !== key) found--;
       if (found < first) return false;
