@@ -52,11 +52,11 @@ export async function assemble(options: EngineOptions): Promise<Parts> {
   );
   const tasks = new Tasks();
   const restorer = new Restorer(store, ssd, residency, tasks, clock);
-  const firstSegments = options.segmentsBeforeServing ?? SEGMENTS_BEFORE_SERVING;
+  const mostSegments = options.segmentsBeforeServing ?? SEGMENTS_BEFORE_SERVING;
   // After a failure of the SSD, the first FLUSH must know every block that is in doubt.
-  await (ssd.journal.isFrozen || store.segments <= firstSegments
-    ? restorer.loadAll()
-    : restorer.loadFirst(firstSegments));
+  if (ssd.journal.isFrozen || store.segments <= mostSegments) await restorer.loadAll();
+  // One shows whether the mapping can be read at all. Each touches new pages all over the index, which takes long.
+  else await restorer.loadFirst(Math.min(mostSegments, 1));
   ssd.doubt(recovered.unsyncedKeys);
   const pieceBlocks = Math.ceil(Math.min(PIECE_BYTES / blockBytes, reserve / 2));
   const loader = new Loader(table, ssd, residency);

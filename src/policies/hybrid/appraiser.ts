@@ -1,4 +1,5 @@
 import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
+import { onHugePages } from '../../base/huge-pages.js';
 import { Random } from '../../base/random.js';
 import type { Access, PolicyContext } from '../policy.js';
 import { EntrySampler } from '../shared/entry-sampler.js';
@@ -61,7 +62,7 @@ export class Appraiser {
   private isFlood = false;
 
   constructor(private readonly context: PolicyContext) {
-    this.histories = new Int32Array(context.entries);
+    this.histories = onHugePages(new Int32Array(context.entries));
     this.sampler = new EntrySampler(context);
     this.ghosts = new Ghosts(Math.max(MIN_GHOSTS, context.capacity * GHOSTS_PER_SLOT));
     this.surroundings = new Surroundings(context);
