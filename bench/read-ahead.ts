@@ -220,17 +220,20 @@ export const mixedWork: Benchmark = {
     );
     const image = await loadOrders(session);
     const options = { image, start: postgres, disk: 'hdd', cacheBytes: 64 * MIB, ramBytes: 32 * MIB } as const;
-    const costs = await compare(session, [ALONE, AGENT], options, ({ server, measure, drain }) =>
-      measure(async () => {
-        const flags = ['--no-vacuum', '--random-seed=1', `--client=${clients}`, `--transactions=${transactions}`];
-        await Promise.all([
-          server.tool('pgbench', [...flags, `--file=${script}`]),
-          server.query(report(session)),
-        ]);
-        await server.query('CHECKPOINT');
-        await drain();
-      }),
-    );
+    const run = (names: string[], reports: string[]): Promise<Record<string, Cost[]>> =>
+      compare(session, names, options, ({ server, measure, drain }) =>
+        measure(async () => {
+          const flags = ['--no-vacuum', '--random-seed=1', `--client=${clients}`, `--transactions=${transactions}`];
+          await Promise.all([
+            server.tool('pgbench', [...flags, `--file=${script}`]),
+            ...reports.map((sql) => server.query(sql)),
+          ]);
+          await server.query('CHECKPOINT');
+          await drain();
+        }),
+      );
+    const costs = await run([ALONE, AGENT], [report(session)]);
+    costs['the transactions alone, with the agent'] = (await run([AGENT], []))[AGENT];
     return [
       {
         measure: `PostgreSQL, ${clients * transactions} transactions beside a report of ${rangeIn(session)} rows, and the drain`,
