@@ -167,6 +167,8 @@ export class Maintenance {
         clean.push(entry);
       }
     }
+    // The evidence may be in what could not be loaded, which a later try would load without this check.
+    if (clean.length < samples && restorer.failure !== undefined) throw restorer.failure;
     const stride = Math.ceil(clean.length / samples);
     const chosen = clean.filter((_, index) => index % stride === 0).map((entry) => table.versionOf(entry, 0));
     const block = ioBuffers.take(blockBytes);

@@ -89,3 +89,8 @@ test('a changed volume is noticed meanwhile, though none of its clean blocks is 
     for (const place of PLACES) await rig.disk.content.write(place, filled(9));
     expect(await rig.engine.matchesVolume(0, 16)).toBe(false);
   }));
+
+test('a volume is not taken for unchanged because its part of the mapping could not be read', () =>
+  whileLoading(async (rig) => {
+    await expect(rig.engine.matchesVolume(0, 16)).rejects.toThrow('The mapping is damaged');
+  }, segmentAt(0)));
