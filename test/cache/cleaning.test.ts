@@ -61,7 +61,7 @@ test('pages that are rewritten all the time go home little more than once in the
       for (const offsetBytes of [0, 8 * MIB + second * 4 * MIB]) await rig.write(offsetBytes, 1);
       await rig.wait(1000);
     }
-    expect(rig.disk.all('write').filter(({ offsetBytes }) => offsetBytes === 0)).toHaveLength(5);
+    expect(rig.disk.all('write').filter(({ offsetBytes }) => offsetBytes === 0)).toHaveLength(6);
   }));
 
 test('the maximum dirty age holds for a backlog that takes a third of it to clean', () =>
@@ -73,6 +73,24 @@ test('the maximum dirty age holds for a backlog that takes a third of it to clea
     expect(rig.status().dirtyBlocks).toBe(0);
     await stopReads();
   }));
+
+test.each([
+  ['just before it is due', { cacheBytes: 256 * MIB }, 46_000],
+  ['that starts a sweep for the dirty limit', { cacheBytes: 64 * MIB }, 28_000],
+])('an old block at the far end is home in time after a burst %s', (_, options, burstAtMs) =>
+  withEngine({ ...options, volumeBytes: 4096 * MIB, settings: { maxDirtyAgeMs: 60_000 } }, async (rig) => {
+    const random = new Random(1);
+    await rig.write(4090 * MIB, 7);
+    const stopReads = load(1, () => rig.read(random.below(400_000) * PAGE).then(() => rig.wait(200)));
+    const deadline = rig.wait(60_000);
+    await rig.wait(burstAtMs);
+    let pages = 6400;
+    const stopWrites = load(16, () => (pages-- > 0 ? rig.write(random.below(500_000) * PAGE, 1) : rig.wait(1000)));
+    await deadline;
+    expect(await rig.atHome(4090 * MIB)).toEqual(filled(7));
+    await Promise.all([stopReads(), stopWrites()]);
+  }),
+);
 
 test('a full cache slows random writers smoothly, and less than the bare disk would', () =>
   withEngine({}, async (rig) => {

@@ -6,7 +6,7 @@ import type { VolumeState } from '../volume/volume-state.js';
 import { type Batch, type BatchResult, cleanBatch } from './batch.js';
 import { Credits } from './credits.js';
 import { Sweep } from './sweep.js';
-import { dirtyLimitBlocks, isIdle, type Motive, motiveFor, planSweep } from './sweep-plan.js';
+import { dirtyLimitBlocks, isDueForAge, isIdle, type Motive, motiveFor, planSweep } from './sweep-plan.js';
 
 const FEWEST_WRITES = 8;
 const MOST_WRITES = 1024;
@@ -133,7 +133,9 @@ export class Cleaner {
       await this.sweep(sweepMotive, async (result) => {
         if (this.blamesVolume(result)) await this.backOff(result);
         else await this.yieldToClients(result, sweepMotive === 'age' ? 0.25 : 1);
-        return !parts.tasks.isClosing && volume.drains === 0 && (sweepMotive !== 'idle' || isIdle(parts, volume));
+        if (sweepMotive === 'idle' && !isIdle(parts, volume)) return false;
+        const takesTheOldest = sweepMotive === 'age' || sweepMotive === 'everything' || sweepMotive === 'idle';
+        return !parts.tasks.isClosing && volume.drains === 0 && (takesTheOldest || !isDueForAge(parts, volume));
       });
       if (this.failure === undefined) this.retryMs = FIRST_RETRY_MS;
     }
@@ -144,7 +146,7 @@ export class Cleaner {
   /** `afterBatch` says whether to go on. */
   private async sweep(motive: Motive, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
     const { parts, volume } = this;
-    const windows = planSweep(volume, motive);
+    const windows = planSweep(parts, volume, motive);
     const sweep = new Sweep(parts, volume, windows, motive === 'stripes');
     let failure: unknown;
     let windowStartMs = parts.clock.nowMs();

@@ -9,9 +9,10 @@ type Used = Uses<'clock' | 'settings' | 'volumes' | 'table' | 'ssd' | 'residency
 const WINDOWS_PER_SWEEP = 16_384;
 /** Of the maximum age: the earliest and the latest that cleaning starts. The later, the more rewrites one write covers. */
 const EARLIEST_AGE_SHARE = 0.5;
-const LATEST_AGE_SHARE = 0.9;
+const LATEST_AGE_SHARE = 0.8;
 /** Clients share the volume with a sweep, and add to it. */
 const SWEEP_TIME_MARGIN = 2;
+const AGE_SHARE_TO_JOIN = 0.25;
 const DIRTY_COVERAGE = 0.5;
 
 /** Why a volume is being cleaned. 'stripes' is 'limit', for what a parity array takes without reading. */
@@ -32,20 +33,24 @@ export function isIdle(parts: Used, volume: VolumeState): boolean {
   return parts.clock.nowMs() - volume.lastRequestMs >= IDLE_MS && !volume.costs.isSlow;
 }
 
-/** The age at which a sweep must start, were each dirty block to take a seek of its own. */
-function dueAgeMs({ settings: { maxDirtyAgeMs }, table }: Used, { id, costs }: VolumeState): number {
+/** How long a sweep of all that is dirty could take, were each block to need a seek of its own. */
+function longestSweepMs({ table }: Used, { id, costs }: VolumeState): number {
+  return table.tallies[id].dirty * Math.max(costs.forPolicy.homeWriteMs, costs.measured().homeWriteMs);
+}
+
+export function isDueForAge(parts: Used, volume: VolumeState): boolean {
+  const { maxDirtyAgeMs } = parts.settings;
+  const nowMs = parts.clock.nowMs();
+  const spareShare = 1 - (SWEEP_TIME_MARGIN * longestSweepMs(parts, volume)) / maxDirtyAgeMs;
   // A slow volume is asked only for what cannot wait.
-  if (costs.isSlow) return maxDirtyAgeMs;
-  const writeMs = Math.max(costs.forPolicy.homeWriteMs, costs.measured().homeWriteMs);
-  const latestMs = maxDirtyAgeMs - SWEEP_TIME_MARGIN * table.tallies[id].dirty * writeMs;
-  return Math.min(Math.max(latestMs, maxDirtyAgeMs * EARLIEST_AGE_SHARE), maxDirtyAgeMs * LATEST_AGE_SHARE);
+  const share = volume.costs.isSlow ? 1 : Math.min(Math.max(spareShare, EARLIEST_AGE_SHARE), LATEST_AGE_SHARE);
+  return nowMs - (volume.windows.oldestSinceMs ?? nowMs) >= maxDirtyAgeMs * share;
 }
 
 export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined {
-  const { oldestSinceMs } = volume.windows;
-  if (oldestSinceMs === undefined) return undefined;
+  if (volume.windows.oldestSinceMs === undefined) return undefined;
   if (parts.settings.mode !== 'write-back' || parts.ssd.device.failure !== undefined) return 'everything';
-  if (parts.clock.nowMs() - oldestSinceMs >= dueAgeMs(parts, volume)) return 'age';
+  if (isDueForAge(parts, volume)) return 'age';
   const motive = pressure(parts);
   // A volume with little to give is left alone, so that its blocks can gather into a sweep that is worth making.
   const share = (count: 'dirty' | 'leaving'): number =>
@@ -54,15 +59,17 @@ export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined 
   return isIdle(parts, volume) ? 'idle' : undefined;
 }
 
-/**
- * The first keys of the windows to clean, in the order of the disk. A sweep for age takes the young ones too, which
- * would otherwise call for another before long.
- */
-export function planSweep(volume: VolumeState, motive: Motive): number[] {
+/** The first keys of the windows to clean, in the order of the disk. */
+export function planSweep(parts: Used, volume: VolumeState, motive: Motive): number[] {
   let windows = volume.windows.oldest(WINDOWS_PER_SWEEP);
   if (motive === 'limit' || motive === 'stripes')
     windows = densest(windows, (window) => window.dirtyBlocks, DIRTY_COVERAGE);
   if (motive === 'leaving') windows = densest(windows, (window) => window.leavingBlocks, SWEEP_COVERAGE);
+  const { maxDirtyAgeMs } = parts.settings;
+  const nowMs = parts.clock.nowMs();
+  // Young windows would call for another sweep before long, so they go too, unless that could make the old ones late.
+  if (motive === 'age' && nowMs + longestSweepMs(parts, volume) > windows[0].sinceMs + maxDirtyAgeMs)
+    windows = windows.filter(({ sinceMs }) => nowMs - sinceMs >= maxDirtyAgeMs * AGE_SHARE_TO_JOIN);
   return windows.map((window) => window.key).sort((one, other) => one - other);
 }
 
