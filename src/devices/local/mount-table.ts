@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync, realpathSync } from 'node:fs';
+import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { readAttribute } from './sysfs.js';
 
 export interface Mount {
@@ -30,11 +31,21 @@ export function bootMounts(): { source: string; target: string; options: string 
   return stdout?.length ? JSON.parse(stdout.toString()).filesystems : [];
 }
 
-/** A folder above the path on which /etc/fstab has a filesystem that is not mounted. */
+/** The path with the links resolved in as much of it as exists. */
+function resolved(path: string): string {
+  return existsSync(path) ? realpathSync(path) : join(resolved(dirname(path)), basename(path));
+}
+
+/** The nearest folder above the path that /etc/fstab or the kernel has as a mount point, if nothing is mounted there. */
 export function emptyMountPointAbove(path: string): string | undefined {
-  const mounted = new Set(['/', ...mountTable().map(({ mountPoint }) => mountPoint)]);
-  return bootMounts()
-    .map(({ target }) => target.replace(/(?<=.)\/+$/, ''))
-    .filter((target) => path.startsWith(`${target}/`))
-    .find((target) => !mounted.has(existsSync(target) ? realpathSync(target) : target));
+  const mounted = new Set(mountTable().map(({ mountPoint }) => mountPoint));
+  const expected = new Set(bootMounts().flatMap(({ target }) => (isAbsolute(target) ? resolved(target) : [])));
+  for (
+    let folder = dirname(resolved(resolve(path)));
+    folder !== '/' && !mounted.has(folder);
+    folder = dirname(folder)
+  ) {
+    if (expected.has(folder)) return folder;
+  }
+  return undefined;
 }
