@@ -93,6 +93,7 @@ export class SqliteStore implements MappingStore {
   durableSequence: number;
   /** What a checkpoint found wrong with the stored mapping. The next start would refuse it. */
   damage: string | undefined;
+  onDamage: (() => void) | undefined;
   private appendedSequence: number;
   private syncFailure: IoError | undefined;
   private lastSync: Promise<unknown> = Promise.resolve();
@@ -191,7 +192,10 @@ export class SqliteStore implements MappingStore {
   private async beginRecent(): Promise<RecentLog> {
     const { keeper } = this;
     const store = async (entries: Uint8Array): Promise<void> => {
-      this.damage = await keeper.call('storeRecent', entries);
+      const damage = await keeper.call('storeRecent', entries);
+      if (damage === this.damage) return;
+      this.damage = damage;
+      this.onDamage?.();
     };
     this.recent = await RecentLog.open(recentPath(this.path), await keeper.call('beginRecent'), store);
     return this.recent;

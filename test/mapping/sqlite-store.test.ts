@@ -75,6 +75,8 @@ test('damage that a checkpoint comes upon is reported, while appends go on', asy
   new Database(path).exec('DELETE FROM segments WHERE number = 1').close();
   const { batches } = changeAtRandom(geometry, 20_000);
   const store = await SqliteStore.open(path);
+  let reports = 0;
+  store.onDamage = () => reports++;
   expect(store.damage).toBeUndefined();
   for (const batch of batches) await store.append(batch);
   let { sequence } = batches.at(-1);
@@ -83,7 +85,7 @@ test('damage that a checkpoint comes upon is reported, while appends go on', asy
     return store.damage;
   });
   await store.close();
-  expect(damage).toMatch(/segment/);
+  expect([damage, reports]).toEqual([expect.stringMatching(/segment/), 1]);
 });
 
 test('a checkpoint cut short at any step loses nothing, nor does the one that follows', async () => {

@@ -132,9 +132,12 @@ async function surveyCache(wanted: Config, cache: OpenCache, obstacles: UserErro
   }
 }
 
-/** A device that hangs can be neither looked at nor closed. That must not keep a new mode or limit out. */
-export function isAnyDeviceHung(running: Config, wanted: Config, cache: OpenCache): boolean {
-  const hung = cache.alarms().find(({ kind }) => kind.endsWith('_hung'));
+/**
+ * A device that hangs can be neither looked at nor closed, and a mapping that has failed may be whole only in memory.
+ * Neither must keep a new mode or limit out.
+ */
+export function mustStayOpen(running: Config, wanted: Config, cache: OpenCache): boolean {
+  const alarm = cache.alarms().find(({ kind }) => kind.endsWith('_hung') || kind === 'mapping_failed');
   const devicesOf = ({ volumes, cache: { path, sizeBytes, blockBytes, ephemeral } }: Config): unknown => [
     volumes,
     path,
@@ -142,8 +145,12 @@ export function isAnyDeviceHung(running: Config, wanted: Config, cache: OpenCach
     blockBytes,
     ephemeral,
   ];
-  if (!hung || isDeepStrictEqual(devicesOf(running), devicesOf(wanted))) return hung !== undefined;
-  throw new UserError(hung.message, 'Nothing was changed: the volumes and the SSD can change only while none hangs.');
+  if (!alarm || isDeepStrictEqual(devicesOf(running), devicesOf(wanted))) return alarm !== undefined;
+  const condition = alarm.kind === 'mapping_failed' ? 'the mapping works' : 'none hangs';
+  throw new UserError(
+    alarm.message,
+    `Nothing was changed: the volumes and the SSD can change only while ${condition}.`,
+  );
 }
 
 /** Looks at the devices, changing nothing, and throws whatever can be foreseen to go wrong. */

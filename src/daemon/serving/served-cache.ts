@@ -11,7 +11,7 @@ import type { Occasion } from '../setup/prepare.js';
 import { forgetReplacement, intendReplacement } from '../setup/replacement.js';
 import type { StatusReport } from '../status/status-report.js';
 import type { Daemon } from '../types.js';
-import { checkRemovals, isAnyDeviceHung, surveyChanges } from './changes.js';
+import { checkRemovals, mustStayOpen, surveyChanges } from './changes.js';
 import { Exports } from './exports.js';
 import { drainForGood, quiesce } from './handover.js';
 import { type Opening, openWithFeatures, type Surroundings } from './opening.js';
@@ -67,7 +67,7 @@ export class ServedCache {
   /** Returns what it changed about the devices, in sentences. Unless it says otherwise, a failure changes nothing. */
   reload(wanted: Config, hasClients: HasClients, progress?: Progress): Promise<readonly string[]> {
     return withCleanup(async (cleanup) => {
-      const { told, needsFormat } = isAnyDeviceHung(this.view.config, wanted, this.current.cache)
+      const { told, needsFormat } = mustStayOpen(this.view.config, wanted, this.current.cache)
         ? { told: [], needsFormat: false }
         : await surveyChanges(wanted, this.current.cache, hasClients, cleanup);
       if (told.length > 0) {

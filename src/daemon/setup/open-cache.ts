@@ -105,6 +105,9 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     const storageIds = new Map([config.cache, ...config.volumes].map(({ path }) => [path, storageIdOf(path)]));
     const device = await findCacheDevice(config.cache.path, 'use', cleanup);
     const store = cleanup.closing(await SqliteStore.open(mappingPath(config)));
+    store.onDamage = () => {
+      for (const { kind, message } of damageAlarms(store)) log.error({ alarm: kind }, message);
+    };
     const { geometry } = store;
     const found = unlessUnformatted(config, store, device);
     const ssd = 'header' in found ? found : undefined;
