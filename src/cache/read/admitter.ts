@@ -36,7 +36,8 @@ export class Admitter {
     return residency.policy.admitsOnDemotion === true && residency.isFull && ram.frames > 0;
   }
 
-  keepInRam(volume: VolumeState, key: number, block: Uint8Array, isReadAhead: boolean): void {
+  /** `odds`: of its being read, against those of a block that a client has asked for. */
+  keepInRam(volume: VolumeState, key: number, block: Uint8Array, isReadAhead: boolean, odds = 1): void {
     const { ram, table } = this.parts;
     if (ram.frames === 0 || ram.find(key) >= 0) return;
     const victim = ram.isFull ? ram.policy.evict() : -1;
@@ -44,7 +45,7 @@ export class Admitter {
     const frame = ram.store(victim, key, block, isReadAhead);
     const onSsd = table.find(key) >= 0;
     const costs = volume.costs.forPolicy;
-    ram.policy.insert(frame, onSsd, onSsd ? costs.ssdReadMs : costs.homeReadMs);
+    ram.policy.insert(frame, onSsd, onSsd ? costs.ssdReadMs : costs.homeReadMs * odds);
   }
 
   /** Offers the policy those blocks of an access that `isAvailable` vouches for and the SSD lacks. */

@@ -5,6 +5,9 @@ import type { VolumeState } from '../volume/volume-state.js';
 import type { Admitter } from './admitter.js';
 import { Transit } from './transits.js';
 
+/** Most of what is fetched around a miss is never read, and must not push out the batches that will be. */
+const LEFTOVER_ODDS = 1 / 8;
+
 type OnArrival = (transit: Transit) => void;
 export type Ends = [first: number, end: number];
 
@@ -115,10 +118,17 @@ export class Fetcher {
     return this.parts.table.find(key) >= 0 || volume.transits.holding(key) !== undefined;
   }
 
-  private keepInRam(volume: VolumeState, transit: Transit, key: number, endKey: number, isReadAhead: boolean): void {
+  private keepInRam(
+    volume: VolumeState,
+    transit: Transit,
+    key: number,
+    endKey: number,
+    isReadAhead: boolean,
+    odds = 1,
+  ): void {
     for (let next = key; next < Math.min(endKey, volume.wholeEndKey); next++) {
       if (!transit.isFresh(next) || volume.isBeingWritten(next) || this.parts.table.find(next) >= 0) continue;
-      this.admitter.keepInRam(volume, next, transit.view(next), isReadAhead);
+      this.admitter.keepInRam(volume, next, transit.view(next), isReadAhead, odds);
     }
   }
 
@@ -146,6 +156,6 @@ export class Fetcher {
     }
     // What the SSD turned down may still be wanted in a moment, by a short range scan.
     for (let key = pieceEnd; key < transitEnd; key++)
-      if (!volume.transits.isAdmitting(key)) keepInRam(key, key + 1, true);
+      if (!volume.transits.isAdmitting(key)) this.keepInRam(volume, transit, key, key + 1, true, LEFTOVER_ODDS);
   }
 }

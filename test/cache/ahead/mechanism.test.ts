@@ -43,6 +43,24 @@ test('a query that has ended soon leaves all the room to the next', () => {
   return withGuesses(guess, body, { memoryBytes: 2 * MIB });
 });
 
+test("what is fetched around other clients' misses does not push out a batch that waits", () => {
+  const trail = scattered(9, 1);
+  const wide = (context) =>
+    Object.assign(SSD_POLICIES.lru(context), {
+      admit: () => false,
+      fetchAround: ({ key }) => (key * BLOCK >= 256 * MIB ? { key, blocks: 32 } : undefined),
+    });
+  const body = async (rig) => {
+    await rig.read(trail[0]);
+    await rig.wait(500);
+    // Twice the RAM tier.
+    for (let miss = 0; miss < 32; miss++) await rig.read((300 + 7 * miss) * MIB);
+    await walk(rig, trail.slice(1));
+    expect(rig.status().readAhead.index).toMatchObject({ usedBlocks: 16, wastedBlocks: 0 });
+  };
+  return withGuesses(following(trail), body, { memoryBytes: 2 * MIB, createSsdPolicy: wide });
+});
+
 test('neighbours are merged', () => {
   const trail = [100, 7, 3, 5, 1, 2, 8, 4, 6].map((page) => page * PAGE);
   return withGuesses(following(trail), async (rig) => {
