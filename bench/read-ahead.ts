@@ -262,7 +262,7 @@ export const plainOltp: Benchmark = {
   name: 'ahead-oltp',
   summary: 'Read-ahead: what it costs pgbench and sysbench, which have nothing to foresee',
   needs: [...NEEDS, ...MARIADB_NEEDS],
-  rounds: 1,
+  rounds: 3,
   seconds: 0,
   async run(session: Session): Promise<Row[]> {
     const scale = session.quick ? 1 : 10;

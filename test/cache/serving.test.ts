@@ -174,3 +174,20 @@ test('a full RAM tier takes few copies while they go unread, and still picks up 
     await ramHitsOver(300, 16);
     expect(await ramHitsOver(300, 16)).toBe(16);
   }));
+
+test("a log's syncs start with its write, are not repeated by the FLUSH, and stop when flushes do", () =>
+  withEngine({}, async (rig) => {
+    const syncsAfter = async (step) => {
+      const before = rig.ssd.all('flush').length;
+      await step;
+      await rig.wait(5);
+      return rig.ssd.all('flush').length - before;
+    };
+    const syncs = [];
+    for (let commit = 0; commit < 6; commit++) {
+      syncs.push([await syncsAfter(rig.write(commit * PAGE, 1)), await syncsAfter(rig.flush())]);
+    }
+    expect(syncs).toEqual([...Array(4).fill([0, 1]), ...Array(2).fill([1, 0])]);
+    const unflushed = [await syncsAfter(rig.write(0, 2)), await syncsAfter(rig.write(0, 3))];
+    expect(unflushed).toEqual([1, 0]);
+  }));

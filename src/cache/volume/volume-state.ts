@@ -9,6 +9,7 @@ import { DirtyWindows } from '../cleaning/dirty-windows.js';
 import { Transits } from '../read/transits.js';
 import { LOG_AHEAD_BYTES, LOG_AHEAD_SHARE, WINDOW_BYTES } from '../tuning.js';
 import type { VolumeCounters, VolumeParts } from '../types.js';
+import { CommitRhythm } from '../write/commit-rhythm.js';
 import { LogTails } from '../write/log-tails.js';
 import { CostEstimate } from './costs.js';
 import { Home, type HomeEvents } from './home.js';
@@ -31,6 +32,7 @@ export class VolumeState {
   readonly home: Home;
   readonly windows: DirtyWindows;
   readonly tails: LogTails;
+  readonly commits = new CommitRhythm();
   readonly transits = new Transits();
   /** Told of each write as it ends. */
   readonly watchers: ((hold: Hold) => void)[] = [];

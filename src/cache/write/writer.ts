@@ -25,6 +25,7 @@ export class Writer {
   async write(piece: Piece, data: Uint8Array | undefined): Promise<void> {
     const { parts } = this;
     const { volume } = piece;
+    const expectsFlush = volume.commits.noteWrite();
     let mayAbsorb = data !== undefined && this.absorbsWrites(volume);
     if (mayAbsorb && this.dirtyLimit.isThrottling) mayAbsorb = await this.dirtyLimit.throttle(piece);
     const hold = volume.lock(piece.key, piece.blocks);
@@ -36,6 +37,8 @@ export class Writer {
       // No policy may make a commit wait for the volume. What it does not want leaves once it is clean.
       if (isAbsorbable && (await this.absorb(isWanted ? piece : piece.withPriority(WRITE_BUFFER), data))) {
         sequence = volume.lastWriteSequence;
+        // The syncs then run while the reply and the FLUSH are on their way. The FLUSH sees any error.
+        if (expectsFlush) parts.ssd.journal.trusted(sequence).catch(() => {});
       } else {
         const keepsCopy = isWanted && parts.settings.mode === 'write-through' && this.writeLimit.allowsCopies;
         sequence = await this.writeHome(piece, data, keepsCopy);
@@ -59,7 +62,12 @@ export class Writer {
   async flush(volume: VolumeState, request: Request): Promise<void> {
     const { ssd, clock } = this.parts;
     const waitsForVolume = volume.home.hasUnsyncedWrites;
-    await Promise.all([ssd.journal.trusted(volume.lastWriteSequence), volume.home.syncClientWrites()]);
+    volume.commits.beginFlush();
+    try {
+      await Promise.all([ssd.journal.trusted(volume.lastWriteSequence), volume.home.syncClientWrites()]);
+    } finally {
+      volume.commits.endFlush();
+    }
     request.usedSsd();
     if (waitsForVolume) request.usedVolume(clock.nowMs() - request.issuedMs);
     if (ssd.journal.isFrozen) await this.scheduler.rescueDoubtful(volume);
