@@ -1,6 +1,7 @@
 import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
 import { formatSize, MIB } from '../src/base/units.js';
+import { DEFAULT_SSD_POLICY } from '../src/policies/registry.js';
 import { mountImage, mountVolume } from '../test/support/mount.js';
 import { runTool } from '../test/support/run.js';
 import { startAgent } from './databases.js';
@@ -28,6 +29,7 @@ export interface StackOptions<Server> {
   readonly disk: DiskName;
   readonly cacheBytes: number;
   readonly ramBytes: number;
+  readonly policy?: string;
   readonly readAhead: boolean;
   readonly withAgent: boolean;
   /** Leaves the disk without delays, to show what the rest of the stack takes. */
@@ -84,7 +86,7 @@ export function onStack<Server>(
       ramBytes: options.ramBytes,
       volumes: { [EXPORT]: disk.uri },
       // Uncompressed, the cache holds what its size says.
-      cache: { read_ahead: options.readAhead, compression: 'off' },
+      cache: { read_ahead: options.readAhead, compression: 'off', policy: options.policy ?? DEFAULT_SSD_POLICY },
       // The daemon would otherwise measure the disk while it has no delays.
       volume: { profile: options.disk === 'cloud' ? 'ebs-gp3' : 'hdd' },
     });

@@ -270,17 +270,15 @@ export const plainOltp: Benchmark = {
     const accounts = await loadImage(session, postgres, (server) =>
       server.tool('pgbench', ['--initialize', '--quiet', `--scale=${scale}`]),
     );
-    const pgbench = await compare(session, [OFF, AGENT], { ...sizes, image: accounts, start: postgres }, (stack) =>
-      stack.measure(async () => {
-        await stack.server.tool('pgbench', [
-          '--no-vacuum',
-          '--random-seed=1',
-          '--client=4',
-          `--transactions=${200 * scale}`,
-        ]);
-        await stack.drain();
-      }),
-    );
+    const pgbenchUnder = (policy?: string): Promise<Record<string, Cost[]>> =>
+      compare(session, [OFF, AGENT], { ...sizes, policy, image: accounts, start: postgres }, (stack) =>
+        stack.measure(async () => {
+          const flags = ['--no-vacuum', '--random-seed=1', '--client=4', `--transactions=${200 * scale}`];
+          await stack.server.tool('pgbench', flags);
+          await stack.drain();
+        }),
+      );
+    const [pgbench, unwidened] = [await pgbenchUnder(), await pgbenchUnder('lru')];
     const test = ['oltp_read_write', `--table-size=${50_000 * scale}`, '--rand-type=pareto', '--rand-seed=1'];
     const sbtest = await loadImage(session, mariadb, (server) => server.sysbench([...test, 'prepare']));
     const sysbench = await compare(session, [OFF, AGENT], { ...sizes, image: sbtest, start: mariadb }, (stack) =>
@@ -289,6 +287,10 @@ export const plainOltp: Benchmark = {
         await stack.drain();
       }),
     );
-    return [...harmRows('pgbench', pgbench), ...harmRows('sysbench', sysbench)];
+    return [
+      ...harmRows('pgbench', pgbench),
+      ...harmRows('pgbench under lru, which fetches nothing around a miss', unwidened),
+      ...harmRows('sysbench', sysbench),
+    ];
   },
 };
