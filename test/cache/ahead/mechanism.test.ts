@@ -61,6 +61,20 @@ test("what is fetched around other clients' misses does not push out a batch tha
   return withGuesses(following(trail), body, { memoryBytes: 2 * MIB, createSsdPolicy: wide });
 });
 
+test('nothing is fetched around a miss that a trail expected', () => {
+  const trail = scattered(9, 1);
+  const wide = (context) =>
+    Object.assign(SSD_POLICIES.lru(context), { fetchAround: ({ key }) => ({ key, blocks: 32 }) });
+  const body = async (rig) => {
+    await rig.read(trail[0]);
+    await rig.wait(500);
+    await rig.engine.discard(0, 'clean');
+    await walk(rig, trail.slice(1));
+    expect(rig.status()).toMatchObject({ readMisses: 9, readAhead: { around: { fetchedBlocks: 30 } } });
+  };
+  return withGuesses(following(trail), body, { createSsdPolicy: wide });
+});
+
 test('neighbours are merged', () => {
   const trail = [100, 7, 3, 5, 1, 2, 8, 4, 6].map((page) => page * PAGE);
   return withGuesses(following(trail), async (rig) => {

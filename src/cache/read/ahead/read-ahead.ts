@@ -38,6 +38,8 @@ export class ReadAhead {
   private readonly scouts: readonly Scout[];
   /** The read that `noteRead` has just seen, if the scouts should see its content. */
   private studied: Piece | undefined;
+  /** The same, if it is a step of a trail. Its neighbours are not what comes next, and would push out what does. */
+  private expected: Piece | undefined;
 
   constructor(
     private readonly parts: ReadAheadParts,
@@ -69,6 +71,7 @@ export class ReadAhead {
     if (piece.sequential) return undefined;
     const isPlainHit = isHit && !wasReadAhead;
     const isExpected = isPlainHit ? this.followers.followHit(piece) : this.followers.follow(piece);
+    if (isExpected) this.expected = piece;
     if (isPlainHit && !isExpected) return undefined;
     const position = this.positionOf(piece);
     if (position && !isExpected) this.studied = piece;
@@ -89,7 +92,8 @@ export class ReadAhead {
   /** Starts a client's read of the volume, from `key` to `endKey` at least. The caller releases the transit. */
   fetchMiss(piece: Piece, key: number, endKey: number, mayWiden: boolean): Transit {
     const { volume } = piece;
-    const [first, end] = mayWiden && this.isOn ? this.widen(piece, key, endKey) : [key, endKey];
+    const [first, end] =
+      mayWiden && this.isOn && this.expected !== piece ? this.widen(piece, key, endKey) : [key, endKey];
     for (const account of this.ledger.accountsOf(volume.id)) account.missed();
     const { tasks, blockBytes } = this.parts;
     const stepBlocks = SCAN_REQUEST_BYTES / blockBytes;
