@@ -38,6 +38,9 @@ test('a query that has ended soon leaves all the room to the next', () => {
   const guess = (offsetBytes) => following(trails[0])(offsetBytes) ?? following(trails[1])(offsetBytes);
   const body = async (rig) => {
     const firstMs = await walk(rig, trails[0].slice(0, 1000));
+    await rig.wait(1000);
+    // By chance, the next query starts with a page that the last was about to read.
+    await rig.read(trails[0][1001]);
     expect(await walk(rig, trails[1].slice(0, 1000))).toBeLessThan(1.07 * firstMs);
   };
   return withGuesses(guess, body, { memoryBytes: 2 * MIB });
@@ -73,6 +76,17 @@ test('nothing is fetched around a miss that a trail expected', () => {
     expect(rig.status()).toMatchObject({ readMisses: 9, readAhead: { around: { fetchedBlocks: 30 } } });
   };
   return withGuesses(following(trail), body, { createSsdPolicy: wide });
+});
+
+test('six queries at once share a small RAM tier, and lose little of what is read for them', () => {
+  const trails = [1, 2, 3, 4, 5, 6].map((seed) => scattered(600, seed, 64 * MIB).map((at) => at + seed * 64 * MIB));
+  const guess = (offsetBytes) => trails.find(([first]) => first === offsetBytes)?.slice(1);
+  const body = async (rig) => {
+    await Promise.all(trails.map((trail) => walk(rig, trail)));
+    const { fetchedBlocks, usedBlocks } = rig.status().readAhead.index;
+    expect(usedBlocks).toBeGreaterThan(0.95 * Math.max(fetchedBlocks, 2 * 6 * 600));
+  };
+  return withGuesses(guess, body, { memoryBytes: 2 * MIB });
 });
 
 test('neighbours are merged', () => {

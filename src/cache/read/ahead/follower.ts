@@ -21,7 +21,8 @@ export interface Pace {
 export class Follower {
   /** How many of its steps the client has taken. */
   taken = 0;
-  longestPauseMs = 0;
+  /** When its last two batches were due, the older first. */
+  ledMs = [Number.NEGATIVE_INFINITY, Number.NEGATIVE_INFINITY];
   private readonly steps: Step[] = [];
   /** Indices of steps: the next that the client should take, the first not considered, and where a batch is due. */
   private cursor = 0;
@@ -57,7 +58,6 @@ export class Follower {
     for (let passed = cursor; passed <= found; passed++) if (steps[passed].isDoubtful) this.doubtfulPassed++;
     if (found >= cursor && steps[found].isDoubtful) this.doubtfulTaken++;
     this.cursor = found + 1;
-    this.longestPauseMs = Math.max(this.longestPauseMs, nowMs - this.lastTakenMs);
     this.lastTakenMs = nowMs;
     this.taken++;
     return true;

@@ -10,8 +10,6 @@ const FORGET_MS = 60_000;
 /** A follower that has taken this many steps, the last of them this lately, is one of those that share the room. */
 const LONG_STEPS = 32;
 const ACTIVE_MS = 5000;
-/** Times the longest that its client has yet waited for a batch. */
-const ENDED_AFTER_PAUSES = 3;
 const MIN_BATCH_STEPS = 8;
 /** The larger a sorted batch, the shorter each seek. This many keep a disk busy for two to five seconds. */
 const MAX_SORTED_STEPS = 1024;
@@ -23,9 +21,9 @@ function isActive(follower: Follower, nowMs: number): boolean {
   return follower.taken >= LONG_STEPS && nowMs - follower.lastTakenMs < ACTIVE_MS;
 }
 
-/** A query ends without a word, and the next one should not have to share the room with it for long. */
-function needsRoom(follower: Follower, nowMs: number): boolean {
-  return isActive(follower, nowMs) && nowMs - follower.lastTakenMs <= ENDED_AFTER_PAUSES * follower.longestPauseMs;
+/** A query ends without a word. One that still runs has had a batch of its own between the last few of another's. */
+function sharesRoom(follower: Follower, other: Follower, nowMs: number): boolean {
+  return other !== follower && isActive(other, nowMs) && other.ledMs[1] >= follower.ledMs[0];
 }
 
 /** The trails that clients are on. The further a client has followed one, the more of it is read ahead. */
@@ -70,6 +68,7 @@ export class Followers {
   private async lead(follower: Follower, piece: Piece): Promise<void> {
     const { source } = follower.trail;
     const pace = this.paceOf(follower, piece);
+    follower.ledMs = [follower.ledMs[1], piece.request.issuedMs];
     if (pace.steps === 0 && follower.taken >= LONG_STEPS) this.ledger.account(piece.volume, source).foresaw();
     try {
       this.proposals.propose(source, await follower.nextBatch(pace, (step) => this.proposals.isWanted(step)));
@@ -80,7 +79,7 @@ export class Followers {
   }
 
   private paceOf(follower: Follower, { volume, request }: Piece): Pace {
-    const sharers = 1 + this.all.filter((other) => other !== follower && needsRoom(other, request.issuedMs)).length;
+    const sharers = 1 + this.all.filter((other) => sharesRoom(follower, other, request.issuedMs)).length;
     const isSorted = seeks(volume);
     const earned = isSorted
       ? Math.min(follower.taken, MAX_SORTED_STEPS / sharers)
