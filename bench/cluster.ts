@@ -1,12 +1,13 @@
 import { join } from 'node:path';
 import type { Advice } from '../src/advisor/report/report.js';
 import { GIB, MIB } from '../src/base/units.js';
+import { DEFAULT_SSD_POLICY } from '../src/policies/registry.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
 import { eventually, runTool } from '../test/support/run.js';
 import { type Benchmark, inTurns, type Row, type Session, within } from './harness/benchmark.js';
 import { startChild } from './harness/child.js';
-import { startDaemon } from './harness/daemon.js';
+import { type BenchDaemon, startDaemon } from './harness/daemon.js';
 import { sparseImage } from './harness/images.js';
 import { startModelledVolume, startRecording } from './harness/modelled-volume.js';
 import { EXPORT } from './harness/peers.js';
@@ -35,16 +36,22 @@ function loadTemplate(outer: Session, image: string): Promise<void> {
   });
 }
 
-type Seconds = Record<'before' | 'after' | 'predicted' | 'rewrite' | 'leastRewrite', number>;
+interface Stack {
+  readonly daemon: BenchDaemon;
+  query(sql: string): Promise<unknown>;
+  /** The disk's time for two reports, and the drain. */
+  twoReports(): Promise<number>;
+  secondsOf(work: () => Promise<unknown>): Promise<number>;
+}
 
-async function adviseAndCluster(session: Session, template: string): Promise<Seconds> {
-  const { folder, cleanup, progress } = session;
-  const trace = join(folder, 'report.trace');
+async function startStack(session: Session, template: string, policy: string): Promise<Stack> {
+  const { folder, cleanup } = session;
   const disk = await startModelledVolume(session, template);
   const daemon = await startDaemon(session, {
     cacheBytes: CACHE_BYTES,
     ramBytes: 2 * MIB,
     volumes: { [EXPORT]: disk.uri },
+    cache: { policy },
   });
   const mount = await mountVolume(daemon.socket, EXPORT, join(folder, 'mount'));
   cleanup.add(mount.release);
@@ -71,23 +78,45 @@ async function adviseAndCluster(session: Session, template: string): Promise<Sec
       await server.query(REPORT);
     }
   };
-  progress('recording four reports');
-  const stopRecording = await startRecording(daemon.stateDir, trace);
-  await secondsOf(twoReports);
-  const before = await secondsOf(twoReports);
-  await stopRecording();
+  return { daemon, query: server.query, twoReports: () => secondsOf(twoReports), secondsOf };
+}
 
+async function recordAndAdvise(session: Session, template: string): Promise<{ advice: Advice; recorded: number }> {
+  const { daemon, twoReports } = await startStack(session, template, DEFAULT_SSD_POLICY);
+  const trace = join(session.folder, 'report.trace');
+  const stopRecording = await startRecording(daemon.stateDir, trace);
+  await twoReports();
+  const recorded = await twoReports();
+  await stopRecording();
   const [node, ...advise] = daemon.command('advise', trace, '--json', `--budget=${CACHE_BYTES}B`);
-  const { layout }: Advice = JSON.parse(await runTool(node, advise));
+  return { advice: JSON.parse(await runTool(node, advise)), recorded };
+}
+
+type Seconds = Record<'recorded' | 'before' | 'after' | 'predicted' | 'rewrite' | 'leastRewrite', number>;
+
+/** The prediction is for the advised policy, so that is put in place first. */
+async function adviseAndCluster(session: Session, template: string): Promise<Seconds> {
+  const { advice, recorded } = await within(session, (turn) => recordAndAdvise(turn, template));
+  const { layout, recommended } = advice;
   const [table] = layout.tables;
   if (!table?.name?.endsWith('.orders')) throw new Error(`advise did not name the table: ${JSON.stringify(layout)}`);
-  progress(`advise names ${table.name}; clustering it`);
+  session.progress(`advise names ${table.name}, and the policy ${recommended.policy}`);
+  const { query, twoReports, secondsOf } = await startStack(session, template, recommended.policy);
+  await twoReports();
+  const before = await twoReports();
   const rewrite = await secondsOf(async () => {
-    await server.query('CLUSTER orders USING orders_customer');
-    await server.query('CHECKPOINT');
+    await query('CLUSTER orders USING orders_customer');
+    await query('CHECKPOINT');
   });
-  const after = await secondsOf(twoReports);
-  return { before, after, predicted: table.saved_hdd_seconds, rewrite, leastRewrite: table.rewrite_hdd_seconds };
+  const after = await twoReports();
+  return {
+    recorded,
+    before,
+    after,
+    predicted: table.saved_hdd_seconds,
+    rewrite,
+    leastRewrite: table.rewrite_hdd_seconds,
+  };
 }
 
 async function run(session: Session): Promise<Row[]> {
@@ -103,7 +132,8 @@ async function run(session: Session): Promise<Row[]> {
       measure: 'Two runs of a PostgreSQL report by an index, on a modelled HDD',
       unit: 'HDD seconds',
       samples: {
-        before: all('before'),
+        'as recorded': all('recorded'),
+        'with the advised policy': all('before'),
         'after CLUSTER': all('after'),
         saved: rounds.map(({ before, after }) => before - after),
         'predicted saving': all('predicted'),
