@@ -12,6 +12,7 @@ export class FaultyDisk {
   #durable = new Map();
   #visible = new Map();
   #unsynced = [];
+  #writing = new Set();
 
   constructor(sizeBytes, typicalMs, random, initialStamp) {
     Object.assign(this, { sizeBytes, typicalMs, random, initialStamp });
@@ -29,7 +30,7 @@ export class FaultyDisk {
     const write = async (offsetBytes, stampsNow) => {
       const fails = this.random.chance(this.faults.write);
       const record = { firstSector: offsetBytes / SECTOR, stamps: [], isFinished: false };
-      await life.operate(this.typicalMs, () => {
+      const writing = life.operate(this.typicalMs, () => {
         record.stamps = stampsNow().map((stamp) => (fails && this.random.chance(0.5) ? undefined : stamp));
         this.#check(offsetBytes, record.stamps.length * SECTOR);
         if ((offsetBytes | (record.stamps.length * SECTOR)) % this.physicalSectorBytes !== 0) {
@@ -39,6 +40,8 @@ export class FaultyDisk {
         this.changes++;
         this.#apply(record, this.#visible, 1);
       });
+      this.#writing.add(writing);
+      await writing.finally(() => this.#writing.delete(writing));
       record.isFinished = true;
       if (fails) throw INJECTED;
     };
@@ -62,6 +65,11 @@ export class FaultyDisk {
         return life.operate(2 * this.typicalMs, () => this.#sync(covered));
       },
     };
+  }
+
+  /** Like a real device, it waits for writes that the engine has given up. */
+  async close() {
+    await Promise.allSettled(this.#writing);
   }
 
   /** The kernel finishes the writes of a killed process. */

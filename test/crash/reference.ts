@@ -49,7 +49,7 @@ export class Reference {
   checkRead(sector, stamp, issued) {
     if (!this.#sectors.has(sector) && stamp === this.initialStamp(sector)) return;
     const allowed = this.#survivors(sector, issued);
-    const matching = allowed.filter((version) => this.#matches(version, sector, stamp));
+    const matching = allowed.filter((version) => this.#matches(version, sector, stamp, issued));
     if (matching.length === 0) {
       const names = allowed.map((version) => (version.stamp === ANYTHING ? 'any' : version.stamp >> TAG_BITS));
       const found = this.#isOwn(sector, stamp) ? `write ${stamp >> TAG_BITS}` : 'foreign data';
@@ -96,8 +96,10 @@ export class Reference {
     return this.#sectors.get(sector);
   }
 
-  #matches(version, sector, stamp) {
-    return version.stamp === ANYTHING ? stamp === 0 || this.#isOwn(sector, stamp) : version.stamp === stamp;
+  /** A read that overlaps a trim may see the volume before the trim reaches it, whatever a later read has seen. */
+  #matches({ stamp: wanted, times }, sector, stamp, issued) {
+    const isAnything = wanted === ANYTHING || (times.isTrim && issued < times.ended);
+    return isAnything ? stamp === 0 || this.#isOwn(sector, stamp) : wanted === stamp;
   }
 
   #isOwn(sector, stamp) {

@@ -73,6 +73,7 @@ export class Reloads {
       () => true,
       () => false,
     );
+    await world.ssd.close();
     await sleep(life.clock, random.next());
     if (life.isOver) return;
     if (replacesSsd || (scenario.startsCold && !isClean))
