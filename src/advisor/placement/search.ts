@@ -8,6 +8,8 @@ import { type Layout, TablePlacement } from './table-placement.js';
 import type { Outcome, Setup, TestBed } from './test-bed.js';
 import { isWorthAChange } from './worth.js';
 
+/** Policies that are closer than this can change places on a real daemon, which also reads ahead by what pages hold. */
+const LEAST_SAVING_BY_POLICY = 0.1;
 const COMPARED_POLICIES = ['hybrid', 'cac', 'tac', 'arc', 's3fifo', 'lru'];
 const COMPARED_MODES: readonly Mode[] = ['write-back', 'write-through'];
 /** With more than this share of the disk time left at any size, a cache is hardly worth having. */
@@ -53,8 +55,10 @@ function fastest(outcomes: readonly Outcome[]): Outcome | undefined {
   return outcomes.toSorted((a, b) => a.cost.hdd_seconds - b.cost.hdd_seconds)[0];
 }
 
-function beats(challenger: Outcome, plain: Outcome): boolean {
-  return isWorthAChange(plain.cost.hdd_seconds - challenger.cost.hdd_seconds, plain.cost.hdd_seconds);
+export function beats(challenger: Outcome, plain: Outcome): boolean {
+  const savedSeconds = plain.cost.hdd_seconds - challenger.cost.hdd_seconds;
+  const leastShare = challenger.setup.policy === plain.setup.policy ? 0 : LEAST_SAVING_BY_POLICY;
+  return savedSeconds > leastShare * plain.cost.hdd_seconds && isWorthAChange(savedSeconds, plain.cost.hdd_seconds);
 }
 
 /** Finds the set-up to recommend. The sample proposes, and nothing is recommended that the check has not run. */

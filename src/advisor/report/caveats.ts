@@ -37,6 +37,8 @@ export function assumptionsOf(
     factors.sample === factors.check && factors.check > 1 && `Every run used ${checked} of the addresses.`,
     parts.length > trace.volumes.length &&
       "A table's size is what the trace touches of it: the whole may take more room to pin or to move. Rules need `thermocline agent` running.",
+    parts.length > trace.volumes.length &&
+      'A trace holds no pages, so reading ahead along an index is not simulated. Only what repeats is read ahead.',
     trace.volumes.length > 1 &&
       'Moves are suggestions, not simulated: check that the target has room. Thermocline moves nothing.',
   ].filter((sentence) => typeof sentence === 'string');
