@@ -8,7 +8,8 @@ import { Worker } from 'node:worker_threads';
 import { transformWithEsbuild } from 'vite';
 
 /** A seed takes a fraction of a second. */
-const ENDLESS_MS = 60_000;
+const ENDLESS_MS = 20_000;
+const MOST_ENDLESS_SEEDS = 5;
 
 const [seeds = '4000', wanted = ''] = process.argv.slice(2);
 const root = join(import.meta.dirname, '..');
@@ -54,7 +55,12 @@ async function judge({ file, find, put, needs = {} }) {
   const path = `src/${file}`;
   if (!sources.get(path).includes(find)) return 'NOT IN THE SOURCE';
   await compile(path, sources.get(path).replace(find, put));
-  const { seed, tried, failure, isEndless } = await search({ firstSeed: 1, count: Number(seeds), needs });
+  let found = { seed: 0, isEndless: true };
+  // A broken rule may send a seed round in circles, which shows less than a broken promise does.
+  for (let tries = 0; found.isEndless && tries < MOST_ENDLESS_SEEDS; tries++) {
+    found = await search({ firstSeed: found.seed + 1, count: Number(seeds), needs });
+  }
+  const { seed, tried, failure, isEndless } = found;
   await compile(path);
   if (isEndless) return `SEED ${seed} DOES NOT END`;
   if (!failure) return 'NOT CAUGHT';
