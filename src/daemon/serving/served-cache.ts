@@ -115,6 +115,9 @@ export class ServedCache {
         );
       });
       checkRemovals(wanted, cache, hasClients);
+      if (mustStayOpen(daemon.config, wanted, cache)) {
+        throw new UserError('An alarm was raised during the reload.', 'Nothing was changed. See `thermocline status`.');
+      }
       if (this.isStopping) throw new UserError('The daemon is stopping.', 'Its next start reads the file.');
     } catch (error) {
       this.exports.release();

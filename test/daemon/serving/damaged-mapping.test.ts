@@ -15,11 +15,15 @@ test('a mapping that is whole only in memory is logged, and no reload closes it'
   onTestFinished(() => daemon.stop());
   const { engine } = daemon;
   const store = await opens.mock.results.at(-1).value;
-  store.damage = 'a segment fails its checksum';
-  store.onDamage();
+  truncateSync(files.volumePath(), 2 * statSync(files.volumePath()).size);
+  // The damage is found once the reload has decided to close the cache.
+  vi.spyOn(engine, 'loaded').mockImplementationOnce(async () => {
+    store.damage = 'a segment fails its checksum';
+    store.onDamage();
+  });
+  await expect(daemon.reload()).rejects.toThrow('An alarm was raised during the reload');
   expect(error).toHaveBeenCalledWith({ alarm: 'mapping_failed' }, expect.stringMatching(/Do not restart/));
 
-  truncateSync(files.volumePath(), 2 * statSync(files.volumePath()).size);
   files.configure({ cache: { mode: 'write-through' } });
   await daemon.reload();
   expect(daemon.engine).toBe(engine);
