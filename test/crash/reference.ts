@@ -11,9 +11,9 @@ export class Reference {
   /** Writes acknowledged before this moment are durable. */
   #flushedBefore = 0;
 
-  constructor(salt, trimsAreStable) {
-    this.salt = salt;
-    this.trimsAreStable = trimsAreStable;
+  /** A disk that has failed a sync may still show an unflushed write that it has lost. */
+  constructor(salt, trimsAreStable, hasFailedSync = () => false) {
+    Object.assign(this, { salt, trimsAreStable, hasFailedSync });
   }
 
   initialStamp(sector) {
@@ -59,7 +59,7 @@ export class Reference {
     const [{ times }] = allowed;
     if (this.trimsAreStable && allowed.length === 1 && times.isAcknowledged && times.ended < issued)
       allowed[0].stamp = stamp;
-    if (!matching.every((version) => version.times.isFromCrash)) return;
+    if (this.hasFailedSync() || !matching.every((version) => version.times.isFromCrash)) return;
     const later = this.#versionsOf(sector).filter((version) => !version.times.isFromCrash);
     this.#sectors.set(sector, [{ stamp, times: matching[0].times }, ...later]);
   }

@@ -34,7 +34,11 @@ class World {
     this.ssd.physicalSectorBytes = 4096;
     this.codec = new ModelledCodec(random);
     this.volumes = volumes.map((volume) => {
-      const reference = new Reference(volume.id * 100, !this.scenario.faults.has('volume-flush'));
+      const reference = new Reference(
+        volume.id * 100,
+        !this.scenario.faults.has('volume-flush'),
+        () => disk.failedFlushes > 0,
+      );
       const disk = new RottingDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
         reference.initialStamp(sector),
       );
