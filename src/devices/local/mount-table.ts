@@ -39,7 +39,9 @@ function resolved(path: string): string {
 /** The nearest folder above the path that /etc/fstab or the kernel has as a mount point, if nothing is mounted there. */
 export function emptyMountPointAbove(path: string): string | undefined {
   const mounted = new Set(mountTable().map(({ mountPoint }) => mountPoint));
-  const expected = new Set(bootMounts().flatMap(({ target }) => (isAbsolute(target) ? resolved(target) : [])));
+  // What is mounted is not looked at: it may hang, or be served by this very thread.
+  const unmounted = bootMounts().filter(({ target }) => isAbsolute(target) && !mounted.has(target));
+  const expected = new Set(unmounted.map(({ target }) => resolved(target)));
   for (
     let folder = dirname(resolved(resolve(path)));
     folder !== '/' && !mounted.has(folder);
