@@ -4,9 +4,9 @@ import { GIB, MIB } from '../src/base/units.js';
 import { DEFAULT_SSD_POLICY } from '../src/policies/registry.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
-import { eventually, runTool } from '../test/support/run.js';
+import { runTool } from '../test/support/run.js';
+import { startAgent } from './databases.js';
 import { type Benchmark, inTurns, type Row, type Session, within } from './harness/benchmark.js';
-import { startChild } from './harness/child.js';
 import { type BenchDaemon, startDaemon } from './harness/daemon.js';
 import { sparseImage } from './harness/images.js';
 import { startModelledVolume, startRecording } from './harness/modelled-volume.js';
@@ -58,11 +58,7 @@ async function startStack(session: Session, template: string, policy: string): P
   const server = await startPostgres(join(mount.folder, 'db'), { settings: SETTINGS });
   cleanup.add(server.stop);
   const { user, host } = server.connection;
-  daemon.configure({
-    database: [{ data_dir: server.dataFolder, volumes: { [EXPORT]: mount.folder }, user, socket: host }],
-  });
-  await startChild(cleanup, daemon.command('agent'));
-  await eventually('hints', async () => (await daemon.objects()).some(({ kind }) => kind === 'table'));
+  await startAgent(cleanup, daemon, mount.folder, { user, socket: host });
 
   const secondsOf = async (work: () => Promise<unknown>): Promise<number> => {
     const before = await disk.busySeconds();

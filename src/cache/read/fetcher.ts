@@ -139,13 +139,11 @@ export class Fetcher {
     const source = (key: number): Uint8Array => transit.view(key);
     const pieceEnd = piece.key + piece.blocks;
     const transitEnd = transit.key + transit.blocks;
-    const keepInRam = (key: number, endKey: number, isReadAhead: boolean): void =>
-      this.keepInRam(volume, transit, key, endKey, isReadAhead);
 
     if (piece.sequential || !admitter.defersToDemotion) admitter.offer(volume, piece, isFresh, source);
-    if (!piece.sequential || !parts.ram.isFull) keepInRam(piece.key, pieceEnd, false);
+    if (!piece.sequential || !parts.ram.isFull) this.keepInRam(volume, transit, piece.key, pieceEnd, false);
     if (piece.sequential) {
-      keepInRam(pieceEnd, transitEnd, true);
+      this.keepInRam(volume, transit, pieceEnd, transitEnd, true);
       return;
     }
     for (const [key, endKey] of [

@@ -28,12 +28,13 @@ function earnedBytes({ volume: { stripes }, request: { streamBytes } }: Piece): 
 export function alongStream(piece: Piece, key: number, endKey: number, blockBytes: number, frames: number): Ends {
   const { volume } = piece;
   const wantedBytes = efficientBytes(piece);
+  const allowedBytes = Math.min(wantedBytes, earnedBytes(piece));
   // A small RAM tier gives more than its usual share, since only a request covered whole saves a seek.
   const usualFrames = frames / (volume.readStreams.count > 2 ? 8 : 4);
   const roomEnd = endKey + Math.floor(Math.min(Math.max(usualFrames, 2 * piece.blocks), frames / 2));
-  const end = Math.min(endKey + Math.floor(Math.min(wantedBytes, earnedBytes(piece)) / blockBytes), roomEnd);
+  const end = Math.min(endKey + Math.floor(allowedBytes / blockBytes), roomEnd);
   const [stripeFirst, stripeEnd] = volume.stripeAround(end - 1);
-  const mayRoundUp = earnedBytes(piece) >= wantedBytes && stripeEnd - end <= end - endKey;
+  const mayRoundUp = allowedBytes === wantedBytes && stripeEnd - end <= end - endKey;
   if (stripeEnd === end || (mayRoundUp && stripeEnd <= roomEnd)) return [key, stripeEnd];
   return [key, stripeFirst > endKey ? stripeFirst : end];
 }
