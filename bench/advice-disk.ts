@@ -1,7 +1,7 @@
 // Serves IMAGE on SOCKET as the export NAME, as the simulator's default disk. SIGUSR2 puts its busy time in REPORT.
 // It has a process of its own, because the benchmark makes blocking calls on files that lie on this disk.
 import { writeFileSync } from 'node:fs';
-import { systemClock } from '../src/base/clock.js';
+import { systemClock } from '../src/base/async/clock.js';
 import { silentLog } from '../src/base/log.js';
 import { openDevice } from '../src/devices/local/open-device.js';
 import { DEFAULT_HDD } from '../src/devices/model/disk-model.js';

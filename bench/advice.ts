@@ -2,7 +2,7 @@ import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'smol-toml';
 import type { Advice } from '../src/advisor/report/report.js';
-import { packagePath } from '../src/base/package-path.js';
+import { packagePath } from '../src/base/files/package-path.js';
 import { Random } from '../src/base/random.js';
 import { formatSize, GIB, KIB, MIB } from '../src/base/units.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
+import { zstdCodec } from '../src/base/compression/zstd-codec.js';
 import { KIB, MIB } from '../src/base/units.js';
-import { zstdCodec } from '../src/base/zstd/zstd-codec.js';
 import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { POSTGRES_NEEDS } from '../test/support/postgres.js';
 import { type Benchmark, inTurns, mapValues, type Row, type Session } from './harness/benchmark.js';

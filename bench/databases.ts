@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Cleanup } from '../src/base/cleanup.js';
+import type { Cleanup } from '../src/base/async/cleanup.js';
 import { MIB } from '../src/base/units.js';
 import { startMariadb } from '../test/support/mariadb.js';
 import { mountImage } from '../test/support/mount.js';

@@ -1,6 +1,6 @@
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { Bench } from 'tinybench';
-import { systemClock } from '../src/base/clock.js';
+import { systemClock } from '../src/base/async/clock.js';
 import { Random } from '../src/base/random.js';
 import { KIB, TIB } from '../src/base/units.js';
 import { DEFAULT_MAX_EXTENTS, HintTable } from '../src/hints/hint-table.js';

@@ -1,8 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import { Bench } from 'tinybench';
-import { ioBuffers } from '../src/base/buffer-pool.js';
-import { NO_HINT } from '../src/base/hint.js';
+import { ioBuffers } from '../src/base/memory/buffer-pool.js';
 import { Random } from '../src/base/random.js';
 import { KeyIndex } from '../src/base/structures/key-index.js';
 import { KIB } from '../src/base/units.js';
@@ -10,6 +9,7 @@ import { ioCostsOf } from '../src/devices/model/profile.js';
 import { PRESET_PROFILES } from '../src/devices/model/profile-presets.js';
 import { Columns } from '../src/mapping/columns.js';
 import { RecordWriter } from '../src/mapping/records.js';
+import { NO_HINT } from '../src/policies/hint.js';
 import type { Access, PolicyContext, SsdPolicy } from '../src/policies/policy.js';
 import { SSD_POLICIES } from '../src/policies/registry.js';
 import { type Benchmark, inTurns, mapValues, type Row, type Session } from './harness/benchmark.js';
@@ -19,7 +19,7 @@ const ENTRIES = 2 ** 20;
 /** Each timed call makes this many steps, so that reading the clock is lost in them. */
 const STEPS = 1000;
 
-type Step = () => unknown;
+type PredictedRead = () => unknown;
 
 function filledIndex(): { keys: Float64Array; index: KeyIndex } {
   const keys = Float64Array.from({ length: ENTRIES }, (_, entry) => entry);
@@ -28,7 +28,7 @@ function filledIndex(): { keys: Float64Array; index: KeyIndex } {
   return { keys, index };
 }
 
-function pathSteps(random: Random): Record<string, Step> {
+function pathSteps(random: Random): Record<string, PredictedRead> {
   const block = randomBytes(BLOCK_BYTES);
   const { index } = filledIndex();
   const [columns, records] = [new Columns(ENTRIES, BLOCK_BYTES), new RecordWriter()];
@@ -40,7 +40,7 @@ function pathSteps(random: Random): Record<string, Step> {
   };
 }
 
-function policyHit(random: Random, create: (context: PolicyContext) => SsdPolicy): Step {
+function policyHit(random: Random, create: (context: PolicyContext) => SsdPolicy): PredictedRead {
   const { keys, index } = filledIndex();
   let held = 0;
   const policy = create({
@@ -61,7 +61,7 @@ function policyHit(random: Random, create: (context: PolicyContext) => SsdPolicy
   };
 }
 
-async function nanosecondsOf(session: Session, step: Step): Promise<number> {
+async function nanosecondsOf(session: Session, step: PredictedRead): Promise<number> {
   const bench = new Bench({ time: session.seconds * 1000, warmupTime: 50, throws: true });
   bench.add('steps', () => {
     let last: unknown;
@@ -81,7 +81,7 @@ export const innerLoops: Benchmark = {
   seconds: 0.3,
   async run(session: Session): Promise<Row[]> {
     const random = new Random(1);
-    async function rowOf(measure: string, steps: Record<string, Step>): Promise<Row> {
+    async function rowOf(measure: string, steps: Record<string, PredictedRead>): Promise<Row> {
       const contenders = mapValues(steps, (step) => () => nanosecondsOf(session, step));
       return { measure, unit: 'ns', samples: await inTurns(session, measure, contenders) };
     }

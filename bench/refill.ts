@@ -1,10 +1,10 @@
+import { VirtualClock } from '../src/base/async/virtual-clock.js';
 import { silentLog } from '../src/base/log.js';
 import { Random } from '../src/base/random.js';
 import { GIB, KIB, MIB } from '../src/base/units.js';
-import { VirtualClock } from '../src/base/virtual-clock.js';
-import { openEngine } from '../src/cache/engine.js';
-import { DEFAULT_SETTINGS, type Engine } from '../src/cache/types.js';
-import type { HotMap } from '../src/cache/warmth/hot-map.js';
+import type { HotMap } from '../src/cache/admin/hot-map.js';
+import { DEFAULT_SETTINGS } from '../src/cache/core/settings.js';
+import { type Engine, openEngine } from '../src/cache/engine.js';
 import { formattedBytes, geometryFor } from '../src/config/geometry.js';
 import { DEFAULT_HDD, DEFAULT_SSD } from '../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../src/devices/model/modelled-disk.js';
@@ -91,7 +91,7 @@ function secondsToReach(hitRatio: number, workload: Workload, map?: HotMap): Pro
   const clock = new VirtualClock();
   const run = async (): Promise<number> => {
     const engine = await openBlank(clock, workload);
-    if (map?.lessons) engine.relearn(map.lessons);
+    if (map?.model) engine.importModel(map.model);
     // Closing the engine ends it.
     if (map) engine.refill(map).catch(() => {});
     await load(engine, workload, (ratio) => ratio >= hitRatio);

@@ -4,7 +4,7 @@ import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { packagePath } from '../src/base/package-path.js';
+import { packagePath } from '../src/base/files/package-path.js';
 import { formatSize, KIB, MIB } from '../src/base/units.js';
 import type { VerifyReport } from '../src/daemon/pages/verification.js';
 import { DEFAULT_HDD } from '../src/devices/model/disk-model.js';

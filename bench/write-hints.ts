@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import type { Kind, WriteType } from '../src/base/hint.js';
+import type { Kind, WriteType } from '../src/policies/hint.js';
 import { simulate } from '../src/simulator/simulate.js';
 import { readTrace } from '../src/trace/read-trace.js';
 import type { TraceRequest } from '../src/trace/request.js';

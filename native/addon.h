@@ -1,4 +1,4 @@
-// System calls that Node lacks. src/base/native.ts declares and explains each function.
+// System calls that Node lacks. src/base/system/native.ts declares and explains each function.
 #pragma once
 
 #include <node_api.h>

@@ -1,4 +1,4 @@
-// Keeps the event loop from sleeping for a moment. src/base/vigil.ts decides when that is worth it.
+// Keeps the event loop from sleeping for a moment. src/base/busyPoller.ts decides when that is worth it.
 #include "addon.h"
 
 #include <errno.h>
@@ -11,10 +11,10 @@ typedef struct {
   uv_idle_t idle;
   uint64_t until_ns, longest_yield_ns;
   napi_async_cleanup_hook_handle cleanup_hook;
-} vigil;
+} busyPoller;
 
 static void on_idle(uv_idle_t *idle) {
-  vigil *v = idle->data;
+  busyPoller *v = idle->data;
   uint64_t now_ns = uv_hrtime();
   if (now_ns >= v->until_ns) {
     uv_idle_stop(idle);
@@ -27,18 +27,18 @@ static void on_idle(uv_idle_t *idle) {
 }
 
 static void on_closed(uv_handle_t *handle) {
-  vigil *v = handle->data;
+  busyPoller *v = handle->data;
   napi_remove_async_cleanup_hook(v->cleanup_hook);
   free(v);
 }
 
 static void shut_down(napi_async_cleanup_hook_handle hook, void *argument) {
   (void)hook;
-  uv_close((uv_handle_t *)&((vigil *)argument)->idle, on_closed);
+  uv_close((uv_handle_t *)&((busyPoller *)argument)->idle, on_closed);
 }
 
-static vigil *vigil_of(napi_env env) {
-  vigil *v = NULL;
+static busyPoller *vigil_of(napi_env env) {
+  busyPoller *v = NULL;
   napi_get_instance_data(env, (void **)&v);
   if (v || !(v = calloc(1, sizeof *v))) return v;
   uv_loop_t *loop;
@@ -53,7 +53,7 @@ static vigil *vigil_of(napi_env env) {
 
 napi_value stay_awake(napi_env env, napi_callback_info info) {
   ARGUMENTS(1);
-  vigil *v = vigil_of(env);
+  busyPoller *v = vigil_of(env);
   if (!v) return throw_errno(env, "calloc", ENOMEM);
   double longest_yield_ms = v->longest_yield_ns / 1e6;
   v->until_ns = uv_hrtime() + from_milliseconds(env, argv[0]);

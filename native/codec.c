@@ -1,5 +1,5 @@
 // zstd on threads of its own. The library is the system's libzstd, which the distribution keeps up to date. It is
-// opened at run time, so the addon builds and loads without it. src/base/zstd/native-zstd.ts drives this.
+// opened at run time, so the addon builds and loads without it. src/base/compression/native-zstd.ts drives this.
 #include "addon.h"
 
 #include <dlfcn.h>

@@ -6,8 +6,8 @@ import { isMainThread, parentPort, Worker } from 'node:worker_threads';
 import { crc32 } from 'node:zlib';
 
 const built = (path) => import(new URL(`../dist/${path}.js`, import.meta.url));
-const { native, nativeProblem } = await built('base/native');
-const { COMPRESS, COMPRESS_IN_BACKGROUND, DECOMPRESS, NativeZstd } = await built('base/zstd/native-zstd');
+const { native, nativeProblem } = await built('base/system/native');
+const { COMPRESS, COMPRESS_IN_BACKGROUND, DECOMPRESS, NativeZstd } = await built('base/compression/native-zstd');
 const { openDevice } = await built('devices/local/open-device');
 assert.ok(native, nativeProblem);
 

@@ -1,5 +1,4 @@
 export { UserError } from './base/errors.js';
-export type { Kind, WriteType } from './base/hint.js';
 export { HintClient } from './hints/client.js';
 export type { Priority } from './hints/priorities.js';
 export type {
@@ -14,4 +13,5 @@ export type {
   TableReport,
   Usage,
 } from './hints/protocol.js';
+export type { Kind, WriteType } from './policies/hint.js';
 export { DaemonNotRunning } from './protocols/control/client.js';

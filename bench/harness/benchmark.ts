@@ -1,7 +1,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { InvalidArgumentError } from 'commander';
-import { Cleanup } from '../../src/base/cleanup.js';
+import { Cleanup } from '../../src/base/async/cleanup.js';
 
 /** Our name among the contenders. */
 export const US = 'thermocline';

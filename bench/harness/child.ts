@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, readFileSync, rmSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Cleanup } from '../../src/base/cleanup.js';
+import type { Cleanup } from '../../src/base/async/cleanup.js';
 import { KIB } from '../../src/base/units.js';
 import { findTool } from '../../test/support/tools.js';
 

@@ -3,8 +3,8 @@
 // set the pace of its clock and how many requests the HDD chooses among.
 
 import { renameSync, writeFileSync } from 'node:fs';
-import type { BlockDevice } from '../../src/base/block-device.js';
-import { type Clock, systemClock } from '../../src/base/clock.js';
+import { type Clock, systemClock } from '../../src/base/async/clock.js';
+import type { BlockDevice } from '../../src/base/io/block-device.js';
 import { silentLog } from '../../src/base/log.js';
 import { openDevice } from '../../src/devices/local/open-device.js';
 import { CLOUD_VOLUME, DEFAULT_HDD, type DiskModel } from '../../src/devices/model/disk-model.js';

@@ -1,6 +1,6 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { recordTrace } from '../../src/daemon/recording/record.js';
 import { eventually, runTool } from '../../test/support/run.js';
 import type { Session } from './benchmark.js';

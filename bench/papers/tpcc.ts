@@ -1,7 +1,8 @@
 // The page references of TPC-C, from clauses 1.3, 2.1.6, 2.4 to 2.8, 4.3 and 5.2.3 of its specification.
-import { type Hint, NO_HINT } from '../../src/base/hint.js';
+
 import { Random } from '../../src/base/random.js';
 import { KIB } from '../../src/base/units.js';
+import { type Hint, NO_HINT } from '../../src/policies/hint.js';
 import type { TraceRequest } from '../../src/trace/request.js';
 import { type SpooledTrace, withSpool } from '../../src/trace/spool.js';
 

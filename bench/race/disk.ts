@@ -1,6 +1,6 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import type { DiskUsage } from '../../src/devices/model/modelled-disk.js';
 import { eventually } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';

@@ -1,7 +1,7 @@
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { eventually, runTool } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';
 import { EXPORT } from '../harness/peers.js';

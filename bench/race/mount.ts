@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { Cleanup } from '../../src/base/cleanup.js';
+import { Cleanup } from '../../src/base/async/cleanup.js';
 import { mountImage } from '../../test/support/mount.js';
 import { runTool } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';

@@ -1,6 +1,6 @@
 import { UserError } from '../base/errors.js';
 import { parseDurationMs, parseSize } from '../base/units.js';
-import type { Mode } from '../cache/types.js';
+import type { Mode } from '../cache/core/settings.js';
 
 export type Budget = { readonly bytes: number } | { readonly money: number };
 

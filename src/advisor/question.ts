@@ -1,9 +1,9 @@
 import { dirname } from 'node:path';
 import { parse } from 'smol-toml';
 import { UserError } from '../base/errors.js';
-import { readTextFile } from '../base/text-file.js';
+import { readTextFile } from '../base/files/text-file.js';
 import { formatSize, GIB, MIB } from '../base/units.js';
-import { DEFAULT_SETTINGS, type Settings } from '../cache/types.js';
+import { DEFAULT_SETTINGS, type Settings } from '../cache/core/settings.js';
 import { type Config, SMALLEST_CACHE_BYTES } from '../config/schema.js';
 import type { DeviceProfile } from '../devices/model/profile.js';
 import { readProfile } from '../devices/model/profile-file.js';

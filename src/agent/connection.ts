@@ -1,5 +1,5 @@
 import { codeOf, messageOf, UserError } from '../base/errors.js';
-import { readTextFile } from '../base/text-file.js';
+import { readTextFile } from '../base/files/text-file.js';
 import type { DatabaseConfig } from '../config/database-section.js';
 import { ServerAbsent } from './backoff.js';
 

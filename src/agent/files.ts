@@ -1,7 +1,7 @@
 import { closeSync, constants, openSync, readSync } from 'node:fs';
-import { ioBuffers } from '../base/buffer-pool.js';
 import { codeOf, UserError } from '../base/errors.js';
-import { type FileExtent, type Native, native, nativeProblem } from '../base/native.js';
+import { ioBuffers } from '../base/memory/buffer-pool.js';
+import { type FileExtent, type Native, native, nativeProblem } from '../base/system/native.js';
 import { unlessGone } from './layout.js';
 
 // From linux/fiemap.h.

@@ -1,8 +1,8 @@
 import { type Dirent, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { codeOf } from '../base/errors.js';
-import type { Kind } from '../base/hint.js';
 import type { RangeHint } from '../hints/protocol.js';
+import type { Kind } from '../policies/hint.js';
 
 /** What a file, or a part of one, holds. */
 export interface Role extends Pick<RangeHint, 'table' | 'partition_of' | 'priority' | 'write_type' | 'pages'> {

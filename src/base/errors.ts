@@ -20,8 +20,9 @@ export class IoError extends Error {
   constructor(
     readonly code: string,
     message: string,
+    options?: ErrorOptions,
   ) {
-    super(message);
+    super(message, options);
     this.name = 'IoError';
   }
 }
@@ -33,4 +34,9 @@ export function messageOf(error: unknown): string {
 export function codeOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | null | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
+}
+
+/** Whatever a device threw, as a device's error with the original as its cause. */
+export function asIoError(error: unknown): IoError {
+  return error instanceof IoError ? error : new IoError(codeOf(error) ?? 'EIO', messageOf(error), { cause: error });
 }

@@ -1,22 +1,22 @@
-import { MAX_VOLUMES } from '../base/block-key.js';
-import { checksum } from '../base/checksum.js';
-import { NO_HINT } from '../base/hint.js';
+import { MAX_VOLUMES } from '../base/io/block-key.js';
+import { checksum } from '../base/io/checksum.js';
 import { Columns, mostEntries } from '../mapping/columns.js';
 import { recoverTail } from '../mapping/recovery.js';
+import { NO_HINT } from '../policies/hint.js';
+import { Tasks } from './core/tasks.js';
 import { mostCachedBlocks, usualBlocks } from './memory.js';
+import type { EngineOptions } from './options.js';
 import type { Parts } from './parts.js';
-import { Partitioned, planPartitions } from './shares/partitioned.js';
-import { Tasks } from './tasks.js';
-import { BlockTable } from './tiers/block-table.js';
-import { Loader } from './tiers/loader.js';
-import { RamTier } from './tiers/ram-tier.js';
-import { Residency } from './tiers/residency.js';
-import { Restorer } from './tiers/restorer.js';
-import { SlotDevice } from './tiers/slot-device.js';
-import { SsdTier } from './tiers/ssd-tier.js';
+import { RamTier } from './ram/ram-tier.js';
+import { Restorer } from './space/mapping-loader.js';
+import { Partitioned, planPartitions } from './space/partitioned.js';
+import { Residency } from './space/space-manager.js';
+import { Loader } from './space/ssd-reader.js';
+import { SlotDevice } from './ssd/slot-device.js';
+import { SsdTier } from './ssd/ssd-tier.js';
+import { BlockTable } from './table/block-table.js';
 import { PIECE_BYTES, reserveSlots, SEGMENTS_BEFORE_SERVING } from './tuning.js';
-import type { EngineOptions } from './types.js';
-import { VolumeState } from './volume/volume-state.js';
+import { Volume } from './volume/volume.js';
 
 /** Recovers the mapping, or the start of a large one, and builds the engine's parts around it. */
 export async function assemble(options: EngineOptions): Promise<Parts> {
@@ -29,7 +29,7 @@ export async function assemble(options: EngineOptions): Promise<Parts> {
   }
   const reserve = reserveSlots(slots, blockBytes);
   const volumes = options.volumes.map((given) => {
-    const volume: VolumeState = new VolumeState(given, geometry, clock, hints, {
+    const volume: Volume = new Volume(given, geometry, clock, hints, {
       synced: () => ssd.logSynced(volume),
       lostWrites: () => options.onWritesLost?.(volume.id),
     });

@@ -1,40 +1,82 @@
-import type { BlockDevice } from '../base/block-device.js';
+import type { BlockDevice } from '../base/io/block-device.js';
+import { drawHotMap } from './admin/build-hot-map.js';
+import { drainVolumes } from './admin/drain.js';
+import { type Freeze, freezeVolumes } from './admin/freeze.js';
+import type { HotMap } from './admin/hot-map.js';
+import { type Inspector, VolumeInspector } from './admin/inspector.js';
+import type { Footprint } from './admin/inventory.js';
+import { Refill } from './admin/refill.js';
+import type { ScrubReport } from './admin/scrub.js';
 import { assemble } from './assembly.js';
+import { Scheduler } from './cleaning/cleaners.js';
 import { DirtyLimit } from './cleaning/dirty-limit.js';
-import { drainVolumes } from './cleaning/drain.js';
-import { freezeVolumes } from './cleaning/freeze.js';
-import { Scheduler } from './cleaning/scheduler.js';
+import type { Settings } from './core/settings.js';
+import type { Progress } from './core/tasks.js';
+import { Admitter } from './fill/admitter.js';
+import { Fetcher } from './fill/fetcher.js';
+import { Front } from './frontend/cached-volume.js';
 import { Maintenance } from './maintenance.js';
+import type { EngineOptions } from './options.js';
 import type { Parts } from './parts.js';
-import { Admitter } from './read/admitter.js';
-import { ReadAhead } from './read/ahead/read-ahead.js';
-import { Fetcher } from './read/fetcher.js';
+import { ReadAhead } from './prefetch/prefetcher.js';
 import { Reader } from './read/reader.js';
-import { Front } from './requests/front.js';
-import { alarmsOf, statusOf } from './status.js';
+import { WriteLimit } from './ssd/write-limit.js';
+import { alarmsOf, type EngineStatus, statusOf } from './status.js';
 import { LOAD_RETRY_MS, TICK_MS } from './tuning.js';
-import type {
-  ByteRange,
-  Conditions,
-  Engine,
-  EngineOptions,
-  EngineStatus,
-  Footprint,
-  Freeze,
-  Inspector,
-  Progress,
-  RequestEvent,
-  ScrubReport,
-  Settings,
-} from './types.js';
 import { balanceCosts } from './volume/costs.js';
-import { VolumeInspector } from './volume/inspector.js';
-import type { VolumeState } from './volume/volume-state.js';
-import { drawHotMap } from './warmth/draw.js';
-import type { HotMap } from './warmth/hot-map.js';
-import { Refill } from './warmth/refill.js';
+import type { RequestEvent } from './volume/request.js';
+import type { ByteRange, Volume } from './volume/volume.js';
 import { Writer } from './write/writer.js';
-import { WriteLimit } from './write-limit.js';
+
+/** How the devices are doing, as the caller has watched them. */
+export interface Conditions {
+  readonly isCacheHung: boolean;
+  /** The slow volumes by name, and how many times slower than usual each is. */
+  readonly slowdowns: ReadonlyMap<string, number>;
+}
+
+/** Made by `openEngine`, which recovers the mapping. No background work runs until `start`. */
+export interface Engine {
+  start(): void;
+  /** Resolves when the whole mapping is in memory, and `status` can be relied on. Rejects if it is damaged. */
+  loaded(): Promise<void>;
+  /** The cached view of a volume, for clients. */
+  volume(volumeId: number): BlockDevice;
+  status(): EngineStatus;
+  configure(settings: Settings): void;
+  /** Returns a function that ends the subscription. */
+  onRequest(listener: (event: RequestEvent) => void): () => void;
+  /** Writes all that is dirty home and syncs it. Ends under load too. Rejects with a `UserError` that says why not. */
+  drain(volumeId?: number, progress?: Progress): Promise<void>;
+  /** Drains, then holds writes back. Returns for how long. Rejects if they had to go on early. */
+  freeze(volumeIds: readonly number[], freeze: Freeze): Promise<number>;
+  /** To be called several times a second. Returns whether requests go round the cache device. */
+  adapt(conditions: Conditions): boolean;
+  scrub(progress?: Progress): Promise<ScrubReport>;
+  inspect(volumeId: number): Inspector;
+  /** Reads a range into the SSD, yielding to clients. */
+  warm(volumeId: number, range: ByteRange): Promise<void>;
+  footprint(volumeId: number, range: ByteRange): Promise<Footprint>;
+  /** What is cached and what the policy has learnt, for a later cache to start from. */
+  hotMap(): Promise<HotMap>;
+  /** Reads what a map lists into the room that is free, yielding to clients. */
+  refill(map: HotMap): Promise<void>;
+  /** Gives the policy the `model` of one of its kind. */
+  importModel(model: Float32Array): void;
+  /** Applies the current hints' pins to what is cached already. */
+  refreshPins(): Promise<void>;
+  /** Merged and sorted. */
+  ranges(volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]>;
+  /** Durably forgets blocks. 'lost' and 'all' give up writes. Works for an absent volume too. Returns the count. */
+  discard(volumeId: number, which: 'clean' | 'lost' | 'all'): Promise<number>;
+  /**
+   * Whether up to `samples` clean blocks, spread over the cache, equal their home copies. Only while no write reaches
+   * the volume: before serving, or while its device holds all requests back and lets `from` past them.
+   */
+  matchesVolume(volumeId: number, samples: number, from?: Pick<BlockDevice, 'read'>): Promise<boolean>;
+  /** Waits for requests and background work, then makes everything durable. Rejects if that fails. */
+  close(): Promise<void>;
+}
 
 /** Recovers the mapping. It syncs the volumes, and writes nothing to them. */
 export async function openEngine(options: EngineOptions): Promise<Engine> {
@@ -50,10 +92,10 @@ class CacheEngine implements Engine {
   private readonly maintenance: Maintenance;
   private readonly ahead: ReadAhead;
   private readonly writeLimit: WriteLimit;
-  private readonly fronts: Map<VolumeState, Front>;
+  private readonly fronts: Map<Volume, Front>;
   private readonly inspectors = new Map<number, Inspector>();
   /** The volumes that clients were given. An operator's command asks for none. */
-  private readonly served = new Set<VolumeState>();
+  private readonly served = new Set<Volume>();
   private readonly listeners = new Set<(event: RequestEvent) => void>();
   private readonly syncing = new Set<object>();
   private raisedAlarms = new Set<string>();
@@ -162,8 +204,8 @@ class CacheEngine implements Engine {
     return this.operate(() => new Refill(this.parts, this.fetcher, map).run());
   }
 
-  relearn(lessons: Float32Array): void {
-    this.parts.residency.policy.relearn?.(lessons);
+  importModel(model: Float32Array): void {
+    this.parts.residency.policy.importModel?.(model);
   }
 
   refreshPins(): Promise<void> {
@@ -189,7 +231,7 @@ class CacheEngine implements Engine {
     const quiet = parts.tasks.quiet();
     this.scheduler.hurry();
     await quiet;
-    const flush = async (volume: VolumeState): Promise<void> => {
+    const flush = async (volume: Volume): Promise<void> => {
       await volume.home.syncClientWrites();
       volume.tails.closeAll();
       parts.ssd.logSynced(volume);
@@ -208,7 +250,7 @@ class CacheEngine implements Engine {
     return tasks.run(restorer.isDone ? task : () => this.loaded().then(task));
   }
 
-  private volumeById(volumeId: number): VolumeState {
+  private volumeById(volumeId: number): Volume {
     const volume = this.parts.volumes.find((candidate) => candidate.id === volumeId);
     if (!volume) throw new RangeError(`no volume has the id ${volumeId}`);
     return volume;

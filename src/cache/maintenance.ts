@@ -1,19 +1,21 @@
-import type { BlockDevice } from '../base/block-device.js';
-import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
-import { ioBuffers } from '../base/buffer-pool.js';
 import { UserError } from '../base/errors.js';
+import type { BlockDevice } from '../base/io/block-device.js';
+import { BLOCKS_PER_VOLUME, blockKey, blockOf, volumeIdOf } from '../base/io/block-key.js';
+import { ioBuffers } from '../base/memory/buffer-pool.js';
 import { KIB, MIB } from '../base/units.js';
 import { DIRTY, MAPPED } from '../mapping/columns.js';
 import { SEGMENT_RUN_KEYS } from '../mapping/segment.js';
 import { PLAIN } from '../mapping/shape.js';
+import type { Footprint } from './admin/inventory.js';
+import type { ScrubReport } from './admin/scrub.js';
+import { forEachSectorRun, NO_GAPS } from './core/sectors.js';
+import type { Progress } from './core/tasks.js';
+import { pause, yieldAfter } from './core/yielding.js';
+import type { Fetcher } from './fill/fetcher.js';
 import type { Uses } from './parts.js';
-import type { Fetcher } from './read/fetcher.js';
-import { forEachSectorRun, NO_GAPS } from './sectors.js';
-import { LOST, UNLOGGED, type Version } from './tiers/block-table.js';
+import { LOST, UNLOGGED, type Version } from './table/block-table.js';
 import { SHARE_OF_SLOW_VOLUME } from './tuning.js';
-import type { ByteRange, Footprint, Progress, ScrubReport } from './types.js';
-import type { VolumeState } from './volume/volume-state.js';
-import { pause, yieldAfter } from './yielding.js';
+import type { ByteRange, Volume } from './volume/volume.js';
 
 /** Long walks stop after this many entries or keys, to let requests through. */
 const STEP = 8192;
@@ -61,7 +63,7 @@ export class Maintenance {
     return report;
   }
 
-  async warm(volume: VolumeState, range: ByteRange): Promise<void> {
+  async warm(volume: Volume, range: ByteRange): Promise<void> {
     const stepBlocks = WARM_STEP_BYTES / this.parts.blockBytes;
     const [firstKey, endKey] = this.keysOf(volume, range);
     for (let key = firstKey; key < endKey; key += stepBlocks) {
@@ -71,7 +73,7 @@ export class Maintenance {
     }
   }
 
-  async footprint(volume: VolumeState, range: ByteRange): Promise<Footprint> {
+  async footprint(volume: Volume, range: ByteRange): Promise<Footprint> {
     const { table, ssd, blockBytes } = this.parts;
     const [firstKey, endKey] = this.keysOf(volume, range);
     let [blocks, storedBytes] = [0, 0];
@@ -146,14 +148,14 @@ export class Maintenance {
   }
 
   /** Gives lost blocks another try at the next cleaning. */
-  retryLost(volume: VolumeState): Promise<void> {
+  retryLost(volume: Volume): Promise<void> {
     const { table } = this.parts;
     return this.forEachEntry(LOST, (entry, key) => {
       if (key >= volume.firstKey && key < volume.endKey) table.change(entry, 0, LOST);
     });
   }
 
-  async matchesVolume(volume: VolumeState, samples: number, from: Pick<BlockDevice, 'read'>): Promise<boolean> {
+  async matchesVolume(volume: Volume, samples: number, from: Pick<BlockDevice, 'read'>): Promise<boolean> {
     const { table, restorer, blockBytes } = this.parts;
     const tally = table.tallies[volume.id];
     // The part of the mapping that a start loads first may hold nothing of a small or little used volume.
@@ -197,7 +199,7 @@ export class Maintenance {
     return (await ssd.load([version], cached)).length === 0 && Buffer.compare(cached, block) !== 0;
   }
 
-  private keysOf(volume: VolumeState, { offsetBytes, lengthBytes }: ByteRange): [number, number] {
+  private keysOf(volume: Volume, { offsetBytes, lengthBytes }: ByteRange): [number, number] {
     const endKey = volume.keyAt(offsetBytes + lengthBytes + this.parts.blockBytes - 1);
     return [volume.keyAt(Math.max(offsetBytes, 0)), Math.min(endKey, volume.endKey)];
   }
@@ -217,7 +219,7 @@ export class Maintenance {
   }
 
   /** Takes at most half of a device that clients are using. */
-  private yieldAfter(startMs: number, lastClientMs: number, volume?: VolumeState): Promise<void> {
+  private yieldAfter(startMs: number, lastClientMs: number, volume?: Volume): Promise<void> {
     const share = lastClientMs >= startMs ? 1 / 2 : 1;
     const step = { startMs, endMs: this.parts.clock.nowMs() };
     return yieldAfter(this.parts, step, () => (volume?.costs.isSlow ? SHARE_OF_SLOW_VOLUME : share));

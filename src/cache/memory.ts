@@ -3,7 +3,7 @@ import { MOST_JOURNAL_BYTES } from '../mapping/checkpoint.js';
 import { mostEntries, storedEntryBytes } from '../mapping/columns.js';
 import { blockCellsOf } from '../mapping/shape.js';
 import type { Geometry } from '../mapping/store.js';
-import { readAheadMemoryBytes } from './read/ahead/read-ahead.js';
+import { readAheadMemoryBytes } from './prefetch/prefetcher.js';
 import { ADMISSION_BACKLOG_BYTES, BATCH_BYTES } from './tuning.js';
 
 /** A frame's key, index, flags and policy. */

@@ -1,14 +1,14 @@
-import type { Clock } from '../base/clock.js';
+import type { Clock } from '../base/async/clock.js';
 import type { Log } from '../base/log.js';
-import type { Tasks } from './tasks.js';
-import type { BlockTable } from './tiers/block-table.js';
-import type { Loader } from './tiers/loader.js';
-import type { RamTier } from './tiers/ram-tier.js';
-import type { Residency } from './tiers/residency.js';
-import type { Restorer } from './tiers/restorer.js';
-import type { SsdTier } from './tiers/ssd-tier.js';
-import type { Settings } from './types.js';
-import type { VolumeState } from './volume/volume-state.js';
+import type { Settings } from './core/settings.js';
+import type { Tasks } from './core/tasks.js';
+import type { RamTier } from './ram/ram-tier.js';
+import type { Restorer } from './space/mapping-loader.js';
+import type { Residency } from './space/space-manager.js';
+import type { Loader } from './space/ssd-reader.js';
+import type { SsdTier } from './ssd/ssd-tier.js';
+import type { BlockTable } from './table/block-table.js';
+import type { Volume } from './volume/volume.js';
 
 /** What the engine's paths are made of. Only its entrance holds them all. */
 export interface Parts {
@@ -20,7 +20,7 @@ export interface Parts {
   readonly blockBytes: number;
   /** The most that one write or admission takes from the reserve. */
   readonly pieceBlocks: number;
-  readonly volumes: readonly VolumeState[];
+  readonly volumes: readonly Volume[];
   readonly table: BlockTable;
   readonly ram: RamTier;
   readonly ssd: SsdTier;

@@ -1,11 +1,54 @@
 import { messageOf } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
+import type { IoCosts } from '../policies/policy.js';
+import type { Scheduler } from './cleaning/cleaners.js';
 import { describeRefusals } from './cleaning/refusals.js';
-import type { Scheduler } from './cleaning/scheduler.js';
+import type { Alarm } from './core/alarms.js';
+import type { DeviceCounters } from './core/meter.js';
+import type { Settings } from './core/settings.js';
 import type { Uses } from './parts.js';
-import type { ReadAhead } from './read/ahead/read-ahead.js';
-import type { Alarm, EngineStatus, VolumeStatus } from './types.js';
-import type { VolumeState } from './volume/volume-state.js';
+import type { ReadAhead } from './prefetch/prefetcher.js';
+import type { CountersBySource } from './prefetch/sources.js';
+import type { WriteLimitStatus } from './ssd/write-limit.js';
+import type { Volume, VolumeCounters } from './volume/volume.js';
+
+export interface VolumeStatus extends VolumeCounters {
+  readonly id: number;
+  readonly name: string;
+  readonly sizeBytes: number;
+  readonly cachedBlocks: number;
+  readonly dirtyBlocks: number;
+  /** Dirty blocks that the cache cannot read back. */
+  readonly lostBlocks: number;
+  readonly oldestDirtyAgeMs: number;
+  readonly costs: IoCosts;
+  readonly device: DeviceCounters;
+  readonly readAhead: CountersBySource;
+}
+
+export interface EngineStatus {
+  readonly settings: Settings;
+  readonly blockBytes: number;
+  /** Uncompressed, so `cachedBlocks` may be more. */
+  readonly capacityBlocks: number;
+  /** The room that the cached blocks take on the SSD. */
+  readonly storedBytes: number;
+  /** It rises as compression lets the cache hold more. */
+  readonly dirtyLimitBlocks: number;
+  /** Below 1 the mapping is still being loaded, and every count of blocks may be too low. */
+  readonly loadedShare: number;
+  readonly cachedBlocks: number;
+  readonly dirtyBlocks: number;
+  readonly pinnedBlocks: number;
+  readonly ramBlocks: number;
+  readonly ramCapacityBlocks: number;
+  readonly cacheDevice: DeviceCounters;
+  readonly writeLimit?: WriteLimitStatus;
+  readonly volumes: readonly VolumeStatus[];
+  /** Dirty blocks of volumes that the engine was not given, by volume id. */
+  readonly absentDirtyBlocks: ReadonlyMap<number, number>;
+  readonly alarms: readonly Alarm[];
+}
 
 type Used = Uses<'clock' | 'settings' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'residency' | 'restorer'>;
 
@@ -46,7 +89,7 @@ export function alarmsOf(parts: Used, scheduler: Scheduler): Alarm[] {
   return alarms;
 }
 
-function volumeStatus(parts: Used, ahead: ReadAhead, volume: VolumeState): VolumeStatus {
+function volumeStatus(parts: Used, ahead: ReadAhead, volume: Volume): VolumeStatus {
   const { cached, dirty, lost } = parts.table.tallies[volume.id];
   const nowMs = parts.clock.nowMs();
   return {

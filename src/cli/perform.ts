@@ -1,5 +1,5 @@
 import { describeEntry, type Log } from '../base/log.js';
-import type { Progress } from '../cache/types.js';
+import type { Progress } from '../cache/core/tasks.js';
 import type { Config } from '../config/schema.js';
 import type { InputOf, OperationName, ProgressUpdate, ResultOf } from '../daemon/routes/operations.js';
 import { withProgress } from './output/progress.js';

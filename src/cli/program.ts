@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
-import { packagePath } from '../base/package-path.js';
+import { packagePath } from '../base/files/package-path.js';
 import { printable } from './output/terminal.js';
 
 /** Under the headings, and in the order, that `--help` shows. */

@@ -1,9 +1,9 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { z } from 'zod';
-import type { ListenAddress } from '../base/listen-address.js';
 import { closest, spelled } from '../base/suggest.js';
 import { formatSize, parseDurationMs, parseSize } from '../base/units.js';
+import type { ListenAddress } from './listen-address.js';
 
 // Every message here is a remedy. The reader adds the file, the key and the value at fault.
 

@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { stringify } from 'smol-toml';
 import { UserError } from '../base/errors.js';
-import { DEFAULT_SETTINGS } from '../cache/types.js';
+import { DEFAULT_SETTINGS } from '../cache/core/settings.js';
 import { tagIn } from './device-tags.js';
 import { isNbdUri } from './schema.js';
 

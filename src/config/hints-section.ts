@@ -1,7 +1,7 @@
 import type { z } from 'zod';
-import { KINDS, type Kind, LOWEST_PRIORITY, WRITE_TYPES } from '../base/hint.js';
 import { DEFAULT_MAX_EXTENTS } from '../hints/hint-table.js';
 import { isNumberedPriority, PRIORITY_NAMES, type Priority } from '../hints/priorities.js';
+import { KINDS, type Kind, LOWEST_PRIORITY, WRITE_TYPES } from '../policies/hint.js';
 import { choice, field, section, sections, textField } from './fields.js';
 
 const MOST_RULES = 1000;

@@ -3,8 +3,8 @@ import { resolve } from 'node:path';
 import { parse, TomlError } from 'smol-toml';
 import type { z } from 'zod';
 import { UserError } from '../base/errors.js';
+import { readTextFile } from '../base/files/text-file.js';
 import { closest } from '../base/suggest.js';
-import { readTextFile } from '../base/text-file.js';
 import { onThisHost } from './on-this-host.js';
 import { type Config, configSchema, type VolumeConfig } from './schema.js';
 

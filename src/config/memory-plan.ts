@@ -1,9 +1,10 @@
 import { freemem, totalmem } from 'node:os';
 import { UserError } from '../base/errors.js';
-import { memoryLimitBytes } from '../base/memory-limit.js';
+import { memoryLimitBytes } from '../base/memory/memory-limit.js';
 import { formatSize, MIB } from '../base/units.js';
 import { engineMemoryBytes, mostCachedBlocks } from '../cache/memory.js';
-import { planPartitions, type Share } from '../cache/shares/partitioned.js';
+import { planPartitions } from '../cache/space/partitioned.js';
+import type { Share } from '../cache/volume/volume.js';
 import type { Geometry } from '../mapping/store.js';
 import { policyMemoryBytes } from '../policies/registry.js';
 

@@ -1,5 +1,5 @@
 import { UserError, type Warning } from '../base/errors.js';
-import { memoryLimitBytes } from '../base/memory-limit.js';
+import { memoryLimitBytes } from '../base/memory/memory-limit.js';
 import { bareSizeWarning, MIB, SECTOR_BYTES } from '../base/units.js';
 import { blockAttribute, statOrNothing } from '../devices/local/sysfs.js';
 import { findTagged } from './device-tags.js';

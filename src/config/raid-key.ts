@@ -1,5 +1,5 @@
-import { hasPossibleDiskCount, RAID_LEVELS, type Raid } from '../base/stripes.js';
 import { GIB, KIB, parseSize, SECTOR_BYTES } from '../base/units.js';
+import { hasPossibleDiskCount, RAID_LEVELS, type Raid } from '../devices/raid-geometry.js';
 import { field } from './fields.js';
 
 export type ConfiguredRaid = Raid & { readonly offsetBytes?: number };

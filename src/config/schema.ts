@@ -1,9 +1,9 @@
 import { dirname } from 'node:path';
 import type { z } from 'zod';
-import { MAX_VOLUMES } from '../base/block-key.js';
 import type { Warning } from '../base/errors.js';
+import { MAX_VOLUMES } from '../base/io/block-key.js';
 import { KIB, MIB, parseSize } from '../base/units.js';
-import { COMPRESSIONS, DEFAULT_SETTINGS, MODES, type Settings } from '../cache/types.js';
+import { COMPRESSIONS, DEFAULT_SETTINGS, MODES, type Settings } from '../cache/core/settings.js';
 import { DEFAULT_RAM_POLICY, DEFAULT_SSD_POLICY, RAM_POLICIES, SSD_POLICIES } from '../policies/registry.js';
 import { databaseSections } from './database-section.js';
 import { tagIn } from './device-tags.js';

@@ -1,5 +1,5 @@
 import type { z } from 'zod';
-import type { Share } from '../cache/shares/partitioned.js';
+import type { Share } from '../cache/volume/volume.js';
 
 const MOST_PROMISED_PERCENT = 90;
 

@@ -1,5 +1,6 @@
-import { undoOnFailure } from '../base/cleanup.js';
-import type { Engine, Progress } from '../cache/types.js';
+import { undoOnFailure } from '../base/async/cleanup.js';
+import type { Progress } from '../cache/core/tasks.js';
+import type { Engine } from '../cache/engine.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
 import { ControlServer } from '../protocols/control/server.js';

@@ -1,4 +1,4 @@
-import { systemClock } from '../base/clock.js';
+import { systemClock } from '../base/async/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
 import { type HintSettings, HintTable } from '../hints/hint-table.js';

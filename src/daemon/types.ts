@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
-import type { BlockDevice } from '../base/block-device.js';
-import type { Engine, Progress } from '../cache/types.js';
+import type { BlockDevice } from '../base/io/block-device.js';
+import type { Progress } from '../cache/core/tasks.js';
+import type { Engine } from '../cache/engine.js';
 import type { Config, VolumeConfig } from '../config/schema.js';
 import type { HintTable } from '../hints/hint-table.js';
 import type { ControlServer } from '../protocols/control/server.js';

@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../base/block-device.js';
 import { IoError } from '../base/errors.js';
+import type { BlockDevice } from '../base/io/block-device.js';
 
 /** Stands in for a cache device that is dead or missing, so that the engine treats it like one that has just died. */
 export function failedDevice(sizeBytes: number, reason: string): BlockDevice {

@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../base/block-device.js';
+import type { BlockDevice } from '../base/io/block-device.js';
 
 /** For a volume that holds no writes of ours. Some read-only media cannot sync at all. */
 export function ignoreFailedSyncs(device: BlockDevice): BlockDevice {

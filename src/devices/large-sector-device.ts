@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../base/block-device.js';
-import { ioBuffers } from '../base/buffer-pool.js';
+import type { BlockDevice } from '../base/io/block-device.js';
+import { ioBuffers } from '../base/memory/buffer-pool.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { rangeError } from './request-range.js';
 

@@ -1,6 +1,6 @@
-import type { BlockDevice } from '../base/block-device.js';
+import { SingleFlight } from '../base/async/single-flight.js';
 import { codeOf, messageOf } from '../base/errors.js';
-import { SharedRun } from '../base/shared-run.js';
+import type { BlockDevice } from '../base/io/block-device.js';
 import type { ComebackWatcher } from './comeback.js';
 
 /** Answers of a disk that is there: it is full, the request is wrong, or the sector is bad. */
@@ -14,7 +14,7 @@ export class RecheckedDevice implements BlockDevice {
   readonly sizeBytes: number;
   private failures = 0;
   private checkedFailures = 0;
-  private readonly checking = new SharedRun(() => this.check());
+  private readonly checking = new SingleFlight(() => this.check());
 
   constructor(
     private readonly device: BlockDevice,

@@ -1,8 +1,8 @@
 import { realpathSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { hasPossibleDiskCount, MOST_RAID_DISKS, type Raid, type Stripes, stripesOf } from '../base/stripes.js';
 import { KIB, SECTOR_BYTES } from '../base/units.js';
 import { entriesOf, readAttribute, statOrNothing, sysfsFolder } from './local/sysfs.js';
+import { hasPossibleDiskCount, MOST_RAID_DISKS, type Raid, type Stripes, stripesOf } from './raid-geometry.js';
 
 /** Smaller "minimum" and "preferred" sizes are a drive's sectors or flash pages. */
 export const SMALLEST_STATED_CHUNK_BYTES = 16 * KIB;

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import type { Clock } from '../base/clock.js';
+import type { Clock } from '../base/async/clock.js';
 import { UserError } from '../base/errors.js';
-import { type HintLookup, NO_HINT, PINNED } from '../base/hint.js';
-import type { PageMap } from '../base/page-map.js';
+import type { PageMap } from '../pages/page-map.js';
+import { type HintLookup, NO_HINT, PINNED } from '../policies/hint.js';
 import { ExtentMap } from './extent-map.js';
 import { ObjectRegistry, type Placement } from './objects.js';
 import { PageRuns } from './page-runs.js';

@@ -1,5 +1,5 @@
-import { systemClock } from '../base/clock.js';
-import type { Kind } from '../base/hint.js';
+import { systemClock } from '../base/async/clock.js';
+import type { Kind } from '../policies/hint.js';
 import type { HintTable } from './hint-table.js';
 import { patternTest, splitName } from './names.js';
 import { type HintedObject, type Placement, requestsOf } from './objects.js';

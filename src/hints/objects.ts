@@ -1,6 +1,6 @@
-import { type Hint, KINDS, type Kind } from '../base/hint.js';
-import type { PageSpace } from '../base/page-map.js';
-import type { RequestEvent } from '../cache/types.js';
+import type { RequestEvent } from '../cache/volume/request.js';
+import type { PageSpace } from '../pages/page-map.js';
+import { type Hint, KINDS, type Kind } from '../policies/hint.js';
 import type { PageRuns } from './page-runs.js';
 import type { Usage } from './protocol.js';
 import type { Description } from './rules.js';

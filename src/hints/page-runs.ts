@@ -1,4 +1,4 @@
-import type { PageExtent, VolumeRange } from '../base/page-map.js';
+import type { PageExtent, VolumeRange } from '../pages/page-map.js';
 import type { HintRange } from './protocol.js';
 
 /** The columns of a table of runs. */

@@ -1,4 +1,4 @@
-import type { PageExtent, PagePosition, PageSpace, VolumeRange } from '../base/page-map.js';
+import type { PageExtent, PagePosition, PageSpace, VolumeRange } from '../pages/page-map.js';
 import type { Placement } from './objects.js';
 import type { PageRuns } from './page-runs.js';
 import type { HintPages } from './protocol.js';

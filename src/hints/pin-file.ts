@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { z } from 'zod';
-import { StateFile } from '../base/state-file.js';
+import { StateFile } from '../base/files/state-file.js';
 
 const FORMAT = { version: 1, schema: z.object({ tables: z.array(z.string()) }), redo: 'pin again' };
 

@@ -1,7 +1,7 @@
 import { UserError } from '../base/errors.js';
-import { PINNED } from '../base/hint.js';
 import { formatSize } from '../base/units.js';
-import type { Engine } from '../cache/types.js';
+import type { Engine } from '../cache/engine.js';
+import { PINNED } from '../policies/hint.js';
 import type { HintTable } from './hint-table.js';
 import { readPins, writePins } from './pin-file.js';
 import type { PinsReport } from './protocol.js';

@@ -6,7 +6,7 @@ import {
   NO_PRIORITY,
   PINNED,
   WRITE_BUFFER,
-} from '../base/hint.js';
+} from '../policies/hint.js';
 
 const NAMED_PRIORITIES = {
   auto: NO_PRIORITY,

@@ -1,5 +1,5 @@
-import type { Kind, WriteType } from '../base/hint.js';
-import type { PageChecksum, PageFormat } from '../base/page-map.js';
+import type { PageChecksum, PageFormat } from '../pages/page-map.js';
+import type { Kind, WriteType } from '../policies/hint.js';
 import type { Priority } from './priorities.js';
 
 /** One request is kept small, so that parsing it never holds up the daemon's clients. */

@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { KINDS, LOWEST_PRIORITY, WRITE_TYPES } from '../base/hint.js';
-import { PAGE_CHECKSUMS, PAGE_FORMATS } from '../base/page-map.js';
 import { KIB, SECTOR_BYTES } from '../base/units.js';
+import { PAGE_CHECKSUMS, PAGE_FORMATS } from '../pages/page-map.js';
+import { KINDS, LOWEST_PRIORITY, WRITE_TYPES } from '../policies/hint.js';
 import { PRIORITY_NAMES } from './priorities.js';
 import {
   type HintUpdate,

@@ -1,4 +1,4 @@
-import type { Kind, WriteType } from '../base/hint.js';
+import type { Kind, WriteType } from '../policies/hint.js';
 import { patternTest, splitName, wildcardTest } from './names.js';
 import { DEFAULT_PRIORITIES, type Priority } from './priorities.js';
 import type { RangeHint } from './protocol.js';

@@ -1,4 +1,4 @@
-import { type Clock, sleep } from '../base/clock.js';
+import { type Clock, sleep } from '../base/async/clock.js';
 
 const SLICE_MS = 0.5;
 

@@ -1,8 +1,11 @@
-import { systemClock } from '../base/clock.js';
+import { systemClock } from '../base/async/clock.js';
 import { UserError } from '../base/errors.js';
 import { closest } from '../base/suggest.js';
 import { formatSize, MIB } from '../base/units.js';
-import type { ByteRange, Engine, Footprint, Progress } from '../cache/types.js';
+import type { Footprint } from '../cache/admin/inventory.js';
+import type { Progress } from '../cache/core/tasks.js';
+import type { Engine } from '../cache/engine.js';
+import type { ByteRange } from '../cache/volume/volume.js';
 import type { HintTable } from './hint-table.js';
 import { lastPartOf, namesMeant, nameTest, splitName } from './names.js';
 import type { Placement } from './objects.js';

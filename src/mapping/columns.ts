@@ -1,4 +1,4 @@
-import { onHugePages } from '../base/huge-pages.js';
+import { onHugePages } from '../base/memory/huge-pages.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import type { Geometry } from './store.js';
 

@@ -1,5 +1,5 @@
-import { BLOCKS_PER_VOLUME, MAX_VOLUMES } from '../base/block-key.js';
 import { messageOf, UserError } from '../base/errors.js';
+import { BLOCKS_PER_VOLUME, MAX_VOLUMES } from '../base/io/block-key.js';
 import { type Columns, DIRTY, gapBytesOf, MAPPED } from './columns.js';
 import { areWellFormed } from './records.js';
 import { blockCellsOf, cellsOf, GROUP_CELLS, isShape } from './shape.js';

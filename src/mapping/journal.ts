@@ -1,4 +1,4 @@
-import { SharedRun } from '../base/shared-run.js';
+import { SingleFlight } from '../base/async/single-flight.js';
 import type { Columns } from './columns.js';
 import { DROP, dirtyKeysIn, MARK_CLEAN, RecordWriter } from './records.js';
 import type { Recovered } from './recovery.js';
@@ -37,9 +37,9 @@ export class Journal {
   /** The `trustedSequence` of the newest appended batch. */
   private declaredSequence: number;
   private syncFailed = false;
-  private readonly appending = new SharedRun(() => this.appendBatch());
-  private readonly syncing = new SharedRun(() => this.syncStore());
-  private readonly committing = new SharedRun(() => this.commitAppended());
+  private readonly appending = new SingleFlight(() => this.appendBatch());
+  private readonly syncing = new SingleFlight(() => this.syncStore());
+  private readonly committing = new SingleFlight(() => this.commitAppended());
 
   /** `syncSlots` flushes the cache device, and says whether that worked. */
   constructor(

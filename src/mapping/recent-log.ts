@@ -1,7 +1,7 @@
 import { fdatasync, write } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
+import { SingleFlight } from '../base/async/single-flight.js';
 import { codeOf, IoError, messageOf } from '../base/errors.js';
-import { SharedRun } from '../base/shared-run.js';
 import { encodeEntry, HALF_BYTES } from './recent-format.js';
 import type { Batch } from './store.js';
 
@@ -21,7 +21,7 @@ export class RecentLog {
   private unstored: { sequence: number; entry: Buffer }[] = [];
   private hasFailedToStore = false;
   private timer: NodeJS.Timeout | undefined;
-  private readonly storing = new SharedRun(() => this.storeEntries());
+  private readonly storing = new SingleFlight(() => this.storeEntries());
 
   private constructor(
     private readonly path: string,

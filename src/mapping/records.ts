@@ -1,4 +1,4 @@
-import { freeBuffer } from '../base/free-buffer.js';
+import { freeBuffer } from '../base/memory/free-buffer.js';
 import { type Columns, DIRTY, MAPPED } from './columns.js';
 
 /*

@@ -1,8 +1,8 @@
-import { volumeIdOf } from '../base/block-key.js';
+import { volumeIdOf } from '../base/io/block-key.js';
 import { gapBytesOf } from './columns.js';
 import { damaged, isSlot } from './consistency.js';
 import { DROP, DROP_IF_CLEAN, dirtyKeysIn, MARK_CLEAN, RecordReader, RecordWriter, SET_DIRTY } from './records.js';
-import { blockCellsOf, type Place, ZEROES } from './shape.js';
+import { blockCellsOf, type SlotLocation, ZEROES } from './shape.js';
 import type { Batch, Geometry, MappingStore } from './store.js';
 
 export type SlotVerdict = 'intact' | 'torn' | 'unreadable';
@@ -10,7 +10,7 @@ export type SlotVerdict = 'intact' | 'torn' | 'unreadable';
 /** What recovery needs from the cache device. */
 export interface SlotChecker {
   /** Checks a slot, and writes an intact one again: a sync that failed earlier may have forgotten it. */
-  confirm(place: Place): Promise<SlotVerdict>;
+  confirm(place: SlotLocation): Promise<SlotVerdict>;
   /** Whether every slot was confirmed and is durable now. */
   syncConfirmed(): Promise<boolean>;
 }
@@ -97,7 +97,7 @@ function withoutTornWrites(
 async function checkSlots(tail: readonly Batch[], geometry: Geometry, checker: SlotChecker): Promise<SlotVerdict[]> {
   const verdicts: SlotVerdict[] = [];
   const running: (Promise<SlotVerdict> | SlotVerdict)[] = [];
-  let last: Place | undefined;
+  let last: SlotLocation | undefined;
   let verdict: Promise<SlotVerdict> | SlotVerdict = 'intact';
   for (const batch of tail) {
     const reader = new RecordReader(batch.records, gapBytesOf(geometry.blockBytes));

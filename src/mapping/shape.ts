@@ -54,7 +54,7 @@ export function isShape(shape: number, blockCells: number): boolean {
 }
 
 /** Where a block lies on the SSD, and how. */
-export interface Place {
+export interface SlotLocation {
   readonly slot: number;
   readonly shape: number;
   /** Of all the slot's cells, as they are stored. */

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
-import { packagePath } from '../base/package-path.js';
+import { packagePath } from '../base/files/package-path.js';
 import { DAMAGE_REMEDY, isDamage } from './consistency.js';
 import { FORMAT_VERSION, MappingDatabase } from './database.js';
 import type { MappingKeeper, Opened } from './keeper.js';

@@ -1,4 +1,4 @@
-import { volumeIdOf } from '../base/block-key.js';
+import { volumeIdOf } from '../base/io/block-key.js';
 import { Columns, DIRTY, storedEntryBytes } from './columns.js';
 import { blockCellsOf, blocksOf, cellBytesOf, cellsOf } from './shape.js';
 

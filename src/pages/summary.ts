@@ -1,6 +1,6 @@
-import type { PageFormat } from '../base/page-map.js';
 import { readIndexPage } from './innodb/btree.js';
 import { readPageHeader as readInnodbHeader, TRAILER_BYTES, uint16At } from './innodb/page.js';
+import type { PageFormat } from './page-map.js';
 import { readPageHeader as readPostgresHeader } from './postgres/page.js';
 
 /** The end of the last log record that changed the page, or 0. */

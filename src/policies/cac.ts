@@ -1,4 +1,4 @@
-import { MAX_VOLUMES, volumeIdOf } from '../base/block-key.js';
+import { MAX_VOLUMES, volumeIdOf } from '../base/io/block-key.js';
 import { Cc } from './cc.js';
 import type { Access } from './policy.js';
 

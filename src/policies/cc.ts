@@ -21,8 +21,8 @@ export interface BlockCounts {
 export function benefitMs(counts: BlockCounts, alpha: number, costs: IoCosts): number {
   const readsIfHome = counts.homeReads + counts.ssdReads / alpha;
   const readsIfOnSsd = counts.ssdReads + counts.homeReads * alpha;
-  const savedReadingMs = readsIfHome * costs.homeReadMs - readsIfOnSsd * costs.ssdReadMs;
-  return savedReadingMs + counts.writes * (costs.homeWriteMs - costs.ssdWriteMs);
+  const savedReadingMs = readsIfHome * costs.backingReadMs - readsIfOnSsd * costs.ssdReadMs;
+  return savedReadingMs + counts.writes * (costs.backingWriteMs - costs.ssdWriteMs);
 }
 
 /** Liu's CC: the SSD keeps the blocks whose past I/O it would have made cheapest. */

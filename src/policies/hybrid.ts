@@ -94,20 +94,23 @@ export class Hybrid implements SsdPolicy {
     return this.appraiser.entryWorthMs(entry);
   }
 
-  lessons(): Float32Array {
+  exportModel(): Float32Array {
     return this.appraiser.model.save();
   }
 
-  relearn(lessons: Float32Array): void {
-    this.appraiser.model.restore(lessons);
+  importModel(model: Float32Array): void {
+    this.appraiser.model.restore(model);
   }
 
   /** As much of the miss's extent as promises to pay, and the next pages if reads tend to run on. */
   fetchAround(access: Access): BlockRange | undefined {
     const { blockBytes } = this.context;
-    const { homeReadMs, homeMsPerByte } = access.costs;
+    const { backingReadMs, backingMsPerByte } = access.costs;
     const missEnd = access.key + access.blocks;
-    const ahead = this.shortRuns.blocksAhead(access, (homeMsPerByte / homeReadMs + SPARE_SPACE_PRICE) * blockBytes);
+    const ahead = this.shortRuns.blocksAhead(
+      access,
+      (backingMsPerByte / backingReadMs + SPARE_SPACE_PRICE) * blockBytes,
+    );
     const prefetch: Access = { ...access, cause: 'prefetch' };
     const { extentBlocks } = this.appraiser;
     const key = access.key - this.reach(prefetch, access.key, -1, access.key % extentBlocks);
@@ -120,12 +123,12 @@ export class Hybrid implements SsdPolicy {
   private reach(prefetch: Access, edgeKey: number, direction: number, inExtent: number): number {
     const { appraiser, allowance, context } = this;
     const limit = Math.min(inExtent, allowance.blocksToFetch / 2);
-    const { homeReadMs, homeMsPerByte } = prefetch.costs;
+    const { backingReadMs, backingMsPerByte } = prefetch.costs;
     const { hasRoom } = appraiser;
     const barMs = hasRoom ? 0 : this.prefetchBarMs();
     if (limit < 1 || appraiser.worthMs(edgeKey, PREFETCHED) < barMs / 2) return 0;
-    const transferMs = context.blockBytes * homeMsPerByte;
-    const storingMs = context.blockBytes * (hasRoom ? SPARE_SPACE_PRICE : WEAR_PRICE) * homeReadMs;
+    const transferMs = context.blockBytes * backingMsPerByte;
+    const storingMs = context.blockBytes * (hasRoom ? SPARE_SPACE_PRICE : WEAR_PRICE) * backingReadMs;
     let best = 0;
     let bestUncached = 0;
     for (let distance = 1, uncached = 0, gainMs = 0, bestGainMs = 0; distance <= limit; distance++) {
@@ -135,7 +138,7 @@ export class Hybrid implements SsdPolicy {
       uncached++;
       const worthMs = appraiser.offeredWorthMs(key, prefetch);
       // However hot a block is, fetching it early saves one miss at most.
-      gainMs += (worthMs - barMs) / (1 + (2 * worthMs) / homeReadMs) - storingMs;
+      gainMs += (worthMs - barMs) / (1 + (2 * worthMs) / backingReadMs) - storingMs;
       if (gainMs <= bestGainMs) continue;
       best = distance;
       bestUncached = uncached;

@@ -1,13 +1,13 @@
-import type { Hint } from '../base/hint.js';
+import type { Hint } from './hint.js';
 
 /** What one random I/O costs, in milliseconds. The engine keeps these figures current as it measures. */
 export interface IoCosts {
   readonly ssdReadMs: number;
   readonly ssdWriteMs: number;
-  readonly homeReadMs: number;
-  readonly homeWriteMs: number;
+  readonly backingReadMs: number;
+  readonly backingWriteMs: number;
   /** What each further byte of a request costs on the volume. */
-  readonly homeMsPerByte: number;
+  readonly backingMsPerByte: number;
 }
 
 /** Why a run of blocks is before the policy. */
@@ -95,9 +95,9 @@ export interface SsdPolicy {
   /** Ranks a held entry among the others: a new SSD gets the higher ones back first. */
   worthOf?(entry: number): number;
   /** What it has learnt that holds whatever is cached. It is kept across restarts. */
-  lessons?(): Float32Array | undefined;
-  /** Takes `lessons` back. It ignores any that it cannot have made. */
-  relearn?(lessons: Float32Array): void;
+  exportModel?(): Float32Array | undefined;
+  /** Takes `model` back. It ignores any that it cannot have made. */
+  importModel?(model: Float32Array): void;
 }
 
 /** Decides which blocks the RAM tier keeps. Frames are numbered from 0. */

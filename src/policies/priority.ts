@@ -1,5 +1,5 @@
-import { LOWEST_PRIORITY, NO_PRIORITY, WRITE_BUFFER } from '../base/hint.js';
 import { IndexLists } from '../base/structures/index-list.js';
+import { LOWEST_PRIORITY, NO_PRIORITY, WRITE_BUFFER } from './hint.js';
 import type { Access, PolicyContext, SsdPolicy } from './policy.js';
 import { isLastRead, isScan } from './shared/scan.js';
 

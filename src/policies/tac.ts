@@ -39,9 +39,9 @@ export class Tac implements SsdPolicy {
   /** Equation 1. Only the first block of a request pays a seek. */
   miss(key: number, access: Access, inRam: boolean): void {
     if (access.cause !== 'read' || inRam) return;
-    const { homeReadMs, homeMsPerByte, ssdReadMs } = access.costs;
-    const seekMs = access.sequential ? 0 : homeReadMs;
-    const savedMs = (seekMs - ssdReadMs) / access.blocks + homeMsPerByte * this.context.blockBytes;
+    const { backingReadMs, backingMsPerByte, ssdReadMs } = access.costs;
+    const seekMs = access.sequential ? 0 : backingReadMs;
+    const savedMs = (seekMs - ssdReadMs) / access.blocks + backingMsPerByte * this.context.blockBytes;
     this.epoch += 1 / (this.context.capacity * CAPACITIES_PER_EPOCH);
     this.regions.warm(key, Math.max(savedMs, LEAST_SAVING_MS), this.epoch);
   }

@@ -3,7 +3,7 @@ import { chmodSync, closeSync, linkSync, lstatSync, mkdirSync, mkdtempSync, open
 import { connect, type Server, type Socket } from 'node:net';
 import { basename, dirname, join } from 'node:path';
 import { codeOf, messageOf, UserError } from '../base/errors.js';
-import { native } from '../base/native.js';
+import { native } from '../base/system/native.js';
 
 const CHOOSE_ANOTHER = 'Choose another path for `socket` in [nbd].';
 

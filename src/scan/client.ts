@@ -1,4 +1,4 @@
-import { withCleanup } from '../base/cleanup.js';
+import { withCleanup } from '../base/async/cleanup.js';
 import type { ControlClient } from '../protocols/control/client.js';
 import { type FilterResult, type Totals, TotalsSum } from './filter.js';
 import { PageThread } from './page-thread.js';

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { Piscina } from 'piscina';
 import { UserError } from '../base/errors.js';
-import { packagePath } from '../base/package-path.js';
+import { packagePath } from '../base/files/package-path.js';
 import { formatDuration } from '../base/units.js';
 import type { Batch } from './batch.js';
 import { FILTER_LIMITS, type FilterResult, type FilterSpec } from './filter.js';

@@ -1,7 +1,7 @@
-import { blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
-import type { Hint } from '../base/hint.js';
+import { blockKey, blockOf, volumeIdOf } from '../base/io/block-key.js';
 import { KeyIndex } from '../base/structures/key-index.js';
 import { meanAccessMs, transferMs } from '../devices/model/disk-model.js';
+import type { Hint } from '../policies/hint.js';
 import type { Access, Cause, SsdPolicy } from '../policies/policy.js';
 import type { TraceRequest } from '../trace/request.js';
 import { blockCount, firstBlock } from './blocks.js';

@@ -1,4 +1,4 @@
-import type { ByteRange } from '../cache/types.js';
+import type { ByteRange } from '../cache/volume/volume.js';
 
 export function firstBlock(range: ByteRange, blockBytes: number): number {
   return Math.floor(range.offsetBytes / blockBytes);

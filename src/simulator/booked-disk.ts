@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../base/block-device.js';
-import type { Clock } from '../base/clock.js';
+import type { Clock } from '../base/async/clock.js';
+import type { BlockDevice } from '../base/io/block-device.js';
 import { MIB } from '../base/units.js';
 import { SCAN_REQUEST_BYTES } from '../cache/tuning.js';
 import { ModelledArray } from '../devices/model/modelled-array.js';

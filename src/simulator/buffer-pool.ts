@@ -1,7 +1,7 @@
-import { blockKey, blockOf, volumeIdOf } from '../base/block-key.js';
-import { type Hint, NO_HINT, type WriteType } from '../base/hint.js';
+import { blockKey, blockOf, volumeIdOf } from '../base/io/block-key.js';
 import { IndexLists } from '../base/structures/index-list.js';
 import { KeyIndex } from '../base/structures/key-index.js';
+import { type Hint, NO_HINT, type WriteType } from '../policies/hint.js';
 import type { IoCosts, RamPolicy } from '../policies/policy.js';
 import type { TraceRequest } from '../trace/request.js';
 import { blockCount, firstBlock } from './blocks.js';
@@ -146,7 +146,7 @@ export class BufferPool {
 
   private tell(event: 'insert' | 'hit' | 'moved', frame: number): void {
     const onSsd = this.storage.isOnSsd?.(this.keys[frame]) ?? false;
-    this.policy[event](frame, onSsd, onSsd ? this.costs.ssdReadMs : this.costs.homeReadMs);
+    this.policy[event](frame, onSsd, onSsd ? this.costs.ssdReadMs : this.costs.backingReadMs);
   }
 
   private send(key: number, operation: 'read' | 'write', hint: Hint): void {

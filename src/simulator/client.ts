@@ -1,7 +1,7 @@
-import type { BlockDevice } from '../base/block-device.js';
-import { ioBuffers } from '../base/buffer-pool.js';
+import type { BlockDevice } from '../base/io/block-device.js';
+import { ioBuffers } from '../base/memory/buffer-pool.js';
 import { MIB, SECTOR_BYTES } from '../base/units.js';
-import type { Engine } from '../cache/types.js';
+import type { Engine } from '../cache/engine.js';
 import type { TraceRequest } from '../trace/request.js';
 import { blockCount, firstBlock } from './blocks.js';
 import type { Pacer } from './pacer.js';

@@ -1,10 +1,10 @@
+import { VirtualClock } from '../base/async/virtual-clock.js';
 import { silentLog } from '../base/log.js';
-import { stripesOf } from '../base/stripes.js';
 import { SECTOR_BYTES } from '../base/units.js';
-import { VirtualClock } from '../base/virtual-clock.js';
 import { openEngine } from '../cache/engine.js';
 import { formattedBytes } from '../config/geometry.js';
 import { ModelledDisk } from '../devices/model/modelled-disk.js';
+import { stripesOf } from '../devices/raid-geometry.js';
 import { MemoryStore } from '../mapping/memory-store.js';
 import { RAM_POLICIES } from '../policies/registry.js';
 import { bookedVolume } from './booked-disk.js';

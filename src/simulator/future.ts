@@ -1,5 +1,5 @@
-import { blockKey } from '../base/block-key.js';
 import { UserError } from '../base/errors.js';
+import { blockKey } from '../base/io/block-key.js';
 import { KeyIndex } from '../base/structures/key-index.js';
 import type { TraceRequest } from '../trace/request.js';
 import { batchesOf, type SpooledTrace } from '../trace/spool.js';

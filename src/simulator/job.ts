@@ -1,4 +1,4 @@
-import type { Settings } from '../cache/types.js';
+import type { Settings } from '../cache/core/settings.js';
 import type { DeviceProfile } from '../devices/model/profile.js';
 
 /** The offline yardstick, which knows the future. */

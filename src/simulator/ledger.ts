@@ -1,6 +1,6 @@
-import type { Raid } from '../base/stripes.js';
 import { type DiskModel, meanAccessMs, positioningMs, transferMs } from '../devices/model/disk-model.js';
 import { type MemberRequest, RaidLayout } from '../devices/model/raid.js';
+import type { Raid } from '../devices/raid-geometry.js';
 import type { TraceRequest } from '../trace/request.js';
 import type { Result, Usage } from './job.js';
 

@@ -1,4 +1,4 @@
-import type { Codec } from '../base/codec.js';
+import type { Codec } from '../base/compression/codec.js';
 import { cellBytesOf } from '../mapping/shape.js';
 
 /**

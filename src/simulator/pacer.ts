@@ -1,4 +1,4 @@
-import { type Clock, sleep } from '../base/clock.js';
+import { type Clock, sleep } from '../base/async/clock.js';
 import type { TraceRequest } from '../trace/request.js';
 
 const MOST_IN_FLIGHT = 32;

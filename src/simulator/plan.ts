@@ -1,14 +1,14 @@
-import { BLOCKS_PER_VOLUME } from '../base/block-key.js';
 import { UserError } from '../base/errors.js';
-import type { Raid } from '../base/stripes.js';
+import { BLOCKS_PER_VOLUME } from '../base/io/block-key.js';
 import { formatSize, KIB, MIB } from '../base/units.js';
-import { DEFAULT_SETTINGS, type Settings } from '../cache/types.js';
+import { DEFAULT_SETTINGS, type Settings } from '../cache/core/settings.js';
 import { geometryFor } from '../config/geometry.js';
 import { type MemoryPlan, planMemory } from '../config/memory-plan.js';
 import { BLOCK_SIZES } from '../config/schema.js';
 import { arrayModelOf } from '../devices/model/array-profile.js';
 import { DEFAULT_HDD, DEFAULT_SSD, type DiskModel } from '../devices/model/disk-model.js';
 import { diskModelOf, ioCostsOf, profileOfModel } from '../devices/model/profile.js';
+import type { Raid } from '../devices/raid-geometry.js';
 import type { Geometry } from '../mapping/store.js';
 import type { IoCosts } from '../policies/policy.js';
 import { DEFAULT_RAM_POLICY, DEFAULT_SSD_POLICY, SSD_POLICIES } from '../policies/registry.js';

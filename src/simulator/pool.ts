@@ -1,7 +1,7 @@
 import { availableParallelism } from 'node:os';
 import type { Piscina } from 'piscina';
 import { UserError } from '../base/errors.js';
-import { packagePath } from '../base/package-path.js';
+import { packagePath } from '../base/files/package-path.js';
 import type { SpooledTrace } from '../trace/spool.js';
 import type { Job, Result } from './job.js';
 import { runsThatFit } from './plan.js';

@@ -1,4 +1,4 @@
-import type { Hint } from '../base/hint.js';
+import type { Hint } from '../policies/hint.js';
 import type { PolicyContext, SsdPolicy } from '../policies/policy.js';
 import { SSD_POLICIES } from '../policies/registry.js';
 import type { TraceRequest } from '../trace/request.js';

@@ -1,6 +1,6 @@
-import { blockKey } from '../base/block-key.js';
-import { type Hint, NO_HINT } from '../base/hint.js';
+import { blockKey } from '../base/io/block-key.js';
 import { KIB } from '../base/units.js';
+import { type Hint, NO_HINT } from '../policies/hint.js';
 import type { TraceRequest } from '../trace/request.js';
 import { packHint, unpackHint } from '../trace/request-rows.js';
 import type { SpooledTrace } from '../trace/spool.js';

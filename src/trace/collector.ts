@@ -1,6 +1,6 @@
-import { type Hint, NO_HINT } from '../base/hint.js';
 import { formatSize, GIB, TIB } from '../base/units.js';
-import type { Operation } from '../cache/types.js';
+import type { Operation } from '../cache/volume/request.js';
+import { type Hint, NO_HINT } from '../policies/hint.js';
 import { BadRecord } from './fields.js';
 import type { TraceCatalogue, TraceRequest } from './request.js';
 

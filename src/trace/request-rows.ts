@@ -1,4 +1,4 @@
-import { type Hint, KINDS, NO_HINT, WRITE_TYPES } from '../base/hint.js';
+import { type Hint, KINDS, NO_HINT, WRITE_TYPES } from '../policies/hint.js';
 import { OPERATIONS, type TraceRequest } from './request.js';
 
 /** Requests at rest or on their way between processes are rows of this many doubles. */

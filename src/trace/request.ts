@@ -1,5 +1,5 @@
-import type { Hint } from '../base/hint.js';
-import type { Operation } from '../cache/types.js';
+import type { Operation } from '../cache/volume/request.js';
+import type { Hint } from '../policies/hint.js';
 
 export const TRACE_FORMATS = [
   'thermocline',

@@ -1,4 +1,4 @@
-import type { Operation } from '../cache/types.js';
+import type { Operation } from '../cache/volume/request.js';
 import type { Collector } from './collector.js';
 import type { Fields } from './fields.js';
 

@@ -1,6 +1,6 @@
 import { StringDecoder } from 'node:string_decoder';
 import { UserError } from '../base/errors.js';
-import { encodingOf } from '../base/text-file.js';
+import { encodingOf } from '../base/files/text-file.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import type { Collector } from './collector.js';
 import { BadRecord, Fields, quoted } from './fields.js';

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { onTestFailed, onTestFinished } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { recordTrace } from '../../src/daemon/recording/record.js';
 import { HintClient } from '../../src/index.js';
 import { readTrace } from '../../src/trace/read-trace.js';

@@ -8,7 +8,7 @@ import { withPostgres } from '../../src/agent/postgres/connect.js';
 import { PostgresLayout } from '../../src/agent/postgres/layout.js';
 import { Plans } from '../../src/agent/postgres/plans.js';
 import { Troubles } from '../../src/agent/troubles.js';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { freePort } from '../support/free-port.js';
 import { MARIADB_NEEDS, startMariadb } from '../support/mariadb.js';
 import { MYSQL_NEEDS, startMysql } from '../support/mysql.js';

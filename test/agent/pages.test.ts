@@ -17,7 +17,7 @@ import { readCluster } from '../../src/agent/postgres/control-file.js';
 import { PostgresLayout } from '../../src/agent/postgres/layout.js';
 import { Publisher } from '../../src/agent/publisher.js';
 import { Troubles } from '../../src/agent/troubles.js';
-import { systemClock } from '../../src/base/clock.js';
+import { systemClock } from '../../src/base/async/clock.js';
 import { silentLog } from '../../src/base/log.js';
 import { KIB, MIB } from '../../src/base/units.js';
 import { HintTable } from '../../src/hints/hint-table.js';

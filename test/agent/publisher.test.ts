@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { Publisher } from '../../src/agent/publisher.js';
-import { systemClock } from '../../src/base/clock.js';
+import { systemClock } from '../../src/base/async/clock.js';
 import { MIB } from '../../src/base/units.js';
 import { HintTable } from '../../src/hints/hint-table.js';
 

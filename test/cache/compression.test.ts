@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { beforeEach, expect, test } from 'vitest';
+import { ZstdCodec } from '../../src/base/compression/zstd-codec.js';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { ZstdCodec } from '../../src/base/zstd/zstd-codec.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { inlineCodec, needsCodec } from '../support/codec.js';
 import { rowBytes } from '../support/pages.js';

@@ -1,10 +1,10 @@
-import { sleep } from '../../src/base/clock.js';
+import { sleep } from '../../src/base/async/clock.js';
+import { VirtualClock } from '../../src/base/async/virtual-clock.js';
 import { IoError } from '../../src/base/errors.js';
 import { silentLog } from '../../src/base/log.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { VirtualClock } from '../../src/base/virtual-clock.js';
+import { DEFAULT_SETTINGS } from '../../src/cache/core/settings.js';
 import { openEngine } from '../../src/cache/engine.js';
-import { DEFAULT_SETTINGS } from '../../src/cache/types.js';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
 import { DEFAULT_HDD, DEFAULT_SSD } from '../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
@@ -69,7 +69,7 @@ export function withEngine(options, body) {
         hints: options.hints,
         startsColdAfterCrash: options.startsColdAfterCrash,
         pages: options.pages,
-        moreScouts: options.moreScouts,
+        morePredictors: options.morePredictors,
       });
       rig.engine.start();
     },

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { LOWEST_PRIORITY, NO_HINT } from '../../src/base/hint.js';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { Streams } from '../../src/cache/volume/streams.js';
+import { SequentialDetector } from '../../src/cache/volume/sequential-detector.js';
+import { LOWEST_PRIORITY, NO_HINT } from '../../src/policies/hint.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { PAGE, withEngine } from './rig.js';
 
@@ -22,20 +22,20 @@ test('a scan whose requests overtake one another stays off the SSD', () =>
   }));
 
 test('pages read near a scan are not part of it', () => {
-  const streams = new Streams();
+  const streams = new SequentialDetector();
   for (let step = 0; step < 16; step++) streams.note(step * STEP, STEP);
   expect(streams.note(17 * STEP, PAGE)).toBe(0);
   expect(streams.note(18 * STEP, STEP)).toBe(17 * STEP);
 });
 
 test('large random reads, however close together, make no stream', () => {
-  const [streams, random] = [new Streams(), new Random(1)];
+  const [streams, random] = [new SequentialDetector(), new Random(1)];
   const notes = Array.from({ length: 10_000 }, () => streams.note(random.below(4096) * 4 * KIB, 128 * KIB));
   expect(Math.max(...notes)).toBe(0);
 });
 
 test('a scan that has ended stops claiming the large random reads near its end', () => {
-  const [streams, random] = [new Streams(), new Random(1)];
+  const [streams, random] = [new SequentialDetector(), new Random(1)];
   for (let step = 0; step < 64; step++) streams.note(step * STEP, STEP);
   const notes = Array.from({ length: 2000 }, () => streams.note(random.below(4064) * 4 * KIB, 128 * KIB));
   expect(Math.max(...notes.slice(1000))).toBe(0);

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { DO_NOT_CACHE, EVICT_NOW, NO_HINT, PINNED, WRITE_BUFFER } from '../../src/base/hint.js';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB, TIB } from '../../src/base/units.js';
 import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
+import { DO_NOT_CACHE, EVICT_NOW, NO_HINT, PINNED, WRITE_BUFFER } from '../../src/policies/hint.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { filled, PAGE, withEngine } from './rig.js';
 
@@ -123,9 +123,9 @@ test('each volume shows its own measured cost', () =>
     const random = new Random(1);
     for (let step = 0; step < 50; step++) for (const id of [0, 1]) await rig.read(random.below(1000) * MIB, PAGE, id);
     for (const id of [0, 1]) {
-      expect(rig.status(id).costs.homeReadMs).toBeCloseTo(rig.disks[id].usage.readMs / rig.disks[id].usage.reads, 0);
+      expect(rig.status(id).costs.backingReadMs).toBeCloseTo(rig.disks[id].usage.readMs / rig.disks[id].usage.reads, 0);
     }
-    expect(rig.status(1).costs.homeReadMs).toBeGreaterThan(3 * rig.status(0).costs.homeReadMs);
+    expect(rig.status(1).costs.backingReadMs).toBeGreaterThan(3 * rig.status(0).costs.backingReadMs);
   }));
 
 test('pinned blocks outlast any traffic, up to the pin limit, until they are unpinned', () => {

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { blockKey } from '../../src/base/block-key.js';
+import { blockKey } from '../../src/base/io/block-key.js';
 import { Random } from '../../src/base/random.js';
 import { MIB } from '../../src/base/units.js';
-import { Repartitioner } from '../../src/cache/shares/forney.js';
-import { Partitioned, planPartitions } from '../../src/cache/shares/partitioned.js';
+import { Repartitioner } from '../../src/cache/space/forney.js';
+import { Partitioned, planPartitions } from '../../src/cache/space/partitioned.js';
 import { DEFAULT_HDD } from '../../src/devices/model/disk-model.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { PAGE, withEngine } from './rig.js';
@@ -82,7 +82,7 @@ test('adaptive partitions move room to the volume that is waited for, as far as 
   const afterEpochs = (epochs) => {
     for (let miss = 0; miss < 1000 * epochs; miss++) {
       const key = blockKey(miss % 2, miss);
-      policy.miss(key, { key, cause: 'read', costs: { homeReadMs: miss % 2 === 0 ? 90 : 10 } }, false);
+      policy.miss(key, { key, cause: 'read', costs: { backingReadMs: miss % 2 === 0 ? 90 : 10 } }, false);
     }
     return contexts.map(({ capacity }) => Math.round(capacity / 10) * 10);
   };
@@ -95,14 +95,14 @@ test('adaptive partitions move room to the volume that is waited for, as far as 
 
 test('what a policy has learnt outlives the cache, also where volumes have shares', async () => {
   const options = { ...CACHE, createSsdPolicy: SSD_POLICIES.hybrid, shares: [{ least: 0.3, most: 1 }] };
-  const lessonsOf = async ({ engine }) => (await engine.hotMap()).lessons;
+  const modelOf = async ({ engine }) => (await engine.hotMap()).model;
   const learnt = await withEngine(options, async (rig) => {
     await hitRatio(rig, new Random(1), undefined, 0);
-    return lessonsOf(rig);
+    return modelOf(rig);
   });
   await withEngine(options, async (rig) => {
-    expect(await lessonsOf(rig)).not.toEqual(learnt);
-    rig.engine.relearn(learnt);
-    expect(await lessonsOf(rig)).toEqual(learnt);
+    expect(await modelOf(rig)).not.toEqual(learnt);
+    rig.engine.importModel(learnt);
+    expect(await modelOf(rig)).toEqual(learnt);
   });
 });

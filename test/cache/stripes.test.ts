@@ -120,7 +120,7 @@ test.each([
     const [{ offsetBytes }] = reads;
     const lengthBytes = reads.reduce((sum, read) => sum + read.lengthBytes, 0);
     const transferMs = lengthBytes / spindles / DEFAULT_HDD.bytesPerMs;
-    expect(transferMs / (transferMs + 1.5 * NOMINAL_COSTS.homeReadMs)).toBeGreaterThan(0.69);
+    expect(transferMs / (transferMs + 1.5 * NOMINAL_COSTS.backingReadMs)).toBeGreaterThan(0.69);
     expect(Math.max(...reads.map((read) => read.lengthBytes))).toBeLessThanOrEqual(16 * MIB);
     if (stripes) expect([(offsetBytes - CHUNK) % (3 * CHUNK), lengthBytes % (3 * CHUNK)]).toEqual([0, 0]);
   }),

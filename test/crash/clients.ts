@@ -1,4 +1,4 @@
-import { sleep } from '../../src/base/clock.js';
+import { sleep } from '../../src/base/async/clock.js';
 import { IoError, UserError } from '../../src/base/errors.js';
 import { MIB } from '../../src/base/units.js';
 import { drawSettings } from './scenario.js';

@@ -1,8 +1,8 @@
-import { withCleanup } from '../../src/base/cleanup.js';
+import { withCleanup } from '../../src/base/async/cleanup.js';
+import { VirtualClock } from '../../src/base/async/virtual-clock.js';
 import { silentLog } from '../../src/base/log.js';
 import { Random } from '../../src/base/random.js';
 import { MIB } from '../../src/base/units.js';
-import { VirtualClock } from '../../src/base/virtual-clock.js';
 import { openEngine } from '../../src/cache/engine.js';
 import { parseConfig } from '../../src/config/load.js';
 import { initialVolumeRecords, VolumeRecords } from '../../src/daemon/identity/volume-records.js';

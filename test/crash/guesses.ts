@@ -1,8 +1,8 @@
-import { blockKey } from '../../src/base/block-key.js';
-import { PAGE_FORMATS } from '../../src/base/page-map.js';
-import { InnodbLeafScans } from '../../src/cache/read/ahead/innodb-leaves.js';
-import { PostgresIndexScans } from '../../src/cache/read/ahead/postgres-index.js';
-import { READ_AHEAD_SOURCES } from '../../src/cache/read/ahead/sources.js';
+import { blockKey } from '../../src/base/io/block-key.js';
+import { InnodbLeafScans } from '../../src/cache/prefetch/innodb-leaves.js';
+import { PostgresIndexScans } from '../../src/cache/prefetch/postgres-index.js';
+import { READ_AHEAD_SOURCES } from '../../src/cache/prefetch/sources.js';
+import { PAGE_FORMATS } from '../../src/pages/page-map.js';
 import { SECTOR } from './stamps.js';
 
 const PAGE_BYTES = 8192;
@@ -88,7 +88,7 @@ function guessing(random, { volumes, geometry }) {
 export function drawGuesses(random, scenario) {
   if (random.chance(0.5)) return {};
   const pages = stalePages(random, scenario);
-  const moreScouts = (access) =>
+  const morePredictors = (access) =>
     random.chance(0.3) ? [misled(random, access, pages.spaces())] : [guessing(random, scenario)];
-  return { pages, moreScouts };
+  return { pages, morePredictors };
 }

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import mutations from './mutations.json';
 
 test('every rule that scripts/crash-mutations.js removes is in the source, once', () => {

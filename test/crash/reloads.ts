@@ -1,4 +1,4 @@
-import { sleep } from '../../src/base/clock.js';
+import { sleep } from '../../src/base/async/clock.js';
 import { UserError } from '../../src/base/errors.js';
 import { Gate } from '../../src/daemon/serving/gate.js';
 import { drainForGood, quiesce } from '../../src/daemon/serving/handover.js';

@@ -1,4 +1,4 @@
-import { sleep } from '../../src/base/clock.js';
+import { sleep } from '../../src/base/async/clock.js';
 import { IoError, UserError } from '../../src/base/errors.js';
 import { FaultyDisk } from './faulty-disk.js';
 import { SECTOR, stampsIn } from './stamps.js';

@@ -1,6 +1,6 @@
-import { KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../src/base/hint.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { MODES } from '../../src/cache/types.js';
+import { MODES } from '../../src/cache/core/settings.js';
+import { KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../src/policies/hint.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 import { drawGuesses } from './guesses.js';
 

@@ -1,4 +1,4 @@
-import { sleep } from '../../src/base/clock.js';
+import { sleep } from '../../src/base/async/clock.js';
 import { UserError } from '../../src/base/errors.js';
 
 /** Has the SSD hang now and then, and tells the engine so, for as long as the clients' `work` lasts. */

@@ -1,6 +1,6 @@
+import { VirtualClock } from '../../src/base/async/virtual-clock.js';
 import { silentLog } from '../../src/base/log.js';
 import { Random } from '../../src/base/random.js';
-import { VirtualClock } from '../../src/base/virtual-clock.js';
 import { openEngine } from '../../src/cache/engine.js';
 import { Clients } from './clients.js';
 import { FaultyDisk } from './faulty-disk.js';

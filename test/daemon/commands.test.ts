@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { closeSync, existsSync, openSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { GIB, MIB } from '../../src/base/units.js';
 import { geometryFor } from '../../src/config/geometry.js';
 import { loadConfig } from '../../src/config/load.js';

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { existsSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { MIB } from '../../src/base/units.js';
 import { thermocline } from '../support/daemon.js';
 import { eventually } from '../support/run.js';

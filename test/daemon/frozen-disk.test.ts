@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { closeSync, openSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { MIB } from '../../src/base/units.js';
 import { LOOP_NEEDS, sparseFile } from '../support/devices.js';
 import { mountImage } from '../support/mount.js';

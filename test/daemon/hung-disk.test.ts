@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { sleep, systemClock } from '../../src/base/clock.js';
-import { VirtualClock } from '../../src/base/virtual-clock.js';
+import { sleep, systemClock } from '../../src/base/async/clock.js';
+import { VirtualClock } from '../../src/base/async/virtual-clock.js';
 import { perform } from '../../src/cli/perform.js';
 import { loadConfig } from '../../src/config/load.js';
 import { startDaemon } from '../../src/daemon/daemon.js';

@@ -1,6 +1,6 @@
 import { rmSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { eventually, runTool } from '../support/run.js';
 import { needs } from '../support/tools.js';
 import { formatted } from './scenario.js';

@@ -1,5 +1,5 @@
 // Preloaded into a daemon. Its periodic work never comes, so a write stays unflushed however slow the test is.
-import { systemClock } from '../../dist/base/clock.js';
+import { systemClock } from '../../dist/base/async/clock.js';
 import { TICK_MS } from '../../dist/cache/tuning.js';
 
 const { after } = systemClock;

@@ -64,12 +64,12 @@ test('what the policy has learnt outlasts a restart', async () => {
   const file = new HotMapFile(daemon.path(MAP));
   const map = await file.read();
   // The last factor's evidence, which these few requests do not touch.
-  map.lessons[map.lessons.length - 1] = 1234;
+  map.model[map.model.length - 1] = 1234;
   await file.write(map);
   await daemon.start();
   await write(daemon.uri(), 9, [20 * MIB]);
   await daemon.stop();
   const later = await file.read();
   expect(later.ranks).not.toEqual(map.ranks);
-  expect(later.lessons.at(-1)).toBe(1234);
+  expect(later.model.at(-1)).toBe(1234);
 });

@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
-import { systemClock } from '../../src/base/clock.js';
-import { DO_NOT_CACHE, NO_HINT, PINNED, WRITE_BUFFER } from '../../src/base/hint.js';
-import { packagePath } from '../../src/base/package-path.js';
+import { systemClock } from '../../src/base/async/clock.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { KIB, TIB } from '../../src/base/units.js';
 import { loadConfig, parseConfig } from '../../src/config/load.js';
 import { DEFAULT_MAX_EXTENTS, HintTable } from '../../src/hints/hint-table.js';
+import { DO_NOT_CACHE, NO_HINT, PINNED, WRITE_BUFFER } from '../../src/policies/hint.js';
 
 const BLOCK = 4 * KIB;
 const SETTINGS = { rules: [], priorities: {}, maxExtents: DEFAULT_MAX_EXTENTS };

@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
-import { blockKey } from '../../src/base/block-key.js';
+import { VirtualClock } from '../../src/base/async/virtual-clock.js';
+import { blockKey } from '../../src/base/io/block-key.js';
 import { silentLog } from '../../src/base/log.js';
 import { Random } from '../../src/base/random.js';
-import { VirtualClock } from '../../src/base/virtual-clock.js';
+import { DEFAULT_SETTINGS } from '../../src/cache/core/settings.js';
 import { openEngine } from '../../src/cache/engine.js';
-import { DEFAULT_SETTINGS } from '../../src/cache/types.js';
 import { Columns, DIRTY, MAPPED } from '../../src/mapping/columns.js';
 import { MemoryStore } from '../../src/mapping/memory-store.js';
 import { RecordWriter } from '../../src/mapping/records.js';

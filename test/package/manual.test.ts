@@ -2,10 +2,10 @@ import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { chartOf } from '../../bench/harness/chart.js';
-import { KINDS } from '../../src/base/hint.js';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { createProgram } from '../../src/cli/program.js';
 import { configSchema } from '../../src/config/schema.js';
+import { KINDS } from '../../src/policies/hint.js';
 import { captured, driftOf, filesUnder, read } from '../support/manual.js';
 
 const PAGES = filesUnder('docs').filter((path) => path.endsWith('.md'));

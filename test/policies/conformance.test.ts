@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { blockKey, MAX_VOLUMES } from '../../src/base/block-key.js';
-import { KINDS, PINNED, WRITE_TYPES } from '../../src/base/hint.js';
+import { blockKey, MAX_VOLUMES } from '../../src/base/io/block-key.js';
 import { Random } from '../../src/base/random.js';
 import { MIB } from '../../src/base/units.js';
+import { KINDS, PINNED, WRITE_TYPES } from '../../src/policies/hint.js';
 import type { Access } from '../../src/policies/policy.js';
 import { policyMemoryBytes, RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 import { accessTo, COSTS, PolicyCache } from '../support/policy-cache.js';
@@ -14,7 +14,7 @@ function randomAccess(random: Random, spanBlocks: number): Access {
     cause: random.pick(['read', 'read', 'write']),
     blocks: random.chance(0.02) ? 70 : 1 + random.below(4),
     sequential: random.chance(0.1),
-    costs: { ...COSTS, homeReadMs: random.pick([0.001, 10, 10, 5000]) },
+    costs: { ...COSTS, backingReadMs: random.pick([0.001, 10, 10, 5000]) },
     hint: {
       objectId: random.pick([0, 1, random.below(65_536)]),
       kind: random.pick(KINDS),

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { blockKey } from '../../src/base/block-key.js';
+import { blockKey } from '../../src/base/io/block-key.js';
 import { Random } from '../../src/base/random.js';
 import { Ghosts } from '../../src/policies/hybrid/ghosts.js';
 import { policyMemoryBytes } from '../../src/policies/registry.js';
@@ -115,7 +115,7 @@ describe('shares the cache', () => {
   }
 
   test('in favour of a slower volume', () => {
-    const costs = [{ ...COSTS, homeReadMs: 40 }, COSTS];
+    const costs = [{ ...COSTS, backingReadMs: 40 }, COSTS];
     expect(firstShare((cache, set, key) => cache.read(key, { costs: costs[set] }))).toBeGreaterThan(0.8);
   });
 

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { DO_NOT_CACHE } from '../../src/base/hint.js';
 import { Random } from '../../src/base/random.js';
 import { benefitMs } from '../../src/policies/cc.js';
+import { DO_NOT_CACHE } from '../../src/policies/hint.js';
 import { RAM_POLICIES } from '../../src/policies/registry.js';
 import {
   ALL_HINT_TYPES,
@@ -73,7 +73,7 @@ describe('gd2l', () => {
 });
 
 describe('cc and cac', () => {
-  const costs = { ssdReadMs: 1, ssdWriteMs: 3, homeReadMs: 70, homeWriteMs: 50, homeMsPerByte: 0 };
+  const costs = { ssdReadMs: 1, ssdWriteMs: 3, backingReadMs: 70, backingWriteMs: 50, backingMsPerByte: 0 };
 
   test('benefit follows equations 6.1 and 6.2', () => {
     const counts = { ssdReads: 6, homeReads: 2, writes: 1 };

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { NO_HINT } from '../../src/base/hint.js';
+import { NO_HINT } from '../../src/policies/hint.js';
 import { RAM_POLICIES } from '../../src/policies/registry.js';
 import { BufferPool } from '../../src/simulator/buffer-pool.js';
 import { COSTS } from '../support/policy-cache.js';

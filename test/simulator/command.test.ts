@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { thermocline } from '../support/daemon.js';
 import { saveTrace } from '../support/traces.js';
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { DO_NOT_CACHE, PINNED } from '../../src/base/hint.js';
 import { KIB, MIB, TIB } from '../../src/base/units.js';
 import { PRESET_PROFILES } from '../../src/devices/model/profile-presets.js';
+import { DO_NOT_CACHE, PINNED } from '../../src/policies/hint.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 import { simulateAll } from '../../src/simulator/pool.js';
 import { simulate } from '../../src/simulator/simulate.js';

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { sleep } from '../../src/base/clock.js';
-import { VirtualClock } from '../../src/base/virtual-clock.js';
+import { sleep } from '../../src/base/async/clock.js';
+import { VirtualClock } from '../../src/base/async/virtual-clock.js';
 import { Pacer } from '../../src/simulator/pacer.js';
 
 /** When each `[issuedMs, completedMs]` starts if every request takes 10 ms. */

@@ -1,5 +1,5 @@
-import { native } from '../../src/base/native.js';
-import { ZstdCodec, zstdCodec } from '../../src/base/zstd/zstd-codec.js';
+import { ZstdCodec, zstdCodec } from '../../src/base/compression/zstd-codec.js';
+import { native } from '../../src/base/system/native.js';
 
 /** Like `needs`, for the addon and the system's zstd. */
 export function needsCodec(context) {

@@ -4,7 +4,7 @@ import { existsSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'n
 import { join } from 'node:path';
 import { parse, stringify } from 'smol-toml';
 import { onTestFinished } from 'vitest';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 import { MIB } from '../../src/base/units.js';
 import { eventually } from './run.js';
 import { scratchFolder } from './tools.js';

@@ -1,7 +1,7 @@
 import { closeSync, ftruncateSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { ioBuffers } from '../../src/base/buffer-pool.js';
+import { ioBuffers } from '../../src/base/memory/buffer-pool.js';
 import { Random } from '../../src/base/random.js';
 import { eventually, releaseAfterTest, runTool } from './run.js';
 import { scratchFolder } from './tools.js';

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { packagePath } from '../../src/base/package-path.js';
+import { packagePath } from '../../src/base/files/package-path.js';
 
 export const read = (path: string): string => readFileSync(packagePath(path), 'utf8');
 

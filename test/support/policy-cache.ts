@@ -1,5 +1,5 @@
-import { type Hint, NO_HINT } from '../../src/base/hint.js';
 import type { Random } from '../../src/base/random.js';
+import { type Hint, NO_HINT } from '../../src/policies/hint.js';
 import type { Access, IoCosts, PolicyContext, SsdPolicy } from '../../src/policies/policy.js';
 import { SSD_POLICIES } from '../../src/policies/registry.js';
 
@@ -7,9 +7,9 @@ import { SSD_POLICIES } from '../../src/policies/registry.js';
 export const COSTS: IoCosts = {
   ssdReadMs: 1 / 7,
   ssdWriteMs: 3 / 7,
-  homeReadMs: 10,
-  homeWriteMs: 50 / 7,
-  homeMsPerByte: 1 / 200e3,
+  backingReadMs: 10,
+  backingWriteMs: 50 / 7,
+  backingMsPerByte: 1 / 200e3,
 };
 
 export type AccessOptions = Partial<Omit<Access, 'hint' | 'key'>> & { hint?: Partial<Hint>; inRam?: boolean };

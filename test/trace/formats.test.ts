@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { PINNED } from '../../src/base/hint.js';
+import { PINNED } from '../../src/policies/hint.js';
 import { needs } from '../support/tools.js';
 import { readWholeTrace, saveTrace } from '../support/traces.js';
 

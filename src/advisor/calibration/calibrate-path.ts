@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { basename, resolve } from 'node:path';
-import { systemClock } from '../../base/clock.js';
+import { systemClock } from '../../base/async/clock.js';
 import { UserError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
 import { type OpenDevice, openDevice } from '../../devices/local/open-device.js';

@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/async/clock.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { KIB, MIB } from '../../base/units.js';
 import { type DeviceProfile, PAGE_BYTES } from '../../devices/model/profile.js';
 import { type Load, Probe } from './probe.js';

@@ -1,7 +1,7 @@
 import { randomFillSync } from 'node:crypto';
-import type { BlockDevice } from '../../base/block-device.js';
-import { ioBuffers } from '../../base/buffer-pool.js';
-import type { Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/async/clock.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { Random } from '../../base/random.js';
 import { MIB } from '../../base/units.js';
 import type { AccessPattern } from '../../devices/model/profile.js';

@@ -1,6 +1,6 @@
-import type { Kind } from '../../base/hint.js';
 import { MIB } from '../../base/units.js';
 import { type DeviceProfile, diskModelOf } from '../../devices/model/profile.js';
+import type { Kind } from '../../policies/hint.js';
 import type { SpooledTrace } from '../../trace/spool.js';
 import type { Outcome } from '../placement/test-bed.js';
 import { copySeconds, isWorthAChange } from '../placement/worth.js';

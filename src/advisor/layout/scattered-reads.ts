@@ -1,4 +1,4 @@
-import { blockKey } from '../../base/block-key.js';
+import { blockKey } from '../../base/io/block-key.js';
 import { KIB } from '../../base/units.js';
 import { batchesOf, type SpooledTrace } from '../../trace/spool.js';
 import { isTransfer, type PartIdentity, PartIndex } from '../placement/parts.js';

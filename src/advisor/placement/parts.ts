@@ -1,4 +1,4 @@
-import type { Kind } from '../../base/hint.js';
+import type { Kind } from '../../policies/hint.js';
 import type { TraceRequest } from '../../trace/request.js';
 import { batchesOf, type SpooledTrace } from '../../trace/spool.js';
 

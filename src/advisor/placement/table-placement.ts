@@ -1,5 +1,5 @@
-import type { Kind } from '../../base/hint.js';
 import { type DeviceProfile, requestMs } from '../../devices/model/profile.js';
+import type { Kind } from '../../policies/hint.js';
 import type { Part, Survey } from '../workload/survey.js';
 import { cheapestPlacement } from './dot.js';
 import { fastestPlacement } from './mosaic.js';

@@ -1,4 +1,4 @@
-import type { Mode } from '../../cache/types.js';
+import type { Mode } from '../../cache/core/settings.js';
 import { geometryFor } from '../../config/geometry.js';
 import { planMemory } from '../../config/memory-plan.js';
 import { type Job, NO_CACHE, type Result, type Usage } from '../../simulator/job.js';

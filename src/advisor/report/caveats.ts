@@ -1,4 +1,4 @@
-import type { Mode } from '../../cache/types.js';
+import type { Mode } from '../../cache/core/settings.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import type { Survey } from '../workload/survey.js';
 import { lateGrowth } from '../workload/workload.js';

@@ -1,5 +1,5 @@
-import type { Kind } from '../../base/hint.js';
-import type { Mode } from '../../cache/types.js';
+import type { Mode } from '../../cache/core/settings.js';
+import type { Kind } from '../../policies/hint.js';
 
 // What `advise --json` prints. Figures that need times are null for a trace without them.
 

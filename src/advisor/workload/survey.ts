@@ -1,4 +1,4 @@
-import { blockKey } from '../../base/block-key.js';
+import { blockKey } from '../../base/io/block-key.js';
 import { type DeviceProfile, requestMs } from '../../devices/model/profile.js';
 import { blockCount, firstBlock } from '../../simulator/blocks.js';
 import type { TraceRequest } from '../../trace/request.js';

@@ -1,4 +1,4 @@
-import { volumeIdOf } from '../../base/block-key.js';
+import { volumeIdOf } from '../../base/io/block-key.js';
 import type { NamedStreamReport, StreamReport } from '../report/report.js';
 import { PERIODS } from './block-census.js';
 import type { Stream } from './stream.js';

@@ -1,9 +1,9 @@
 import { join } from 'node:path';
-import type { PageFormat } from '../../base/page-map.js';
 import { MIB } from '../../base/units.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
 import { qualifiedName } from '../../hints/names.js';
 import type { HintPages } from '../../hints/protocol.js';
+import type { PageFormat } from '../../pages/page-map.js';
 import { readBytes, readShortLines } from '../files.js';
 import { Headers } from '../headers.js';
 import { type FileFacts, filesIn, foldersIn, type Layout, type Role, recoveryRole, TEMPORARY } from '../layout.js';

@@ -1,6 +1,7 @@
 // Luo, Lee, Mesnier, Chen and Zhang, "hStorage-DB", rules 1, 2 and 5.
-import { LOWEST_PRIORITY } from '../../base/hint.js';
+
 import { qualifiedName } from '../../hints/names.js';
+import { LOWEST_PRIORITY } from '../../policies/hint.js';
 
 /** A node of `EXPLAIN (VERBOSE, FORMAT JSON)`. */
 export interface PlanNode {

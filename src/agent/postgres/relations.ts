@@ -1,6 +1,6 @@
 import type pg from 'pg';
-import type { PageFormat } from '../../base/page-map.js';
 import { qualifiedName } from '../../hints/names.js';
+import type { PageFormat } from '../../pages/page-map.js';
 import type { Role } from '../layout.js';
 
 /** Object ids below this belong to PostgreSQL itself. */

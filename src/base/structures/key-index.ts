@@ -1,4 +1,4 @@
-import { onHugePages } from '../huge-pages.js';
+import { onHugePages } from '../memory/huge-pages.js';
 
 const NONE = -1;
 const HASHED_AT_ONCE = 4096;

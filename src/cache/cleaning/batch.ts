@@ -1,11 +1,11 @@
-import { ioBuffers } from '../../base/buffer-pool.js';
 import { IoError } from '../../base/errors.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { KIB } from '../../base/units.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
-import { CLEANING, REFUSED, type Version } from '../tiers/block-table.js';
-import type { VolumeState } from '../volume/volume-state.js';
-import { HomeWrites } from './home-writes.js';
+import { CLEANING, REFUSED, type Version } from '../table/block-table.js';
+import type { Volume } from '../volume/volume.js';
+import { HomeWrites } from './batch-writes.js';
 import { mayPad } from './padding.js';
 
 type Used = Uses<'clock' | 'blockBytes' | 'table' | 'ssd' | 'loader' | 'residency'>;
@@ -38,7 +38,7 @@ export interface BatchResult {
  */
 export async function cleanBatch(
   parts: Used,
-  volume: VolumeState,
+  volume: Volume,
   { keys, padding }: Batch,
   onWritten: (blocks: number) => void,
 ): Promise<BatchResult> {

@@ -1,12 +1,12 @@
 import { IoError, messageOf } from '../../base/errors.js';
 import type { Uses } from '../parts.js';
-import { REFUSED } from '../tiers/block-table.js';
+import { REFUSED } from '../table/block-table.js';
 import { BATCH_BYTES, BATCH_TARGET_MS, THROTTLE_AT_LIMIT_SHARE } from '../tuning.js';
-import type { VolumeState } from '../volume/volume-state.js';
+import type { Volume } from '../volume/volume.js';
 import { type Batch, type BatchResult, cleanBatch } from './batch.js';
-import { Credits } from './credits.js';
 import { Sweep } from './sweep.js';
 import { dirtyLimitBlocks, isDueForAge, isIdle, type Motive, motiveFor, planSweep } from './sweep-plan.js';
+import { Credits } from './write-credits.js';
 
 const FEWEST_WRITES = 8;
 const MOST_WRITES = 1024;
@@ -47,7 +47,7 @@ export class Cleaner {
       | 'loader'
       | 'residency'
     >,
-    private readonly volume: VolumeState,
+    private readonly volume: Volume,
   ) {
     this.credits = new Credits(parts.pieceBlocks);
     this.fewestWrites = Math.max(FEWEST_WRITES, FEWEST_WRITES_PER_SPINDLE * (volume.stripes?.dataDisks ?? 1));

@@ -1,8 +1,8 @@
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
-import type { Piece } from '../requests/piece.js';
 import { THROTTLE_AT_LIMIT_SHARE } from '../tuning.js';
-import type { Scheduler } from './scheduler.js';
+import type { Piece } from '../volume/request.js';
+import type { Scheduler } from './cleaners.js';
 import { dirtyLimitBlocks } from './sweep-plan.js';
 
 /** Keeps writers from outrunning the scheduler. */

@@ -1,9 +1,9 @@
-import { stripeBytes } from '../../base/stripes.js';
+import { stripeBytes } from '../../devices/raid-geometry.js';
 import { DIRTY } from '../../mapping/columns.js';
+import { NO_GAPS } from '../core/sectors.js';
 import type { Uses } from '../parts.js';
-import { NO_GAPS } from '../sectors.js';
-import { type BlockTable, LOST, REFUSED, UNLOGGED } from '../tiers/block-table.js';
-import type { VolumeState } from '../volume/volume-state.js';
+import { type BlockTable, LOST, REFUSED, UNLOGGED } from '../table/block-table.js';
+import type { Volume } from '../volume/volume.js';
 
 // Padding is clean blocks that are written again to complete a stripe, so that a parity array need read nothing.
 // It changes no byte of the volume, so a write of it that is torn, lost or repeated changes none either.
@@ -28,7 +28,7 @@ function mayClean(table: BlockTable, entry: number): boolean {
 /** Whether a stripe is all in the cache, and costs the array less to write whole than in part. */
 export function isWorthCompleting(
   { clock, table, ssd }: Uses<'clock' | 'table' | 'ssd'>,
-  volume: VolumeState,
+  volume: Volume,
   key: number,
   endKey: number,
 ): boolean {

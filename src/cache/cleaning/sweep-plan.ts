@@ -1,7 +1,7 @@
 import type { Uses } from '../parts.js';
+import type { DirtyWindow } from '../table/dirty-windows.js';
 import { IDLE_MS, SWEEP_AT_LEAVING_SHARE, SWEEP_AT_LIMIT_SHARE, SWEEP_COVERAGE } from '../tuning.js';
-import type { VolumeState } from '../volume/volume-state.js';
-import type { DirtyWindow } from './dirty-windows.js';
+import type { Volume } from '../volume/volume.js';
 
 type Used = Uses<'clock' | 'settings' | 'volumes' | 'table' | 'ssd' | 'residency'>;
 
@@ -29,16 +29,16 @@ export function pressure(parts: Used): Motive | undefined {
   return leaving > parts.residency.capacity * SWEEP_AT_LEAVING_SHARE ? 'leaving' : undefined;
 }
 
-export function isIdle(parts: Used, volume: VolumeState): boolean {
+export function isIdle(parts: Used, volume: Volume): boolean {
   return parts.clock.nowMs() - volume.lastRequestMs >= IDLE_MS && !volume.costs.isSlow;
 }
 
 /** How long a sweep of all that is dirty could take, were each block to need a seek of its own. */
-function longestSweepMs({ table }: Used, { id, costs }: VolumeState): number {
-  return table.tallies[id].dirty * Math.max(costs.forPolicy.homeWriteMs, costs.measured().homeWriteMs);
+function longestSweepMs({ table }: Used, { id, costs }: Volume): number {
+  return table.tallies[id].dirty * Math.max(costs.forPolicy.backingWriteMs, costs.measured().backingWriteMs);
 }
 
-export function isDueForAge(parts: Used, volume: VolumeState): boolean {
+export function isDueForAge(parts: Used, volume: Volume): boolean {
   const { maxDirtyAgeMs } = parts.settings;
   const nowMs = parts.clock.nowMs();
   const spareShare = 1 - (SWEEP_TIME_MARGIN * longestSweepMs(parts, volume)) / maxDirtyAgeMs;
@@ -47,7 +47,7 @@ export function isDueForAge(parts: Used, volume: VolumeState): boolean {
   return nowMs - (volume.windows.oldestSinceMs ?? nowMs) >= maxDirtyAgeMs * share;
 }
 
-export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined {
+export function motiveFor(parts: Used, volume: Volume): Motive | undefined {
   if (volume.windows.oldestSinceMs === undefined) return undefined;
   if (parts.settings.mode !== 'write-back' || parts.ssd.device.failure !== undefined) return 'everything';
   if (isDueForAge(parts, volume)) return 'age';
@@ -60,7 +60,7 @@ export function motiveFor(parts: Used, volume: VolumeState): Motive | undefined 
 }
 
 /** The first keys of the windows to clean, in the order of the disk. */
-export function planSweep(parts: Used, volume: VolumeState, motive: Motive): number[] {
+export function planSweep(parts: Used, volume: Volume, motive: Motive): number[] {
   let windows = volume.windows.oldest(WINDOWS_PER_SWEEP);
   if (motive === 'limit' || motive === 'stripes')
     windows = densest(windows, (window) => window.dirtyBlocks, DIRTY_COVERAGE);

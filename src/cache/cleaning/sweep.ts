@@ -1,9 +1,9 @@
-import { sleep } from '../../base/clock.js';
+import { sleep } from '../../base/async/clock.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Uses } from '../parts.js';
-import { LOST, REFUSED } from '../tiers/block-table.js';
+import { LOST, REFUSED } from '../table/block-table.js';
 import { BATCH_BYTES } from '../tuning.js';
-import type { VolumeState } from '../volume/volume-state.js';
+import type { Volume } from '../volume/volume.js';
 import type { Batch } from './batch.js';
 import { isWorthCompleting } from './padding.js';
 
@@ -19,7 +19,7 @@ export class Sweep {
 
   constructor(
     private readonly parts: Uses<'clock' | 'blockBytes' | 'table' | 'ssd'>,
-    private readonly volume: VolumeState,
+    private readonly volume: Volume,
     /** Their first keys. */
     readonly windows: readonly number[],
     private readonly takesOnlyWholeStripes: boolean,

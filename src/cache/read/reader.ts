@@ -1,13 +1,13 @@
-import { ioBuffers } from '../../base/buffer-pool.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { DIRTY } from '../../mapping/columns.js';
+import { forEachSectorRun, hasSectorsBeyond, NO_GAPS } from '../core/sectors.js';
+import type { Admitter } from '../fill/admitter.js';
 import type { Uses } from '../parts.js';
-import { narrow, type Piece } from '../requests/piece.js';
-import { forEachSectorRun, hasSectorsBeyond, NO_GAPS } from '../sectors.js';
-import type { Version } from '../tiers/block-table.js';
-import type { Admitter } from './admitter.js';
-import type { ReadAhead } from './ahead/read-ahead.js';
-import { Promotions } from './promotions.js';
-import type { Transit } from './transits.js';
+import type { ReadAhead } from '../prefetch/prefetcher.js';
+import type { Version } from '../table/block-table.js';
+import type { Transit } from '../volume/in-flight.js';
+import { narrow, type Piece } from '../volume/request.js';
+import { Promotions } from './promotion-limiter.js';
 
 /** A block that the volume must supply, in whole or around what the SSD has of it. */
 interface Miss {
@@ -107,7 +107,7 @@ export class Reader {
     const { ram } = this.parts;
     if (!piece.sequential) ram.readAhead[frame] = 0;
     if (onSsd) this.promotions.paidOff();
-    ram.policy.hit(frame, onSsd, onSsd ? piece.costs.ssdReadMs : piece.costs.homeReadMs);
+    ram.policy.hit(frame, onSsd, onSsd ? piece.costs.ssdReadMs : piece.costs.backingReadMs);
   }
 
   /** Blocks that the SSD turned down, or that were read ahead, get another chance each time they are used. */

@@ -5,9 +5,9 @@ import type { IoCosts } from '../../policies/policy.js';
 export const NOMINAL_COSTS: IoCosts = {
   ssdReadMs: 10 / 70,
   ssdWriteMs: 30 / 70,
-  homeReadMs: 10,
-  homeWriteMs: 500 / 70,
-  homeMsPerByte: 1 / 200e3,
+  backingReadMs: 10,
+  backingWriteMs: 500 / 70,
+  backingMsPerByte: 1 / 200e3,
 };
 const SMALL_BYTES = 512 * KIB;
 const MEMORY_SAMPLES = 512;
@@ -31,8 +31,8 @@ export class CostEstimate {
   forPolicy: IoCosts;
   /** Above 1 while the volume is slow. Its blocks are then worth that much more, and it is not measured. */
   slowdown = 1;
-  private readonly readMs = new RunningMean(NOMINAL_COSTS.homeReadMs);
-  private readonly writeMs = new RunningMean(NOMINAL_COSTS.homeWriteMs);
+  private readonly readMs = new RunningMean(NOMINAL_COSTS.backingReadMs);
+  private readonly writeMs = new RunningMean(NOMINAL_COSTS.backingWriteMs);
   private readonly largeReadMs = new RunningMean(0);
   private readonly largeReadBytes = new RunningMean(0);
 
@@ -64,14 +64,14 @@ export class CostEstimate {
 
   measured(): IoCosts {
     if (this.profiled) return this.profiled;
-    const homeReadMs = Math.max(this.readMs.value, FASTEST_MS);
+    const backingReadMs = Math.max(this.readMs.value, FASTEST_MS);
     // A large read may or may not include a seek, so it shows only a transfer slower than the nominal one.
-    const transferMs = this.largeReadMs.value - homeReadMs;
-    const homeMsPerByte = Math.max(
-      NOMINAL_COSTS.homeMsPerByte,
+    const transferMs = this.largeReadMs.value - backingReadMs;
+    const backingMsPerByte = Math.max(
+      NOMINAL_COSTS.backingMsPerByte,
       transferMs / Math.max(this.largeReadBytes.value, SMALL_BYTES),
     );
-    return { ...NOMINAL_COSTS, homeReadMs, homeWriteMs: this.writeMs.value, homeMsPerByte };
+    return { ...NOMINAL_COSTS, backingReadMs, backingWriteMs: this.writeMs.value, backingMsPerByte };
   }
 }
 
@@ -81,25 +81,25 @@ export class CostEstimate {
  */
 export function balanceCosts(estimates: readonly CostEstimate[]): void {
   const measured = estimates.filter((estimate) => estimate.isMeasured);
-  const slowestMs = Math.max(...measured.map((estimate) => estimate.measured().homeReadMs));
+  const slowestMs = Math.max(...measured.map((estimate) => estimate.measured().backingReadMs));
   for (const estimate of estimates) {
     const usual = estimate.isMeasured ? weighed(estimate.measured(), slowestMs) : (estimate.profiled ?? NOMINAL_COSTS);
     const { slowdown } = estimate;
     estimate.forPolicy = {
       ...usual,
-      homeReadMs: usual.homeReadMs * slowdown,
-      homeWriteMs: usual.homeWriteMs * slowdown,
-      homeMsPerByte: usual.homeMsPerByte * slowdown,
+      backingReadMs: usual.backingReadMs * slowdown,
+      backingWriteMs: usual.backingWriteMs * slowdown,
+      backingMsPerByte: usual.backingMsPerByte * slowdown,
     };
   }
 }
 
 function weighed(costs: IoCosts, slowestMs: number): IoCosts {
-  const scale = costs.homeReadMs / Math.min(slowestMs, NOMINAL_COSTS.homeReadMs);
+  const scale = costs.backingReadMs / Math.min(slowestMs, NOMINAL_COSTS.backingReadMs);
   return {
     ...NOMINAL_COSTS,
-    homeReadMs: NOMINAL_COSTS.homeReadMs * scale,
-    homeWriteMs: NOMINAL_COSTS.homeWriteMs * scale,
-    homeMsPerByte: costs.homeMsPerByte * Math.min(scale, 1),
+    backingReadMs: NOMINAL_COSTS.backingReadMs * scale,
+    backingWriteMs: NOMINAL_COSTS.backingWriteMs * scale,
+    backingMsPerByte: costs.backingMsPerByte * Math.min(scale, 1),
   };
 }

@@ -1,15 +1,15 @@
-import { WRITE_BUFFER } from '../../base/hint.js';
 import { DIRTY } from '../../mapping/columns.js';
+import { WRITE_BUFFER } from '../../policies/hint.js';
+import type { Scheduler } from '../cleaning/cleaners.js';
 import type { DirtyLimit } from '../cleaning/dirty-limit.js';
-import type { Scheduler } from '../cleaning/scheduler.js';
+import { hasSectorsBeyond } from '../core/sectors.js';
 import type { Uses } from '../parts.js';
-import type { Piece, Request } from '../requests/piece.js';
-import { hasSectorsBeyond } from '../sectors.js';
-import { HELD, PINNED_ENTRY, UNLOGGED } from '../tiers/block-table.js';
-import type { VolumeState } from '../volume/volume-state.js';
-import type { WriteLimit } from '../write-limit.js';
-import { StagedWrite } from './staging.js';
-import { trim } from './trimmer.js';
+import type { WriteLimit } from '../ssd/write-limit.js';
+import { HELD, PINNED_ENTRY, UNLOGGED } from '../table/block-table.js';
+import type { Piece, Request } from '../volume/request.js';
+import type { Volume } from '../volume/volume.js';
+import { StagedWrite } from './staged-write.js';
+import { trim } from './trim.js';
 
 /** Serves the requests that change a volume. `data` is undefined for zeros. */
 export class Writer {
@@ -59,7 +59,7 @@ export class Writer {
     return trim(this.parts, piece);
   }
 
-  async flush(volume: VolumeState, request: Request): Promise<void> {
+  async flush(volume: Volume, request: Request): Promise<void> {
     const { ssd, clock } = this.parts;
     const waitsForVolume = volume.home.hasUnsyncedWrites;
     volume.commits.beginFlush();
@@ -73,7 +73,7 @@ export class Writer {
     if (ssd.journal.isFrozen) await this.scheduler.rescueDoubtful(volume);
   }
 
-  private absorbsWrites(volume: VolumeState): boolean {
+  private absorbsWrites(volume: Volume): boolean {
     const { settings, ssd } = this.parts;
     return (
       settings.mode === 'write-back' && volume.drains === 0 && ssd.acceptsBlocks && this.writeLimit.allowsWriteBack

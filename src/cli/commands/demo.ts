@@ -51,7 +51,7 @@ Ctrl-C stops the demo and removes its files.`;
 
 async function demo(): Promise<void> {
   const { Demo } = await import('../demo/demo.js');
-  const { withCleanup } = await import('../../base/cleanup.js');
+  const { withCleanup } = await import('../../base/async/cleanup.js');
   let stopping = false;
   // Not `once`: npm passes Ctrl-C on, so it arrives twice, and the second must not cut the clean-up short.
   const stopped = new Promise<void>((resolve) => {

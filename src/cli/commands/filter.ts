@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { readTextFile } from '../../base/text-file.js';
+import { readTextFile } from '../../base/files/text-file.js';
 import { FILTER_LIMITS } from '../../scan/filter.js';
 import { configOption } from '../input/config-option.js';
 import { controlClient, type StateDirOptions, stateDirOption } from '../input/state-dir-option.js';

@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import { Command, Option } from 'commander';
 import { codeOf, messageOf, UserError } from '../../base/errors.js';
 import { formatDuration } from '../../base/units.js';
-import type { Progress } from '../../cache/types.js';
+import type { Progress } from '../../cache/core/tasks.js';
 import type { FreezeResult, FreezeUpdate } from '../../daemon/routes/freeze-routes.js';
 import { ControlClient, DaemonNotRunning } from '../../protocols/control/client.js';
 import { durationArgument } from '../input/arguments.js';

@@ -1,5 +1,5 @@
 import { Command, InvalidArgumentError } from 'commander';
-import { compressionRatio } from '../../base/codec.js';
+import { compressionRatio } from '../../base/compression/codec.js';
 import { formatDuration, formatSize } from '../../base/units.js';
 import { OBJECT_ORDERS, type ObjectQuery, type ObjectReport, type ObjectsReport } from '../../hints/protocol.js';
 import { hintClient } from '../hint-client.js';

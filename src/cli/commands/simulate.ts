@@ -2,7 +2,7 @@ import { Command } from 'commander';
 import { UserError } from '../../base/errors.js';
 import { spelled } from '../../base/suggest.js';
 import { bareSizeWarning, formatSize, GIB, KIB, MIB } from '../../base/units.js';
-import { MODES, type Mode } from '../../cache/types.js';
+import { MODES, type Mode } from '../../cache/core/settings.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import { BELADY, type Job, NO_CACHE } from '../../simulator/job.js';
 import type { RunReport } from '../../simulator/report.js';

@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../../base/block-device.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { Random } from '../../base/random.js';
 import { KIB } from '../../base/units.js';
 

@@ -1,7 +1,7 @@
 import { accessSync, constants, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { messageOf, UserError } from '../../base/errors.js';
-import { readTextFile } from '../../base/text-file.js';
+import { readTextFile } from '../../base/files/text-file.js';
 import { MIB } from '../../base/units.js';
 
 const LARGEST_REPLACED_BYTES = 16 * MIB;

@@ -1,5 +1,5 @@
 import { formatSize } from '../../base/units.js';
-import type { Progress } from '../../cache/types.js';
+import type { Progress } from '../../cache/core/tasks.js';
 import { note, withStatusLine } from './status-line.js';
 
 /** Runs a job that works through some bytes, and shows on stderr how far it is. */

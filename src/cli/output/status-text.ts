@@ -1,5 +1,5 @@
 import { formatDuration, formatSize } from '../../base/units.js';
-import { READ_AHEAD_SOURCES } from '../../cache/read/ahead/sources.js';
+import { READ_AHEAD_SOURCES } from '../../cache/prefetch/sources.js';
 import type {
   AlarmReport,
   Figures,

@@ -1,4 +1,4 @@
-import type { Operation, Tier } from '../../cache/types.js';
+import type { Operation, Tier } from '../../cache/volume/request.js';
 import { LATENCY_BUCKETS, latencyQuantileMs } from '../../daemon/metrics/latency.js';
 import type { RequestSeries } from '../../daemon/metrics/request-recorder.js';
 import type { DeviceReport, StatusReport } from '../../daemon/status/status-report.js';

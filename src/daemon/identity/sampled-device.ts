@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib';
-import type { BlockDevice } from '../../base/block-device.js';
 import { IoError, messageOf } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import { requireReadable, SAMPLE_BYTES, type Sample, takeSamples, ZERO_SECTOR_CHECKSUM } from './samples.js';
 

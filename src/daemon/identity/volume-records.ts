@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { MAX_VOLUMES } from '../../base/block-key.js';
 import { UserError } from '../../base/errors.js';
+import { MAX_VOLUMES } from '../../base/io/block-key.js';
 import { encodeRecord, type Metadata, readRecord, writeRecord } from '../setup/metadata.js';
 import type { Stranger } from './impressions.js';
 import type { Sample } from './samples.js';

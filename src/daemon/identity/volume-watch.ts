@@ -1,6 +1,6 @@
 import { IoError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import type { Alarm } from '../../cache/types.js';
+import type { Alarm } from '../../cache/core/alarms.js';
 import type { VolumeConfig } from '../../config/schema.js';
 import type { ComebackWatcher, ReadableDevice } from '../../devices/comeback.js';
 import { type Impression, noting, recogniseAs, repeats } from './impressions.js';

@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../../base/block-device.js';
 import { messageOf } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import type { Log } from '../../base/log.js';
 import { type Header, writeWitness } from '../setup/header.js';
 

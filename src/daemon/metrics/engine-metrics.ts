@@ -1,6 +1,8 @@
-import { compressionRatio } from '../../base/codec.js';
-import type { ReadAheadCounters } from '../../cache/read/ahead/sources.js';
-import { ALARM_KINDS, type DeviceCounters, type EngineStatus, type VolumeStatus } from '../../cache/types.js';
+import { compressionRatio } from '../../base/compression/codec.js';
+import { ALARM_KINDS } from '../../cache/core/alarms.js';
+import type { DeviceCounters } from '../../cache/core/meter.js';
+import type { ReadAheadCounters } from '../../cache/prefetch/sources.js';
+import type { EngineStatus, VolumeStatus } from '../../cache/status.js';
 import type { Labels, Sample, ScrapedMetric } from './scraped.js';
 
 type Status = () => EngineStatus;
@@ -107,8 +109,8 @@ function volumeMetrics(status: Status, nameOf: NameOf): ScrapedMetric[] {
     labelled('io_cost_seconds', 'What the policy takes one random I/O to cost.', ['tier', 'operation'], ({ costs }) => [
       [{ tier: 'ssd', operation: 'read' }, costs.ssdReadMs / 1000],
       [{ tier: 'ssd', operation: 'write' }, costs.ssdWriteMs / 1000],
-      [{ tier: 'volume', operation: 'read' }, costs.homeReadMs / 1000],
-      [{ tier: 'volume', operation: 'write' }, costs.homeWriteMs / 1000],
+      [{ tier: 'volume', operation: 'read' }, costs.backingReadMs / 1000],
+      [{ tier: 'volume', operation: 'write' }, costs.backingWriteMs / 1000],
     ]),
   ];
 }

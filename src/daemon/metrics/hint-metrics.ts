@@ -1,7 +1,7 @@
-import { KINDS } from '../../base/hint.js';
 import type { HintTable } from '../../hints/hint-table.js';
 import type { HintedObject } from '../../hints/objects.js';
 import { ORDERS } from '../../hints/objects-report.js';
+import { KINDS } from '../../policies/hint.js';
 import type { ScrapedMetric } from './scraped.js';
 
 /** Only this many objects have series, whatever the number of tables. */

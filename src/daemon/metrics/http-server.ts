@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { codeOf, messageOf, UserError } from '../../base/errors.js';
-import type { ListenAddress } from '../../base/listen-address.js';
 import type { Log } from '../../base/log.js';
+import type { ListenAddress } from '../../config/listen-address.js';
 
 const MOST_CONNECTIONS = 64;
 const IDLE_LIMIT_MS = 10_000;

@@ -1,7 +1,8 @@
 import { Registry } from 'prom-client';
-import type { ListenAddress } from '../../base/listen-address.js';
 import type { Log } from '../../base/log.js';
-import type { Engine, EngineStatus } from '../../cache/types.js';
+import type { Engine } from '../../cache/engine.js';
+import type { EngineStatus } from '../../cache/status.js';
+import type { ListenAddress } from '../../config/listen-address.js';
 import { engineMetrics, type NameOf } from './engine-metrics.js';
 import { type Page, type PageServer, servePages } from './http-server.js';
 import { PROCESS_METRICS } from './process-metrics.js';

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { packagePath } from '../../base/package-path.js';
+import { packagePath } from '../../base/files/package-path.js';
 import type { Config } from '../../config/schema.js';
 import type { OpenCache } from '../setup/open-cache.js';
 import type { Daemon } from '../types.js';

@@ -1,4 +1,4 @@
-import type { Operation, RequestEvent, Tier } from '../../cache/types.js';
+import type { Operation, RequestEvent, Tier } from '../../cache/volume/request.js';
 import { LATENCY_BUCKETS, latencyBucket } from './latency.js';
 
 export const OPERATIONS: readonly Operation[] = ['read', 'write', 'flush', 'trim', 'zero'];

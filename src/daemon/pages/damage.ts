@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { z } from 'zod';
-import { StateFile } from '../../base/state-file.js';
-import type { Alarm } from '../../cache/types.js';
+import { StateFile } from '../../base/files/state-file.js';
+import type { Alarm } from '../../cache/core/alarms.js';
 
 /** More than this are counted, and listed by a later run once these are mended. */
 export const MOST_LISTED = 10_000;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { UserError } from '../../base/errors.js';
-import { StateFile } from '../../base/state-file.js';
+import { StateFile } from '../../base/files/state-file.js';
 import { closest } from '../../base/suggest.js';
 import { BUILT_IN_FILTERS, type FilterSpec } from '../../scan/filter.js';
 import { PageThread } from '../../scan/page-thread.js';

@@ -1,9 +1,10 @@
-import type { Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/async/clock.js';
 import { IoError, UserError } from '../../base/errors.js';
-import type { VolumeRange } from '../../base/page-map.js';
 import { KIB, MIB } from '../../base/units.js';
-import type { Copy, Engine } from '../../cache/types.js';
+import type { Copy } from '../../cache/admin/inspector.js';
+import type { Engine } from '../../cache/engine.js';
 import type { Verdict } from '../../pages/checksums/verdict.js';
+import type { VolumeRange } from '../../pages/page-map.js';
 import type { Batch, BatchPage } from '../../scan/batch.js';
 import type { Checked } from '../../scan/page-worker.js';
 import { type MappedPage, STEP_BYTES } from './plan.js';

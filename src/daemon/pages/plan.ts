@@ -1,7 +1,7 @@
-import type { Clock } from '../../base/clock.js';
-import type { PageMap, PageSpace, VolumeRange } from '../../base/page-map.js';
+import type { Clock } from '../../base/async/clock.js';
 import { MIB, SECTOR_BYTES } from '../../base/units.js';
 import { pacer } from '../../hints/slices.js';
+import type { PageMap, PageSpace, VolumeRange } from '../../pages/page-map.js';
 import type { PageSource } from '../../scan/batch.js';
 
 /** One read: long enough to outweigh its seek, and short enough for a client to wait behind. */

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { z } from 'zod';
-import { withCleanup } from '../../base/cleanup.js';
+import { withCleanup } from '../../base/async/cleanup.js';
 import { UserError } from '../../base/errors.js';
 import type { Tables } from '../../hints/tables.js';
 import type { ControlServer } from '../../protocols/control/server.js';

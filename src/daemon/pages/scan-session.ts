@@ -1,4 +1,4 @@
-import type { PageSpace } from '../../base/page-map.js';
+import type { PageSpace } from '../../pages/page-map.js';
 import { type BatchPage, bytesOf } from '../../scan/batch.js';
 import type { PageThread } from '../../scan/page-thread.js';
 import type { Step } from '../../scan/placement.js';

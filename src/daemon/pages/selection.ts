@@ -1,6 +1,6 @@
 import { UserError } from '../../base/errors.js';
-import type { PageMap, PageSpace } from '../../base/page-map.js';
 import type { Tables } from '../../hints/tables.js';
+import type { PageMap, PageSpace } from '../../pages/page-map.js';
 
 /** The spaces of these tables, with their indexes, TOAST and partitions. No name means all, and gives undefined. */
 export async function selectSpaces(

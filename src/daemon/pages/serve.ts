@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { systemClock } from '../../base/clock.js';
+import { systemClock } from '../../base/async/clock.js';
 import { messageOf } from '../../base/errors.js';
-import type { PageSpace } from '../../base/page-map.js';
 import { Tables } from '../../hints/tables.js';
+import type { PageSpace } from '../../pages/page-map.js';
 import type { Daemon } from '../types.js';
 import type { DamageRecord } from './damage.js';
 import { FilterStore } from './filter-store.js';

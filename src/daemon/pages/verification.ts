@@ -1,9 +1,10 @@
 import { IoError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import type { PageSpace } from '../../base/page-map.js';
-import type { Progress, Repair } from '../../cache/types.js';
+import type { Repair } from '../../cache/admin/inspector.js';
+import type { Progress } from '../../cache/core/tasks.js';
 import { checkPage } from '../../pages/checksums/check.js';
 import { isFault } from '../../pages/checksums/verdict.js';
+import type { PageSpace } from '../../pages/page-map.js';
 import type { PageCounts } from '../../scan/protocol.js';
 import { type DamagedPage, type DamageRecord, MOST_LISTED } from './damage.js';
 import type { SeenPage } from './looker.js';

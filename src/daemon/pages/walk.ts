@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
-import { sleep } from '../../base/clock.js';
-import type { PageMap, PageSpace } from '../../base/page-map.js';
+import { sleep } from '../../base/async/clock.js';
 import { isFault } from '../../pages/checksums/verdict.js';
+import type { PageMap, PageSpace } from '../../pages/page-map.js';
 import { type Look, Looker, type LookerParts, type SeenPage, type Sight } from './looker.js';
 import { type Cursor, findAgain, type MappedPage, pagesAt, planSteps, STEP_BYTES } from './plan.js';
 import type { WriteBacks } from './write-backs.js';

@@ -1,4 +1,4 @@
-import { NO_HINT } from '../../base/hint.js';
+import { NO_HINT } from '../../policies/hint.js';
 import { RECORDED_VERSION } from '../../trace/formats/recorded.js';
 import type { TraceRequest } from '../../trace/request.js';
 import { ROW_BYTES, readRows } from '../../trace/request-rows.js';

@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
-import { compressionRatio } from '../../base/codec.js';
+import { compressionRatio } from '../../base/compression/codec.js';
 import { UserError } from '../../base/errors.js';
-import type { Engine, RequestEvent } from '../../cache/types.js';
+import type { Engine } from '../../cache/engine.js';
+import type { RequestEvent } from '../../cache/volume/request.js';
 import type { ControlRequest, ControlServer } from '../../protocols/control/server.js';
 import { ROW_BYTES, ROW_DOUBLES, writeRow } from '../../trace/request-rows.js';
 

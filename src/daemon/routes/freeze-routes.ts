@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
-import { systemClock } from '../../base/clock.js';
+import { systemClock } from '../../base/async/clock.js';
 import { UserError } from '../../base/errors.js';
 import { volumeNamed } from '../../config/load.js';
 import type { OpenCache } from '../setup/open-cache.js';

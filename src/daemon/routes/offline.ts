@@ -1,8 +1,8 @@
-import { withCleanup } from '../../base/cleanup.js';
-import { systemClock } from '../../base/clock.js';
+import { withCleanup } from '../../base/async/cleanup.js';
+import { systemClock } from '../../base/async/clock.js';
 import { UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import type { Progress } from '../../cache/types.js';
+import type { Progress } from '../../cache/core/tasks.js';
 import type { Config } from '../../config/schema.js';
 import { ControlServer } from '../../protocols/control/server.js';
 import { type OpenOptions, openCache } from '../setup/open-cache.js';

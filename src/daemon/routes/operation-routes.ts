@@ -1,4 +1,4 @@
-import { systemClock } from '../../base/clock.js';
+import { systemClock } from '../../base/async/clock.js';
 import type { Log } from '../../base/log.js';
 import type { ControlServer } from '../../protocols/control/server.js';
 import type { OpenCache } from '../setup/open-cache.js';

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { UserError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
-import type { Progress } from '../../cache/types.js';
+import type { Progress } from '../../cache/core/tasks.js';
 import { volumeNamed } from '../../config/load.js';
 import type { VolumeRecord } from '../identity/volume-records.js';
 import type { OpenCache } from '../setup/open-cache.js';

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type Cleanup, withCleanup } from '../../base/cleanup.js';
+import { type Cleanup, withCleanup } from '../../base/async/cleanup.js';
 import { IoError, messageOf, UserError } from '../../base/errors.js';
 import { formatSize, SECTOR_BYTES } from '../../base/units.js';
 import { resizeWarning } from '../../config/geometry.js';

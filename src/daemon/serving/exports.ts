@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../../base/block-device.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { failedDevice } from '../../devices/failed-device.js';
 import type { NbdExport } from '../../protocols/nbd/server/types.js';
 import type { OpenCache } from '../setup/open-cache.js';

@@ -1,4 +1,4 @@
-import type { BlockDevice } from '../../base/block-device.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 
 /** Stands between clients and a device, so that the device can be exchanged while their requests wait. */
 export class Gate implements BlockDevice {

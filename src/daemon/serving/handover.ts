@@ -1,5 +1,6 @@
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Engine, Progress } from '../../cache/types.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
+import type { Progress } from '../../cache/core/tasks.js';
+import type { Engine } from '../../cache/engine.js';
 import type { Gate } from './gate.js';
 
 /** A volume that clients reach through a gate. */

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import { Cleanup, undoOnFailure } from '../../base/cleanup.js';
+import { Cleanup, undoOnFailure } from '../../base/async/cleanup.js';
 import type { Config } from '../../config/schema.js';
 import { serveHints } from '../hints.js';
 import { createMetrics, serveMetrics } from '../metrics/monitoring.js';

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { withCleanup } from '../../base/cleanup.js';
-import { collectGarbage } from '../../base/collect-garbage.js';
+import { withCleanup } from '../../base/async/cleanup.js';
+import { setStallTolerantTimeout } from '../../base/async/timeout.js';
 import { messageOf, UserError } from '../../base/errors.js';
-import { afterWaiting } from '../../base/patience.js';
+import { collectGarbage } from '../../base/memory/collect-garbage.js';
 import { formatDuration } from '../../base/units.js';
-import type { Progress } from '../../cache/types.js';
+import type { Progress } from '../../cache/core/tasks.js';
 import type { Config } from '../../config/schema.js';
 import type { OpenOptions } from '../setup/open-cache.js';
 import type { Occasion } from '../setup/prepare.js';
@@ -24,7 +24,9 @@ type HasClients = (volume: string) => boolean;
 
 function withinLimit(work: Promise<void>): Promise<void> {
   return new Promise((resolve, reject) => {
-    const cancel = afterWaiting(QUIESCE_MS, () => reject(new Error(`it took over ${formatDuration(QUIESCE_MS)}`)));
+    const cancel = setStallTolerantTimeout(QUIESCE_MS, () =>
+      reject(new Error(`it took over ${formatDuration(QUIESCE_MS)}`)),
+    );
     work.then(resolve, reject).finally(cancel);
   });
 }

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Cleanup } from '../../base/cleanup.js';
+import type { Cleanup } from '../../base/async/cleanup.js';
 import { IoError } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { formattedBytes } from '../../config/geometry.js';
 import type { ComebackWatcher, ReadableDevice } from '../../devices/comeback.js';
 import { openDevice } from '../../devices/local/open-device.js';

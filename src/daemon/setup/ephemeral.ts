@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { withCleanup } from '../../base/cleanup.js';
+import { withCleanup } from '../../base/async/cleanup.js';
 import { IoError, messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { formatSize } from '../../base/units.js';

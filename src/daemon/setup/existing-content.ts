@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { promisify } from 'node:util';
-import type { BlockDevice } from '../../base/block-device.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { formatSize, KIB, MIB, SECTOR_BYTES } from '../../base/units.js';
 import type { Config } from '../../config/schema.js';
 import { readStoredSummary } from '../status/stored-summary.js';

@@ -1,8 +1,8 @@
 import { mkdirSync, realpathSync } from 'node:fs';
 import { dirname } from 'node:path';
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Cleanup } from '../../base/cleanup.js';
+import type { Cleanup } from '../../base/async/cleanup.js';
 import { UserError } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { formatSize } from '../../base/units.js';
 import { geometryFor } from '../../config/geometry.js';
 import { type Config, SMALLEST_CACHE_BYTES } from '../../config/schema.js';

@@ -1,5 +1,5 @@
 import { mkdirSync } from 'node:fs';
-import { type Cleanup, withCleanup } from '../../base/cleanup.js';
+import { type Cleanup, withCleanup } from '../../base/async/cleanup.js';
 import { UserError, type Warning } from '../../base/errors.js';
 import { type MemoryPlan, planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';

@@ -1,6 +1,6 @@
 import { crc32 } from 'node:zlib';
-import type { BlockDevice } from '../../base/block-device.js';
 import { UserError } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { KIB } from '../../base/units.js';
 import { HEADER_BYTES } from '../../config/geometry.js';
 import type { ReadableDevice } from '../../devices/comeback.js';

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import { withCleanup } from '../../base/cleanup.js';
+import { withCleanup } from '../../base/async/cleanup.js';
 import { UserError } from '../../base/errors.js';
 import type { Config } from '../../config/schema.js';
 import { SqliteStore } from '../../mapping/sqlite-store.js';

@@ -1,8 +1,8 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Cleanup } from '../../base/cleanup.js';
+import type { Cleanup } from '../../base/async/cleanup.js';
 import { IoError, messageOf, UserError } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
 import type { ComebackWatcher } from '../../devices/comeback.js';

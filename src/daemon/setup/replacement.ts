@@ -1,9 +1,9 @@
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { withCleanup } from '../../base/cleanup.js';
+import { withCleanup } from '../../base/async/cleanup.js';
+import { StateFile } from '../../base/files/state-file.js';
 import type { Log } from '../../base/log.js';
-import { StateFile } from '../../base/state-file.js';
 import type { Config } from '../../config/schema.js';
 import { syncPath } from '../../mapping/database.js';
 import type { KnownVolume } from '../identity/volume-records.js';

@@ -1,8 +1,10 @@
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Cleanup } from '../../base/cleanup.js';
+import type { Cleanup } from '../../base/async/cleanup.js';
 import type { UserError, Warning } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import type { Log } from '../../base/log.js';
-import type { Alarm, Engine, VolumeParts } from '../../cache/types.js';
+import type { Alarm } from '../../cache/core/alarms.js';
+import type { Engine } from '../../cache/engine.js';
+import type { VolumeOptions } from '../../cache/volume/volume.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
 import { fileMarksOf, syncFileMarks } from '../identity/host-identity.js';
@@ -23,7 +25,7 @@ const CLEAN_BLOCKS_COMPARED = 16;
 
 export type WrapVolume = (device: BlockDevice, volume: VolumeConfig) => BlockDevice;
 
-export interface OpenVolume extends VolumeParts {
+export interface OpenVolume extends VolumeOptions {
   readonly config: VolumeConfig;
   readonly device: SampledDevice;
   readonly ioPath: IoPath;

@@ -1,9 +1,9 @@
 import { dirname } from 'node:path';
-import { stripesOf } from '../../base/stripes.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { raidOf } from '../../devices/model/array-profile.js';
 import { readProfile } from '../../devices/model/profile-file.js';
 import { PRESET_PROFILES } from '../../devices/model/profile-presets.js';
+import { stripesOf } from '../../devices/raid-geometry.js';
 import { kernelArrayOf, SMALLEST_STATED_CHUNK_BYTES } from '../../devices/stripes.js';
 import type { KnownStripes } from '../status/stripes-report.js';
 

@@ -1,7 +1,8 @@
-import type { Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/async/clock.js';
 import type { Log } from '../../base/log.js';
 import { formatDuration } from '../../base/units.js';
-import type { Alarm, Engine } from '../../cache/types.js';
+import type { Alarm } from '../../cache/core/alarms.js';
+import type { Engine } from '../../cache/engine.js';
 import type { DeviceRequests, PendingRequests } from './pending-requests.js';
 
 /** Far longer than a working disk takes. */

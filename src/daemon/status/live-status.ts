@@ -1,6 +1,6 @@
-import { compressionRatio } from '../../base/codec.js';
-import type { CountersBySource } from '../../cache/read/ahead/sources.js';
-import type { DeviceCounters } from '../../cache/types.js';
+import { compressionRatio } from '../../base/compression/codec.js';
+import type { DeviceCounters } from '../../cache/core/meter.js';
+import type { CountersBySource } from '../../cache/prefetch/sources.js';
 import type { Config } from '../../config/schema.js';
 import type { OpenCache } from '../setup/open-cache.js';
 import type { IoPath } from '../setup/open-volume.js';

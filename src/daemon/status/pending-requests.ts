@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/async/clock.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import type { MappingStore } from '../../mapping/store.js';
 import { Pace, type Verb } from './pace.js';
 

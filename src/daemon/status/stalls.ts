@@ -1,6 +1,6 @@
-import type { Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/async/clock.js';
 import { formatDuration } from '../../base/units.js';
-import type { Progress } from '../../cache/types.js';
+import type { Progress } from '../../cache/core/tasks.js';
 import { describeHang, devicesOf, UNANSWERED_MS } from './device-health.js';
 import type { PendingRequests } from './pending-requests.js';
 

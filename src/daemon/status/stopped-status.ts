@@ -1,5 +1,5 @@
-import { withCleanup } from '../../base/cleanup.js';
-import { compressionRatio } from '../../base/codec.js';
+import { withCleanup } from '../../base/async/cleanup.js';
+import { compressionRatio } from '../../base/compression/codec.js';
 import { planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { findCacheDevice } from '../setup/cache-device.js';

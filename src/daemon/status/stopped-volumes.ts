@@ -1,6 +1,6 @@
-import { withCleanup } from '../../base/cleanup.js';
+import { withCleanup } from '../../base/async/cleanup.js';
+import { setStallTolerantTimeout } from '../../base/async/timeout.js';
 import { UserError, type Warning } from '../../base/errors.js';
-import { afterWaiting } from '../../base/patience.js';
 import { formatDuration } from '../../base/units.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { recogniseAs } from '../identity/impressions.js';
@@ -30,7 +30,7 @@ function look(volume: VolumeConfig, stored?: StoredVolume): Promise<{ change?: s
 function unlessItHangs<T>(volume: VolumeConfig, work: Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
     const reason = `it has not answered for ${formatDuration(PATIENCE_MS)}`;
-    const cancel = afterWaiting(PATIENCE_MS, () => reject(new VolumeUnavailable(volume, reason)));
+    const cancel = setStallTolerantTimeout(PATIENCE_MS, () => reject(new VolumeUnavailable(volume, reason)));
     work.then(resolve, reject).finally(cancel);
   });
 }

@@ -1,4 +1,4 @@
-import { withCleanup } from '../../base/cleanup.js';
+import { withCleanup } from '../../base/async/cleanup.js';
 import type { Config } from '../../config/schema.js';
 import { SqliteStore } from '../../mapping/sqlite-store.js';
 import type { Geometry } from '../../mapping/store.js';

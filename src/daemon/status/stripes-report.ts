@@ -1,5 +1,5 @@
-import { type Stripes, stripeBytes } from '../../base/stripes.js';
 import { formatSize } from '../../base/units.js';
+import { type Stripes, stripeBytes } from '../../devices/raid-geometry.js';
 
 const SOURCES = {
   config: 'the configuration',

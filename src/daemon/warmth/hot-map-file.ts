@@ -1,10 +1,10 @@
 import { promisify } from 'node:util';
 import { deflate, inflate } from 'node:zlib';
 import { z } from 'zod';
-import { MAX_VOLUMES } from '../../base/block-key.js';
-import { StateFile } from '../../base/state-file.js';
+import { StateFile } from '../../base/files/state-file.js';
+import { MAX_VOLUMES } from '../../base/io/block-key.js';
 import { KIB } from '../../base/units.js';
-import { type HotMap, LARGEST_MAP_BYTES } from '../../cache/warmth/hot-map.js';
+import { type HotMap, LARGEST_MAP_BYTES } from '../../cache/admin/hot-map.js';
 
 /** Binary fields are deflated, which gives them a checksum, and in base 64. */
 const stored = z.object({
@@ -13,6 +13,7 @@ const stored = z.object({
   capacity_bytes: z.number(),
   volumes: z.array(z.object({ name: z.string(), ranks: z.string() })).max(MAX_VOLUMES),
   policy: z.string(),
+  /** The policy's model. */
   lessons: z.string().optional(),
 });
 
@@ -49,14 +50,14 @@ export class HotMapFile {
       ranks.set(name, bytes);
       leftBytes -= bytes.length;
     }
-    const lessons = content.lessons && new Uint8Array(await unpack(content.lessons, LARGEST_MAP_BYTES));
+    const model = content.lessons && new Uint8Array(await unpack(content.lessons, LARGEST_MAP_BYTES));
     return {
       cacheId: content.cache_id,
       policy: content.policy,
       cellBytes: content.cell_bytes,
       capacityBytes: content.capacity_bytes,
       ranks,
-      lessons: lessons ? new Float32Array(lessons.buffer) : undefined,
+      model: model ? new Float32Array(model.buffer) : undefined,
     };
   }
 
@@ -69,7 +70,7 @@ export class HotMapFile {
       capacity_bytes: map.capacityBytes,
       volumes,
       policy: map.policy,
-      lessons: map.lessons && (await pack(map.lessons)),
+      lessons: map.model && (await pack(map.model)),
     });
   }
 }

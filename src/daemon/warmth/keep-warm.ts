@@ -73,7 +73,7 @@ export class WarmthKeeper {
     const map = await this.file.read().catch((error) => {
       log.warn({ reason: messageOf(error) }, 'going on without the hot map');
     });
-    if (map?.lessons && map.policy === config.cache.policy) engine.relearn(map.lessons);
+    if (map?.model && map.policy === config.cache.policy) engine.importModel(map.model);
     if (!map || map.cacheId === this.cache.id) return;
     // Also at a stop, so that this map is not replaced.
     this.isRefilling = true;

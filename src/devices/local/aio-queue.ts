@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
-import { ioBuffers } from '../../base/buffer-pool.js';
-import type { Native, QueueHandle } from '../../base/native.js';
-import { vigil } from '../../base/vigil.js';
+import { busyPoller } from '../../base/io/busy-poller.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
+import type { Native, QueueHandle } from '../../base/system/native.js';
 import { type IoQueue, ioFailure } from './io-queue.js';
 
 // These mirror native/queue.c. A submission is (slot, operation, offset, length, address); a completion (slot, result).
@@ -122,7 +122,7 @@ export class AioQueue implements IoQueue {
     const count = this.staged;
     if (count === 0) return;
     this.staged = 0;
-    const watchMs = this.submissions[1] === READ ? (vigil?.expectEvent() ?? 0) : 0;
+    const watchMs = this.submissions[1] === READ ? (busyPoller?.expectEvent() ?? 0) : 0;
     // Among several reads, the thread's waking is hidden behind the others.
     const isAlone = this.freeSlots.length === SLOTS - 1;
     this.native.submit(this.handle, count, isAlone ? watchMs : 0);

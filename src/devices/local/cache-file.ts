@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { type FileHandle, open, rename, rm, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { messageOf, UserError } from '../../base/errors.js';
-import { native } from '../../base/native.js';
+import { native } from '../../base/system/native.js';
 import { formatSize, GIB, MIB } from '../../base/units.js';
 import { tryLock } from './file-lock.js';
 

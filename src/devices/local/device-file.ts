@@ -1,8 +1,8 @@
 import { constants } from 'node:fs';
 import { type FileHandle, open, realpath, stat, statfs } from 'node:fs/promises';
-import { ioBuffers } from '../../base/buffer-pool.js';
 import { codeOf, messageOf, UserError } from '../../base/errors.js';
-import { native, nativeProblem } from '../../base/native.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
+import { native, nativeProblem } from '../../base/system/native.js';
 import { KIB, SECTOR_BYTES } from '../../base/units.js';
 import { tryLock } from './file-lock.js';
 import { blockAttribute, isPlainDisk, kernelIsAtLeast, loopDevicesOn } from './sysfs.js';

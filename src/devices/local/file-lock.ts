@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { UserError } from '../../base/errors.js';
-import { native, nativeProblem } from '../../base/native.js';
+import { native, nativeProblem } from '../../base/system/native.js';
 
 const HELD_STATUS = 1;
 

@@ -1,6 +1,6 @@
 import { fdatasyncSync, readSync, writeSync } from 'node:fs';
 import { constants } from 'node:os';
-import { ioBuffers } from '../../base/buffer-pool.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
 
 export interface IoTask {
   readonly verb: 'read' | 'write' | 'sync';

@@ -1,6 +1,6 @@
-import type { BlockDevice } from '../../base/block-device.js';
 import { messageOf } from '../../base/errors.js';
-import { native, nativeProblem } from '../../base/native.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
+import { native, nativeProblem } from '../../base/system/native.js';
 import { withSmallSectors } from '../large-sector-device.js';
 import { AioQueue } from './aio-queue.js';
 import { type DeviceFile, openDeviceFile } from './device-file.js';

@@ -1,6 +1,6 @@
-import type { BlockDevice } from '../../base/block-device.js';
-import { ioBuffers } from '../../base/buffer-pool.js';
 import { codeOf, IoError } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { MIB } from '../../base/units.js';
 import { rangeError } from '../request-range.js';
 import type { IoQueue } from './io-queue.js';

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import { Piscina } from 'piscina';
 import { IoError } from '../../base/errors.js';
-import { packagePath } from '../../base/package-path.js';
+import { packagePath } from '../../base/files/package-path.js';
 import { type IoQueue, ioFailure } from './io-queue.js';
 import type { IoResult, IoTask } from './io-worker.js';
 

@@ -1,5 +1,5 @@
-import { type Raid, stripesOf } from '../../base/stripes.js';
 import { MIB } from '../../base/units.js';
+import { type Raid, stripesOf } from '../raid-geometry.js';
 import { meanAccessMs, transferMs } from './disk-model.js';
 import { type DeviceProfile, diskModelOf, PAGE_BYTES, profileOfModel, requestMs } from './profile.js';
 import type { ArrayModel } from './raid.js';

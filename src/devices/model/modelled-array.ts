@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../../base/block-device.js';
-import type { Clock } from '../../base/clock.js';
+import type { Clock } from '../../base/async/clock.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { rangeError } from '../request-range.js';
 import { ModelledDisk } from './modelled-disk.js';
 import { type ArrayModel, type MemberRequest, RaidLayout, type Range } from './raid.js';

@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../../base/block-device.js';
-import { type Clock, sleep } from '../../base/clock.js';
+import { type Clock, sleep } from '../../base/async/clock.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { rangeError } from '../request-range.js';
 import { type DiskModel, type HddModel, meanAccessMs, positioningMs, spacingMs, transferMs } from './disk-model.js';
 

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { messageOf, UserError } from '../../base/errors.js';
-import { readTextFile } from '../../base/text-file.js';
+import { readTextFile } from '../../base/files/text-file.js';
 import { type DeviceProfile, PROFILE_VERSION, profileSchema } from './profile.js';
 import { PRESET_PROFILES } from './profile-presets.js';
 

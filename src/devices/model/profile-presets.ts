@@ -1,5 +1,5 @@
-import { RAID_LEVELS } from '../../base/stripes.js';
 import { GIB, KIB, SECTOR_BYTES } from '../../base/units.js';
+import { RAID_LEVELS } from '../raid-geometry.js';
 import { profileOfArray } from './array-profile.js';
 import {
   CLOUD_VOLUME,

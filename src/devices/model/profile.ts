@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { hasPossibleDiskCount, RAID_LEVELS } from '../../base/stripes.js';
 import { KIB, MIB } from '../../base/units.js';
+import { hasPossibleDiskCount, RAID_LEVELS } from '../raid-geometry.js';
 import { DEFAULT_HDD, type DiskModel, MEAN_ROOT_DISTANCE, meanAccessMs, spacingMs, transferMs } from './disk-model.js';
 
 export const PROFILE_VERSION = 1;
@@ -85,13 +85,13 @@ export function requestMs(profile: DeviceProfile, pattern: AccessPattern, reques
 export function ioCostsOf(
   cache: DeviceProfile,
   home: DeviceProfile,
-): Record<'ssdReadMs' | 'ssdWriteMs' | 'homeReadMs' | 'homeWriteMs' | 'homeMsPerByte', number> {
+): Record<'ssdReadMs' | 'ssdWriteMs' | 'backingReadMs' | 'backingWriteMs' | 'backingMsPerByte', number> {
   return {
     ssdReadMs: requestMs(cache, 'random_read', PAGE_BYTES),
     ssdWriteMs: requestMs(cache, 'random_write', PAGE_BYTES),
-    homeReadMs: requestMs(home, 'random_read', PAGE_BYTES),
-    homeWriteMs: requestMs(home, 'random_write', PAGE_BYTES),
-    homeMsPerByte: msPerByte(home, false),
+    backingReadMs: requestMs(home, 'random_read', PAGE_BYTES),
+    backingWriteMs: requestMs(home, 'random_write', PAGE_BYTES),
+    backingMsPerByte: msPerByte(home, false),
   };
 }
 

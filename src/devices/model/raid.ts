@@ -1,4 +1,4 @@
-import { type Raid, type Stripes, stripeBytes, stripesOf } from '../../base/stripes.js';
+import { type Raid, type Stripes, stripeBytes, stripesOf } from '../raid-geometry.js';
 import type { DiskModel } from './disk-model.js';
 
 /** Like disks behind a controller without a cache, or Linux's md. */

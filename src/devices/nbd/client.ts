@@ -1,5 +1,5 @@
-import { ioBuffers } from '../../base/buffer-pool.js';
 import { IoError } from '../../base/errors.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { formatDuration } from '../../base/units.js';
 import {
   Command,

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { setStallTolerantTimeout } from '../../base/async/timeout.js';
 import { IoError, messageOf } from '../../base/errors.js';
-import { afterWaiting } from '../../base/patience.js';
 import { Command } from '../../protocols/nbd/protocol.js';
 import type { Wire } from '../../protocols/nbd/wire.js';
 import { NbdClient } from './client.js';
@@ -90,7 +90,7 @@ export class Link {
 
   private async retrying<T>(attempt: () => Promise<T>): Promise<T> {
     let isLate = false;
-    const cancel = afterWaiting(this.times.connectMs, () => (isLate = true));
+    const cancel = setStallTolerantTimeout(this.times.connectMs, () => (isLate = true));
     try {
       for (; ; await sleep(RETRY_EVERY_MS)) {
         try {

@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../../base/block-device.js';
 import { codeOf, IoError, messageOf, UserError } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
 import { GIB, MIB, SECTOR_BYTES } from '../../base/units.js';
 import { Command, CommandFlag, ExportFlag } from '../../protocols/nbd/protocol.js';
 import type { Wire } from '../../protocols/nbd/wire.js';

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
+import { setStallTolerantTimeout } from '../../base/async/timeout.js';
 import { IoError } from '../../base/errors.js';
-import { afterWaiting } from '../../base/patience.js';
 import { formatDuration, KIB } from '../../base/units.js';
 import {
   counted,
@@ -114,7 +114,7 @@ async function chooseExport(wire: Wire, name: Buffer): Promise<ExportInfo> {
 export async function negotiate(address: NbdAddress, timeoutMs: number): Promise<{ wire: Wire; info: ExportInfo }> {
   let socket = connect({ ...address.endpoint, noDelay: true, keepAlive: true }).pause();
   const giveUp = (): unknown => socket.destroy(new IoError('ETIMEDOUT', `no answer in ${formatDuration(timeoutMs)}`));
-  const cancelTimeout = afterWaiting(timeoutMs, giveUp);
+  const cancelTimeout = setStallTolerantTimeout(timeoutMs, giveUp);
   try {
     await once(socket, 'connect');
     const wire = Wire.withFixedBuffer(socket);

@@ -12,9 +12,9 @@ import {
 } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { ioBuffers } from '../../base/buffer-pool.js';
 import { UserError } from '../../base/errors.js';
-import { native, nativeProblem } from '../../base/native.js';
+import { ioBuffers } from '../../base/memory/buffer-pool.js';
+import { native, nativeProblem } from '../../base/system/native.js';
 import { KIB, SECTOR_BYTES } from '../../base/units.js';
 import { mountTable } from '../../devices/local/mount-table.js';
 import { readAttribute, statOrNothing } from '../../devices/local/sysfs.js';

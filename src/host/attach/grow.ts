@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { basename } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { messageOf, UserError } from '../../base/errors.js';
-import { packagePath } from '../../base/package-path.js';
+import { packagePath } from '../../base/files/package-path.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import { readAttribute } from '../../devices/local/sysfs.js';
 

@@ -1,7 +1,7 @@
 import { closeSync, readSync, writeSync } from 'node:fs';
 import { getSystemErrorName } from 'node:util';
 import { IoError } from '../../base/errors.js';
-import { native, nativeProblem } from '../../base/native.js';
+import { native, nativeProblem } from '../../base/system/native.js';
 import { KIB } from '../../base/units.js';
 
 // Generic netlink, as linux/netlink.h and linux/genetlink.h lay it out. Numbers are in the host's byte order.

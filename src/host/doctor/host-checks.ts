@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
+import { zstdCodec } from '../../base/compression/zstd-codec.js';
 import { UserError } from '../../base/errors.js';
 import { silentLog } from '../../base/log.js';
-import { native, nativeProblem } from '../../base/native.js';
+import { native, nativeProblem } from '../../base/system/native.js';
 import { formatSize } from '../../base/units.js';
-import { zstdCodec } from '../../base/zstd/zstd-codec.js';
 import { checkMemory, planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { servePages } from '../../daemon/metrics/http-server.js';

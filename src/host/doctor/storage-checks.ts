@@ -1,5 +1,5 @@
 import { accessSync, constants, existsSync } from 'node:fs';
-import { withCleanup } from '../../base/cleanup.js';
+import { withCleanup } from '../../base/async/cleanup.js';
 import { formatSize, MIB } from '../../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
 import { checkDevicesAreFree } from '../../daemon/setup/device-users.js';

@@ -1,8 +1,8 @@
-import { stripeBytes } from '../../base/stripes.js';
 import { formatSize } from '../../base/units.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { findStripes } from '../../daemon/setup/volume-stripes.js';
 import { describeStripes, type StripesReport, stripesReport } from '../../daemon/status/stripes-report.js';
+import { stripeBytes } from '../../devices/raid-geometry.js';
 import { kernelArrayOf } from '../../devices/stripes.js';
 import { ok, type Verdict, warning } from './finding.js';
 

@@ -1,6 +1,6 @@
 import { messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import { native } from '../../base/native.js';
+import { native } from '../../base/system/native.js';
 import { loadConfig } from '../../config/load.js';
 import type { Config } from '../../config/schema.js';
 import { startDaemon } from '../../daemon/daemon.js';

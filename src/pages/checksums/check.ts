@@ -1,4 +1,4 @@
-import type { PageSpace } from '../../base/page-map.js';
+import type { PageSpace } from '../page-map.js';
 import { checkInnodbPage, isFirstPageDamaged } from './innodb.js';
 import { checkPostgresPage } from './postgres.js';
 import type { Uncheckable, Verdict } from './verdict.js';

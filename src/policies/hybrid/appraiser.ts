@@ -1,5 +1,5 @@
-import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
-import { onHugePages } from '../../base/huge-pages.js';
+import { MAX_VOLUMES, volumeIdOf } from '../../base/io/block-key.js';
+import { onHugePages } from '../../base/memory/huge-pages.js';
 import { Random } from '../../base/random.js';
 import type { Access, PolicyContext } from '../policy.js';
 import { EntrySampler } from '../shared/entry-sampler.js';
@@ -93,7 +93,7 @@ export class Appraiser {
    * `isFree`: the request would not have gone to the volume even without the SSD.
    */
   study(key: number, entry: number, access: Access, isFree: boolean): void {
-    this.seekMs[volumeIdOf(key)] = access.costs.homeReadMs;
+    this.seekMs[volumeIdOf(key)] = access.costs.backingReadMs;
     const history = entry >= 0 ? this.describe(entry) : this.ghosts.historyOf(key);
     this.reuseShare += ((history === 0 ? 0 : 1) - this.reuseShare) * FLOOD_SMOOTHING;
     this.isFlood = this.reuseShare < FLOOD_REUSE_SHARE && !this.hasRoom;
@@ -142,8 +142,8 @@ export class Appraiser {
     const isRead = access.cause === 'read';
     if (!isRead && !(history & DIRTY)) return;
     if (history === 0 && this.surroundings.extents.find(key) < 0) return;
-    const { homeReadMs, homeMsPerByte } = access.costs;
-    const transfer = (access.blocks * this.context.blockBytes * homeMsPerByte) / homeReadMs;
+    const { backingReadMs, backingMsPerByte } = access.costs;
+    const transfer = (access.blocks * this.context.blockBytes * backingMsPerByte) / backingReadMs;
     const seeks = access.sequential ? 0 : isRead ? 1 : SEEKS_PER_REWRITE;
     const blocks = isCached ? this.sampler.size : history === 0 ? this.extentPlaces() : this.ghosts.places;
     this.model.learnUsed(key, history, blocks / this.context.capacity, seeks + transfer);

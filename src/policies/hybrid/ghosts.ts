@@ -1,4 +1,4 @@
-import { BLOCKS_PER_VOLUME, blockKey, MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
+import { BLOCKS_PER_VOLUME, blockKey, MAX_VOLUMES, volumeIdOf } from '../../base/io/block-key.js';
 import type { Random } from '../../base/random.js';
 import { ageOf, readsOf } from './history.js';
 

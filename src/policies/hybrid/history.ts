@@ -1,4 +1,4 @@
-import { LOWEST_PRIORITY } from '../../base/hint.js';
+import { LOWEST_PRIORITY } from '../hint.js';
 import type { Access } from '../policy.js';
 
 /*

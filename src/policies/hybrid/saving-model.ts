@@ -1,4 +1,4 @@
-import { KINDS } from '../../base/hint.js';
+import { KINDS } from '../hint.js';
 import { AGES, ageBucket, bestRateFrom, middleTicks } from './age-curve.js';
 import {
   ageOf,

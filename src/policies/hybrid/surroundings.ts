@@ -1,6 +1,6 @@
-import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
-import { KINDS } from '../../base/hint.js';
+import { MAX_VOLUMES, volumeIdOf } from '../../base/io/block-key.js';
 import { KIB, MIB } from '../../base/units.js';
+import { KINDS } from '../hint.js';
 import type { Access, PolicyContext } from '../policy.js';
 import { Temperatures } from '../shared/temperatures.js';
 import { TICKS_PER_TURNOVER } from './history.js';

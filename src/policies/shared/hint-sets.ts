@@ -1,5 +1,5 @@
-import { MAX_VOLUMES, volumeIdOf } from '../../base/block-key.js';
-import { KINDS, WRITE_TYPES } from '../../base/hint.js';
+import { MAX_VOLUMES, volumeIdOf } from '../../base/io/block-key.js';
+import { KINDS, WRITE_TYPES } from '../hint.js';
 import type { Access } from '../policy.js';
 
 /** How many values each hint type has. A hint set is one number, with a digit for each type. */

@@ -1,4 +1,4 @@
-import { DO_NOT_CACHE } from '../../base/hint.js';
+import { DO_NOT_CACHE } from '../hint.js';
 import type { Access } from '../policy.js';
 
 /** A sequential read, which the volume serves nearly as cheaply as the SSD would, or one that is hinted to pass. */

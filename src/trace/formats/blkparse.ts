@@ -1,5 +1,5 @@
 import { SECTOR_BYTES } from '../../base/units.js';
-import type { Operation } from '../../cache/types.js';
+import type { Operation } from '../../cache/volume/request.js';
 import { BadRecord, BLANKS, type Fields, quoted } from '../fields.js';
 import type { TextFormat } from '../text-format.js';
 

@@ -1,4 +1,4 @@
-import type { Operation } from '../../cache/types.js';
+import type { Operation } from '../../cache/volume/request.js';
 import { BadRecord, BLANKS, type Fields } from '../fields.js';
 import type { TextFormat } from '../text-format.js';
 

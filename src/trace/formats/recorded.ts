@@ -1,5 +1,5 @@
 import { UserError } from '../../base/errors.js';
-import { type Hint, KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../base/hint.js';
+import { type Hint, KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../policies/hint.js';
 import type { Collector } from '../collector.js';
 import { BadRecord, BLANKS, type Fields, quoted } from '../fields.js';
 import { OPERATIONS } from '../request.js';

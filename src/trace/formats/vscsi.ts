@@ -1,5 +1,5 @@
 import { SECTOR_BYTES } from '../../base/units.js';
-import type { Operation } from '../../cache/types.js';
+import type { Operation } from '../../cache/volume/request.js';
 import { type BinaryFormat, readUint64, recordStarts } from '../binary-reader.js';
 import { BadRecord } from '../fields.js';
 

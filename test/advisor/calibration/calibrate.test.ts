@@ -1,8 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { calibrate } from '../../../src/advisor/calibration/calibrate.js';
 import { ramWarnings } from '../../../src/advisor/calibration/warnings.js';
+import { VirtualClock } from '../../../src/base/async/virtual-clock.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
-import { VirtualClock } from '../../../src/base/virtual-clock.js';
 import { DEFAULT_HDD, DEFAULT_SSD, meanAccessMs, transferMs } from '../../../src/devices/model/disk-model.js';
 import { ModelledArray } from '../../../src/devices/model/modelled-array.js';
 import { ModelledDisk } from '../../../src/devices/model/modelled-disk.js';

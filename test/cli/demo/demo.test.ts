@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { mkdirSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { packagePath } from '../../../src/base/package-path.js';
+import { packagePath } from '../../../src/base/files/package-path.js';
 import { eventually, runTool } from '../../support/run.js';
 import { needs, scratchFolder } from '../../support/tools.js';
 

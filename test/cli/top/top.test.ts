@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { packagePath } from '../../../src/base/package-path.js';
+import { packagePath } from '../../../src/base/files/package-path.js';
 import { MIB } from '../../../src/base/units.js';
 import { activityBetween } from '../../../src/cli/top/activity.js';
 import { takeSample } from '../../../src/cli/top/sample.js';

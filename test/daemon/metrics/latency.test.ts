@@ -1,5 +1,4 @@
 import { expect, test } from 'vitest';
-import { NO_HINT } from '../../../src/base/hint.js';
 import {
   LATENCY_BOUNDS_MS,
   LATENCY_BUCKETS,
@@ -7,6 +6,7 @@ import {
   latencyQuantileMs,
 } from '../../../src/daemon/metrics/latency.js';
 import { RequestRecorder } from '../../../src/daemon/metrics/request-recorder.js';
+import { NO_HINT } from '../../../src/policies/hint.js';
 
 const countsAt = (counts) => Array.from({ length: LATENCY_BUCKETS }, (_, bucket) => counts[bucket] ?? 0);
 

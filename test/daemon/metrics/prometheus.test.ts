@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { packagePath } from '../../../src/base/package-path.js';
+import { packagePath } from '../../../src/base/files/package-path.js';
 import { freePort } from '../../support/free-port.js';
 import { eventually, runTool } from '../../support/run.js';
 import { needs } from '../../support/tools.js';

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { sleep } from '../../../src/base/clock.js';
+import { sleep } from '../../../src/base/async/clock.js';
+import { VirtualClock } from '../../../src/base/async/virtual-clock.js';
 import { silentLog } from '../../../src/base/log.js';
 import { Random } from '../../../src/base/random.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
-import { VirtualClock } from '../../../src/base/virtual-clock.js';
 import { DeviceHealth } from '../../../src/daemon/status/device-health.js';
 import { nextSpeed } from '../../../src/daemon/status/pace.js';
 import { PendingRequests } from '../../../src/daemon/status/pending-requests.js';

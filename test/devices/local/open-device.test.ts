@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, statSync, tru
 import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import * as pool from '../../../src/base/buffer-pool.js';
+import * as pool from '../../../src/base/memory/buffer-pool.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
 import { exerciseDevice, LOOP_NEEDS, loopDevice, sparseFile } from '../../support/devices.js';
 import { eventually, runTool } from '../../support/run.js';
@@ -43,7 +43,7 @@ describe.each(['aio', 'workers'])('on %s', (io) => {
   beforeAll(async () => {
     vi.resetModules();
     // The freshly loaded modules must know the buffers of the pool that the test takes from.
-    vi.doMock('../../../src/base/buffer-pool.js', async () => pool);
+    vi.doMock('../../../src/base/memory/buffer-pool.js', async () => pool);
     vi.stubEnv('THERMOCLINE_NO_ADDON', io === 'workers' ? '1' : '');
     ({ openDevice } = await import('../../../src/devices/local/open-device.js'));
   });

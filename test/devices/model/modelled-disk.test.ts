@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
+import { VirtualClock } from '../../../src/base/async/virtual-clock.js';
 import { Random } from '../../../src/base/random.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
-import { VirtualClock } from '../../../src/base/virtual-clock.js';
 import { MemoryDevice } from '../../../src/devices/memory-device.js';
 import { CLOUD_VOLUME, DEFAULT_HDD, DEFAULT_SSD, meanAccessMs } from '../../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../../src/devices/model/modelled-disk.js';

@@ -47,9 +47,9 @@ test('presets are valid, and lead back to their models', async () => {
   expect(ioCostsOf(await readProfile('ssd'), await readProfile('hdd-15k'))).toEqual({
     ssdReadMs: expect.closeTo(0.116, 2),
     ssdWriteMs: expect.closeTo(0.116, 2),
-    homeReadMs: expect.closeTo(5.65, 1),
-    homeWriteMs: expect.closeTo(5.88, 1),
-    homeMsPerByte: expect.closeTo(1 / 153_600, 9),
+    backingReadMs: expect.closeTo(5.65, 1),
+    backingWriteMs: expect.closeTo(5.88, 1),
+    backingMsPerByte: expect.closeTo(1 / 153_600, 9),
   });
 });
 

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
+import { VirtualClock } from '../../../src/base/async/virtual-clock.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
-import { VirtualClock } from '../../../src/base/virtual-clock.js';
 import { arrayModelOf } from '../../../src/devices/model/array-profile.js';
 import { DEFAULT_HDD } from '../../../src/devices/model/disk-model.js';
 import { ModelledArray } from '../../../src/devices/model/modelled-array.js';

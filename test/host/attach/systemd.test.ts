@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { packagePath } from '../../../src/base/package-path.js';
+import { packagePath } from '../../../src/base/files/package-path.js';
 import { TestDaemon, thermocline } from '../../support/daemon.js';
 import { eventually } from '../../support/run.js';
 import { needs, scratchFolder } from '../../support/tools.js';

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { packagePath } from '../../../src/base/package-path.js';
+import { packagePath } from '../../../src/base/files/package-path.js';
 import { parseConfig } from '../../../src/config/load.js';
 import { checkUnitPaths } from '../../../src/host/doctor/unit-checks.js';
 

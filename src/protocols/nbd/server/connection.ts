@@ -1,5 +1,5 @@
-import { ioBuffers } from '../../../base/buffer-pool.js';
-import { vigil } from '../../../base/vigil.js';
+import { busyPoller } from '../../../base/io/busy-poller.js';
+import { ioBuffers } from '../../../base/memory/buffer-pool.js';
 import { Command, LARGEST_PAYLOAD_BYTES, REQUEST_BYTES, REQUEST_MAGIC } from '../protocol.js';
 import type { Wire } from '../wire.js';
 import { type Borrower, type Budget, chargeFor } from './budget.js';
@@ -148,7 +148,7 @@ export class Connection implements Borrower {
     for (let index = 0; index < parts.length - 1; index++) socket.write(parts[index]);
     socket.write(parts[parts.length - 1], () => this.afterWrite(batch));
     socket.uncork();
-    if (parts.length > batch.length) vigil?.expectEvent();
+    if (parts.length > batch.length) busyPoller?.expectEvent();
     if (this.stage === 'stopped') this.closeIfDone();
   };
 

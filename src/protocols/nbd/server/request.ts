@@ -1,5 +1,5 @@
-import type { BlockDevice } from '../../../base/block-device.js';
 import { codeOf } from '../../../base/errors.js';
+import type { BlockDevice } from '../../../base/io/block-device.js';
 import { SECTOR_BYTES } from '../../../base/units.js';
 import {
   Command,

@@ -1,9 +1,9 @@
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { type AddressInfo, BlockList, createServer, type Server, type Socket } from 'node:net';
+import { setStallTolerantTimeout } from '../../../base/async/timeout.js';
 import { codeOf, messageOf, UserError } from '../../../base/errors.js';
 import type { Log } from '../../../base/log.js';
-import { afterWaiting } from '../../../base/patience.js';
 import { formatDuration } from '../../../base/units.js';
 import { listenOnUnixSocket, sizeSendBuffer } from '../../unix-socket.js';
 import { Command, ProtocolError } from '../protocol.js';
@@ -95,7 +95,7 @@ export class NbdServer {
       else socket.destroy();
     }
     await new Promise<void>((resolve) => {
-      const cancelTimeout = afterWaiting(this.limits.closeMs, resolve);
+      const cancelTimeout = setStallTolerantTimeout(this.limits.closeMs, resolve);
       Promise.allSettled(this.sessions.values()).then(cancelTimeout).then(resolve);
     });
     if (this.sessions.size > 0) this.warn({ clients: this.sessions.size }, 'closed NBD clients with requests pending');
@@ -136,7 +136,7 @@ export class NbdServer {
     const handshake = new Handshake(wire, this.options.exports, optionBytes, startTls);
     const giveUp = (): unknown =>
       wire.socket.destroy(new ProtocolError(`it chose no export within ${formatDuration(handshakeMs)}`));
-    const cancelTimeout = afterWaiting(handshakeMs, giveUp);
+    const cancelTimeout = setStallTolerantTimeout(handshakeMs, giveUp);
     const target = await handshake.run().catch((error) => {
       // A client that just hangs up, as a health check does, is not worth a line.
       if (codeOf(error) !== 'ECONNRESET' && codeOf(error) !== 'EPIPE') {

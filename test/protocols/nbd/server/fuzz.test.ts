@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { ioBuffers } from '../../../../src/base/buffer-pool.js';
+import { ioBuffers } from '../../../../src/base/memory/buffer-pool.js';
 import { Random } from '../../../../src/base/random.js';
 import { KIB, MIB } from '../../../../src/base/units.js';
 import * as nbd from '../../../support/nbd.js';

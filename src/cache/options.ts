@@ -1,0 +1,46 @@
+import type { Clock } from '../base/async/clock.js';
+import type { Codec } from '../base/compression/codec.js';
+import type { BlockDevice } from '../base/io/block-device.js';
+import type { Log } from '../base/log.js';
+import type { Geometry, MappingStore } from '../mapping/store.js';
+import type { PageMap } from '../pages/page-map.js';
+import type { HintLookup } from '../policies/hint.js';
+import type { PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
+import type { Settings } from './core/settings.js';
+import type { PageAccess, Predictor } from './prefetch/predictor.js';
+import type { VolumeOptions } from './volume/volume.js';
+
+/** All that the engine touches. It closes none of it. */
+export interface EngineOptions {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly geometry: Geometry;
+  readonly cacheDevice: BlockDevice;
+  readonly store: MappingStore;
+  /** Blocks of a volume that is not listed stay in the mapping if dirty, and are dropped if clean. */
+  readonly volumes: readonly VolumeOptions[];
+  readonly settings: Settings;
+  readonly memoryBytes: number;
+  /** How many cached blocks there is memory for, if that is fewer than compression could bring. */
+  readonly mostBlocks?: number;
+  /** Without one nothing is compressed, and compressed blocks cannot be read. */
+  readonly codec?: Codec;
+  /** How much of the mapping is loaded before `openEngine` resolves. */
+  readonly segmentsBeforeServing?: number;
+  readonly createSsdPolicy: (context: PolicyContext) => SsdPolicy;
+  readonly createRamPolicy: (frames: number) => RamPolicy;
+  readonly hints?: HintLookup;
+  /** Every volume gets a partition, whose size follows the time spent waiting for it. */
+  readonly adaptsShares?: boolean;
+  /** The caller vouches that the mapping is used again only after `close` has succeeded, so no write waits for it. */
+  readonly startsColdAfterCrash?: boolean;
+  readonly pages?: PageMap;
+  /** Sources of read-ahead beside the engine's own. */
+  readonly morePredictors?: (pages: PageAccess) => Predictor[];
+  /** Called once if a failed sync of a volume may have lost acknowledged writes. The engine forgets that at a restart. */
+  readonly onWritesLost?: (volumeId: number) => void;
+  /** Recovery is about to give up unflushed writes that the SSD did not keep. It waits for this, and fails with it. */
+  readonly onRollBack?: (volumeId: number) => Promise<void>;
+  /** CRC-32 unless given. Modelled devices that keep no data pass `() => 0`. */
+  readonly checksum?: (block: Uint8Array) => number;
+}
