@@ -1,3 +1,4 @@
+import type { Logger } from 'pino';
 import { undoOnFailure } from '../base/async/cleanup.js';
 import type { Progress } from '../cache/core/tasks.js';
 import type { Engine } from '../cache/engine.js';
@@ -5,14 +6,27 @@ import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
 import { ControlServer } from '../protocols/control/server.js';
 import { NbdServer } from '../protocols/nbd/server/server.js';
-import { createHintTable } from './hints.js';
+import type { Daemon, ReloadReport } from './context/daemon.js';
 import { createLog } from './log.js';
 import type { Metrics } from './metrics/metrics.js';
-import { planReload } from './reload.js';
+import { createHintTable } from './routes/hint-service.js';
 import { streamTo } from './routes/operation-routes.js';
-import { ServedCache } from './serving/served-cache.js';
+import { planReload } from './serving/reload-plan.js';
+import { ReloadableCache } from './serving/reloadable-cache.js';
 import { lockCache } from './setup/prepare.js';
-import type { Daemon, DaemonOptions, ReloadReport } from './types.js';
+import type { WrapVolume } from './volumes/volume-set.js';
+
+interface DaemonOptions {
+  /** JSON lines on standard output unless given. */
+  readonly log?: Logger;
+  /** Puts a layer in front of a volume: the demo and the benchmarks add a modelled disk. */
+  readonly wrapVolume?: WrapVolume;
+  /**
+   * Called once clients can connect, after a reload, and whenever one was dropped: the kernel's neither comes back nor
+   * grows by itself.
+   */
+  readonly reconnectClients?: (daemon: Pick<Daemon, 'config' | 'volumes' | 'log'>) => Promise<void>;
+}
 
 /** Resolves once clients can connect. If it rejects, it has released everything. */
 export function startDaemon(initialConfig: Config, options: DaemonOptions = {}): Promise<Daemon> {
@@ -61,12 +75,12 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       },
       onReload: (listener) => void reloadListeners.push(listener),
       onStop: (step) => cleanup.add(step),
-      stop: () => (stopping ??= served.settle().then(() => cleanup.run())),
+      stop: () => (stopping ??= served.prepareToStop().then(() => cleanup.run())),
     };
 
     cleanup.add(await lockCache(initialConfig));
     const served = cleanup.closing(
-      new ServedCache(daemon, { log, hints: hints.lookup, pages: hints.pages, wrapVolume: options.wrapVolume }),
+      new ReloadableCache(daemon, { log, hints: hints.lookup, pages: hints.pages, wrapVolume: options.wrapVolume }),
     );
     cleanup.closing(control);
     cleanup.add(() => served.stopFeatures());

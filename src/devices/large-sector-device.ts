@@ -4,14 +4,14 @@ import { SECTOR_BYTES } from '../base/units.js';
 import { rangeError } from './request-range.js';
 
 /** Whole sectors that a change touches. It is `partial` if it must read one of them first. */
-interface Claim {
+interface PendingWrite {
   readonly startBytes: number;
   readonly endBytes: number;
   readonly partial: boolean;
   readonly finished: Promise<void>;
 }
 
-interface Piece {
+interface Fragment {
   readonly offsetBytes: number;
   readonly lengthBytes: number;
   /** Room for the sector that the piece is a part of. Absent if the piece is whole sectors. */
@@ -25,8 +25,8 @@ export function withSmallSectors(device: BlockDevice, sectorBytes: number): Bloc
 
 export class LargeSectorDevice implements BlockDevice {
   readonly sizeBytes: number;
-  private readonly claims = new Set<Claim>();
-  private partialClaims = 0;
+  private readonly pendingWrites = new Set<PendingWrite>();
+  private partialWrites = 0;
 
   constructor(
     private readonly inner: BlockDevice,
@@ -37,11 +37,11 @@ export class LargeSectorDevice implements BlockDevice {
 
   read(offsetBytes: number, into: Uint8Array): Promise<void> {
     if (this.isWhole(offsetBytes, into.length)) return this.inner.read(offsetBytes, into);
-    return this.withPieces(offsetBytes, into.length, (pieces) =>
-      allFinished(pieces, async (piece) => {
-        const part = into.subarray(piece.offsetBytes - offsetBytes).subarray(0, piece.lengthBytes);
-        await this.inner.read(this.floor(piece.offsetBytes), piece.sector ?? part);
-        if (piece.sector) part.set(this.partOf(piece.sector, piece));
+    return this.withFragments(offsetBytes, into.length, (fragments) =>
+      allFinished(fragments, async (fragment) => {
+        const part = into.subarray(fragment.offsetBytes - offsetBytes).subarray(0, fragment.lengthBytes);
+        await this.inner.read(this.floor(fragment.offsetBytes), fragment.sector ?? part);
+        if (fragment.sector) part.set(this.partOf(fragment.sector, fragment));
       }),
     );
   }
@@ -64,7 +64,7 @@ export class LargeSectorDevice implements BlockDevice {
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled([...this.claims].map((claim) => claim.finished));
+    await Promise.allSettled([...this.pendingWrites].map((pending) => pending.finished));
     await this.inner.close();
   }
 
@@ -72,35 +72,35 @@ export class LargeSectorDevice implements BlockDevice {
   private async change(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
     const [startBytes, endBytes] = [this.floor(offsetBytes), this.ceiling(offsetBytes + lengthBytes)];
     const partial = !this.isWhole(offsetBytes, lengthBytes);
-    const rivals = (partial || this.partialClaims > 0 ? [...this.claims] : [])
+    const conflicts = (partial || this.partialWrites > 0 ? [...this.pendingWrites] : [])
       .filter((other) => (partial || other.partial) && other.startBytes < endBytes && startBytes < other.endBytes)
       .map((other) => other.finished);
     const perform = (): Promise<void> =>
       partial ? this.modify(offsetBytes, lengthBytes, data) : this.store(offsetBytes, lengthBytes, data);
-    const finished = rivals.length > 0 ? Promise.allSettled(rivals).then(perform) : perform();
-    const claim = { startBytes, endBytes, partial, finished };
-    this.claims.add(claim);
-    if (partial) this.partialClaims++;
+    const finished = conflicts.length > 0 ? Promise.allSettled(conflicts).then(perform) : perform();
+    const pending = { startBytes, endBytes, partial, finished };
+    this.pendingWrites.add(pending);
+    if (partial) this.partialWrites++;
     try {
       await finished;
     } finally {
-      this.claims.delete(claim);
-      if (partial) this.partialClaims--;
+      this.pendingWrites.delete(pending);
+      if (partial) this.partialWrites--;
     }
   }
 
   private modify(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
-    return this.withPieces(offsetBytes, lengthBytes, async (pieces) => {
+    return this.withFragments(offsetBytes, lengthBytes, async (fragments) => {
       await allFinished(
-        pieces,
-        (piece) => piece.sector && this.inner.read(this.floor(piece.offsetBytes), piece.sector),
+        fragments,
+        (fragment) => fragment.sector && this.inner.read(this.floor(fragment.offsetBytes), fragment.sector),
       );
-      await allFinished(pieces, (piece) => {
-        const part = data?.subarray(piece.offsetBytes - offsetBytes).subarray(0, piece.lengthBytes);
-        if (!piece.sector) return this.store(piece.offsetBytes, piece.lengthBytes, part);
-        if (part) this.partOf(piece.sector, piece).set(part);
-        else this.partOf(piece.sector, piece).fill(0);
-        return this.inner.write(this.floor(piece.offsetBytes), piece.sector);
+      await allFinished(fragments, (fragment) => {
+        const part = data?.subarray(fragment.offsetBytes - offsetBytes).subarray(0, fragment.lengthBytes);
+        if (!fragment.sector) return this.store(fragment.offsetBytes, fragment.lengthBytes, part);
+        if (part) this.partOf(fragment.sector, fragment).set(part);
+        else this.partOf(fragment.sector, fragment).fill(0);
+        return this.inner.write(this.floor(fragment.offsetBytes), fragment.sector);
       });
     });
   }
@@ -110,17 +110,17 @@ export class LargeSectorDevice implements BlockDevice {
   }
 
   /** Cuts a range into the part of its first sector, whole sectors, and the part of its last. */
-  private async withPieces(
+  private async withFragments(
     offsetBytes: number,
     lengthBytes: number,
-    use: (pieces: Piece[]) => Promise<void>,
+    use: (fragments: Fragment[]) => Promise<void>,
   ): Promise<void> {
     const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
     if (error) throw error;
     const endBytes = offsetBytes + lengthBytes;
     const wholeStart = Math.min(this.ceiling(offsetBytes), endBytes);
     const wholeEnd = Math.max(this.floor(endBytes), wholeStart);
-    const pieces = [
+    const fragments = [
       [offsetBytes, wholeStart - offsetBytes],
       [wholeStart, wholeEnd - wholeStart],
       [wholeEnd, endBytes - wholeEnd],
@@ -132,14 +132,14 @@ export class LargeSectorDevice implements BlockDevice {
         sector: length < this.sectorBytes ? ioBuffers.take(this.sectorBytes) : undefined,
       }));
     try {
-      await use(pieces);
+      await use(fragments);
     } finally {
-      for (const { sector } of pieces) if (sector) ioBuffers.give(sector);
+      for (const { sector } of fragments) if (sector) ioBuffers.give(sector);
     }
   }
 
-  private partOf(sector: Uint8Array, piece: Piece): Uint8Array {
-    return sector.subarray(piece.offsetBytes % this.sectorBytes).subarray(0, piece.lengthBytes);
+  private partOf(sector: Uint8Array, fragment: Fragment): Uint8Array {
+    return sector.subarray(fragment.offsetBytes % this.sectorBytes).subarray(0, fragment.lengthBytes);
   }
 
   private isWhole(offsetBytes: number, lengthBytes: number): boolean {
@@ -156,8 +156,11 @@ export class LargeSectorDevice implements BlockDevice {
 }
 
 /** Unlike `Promise.all`, waits for every piece even if one fails: the device may still be using its buffer. */
-async function allFinished(pieces: Piece[], start: (piece: Piece) => Promise<void> | undefined): Promise<void> {
-  for (const outcome of await Promise.allSettled(pieces.map(start))) {
+async function allFinished(
+  fragments: Fragment[],
+  start: (fragment: Fragment) => Promise<void> | undefined,
+): Promise<void> {
+  for (const outcome of await Promise.allSettled(fragments.map(start))) {
     if (outcome.status === 'rejected') throw outcome.reason;
   }
 }

@@ -7,7 +7,7 @@ import { GIB, KIB, MIB } from '../../src/base/units.js';
 import { DEFAULT_SETTINGS } from '../../src/cache/core/settings.js';
 import { firstConfigText } from '../../src/config/first-config.js';
 import { loadConfig, parseConfig } from '../../src/config/load.js';
-import { planReload } from '../../src/daemon/reload.js';
+import { planReload } from '../../src/daemon/serving/reload-plan.js';
 import { scratchFolder } from '../support/tools.js';
 
 const FILE = '/etc/t/t.toml';

@@ -1,7 +1,7 @@
 import { sleep } from '../../src/base/async/clock.js';
 import { UserError } from '../../src/base/errors.js';
-import { Gate } from '../../src/daemon/serving/gate.js';
-import { drainForGood, quiesce } from '../../src/daemon/serving/handover.js';
+import { drainInWriteThrough, quiesce } from '../../src/daemon/serving/quiesce.js';
+import { RequestGate } from '../../src/daemon/serving/request-gate.js';
 import { FaultyStore } from './faulty-store.js';
 
 /** An engine as a daemon's clients see it: reloads exchange it behind gates, for a grown volume or a new SSD. */
@@ -15,7 +15,7 @@ export class Reloads {
   constructor(world, life, engine, open) {
     Object.assign(this, { world, life, open });
     this.#engine = engine;
-    this.#gates = new Map(world.volumes.map(({ id }) => [id, new Gate(engine.volume(id))]));
+    this.#gates = new Map(world.volumes.map(({ id }) => [id, new RequestGate(engine.volume(id))]));
     this.engine = new Proxy(this, { get: (_, name) => this.#methodOf(name) });
     this.#schedule();
   }
@@ -59,12 +59,12 @@ export class Reloads {
     const { world, life } = this;
     const { random, scenario } = world;
     const [engine, replacesSsd] = [this.#engine, random.chance(0.5)];
-    const passages = [...this.#gates].map(([id, gate]) => ({ gate, device: engine.volume(id), hasClients: true }));
+    const gatedVolumes = [...this.#gates].map(([id, gate]) => ({ gate, device: engine.volume(id), hasClients: true }));
     let map = null;
     try {
-      if (replacesSsd && random.chance(0.5)) await drainForGood(engine);
+      if (replacesSsd && random.chance(0.5)) await drainInWriteThrough(engine);
       if (replacesSsd) map = await engine.hotMap();
-      await quiesce(engine, passages, replacesSsd);
+      await quiesce(engine, gatedVolumes, replacesSsd);
     } catch {
       return;
     }

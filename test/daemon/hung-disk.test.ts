@@ -4,8 +4,8 @@ import { VirtualClock } from '../../src/base/async/virtual-clock.js';
 import { perform } from '../../src/cli/perform.js';
 import { loadConfig } from '../../src/config/load.js';
 import { startDaemon } from '../../src/daemon/daemon.js';
-import { PendingRequests } from '../../src/daemon/status/pending-requests.js';
-import { namingStalls } from '../../src/daemon/status/stalls.js';
+import { PendingRequests } from '../../src/daemon/health/pending-requests.js';
+import { withStallWarnings } from '../../src/daemon/health/stall-warnings.js';
 import { eventually } from '../support/run.js';
 import { BLOCK, bytesAt, formatted, SOME } from './scenario.js';
 
@@ -93,7 +93,7 @@ async function warningsOf(work) {
   const warnings = [];
   const listener = { progress: () => {}, stalled: (warning) => warnings.push(warning.split('. ')[0]) };
   const wait = (durationMs) => sleep(clock, durationMs);
-  await clock.run(namingStalls(clock, requests, listener, (progress) => work({ requests, progress, wait })));
+  await clock.run(withStallWarnings(clock, requests, listener, (progress) => work({ requests, progress, wait })));
   await clock.run(wait(600_000));
   return warnings;
 }

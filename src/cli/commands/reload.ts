@@ -1,6 +1,6 @@
 import { Command } from 'commander';
+import type { ReloadReport } from '../../daemon/context/daemon.js';
 import type { ProgressUpdate } from '../../daemon/routes/operations.js';
-import type { ReloadReport } from '../../daemon/types.js';
 import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
 import { withProgress } from '../output/progress.js';
 import { print } from '../output/terminal.js';

@@ -22,21 +22,21 @@ export function hardwareIdOf(path: string): string | undefined {
   return disk && `${disk}+${readAttribute(`${folder}/start`)}`;
 }
 
-export interface FileMarks {
+export interface FileAttributes {
   readonly inode: string;
   readonly modifiedNs: string;
   readonly changedNs: string;
 }
 
 /** Undefined for all but regular files on a filesystem whose answers are stable. */
-export async function fileMarksOf(path: string): Promise<FileMarks | undefined> {
+export async function fileAttributesOf(path: string): Promise<FileAttributes | undefined> {
   const stats = statOrNothing(path);
   if (!stats?.isFile() || !TRUSTED_FILESYSTEMS.includes((await statfs(path)).type)) return undefined;
   return { inode: String(stats.ino), modifiedNs: String(stats.mtimeNs), changedNs: String(stats.ctimeNs) };
 }
 
 /** A flush leaves a file's times out, so a power cut could take them back. */
-export async function syncFileMarks(path: string): Promise<void> {
+export async function syncFileAttributes(path: string): Promise<void> {
   const file = await open(path, 'r');
   try {
     await file.sync();

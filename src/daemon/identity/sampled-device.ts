@@ -44,7 +44,7 @@ export class SampledDevice implements BlockDevice {
   private saving: Promise<unknown> = Promise.resolve();
   private queuedSave?: Promise<void>;
   private failedFlushes = 0;
-  private mayBeAway = false;
+  private mayBeDisconnected = false;
 
   constructor(
     private readonly device: BlockDevice,
@@ -146,8 +146,8 @@ export class SampledDevice implements BlockDevice {
     write: () => Promise<void>,
   ): Promise<void> {
     // Each write that is tried makes the samples allow more, so a volume that is away would end up matching any disk.
-    if (this.mayBeAway) await requireReadable(this.device);
-    this.mayBeAway = false;
+    if (this.mayBeDisconnected) await requireReadable(this.device);
+    this.mayBeDisconnected = false;
     const writes = sectors.map((sector) => {
       const checksum = checksumAt(sector.offsetBytes);
       if (sector.allowed && !sector.allowed.includes(checksum)) {
@@ -164,7 +164,7 @@ export class SampledDevice implements BlockDevice {
         throw new IoError('EIO', `cannot record a write to a sampled block in the mapping: ${messageOf(error)}`);
       });
       await write().catch((error) => {
-        this.mayBeAway = true;
+        this.mayBeDisconnected = true;
         throw error;
       });
       for (const { newest, alone } of writes) newest.certain = alone;

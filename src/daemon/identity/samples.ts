@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import { IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { KIB, MIB, SECTOR_BYTES } from '../../base/units.js';
-import type { ReadableDevice } from '../../devices/comeback.js';
+import type { ReadableDevice } from '../../devices/revalidator.js';
 
 export const SAMPLE_BYTES = 4 * KIB;
 export const ZERO_SECTOR_CHECKSUM = crc32(new Uint8Array(SECTOR_BYTES));

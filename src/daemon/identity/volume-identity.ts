@@ -1,7 +1,7 @@
 import { formatSize } from '../../base/units.js';
 import type { VolumeConfig } from '../../config/schema.js';
-import type { ReadableDevice } from '../../devices/comeback.js';
-import { fileMarksOf, hardwareIdOf } from './host-identity.js';
+import type { ReadableDevice } from '../../devices/revalidator.js';
+import { fileAttributesOf, hardwareIdOf } from './host-identity.js';
 import { compareSamples, matchAnyEmptyDisk, type Sample } from './samples.js';
 import { newLineage, type VolumeRecord } from './volume-records.js';
 
@@ -12,7 +12,7 @@ export async function describeVolume(
   sizeBytes: number,
   lineage = newLineage(),
 ): Promise<VolumeRecord> {
-  const inode = (await fileMarksOf(volume.path))?.inode;
+  const inode = (await fileAttributesOf(volume.path))?.inode;
   return { id, name: volume.name, lineage, sizeBytes, hardwareId: hardwareIdOf(volume.path), inode };
 }
 
@@ -37,7 +37,7 @@ export async function findChange(
   for (const { offsetBytes } of unreadable) onUnreadable(offsetBytes);
   if (mismatch) return `the block at byte ${mismatch.offsetBytes} is not what Thermocline left there`;
 
-  const file = record.inode === undefined ? undefined : await fileMarksOf(path);
+  const file = record.inode === undefined ? undefined : await fileAttributesOf(path);
   const compared = samples.filter((sample) => !unreadable.includes(sample));
   // Content identifies a file wherever it has moved. Only an empty one needs its inode.
   if (matchAnyEmptyDisk(compared) && differ(record.inode, file?.inode)) return 'it is another file';

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { UserError } from '../../base/errors.js';
 import { MAX_VOLUMES } from '../../base/io/block-key.js';
-import { encodeRecord, type Metadata, readRecord, writeRecord } from '../setup/metadata.js';
-import type { Stranger } from './impressions.js';
+import { encodeRecord, type Metadata, readRecord, writeRecord } from './metadata.js';
+import type { RejectedDisk } from './read-fingerprints.js';
 import type { Sample } from './samples.js';
 
 const VOLUMES_KEY = 'volumes';
@@ -34,21 +34,21 @@ function samplesKey(volumeId: number): string {
   return `samples.${volumeId}`;
 }
 
-function strangerKey(volumeId: number): string {
+function rejectedDiskKey(volumeId: number): string {
   return `stranger.${volumeId}`;
 }
 
 /** All that a new mapping is told of a volume. Without samples, they are taken when the cache first opens. */
 export interface KnownVolume extends VolumeRecord {
   readonly samples?: readonly Sample[];
-  readonly stranger?: Stranger;
+  readonly stranger?: RejectedDisk;
 }
 
 export function initialVolumeRecords(volumes: readonly KnownVolume[]): Record<string, string> {
   const entries: [string, unknown][] = [];
   const records = volumes.map(({ samples = [], stranger, ...record }) => {
     entries.push([samplesKey(record.id), samples]);
-    if (stranger) entries.push([strangerKey(record.id), stranger]);
+    if (stranger) entries.push([rejectedDiskKey(record.id), stranger]);
     return record;
   });
   entries.push([VOLUMES_KEY, records]);
@@ -99,7 +99,7 @@ export class VolumeRecords {
   async remove({ id }: VolumeRecord): Promise<void> {
     await this.save(this.records.filter((record) => record.id !== id));
     await this.store.setMetadata(samplesKey(id), undefined);
-    await this.putStranger(id, undefined);
+    await this.putRejectedDisk(id, undefined);
   }
 
   samplesOf(volumeId: number): Sample[] {
@@ -111,13 +111,13 @@ export class VolumeRecords {
   }
 
   /** The disk that was last turned away in the volume's place, until one is admitted. */
-  strangerOf(volumeId: number): Stranger | undefined {
-    const key = strangerKey(volumeId);
+  rejectedDiskOf(volumeId: number): RejectedDisk | undefined {
+    const key = rejectedDiskKey(volumeId);
     return this.store.metadata(key) === undefined ? undefined : readRecord(this.store, key);
   }
 
-  async putStranger(volumeId: number, stranger: Stranger | undefined): Promise<void> {
-    const key = strangerKey(volumeId);
+  async putRejectedDisk(volumeId: number, stranger: RejectedDisk | undefined): Promise<void> {
+    const key = rejectedDiskKey(volumeId);
     if (stranger) await writeRecord(this.store, key, stranger);
     else if (this.store.metadata(key) !== undefined) await this.store.setMetadata(key, undefined);
   }

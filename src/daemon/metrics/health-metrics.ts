@@ -1,5 +1,5 @@
-import { devicesOf } from '../status/device-health.js';
-import type { DeviceRequests, PendingRequests } from '../status/pending-requests.js';
+import { devicesOf } from '../health/device-health.js';
+import type { DeviceRequests, PendingRequests } from '../health/pending-requests.js';
 import type { ScrapedMetric } from './scraped.js';
 
 export function healthMetrics(requests: PendingRequests): ScrapedMetric[] {

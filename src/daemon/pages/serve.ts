@@ -3,7 +3,7 @@ import { systemClock } from '../../base/async/clock.js';
 import { messageOf } from '../../base/errors.js';
 import { Tables } from '../../hints/tables.js';
 import type { PageSpace } from '../../pages/page-map.js';
-import type { Daemon } from '../types.js';
+import type { Daemon } from '../context/daemon.js';
 import type { DamageRecord } from './damage.js';
 import { FilterStore } from './filter-store.js';
 import { routeScans } from './scan-routes.js';

@@ -3,9 +3,9 @@ import { z } from 'zod';
 import { systemClock } from '../../base/async/clock.js';
 import { UserError } from '../../base/errors.js';
 import { volumeNamed } from '../../config/load.js';
+import type { Daemon } from '../context/daemon.js';
+import { withStallWarnings } from '../health/stall-warnings.js';
 import type { OpenCache } from '../setup/open-cache.js';
-import { namingStalls } from '../status/stalls.js';
-import type { Daemon } from '../types.js';
 import { streamTo } from './operation-routes.js';
 import type { ProgressUpdate } from './operations.js';
 
@@ -47,7 +47,7 @@ export function routeFreeze({ control, log }: Daemon, cache: OpenCache, stopping
         send({ frozen });
       });
     try {
-      const heldMs = await namingStalls(
+      const heldMs = await withStallWarnings(
         systemClock,
         cache.volumes.requests,
         streamTo(send, 'freeze', log),

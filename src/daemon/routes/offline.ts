@@ -5,10 +5,10 @@ import type { Log } from '../../base/log.js';
 import type { Progress } from '../../cache/core/tasks.js';
 import type { Config } from '../../config/schema.js';
 import { ControlServer } from '../../protocols/control/server.js';
+import { PendingRequests } from '../health/pending-requests.js';
+import { withStallWarnings } from '../health/stall-warnings.js';
 import { type OpenOptions, openCache } from '../setup/open-cache.js';
 import { liveStatus } from '../status/live-status.js';
-import { PendingRequests } from '../status/pending-requests.js';
-import { namingStalls } from '../status/stalls.js';
 import { OPERATIONS, type Operation, type OperationName } from './operations.js';
 
 function openAndRun(
@@ -46,7 +46,7 @@ export function runWhileStopped(
 ): Promise<unknown> {
   // A disk that hangs already holds up the opening.
   const requests = new PendingRequests(systemClock);
-  return namingStalls(systemClock, requests, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
+  return withStallWarnings(systemClock, requests, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
     openAndRun(config, name, input, { log, requests }, moved),
   );
 }

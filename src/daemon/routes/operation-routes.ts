@@ -1,8 +1,8 @@
 import { systemClock } from '../../base/async/clock.js';
 import type { Log } from '../../base/log.js';
 import type { ControlServer } from '../../protocols/control/server.js';
+import { type StallListener, withStallWarnings } from '../health/stall-warnings.js';
 import type { OpenCache } from '../setup/open-cache.js';
-import { namingStalls, type StallListener } from '../status/stalls.js';
 import { OPERATIONS, type Operation, type ProgressUpdate } from './operations.js';
 
 const PROGRESS_EVERY_MS = 200;
@@ -27,7 +27,7 @@ export function streamTo(send: (update: ProgressUpdate) => unknown, operation: s
 export function routeOperations(control: ControlServer, cache: OpenCache, log: Log): void {
   for (const [name, operation] of Object.entries<Operation<unknown, unknown>>(OPERATIONS)) {
     control.route('POST', `/v1/${name}`, ({ body, send }) =>
-      namingStalls(systemClock, cache.volumes.requests, streamTo(send, name, log), async (progress) => {
+      withStallWarnings(systemClock, cache.volumes.requests, streamTo(send, name, log), async (progress) => {
         const input = body(operation.input);
         await cache.engine.loaded();
         return operation.run(cache, input, { serving: true, progress });

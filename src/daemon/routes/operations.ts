@@ -5,8 +5,8 @@ import type { Progress } from '../../cache/core/tasks.js';
 import { volumeNamed } from '../../config/load.js';
 import type { VolumeRecord } from '../identity/volume-records.js';
 import type { OpenCache } from '../setup/open-cache.js';
-import { dirtyBytesOf } from '../setup/volume-set.js';
-import { durabilityWarnings } from '../setup/volume-traits.js';
+import { dirtyBytesOf } from '../volumes/volume-set.js';
+import { durabilityWarnings } from '../volumes/volume-traits.js';
 
 /** Work on a cache that a running daemon does on request, and that a command does itself if there is none. */
 export interface Operation<Input, Result> {
@@ -72,7 +72,7 @@ const ranges = operation({
     const found: { volume: string; offset_bytes: number; length_bytes: number }[] = [];
     const warnings: string[] = [];
     for (const record of select(cache, volume)) {
-      const reason = which === 'lost' && cache.volumes.whyHomeless(record);
+      const reason = which === 'lost' && cache.volumes.whyUnwritable(record);
       if (reason) {
         const dirtyBytes = dirtyBytesOf(cache.engine, record.id);
         if (dirtyBytes > 0)
@@ -93,7 +93,7 @@ const discard = operation({
   async run(cache, { volume, which, dry_run }, { serving, progress }) {
     const [record] = select(cache, volume);
     const { id } = record;
-    const reason = which === 'lost' && cache.volumes.whyHomeless(record);
+    const reason = which === 'lost' && cache.volumes.whyUnwritable(record);
     if (reason) {
       throw new UserError(
         `${reason} The cache keeps its writes until it is back. Nothing was changed.`,
@@ -128,7 +128,7 @@ const accept = operation({
         `Grow it back, or give those writes up with \`thermocline discard ${name} --all\`.`,
       );
     }
-    await volumes.adopt(engine, volume);
+    await volumes.accept(engine, volume);
     return { change, dirty_bytes };
   },
 });

@@ -2,24 +2,24 @@ import type { BlockDevice } from '../../base/io/block-device.js';
 import { failedDevice } from '../../devices/failed-device.js';
 import type { NbdExport } from '../../protocols/nbd/server/types.js';
 import type { OpenCache } from '../setup/open-cache.js';
-import { Gate } from './gate.js';
-import type { Passage } from './handover.js';
+import type { GatedVolume } from './quiesce.js';
+import { RequestGate } from './request-gate.js';
 
-interface Offer extends NbdExport {
-  readonly device: Gate;
+interface GatedExport extends NbdExport {
+  readonly device: RequestGate;
   readonly lineage: string | undefined;
 }
 
 /** The volumes as NBD clients see them, which outlast each opening of the cache. */
 export class Exports {
   /** What a new client can choose. The server reads this very array. */
-  readonly offered: Offer[] = [];
+  readonly offered: GatedExport[] = [];
   /** With those whose volume is away, since their clients may stay. */
-  private readonly known = new Map<string, Offer>();
-  private readonly behind = new Map<Offer, BlockDevice>();
+  private readonly known = new Map<string, GatedExport>();
+  private readonly engineDevices = new Map<GatedExport, BlockDevice>();
 
   /** Opens the gates. A client keeps its volume only while nothing but clients has changed its content. */
-  lead({ engine, volumes, lineages }: OpenCache): void {
+  connect({ engine, volumes, reconnectGuard }: OpenCache): void {
     const earlier = [...this.known.values()];
     this.forgetEngine();
     this.offered.length = 0;
@@ -33,12 +33,12 @@ export class Exports {
               name,
               lineage,
               readOnly: config.readOnly,
-              device: new Gate(device),
+              device: new RequestGate(device),
               sectorBytes,
-              description: lineages.advertised(name),
+              description: reconnectGuard.advertised(name),
             };
       this.known.set(name, offer);
-      this.behind.set(offer, device);
+      this.engineDevices.set(offer, device);
       this.offered.push(offer);
     }
     for (const { name, device: gate } of earlier) {
@@ -48,16 +48,20 @@ export class Exports {
     this.release();
   }
 
-  passages(hasClients: (name: string) => boolean): Passage[] {
-    return [...this.behind].map(([{ name, device: gate }, device]) => ({ gate, device, hasClients: hasClients(name) }));
+  gatedVolumes(hasClients: (name: string) => boolean): GatedVolume[] {
+    return [...this.engineDevices].map(([{ name, device: gate }, device]) => ({
+      gate,
+      device,
+      hasClients: hasClients(name),
+    }));
   }
 
   /** Lets held requests go on to the engine that they were held from. */
   release(): void {
-    for (const [{ device: gate }, device] of this.behind) gate.open(device);
+    for (const [{ device: gate }, device] of this.engineDevices) gate.open(device);
   }
 
   forgetEngine(): void {
-    this.behind.clear();
+    this.engineDevices.clear();
   }
 }

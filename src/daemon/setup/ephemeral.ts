@@ -5,14 +5,14 @@ import type { Log } from '../../base/log.js';
 import { formatSize } from '../../base/units.js';
 import { geometryFor, resizeWarning } from '../../config/geometry.js';
 import { type Config, SMALLEST_CACHE_BYTES } from '../../config/schema.js';
-import { fileMarksOf } from '../identity/host-identity.js';
-import { readStoredSummary, type StoredSummary, type StoredVolume } from '../status/stored-summary.js';
-import { findCacheDevice } from './cache-device.js';
-import { isOwnEphemeralId, newCacheId } from './cache-id.js';
-import { isMissingDevice, openFormatTarget } from './format-target.js';
-import type { Header } from './header.js';
-import { mappingPath } from './mapping-file.js';
-import { dirtyBytesIn, knownVolumes, renewMapping, requireOverwritable } from './renewal.js';
+import { fileAttributesOf } from '../identity/host-identity.js';
+import { findCacheDevice } from '../ssd/cache-device.js';
+import { isOwnEphemeralId, newCacheId } from '../ssd/cache-id.js';
+import { isMissingDevice, openFormatTarget } from '../ssd/format-target.js';
+import type { Header } from '../ssd/header.js';
+import { mappingPath } from '../state/mapping-file.js';
+import { readStoredSummary, type StoredSummary, type StoredVolume } from '../state/stored-summary.js';
+import { dirtyBytesIn, knownVolumes, recreateMapping, requireOverwritable } from './reformat.js';
 
 export class DirtyEphemeralCache extends UserError {
   constructor({ file }: Config, dirtyBytes: number) {
@@ -34,8 +34,8 @@ export function peekHeader({ cache }: Config): Promise<Header | undefined> {
 async function isUntouched({ volumes }: Config, stored: StoredVolume): Promise<boolean> {
   const path = volumes.find(({ name }) => name === stored.name)?.path;
   if (path === undefined) return true;
-  const marks = await fileMarksOf(path);
-  return marks !== undefined && marks.inode === stored.inode && marks.changedNs === stored.changedNs;
+  const attributes = await fileAttributesOf(path);
+  return attributes !== undefined && attributes.inode === stored.inode && attributes.changedNs === stored.changedNs;
 }
 
 /** The mapping, and whether it describes the device. It may be unreadable only if there cannot be dirty data. */
@@ -88,5 +88,5 @@ export async function prepareEphemeral(config: Config, isHeld: boolean, log: Log
     log.warn({ reason: messageOf(error) }, 'cannot set up the cache device');
     return former?.geometry ?? geometryFor(SMALLEST_CACHE_BYTES);
   });
-  renewMapping(config, { cacheId, geometry }, former ? knownVolumes(former) : []);
+  recreateMapping(config, { cacheId, geometry }, former ? knownVolumes(former) : []);
 }

@@ -4,9 +4,9 @@ import { promisify } from 'node:util';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { formatSize, KIB, MIB, SECTOR_BYTES } from '../../base/units.js';
 import type { Config } from '../../config/schema.js';
-import { readStoredSummary } from '../status/stored-summary.js';
-import { type Header, readHeader } from './header.js';
-import { mappingPath } from './mapping-file.js';
+import { type Header, readHeader } from '../ssd/header.js';
+import { mappingPath } from '../state/mapping-file.js';
+import { readStoredSummary } from '../state/stored-summary.js';
 
 const PROBES = 64;
 const PROBE_BYTES = 64 * KIB;

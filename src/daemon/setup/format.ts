@@ -6,17 +6,17 @@ import type { Config } from '../../config/schema.js';
 import type { Geometry } from '../../mapping/store.js';
 import { describeVolume } from '../identity/volume-identity.js';
 import type { VolumeRecord } from '../identity/volume-records.js';
-import { readStoredSummary } from '../status/stored-summary.js';
-import { newCacheId } from './cache-id.js';
+import { newCacheId } from '../ssd/cache-id.js';
+import { openFormatTarget } from '../ssd/format-target.js';
+import { lockState } from '../state/state-lock.js';
+import { readStoredSummary } from '../state/stored-summary.js';
+import { openVolume, profiledCosts } from '../volumes/open-volume.js';
+import { chooseSectorBytes } from '../volumes/sector-size.js';
+import { volumeWarnings } from '../volumes/volume-traits.js';
 import { checkDevicesAreFree } from './device-users.js';
 import { findExistingContent } from './existing-content.js';
-import { openFormatTarget } from './format-target.js';
-import { openVolume, profiledCosts } from './open-volume.js';
-import { renewMapping } from './renewal.js';
-import { forgetReplacement } from './replacement.js';
-import { chooseSectorBytes } from './sector-size.js';
-import { lockState } from './state-lock.js';
-import { volumeWarnings } from './volume-traits.js';
+import { recreateMapping } from './reformat.js';
+import { cancelReplacement } from './replacement.js';
 
 export interface FormatReport {
   readonly geometry: Geometry;
@@ -67,9 +67,9 @@ export function formatCache(config: Config, { force = false } = {}): Promise<For
     }
 
     const label = { cacheId: newCacheId(config), geometry: target.geometry };
-    forgetReplacement(config);
+    cancelReplacement(config);
     await target.format(label.cacheId);
-    renewMapping(config, label, volumes);
+    recreateMapping(config, label, volumes);
     return { geometry: label.geometry, memory: planMemory(config, label.geometry), volumes, overwritten, warnings };
   });
 }

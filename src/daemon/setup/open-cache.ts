@@ -11,23 +11,23 @@ import { formattedBytes, resizeWarning } from '../../config/geometry.js';
 import { checkMemory, type MemoryPlan, planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { failedDevice } from '../../devices/failed-device.js';
+import type { IoPath } from '../../devices/io-path.js';
 import { SqliteStore } from '../../mapping/sqlite-store.js';
 import type { Geometry } from '../../mapping/store.js';
 import type { PageMap } from '../../pages/page-map.js';
 import type { HintLookup } from '../../policies/hint.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../policies/registry.js';
-import { Lineages } from '../identity/lineages.js';
+import { DeviceHealth } from '../health/device-health.js';
+import { PendingRequests } from '../health/pending-requests.js';
+import { ReconnectGuard } from '../identity/reconnect-guard.js';
 import { VolumeRecords } from '../identity/volume-records.js';
-import { Witness } from '../identity/witness.js';
-import { DeviceHealth } from '../status/device-health.js';
-import { PendingRequests } from '../status/pending-requests.js';
-import { type FoundCache, findCacheDevice } from './cache-device.js';
-import { isEphemeralId } from './cache-id.js';
+import { type FoundCache, findCacheDevice } from '../ssd/cache-device.js';
+import { isEphemeralId } from '../ssd/cache-id.js';
+import { SequenceStamper } from '../ssd/sequence-stamper.js';
+import { cacheIdOf, checkMappingMatches, mappingPath, requireMapping } from '../state/mapping-file.js';
+import { VolumeSet, type WrapVolume } from '../volumes/volume-set.js';
 import { checkDevicesAreFree, storageIdOf } from './device-users.js';
-import { cacheIdOf, checkMappingMatches, mappingPath, requireMapping } from './mapping-file.js';
-import type { IoPath } from './open-volume.js';
-import { lockCache, type Occasion, prepareCache } from './prepare.js';
-import { VolumeSet, type WrapVolume } from './volume-set.js';
+import { lockCache, type OpenReason, prepareCache } from './prepare.js';
 
 export interface OpenOptions {
   readonly log: Log;
@@ -37,7 +37,7 @@ export interface OpenOptions {
   /** For a caller who wants to see the volumes' requests before the cache is open. */
   readonly requests?: PendingRequests;
   /** A 'command' unless given. Otherwise the caller holds the lock. */
-  readonly occasion?: Occasion;
+  readonly openReason?: OpenReason;
   /** Volumes to leave closed. */
   readonly without?: readonly string[];
 }
@@ -49,7 +49,7 @@ export interface OpenCache {
   readonly path: string;
   readonly engine: Engine;
   readonly volumes: VolumeSet;
-  readonly lineages: Lineages;
+  readonly reconnectGuard: ReconnectGuard;
   /** Undefined if the cache device was unusable at the start. */
   readonly ioPath?: IoPath;
   /** Whether `path` names the very file or device that was opened at `openedAt`. A copy of it lacks the later writes. */
@@ -72,7 +72,7 @@ function sizeMemory(config: Config, geometry: Geometry, log: Log): MemoryPlan {
 }
 
 /** A device that works but is not ours is more likely a wrong path than a loss, and that is cheap to mend. */
-function wrongCacheObstacle(found: FoundCache, engine: Engine): UserError | undefined {
+function wrongCacheRefusal(found: FoundCache, engine: Engine): UserError | undefined {
   const { dirtyBlocks, blockBytes } = engine.status();
   if (!('failure' in found) || !found.readable || dirtyBlocks === 0) return undefined;
   return new UserError(
@@ -91,16 +91,23 @@ function unlessUnformatted({ cache }: Config, store: SqliteStore, found: FoundCa
 }
 
 /** Whether every volume that may have dirty data is there, unchanged and writable. */
-function areAsLeft({ records, open }: VolumeSet): boolean {
+function areUnchanged({ records, open }: VolumeSet): boolean {
   return records.all().every(({ id }) => open.some((one) => one.id === id && !one.change && !one.config.readOnly));
 }
 
 export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCache> {
-  const { log, hints, pages, wrapVolume, occasion = 'command', requests = new PendingRequests(systemClock) } = options;
+  const {
+    log,
+    hints,
+    pages,
+    wrapVolume,
+    openReason = 'command',
+    requests = new PendingRequests(systemClock),
+  } = options;
   return undoOnFailure(async (cleanup) => {
-    if (occasion === 'command') cleanup.add(await lockCache(wanted));
+    if (openReason === 'command') cleanup.add(await lockCache(wanted));
     checkDevicesAreFree(wanted);
-    const config = await prepareCache(wanted, occasion, log);
+    const config = await prepareCache(wanted, openReason, log);
     requireMapping(config);
     const storageIds = new Map([config.cache, ...config.volumes].map(({ path }) => [path, storageIdOf(path)]));
     const device = await findCacheDevice(config.cache.path, 'use', cleanup);
@@ -117,12 +124,12 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     const memory = sizeMemory(config, geometry, log);
     const volumes = new VolumeSet(config, new VolumeRecords(store), requests, log);
     await volumes.openAll(cleanup, wrapVolume, options.without);
-    const lineages = new Lineages(volumes.records, log);
-    cleanup.add(() => lineages.saved());
-    for (const name of volumes.unavailable.keys()) await lineages.noteUnavailable(name);
+    const reconnectGuard = new ReconnectGuard(volumes.records, log);
+    cleanup.add(() => reconnectGuard.saved());
+    for (const name of volumes.unavailable.keys()) await reconnectGuard.noteUnavailable(name);
 
-    const witness = ssd && new Witness(ssd.device, ssd.header, store, log);
-    cleanup.add(() => witness?.stop());
+    const stamper = ssd && new SequenceStamper(ssd.device, ssd.header, store, log);
+    cleanup.add(() => stamper?.stop());
     const engine = await openEngine({
       clock: systemClock,
       log,
@@ -142,16 +149,18 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       startsColdAfterCrash: config.cache.ephemeral,
       pages,
       onWritesLost: (volumeId) => {
-        for (const { id, name } of volumes.open) if (id === volumeId) lineages.noteFailedSync(name);
+        for (const { id, name } of volumes.open) if (id === volumeId) reconnectGuard.noteFailedSync(name);
       },
-      onRollBack: (volumeId) => lineages.noteRollBack(volumeId),
+      onRollBack: (volumeId) => reconnectGuard.noteRollBack(volumeId),
     });
     cleanup.add(async () => {
       await engine.close();
-      await volumes.seal().catch((error) => log.warn({ reason: messageOf(error) }, 'cannot note the clean stop'));
+      await volumes
+        .recordCleanStop()
+        .catch((error) => log.warn({ reason: messageOf(error) }, 'cannot note the clean stop'));
     });
-    await lineages.saved();
-    await witness?.start();
+    await reconnectGuard.saved();
+    await stamper?.start();
     await volumes.compareCleanBlocks(engine);
 
     const health = new DeviceHealth(systemClock, requests, engine, log);
@@ -165,7 +174,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       path: config.cache.path,
       engine,
       volumes,
-      lineages,
+      reconnectGuard,
       ioPath: ssd?.ioPath,
       isSameStorage: (path, openedAt = path) => storageIdOf(path) === storageIds.get(openedAt),
       alarms: () => [
@@ -176,10 +185,10 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       ],
       async start(): Promise<void> {
         // Whatever is out of the ordinary turns on how much is dirty.
-        if (!ssd || !areAsLeft(volumes)) await engine.loaded();
-        const obstacle = wrongCacheObstacle(found, engine) ?? volumes.findObstacle(engine);
-        if (obstacle) throw obstacle;
-        await volumes.settle(engine);
+        if (!ssd || !areUnchanged(volumes)) await engine.loaded();
+        const refusal = wrongCacheRefusal(found, engine) ?? volumes.findStartRefusal(engine);
+        if (refusal) throw refusal;
+        await volumes.reconcile(engine);
         for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);
         engine.start();
         health.start();

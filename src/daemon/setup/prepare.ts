@@ -1,14 +1,14 @@
 import { existsSync, mkdirSync } from 'node:fs';
 import type { Log } from '../../base/log.js';
 import type { Config } from '../../config/schema.js';
-import { isEphemeralId } from './cache-id.js';
+import { isEphemeralId } from '../ssd/cache-id.js';
+import { mappingPath, requireMapping, storedCacheId } from '../state/mapping-file.js';
+import { lockState } from '../state/state-lock.js';
 import { DirtyEphemeralCache, peekHeader, prepareEphemeral } from './ephemeral.js';
-import { mappingPath, requireMapping, storedCacheId } from './mapping-file.js';
-import { intendReplacement, isReplacing, settleReplacement } from './replacement.js';
-import { lockState } from './state-lock.js';
+import { completeReplacement, isReplacing, recordReplacement } from './replacement.js';
 
 /** Why the cache is opened. A 'reload' follows at once on its closing by the same process. */
-export type Occasion = 'start' | 'reload' | 'command';
+export type OpenReason = 'start' | 'reload' | 'command';
 
 /** Returns the function that unlocks. */
 export function lockCache(config: Config): Promise<() => void> {
@@ -21,20 +21,20 @@ export function lockCache(config: Config): Promise<() => void> {
 async function endEphemeral(config: Config, log: Log): Promise<Config> {
   const cacheId = (await peekHeader(config))?.cacheId;
   if (cacheId === undefined || !isEphemeralId(cacheId) || cacheId !== (await storedCacheId(config))) return config;
-  await intendReplacement(config, config.cache.path, cacheId);
-  return settleReplacement(config, log);
+  await recordReplacement(config, config.cache.path, cacheId);
+  return completeReplacement(config, log);
 }
 
 /**
  * Formats the cache where that is due and loses nothing. The caller holds the lock.
  * Returns the configuration with the path of the cache that is in force.
  */
-export async function prepareCache(wanted: Config, occasion: Occasion, log: Log): Promise<Config> {
-  const config = await settleReplacement(wanted, log);
+export async function prepareCache(wanted: Config, openReason: OpenReason, log: Log): Promise<Config> {
+  const config = await completeReplacement(wanted, log);
   if (!config.cache.ephemeral) return existsSync(mappingPath(config)) ? endEphemeral(config, log) : config;
-  await prepareEphemeral(config, occasion === 'reload', log).catch((error) => {
+  await prepareEphemeral(config, openReason === 'reload', log).catch((error) => {
     // `drain` and `discard` are the ways out.
-    if (!(error instanceof DirtyEphemeralCache && occasion === 'command')) throw error;
+    if (!(error instanceof DirtyEphemeralCache && openReason === 'command')) throw error;
   });
   return config;
 }

@@ -7,12 +7,12 @@ import type { Log } from '../../base/log.js';
 import type { Config } from '../../config/schema.js';
 import { syncPath } from '../../mapping/database.js';
 import type { KnownVolume } from '../identity/volume-records.js';
-import { readStoredSummary } from '../status/stored-summary.js';
-import { isOwnEphemeralId, newCacheId } from './cache-id.js';
+import { isOwnEphemeralId, newCacheId } from '../ssd/cache-id.js';
+import { openFormatTarget } from '../ssd/format-target.js';
+import { mappingPath, storedCacheId } from '../state/mapping-file.js';
+import { readStoredSummary } from '../state/stored-summary.js';
 import { peekHeader } from './ephemeral.js';
-import { openFormatTarget } from './format-target.js';
-import { mappingPath, storedCacheId } from './mapping-file.js';
-import { dirtyBytesIn, knownVolumes, renewMapping, requireOverwritable } from './renewal.js';
+import { dirtyBytesIn, knownVolumes, recreateMapping, requireOverwritable } from './reformat.js';
 
 const intentSchema = z.object({
   from: z.string(),
@@ -40,11 +40,11 @@ export function isReplacing(config: Config): boolean {
  * Notes that the cache `fromId`, at `from`, is to give way to the one that `wanted` describes. The next opening of the
  * cache carries that out, so a reload and a start after its interruption take the same steps.
  */
-export function intendReplacement(wanted: Config, from: string, fromId: string): Promise<void> {
+export function recordReplacement(wanted: Config, from: string, fromId: string): Promise<void> {
   return intentFile(wanted).write({ from, from_id: fromId, to: wanted.cache.path, to_id: newCacheId(wanted) });
 }
 
-export function forgetReplacement(config: Config): void {
+export function cancelReplacement(config: Config): void {
   rmSync(intentPath(config), { force: true });
   syncPath(config.stateDir);
 }
@@ -59,7 +59,7 @@ function format(config: Config, intent: Intent, volumes: readonly KnownVolume[])
     );
     await intentFile(config).write({ ...intent, volumes: [...volumes] });
     await target.format(intent.to_id);
-    renewMapping(config, { cacheId: intent.to_id, geometry: target.geometry }, volumes);
+    recreateMapping(config, { cacheId: intent.to_id, geometry: target.geometry }, volumes);
   });
 }
 
@@ -67,13 +67,13 @@ function format(config: Config, intent: Intent, volumes: readonly KnownVolume[])
  * Carries out an intended replacement, unless the old cache is still dirty. The caller holds the lock.
  * Returns the configuration with the path of the cache that is now in force.
  */
-export async function settleReplacement(config: Config, log: Log): Promise<Config> {
+export async function completeReplacement(config: Config, log: Log): Promise<Config> {
   const intent = intentFile(config).read();
   if (!intent) return config;
   const header = await peekHeader(config);
   if (!existsSync(mappingPath(config))) {
     if (!intent.volumes || header?.cacheId !== intent.to_id) return config;
-    renewMapping(config, header, intent.volumes);
+    recreateMapping(config, header, intent.volumes);
   } else if (config.cache.path === intent.to && (await storedCacheId(config)) === intent.from_id) {
     // The header gives away an old copy of the mapping, which may know of no dirty data.
     const former = await readStoredSummary(config, header?.cacheId === intent.from_id ? header : undefined);
@@ -84,6 +84,6 @@ export async function settleReplacement(config: Config, log: Log): Promise<Confi
     await format(config, intent, knownVolumes(former));
     log.info({ cache_path: config.cache.path }, 'formatted the new cache');
   }
-  forgetReplacement(config);
+  cancelReplacement(config);
   return config;
 }

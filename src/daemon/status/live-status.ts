@@ -2,8 +2,8 @@ import { compressionRatio } from '../../base/compression/codec.js';
 import type { DeviceCounters } from '../../cache/core/meter.js';
 import type { CountersBySource } from '../../cache/prefetch/sources.js';
 import type { Config } from '../../config/schema.js';
+import type { IoPath } from '../../devices/io-path.js';
 import type { OpenCache } from '../setup/open-cache.js';
-import type { IoPath } from '../setup/open-volume.js';
 import {
   deviceReport,
   type IoReport,

@@ -2,12 +2,12 @@ import { withCleanup } from '../../base/async/cleanup.js';
 import { compressionRatio } from '../../base/compression/codec.js';
 import { planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
-import { findCacheDevice } from '../setup/cache-device.js';
-import { requireMapping } from '../setup/mapping-file.js';
-import { lockState } from '../setup/state-lock.js';
+import { findCacheDevice } from '../ssd/cache-device.js';
+import { requireMapping } from '../state/mapping-file.js';
+import { lockState } from '../state/state-lock.js';
+import { readStoredSummary, type StoredSummary } from '../state/stored-summary.js';
 import { type IoReport, NO_FIGURES, type StatusReport, totalFigures, type VolumeReport } from './status-report.js';
 import { examineVolumes } from './stopped-volumes.js';
-import { readStoredSummary, type StoredSummary } from './stored-summary.js';
 
 const NOT_OPEN: IoReport = { io_path: null, direct_io: null, device: null };
 

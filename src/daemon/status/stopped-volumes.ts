@@ -3,17 +3,17 @@ import { setStallTolerantTimeout } from '../../base/async/timeout.js';
 import { UserError, type Warning } from '../../base/errors.js';
 import { formatDuration } from '../../base/units.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
-import { recogniseAs } from '../identity/impressions.js';
+import { whyRejected } from '../identity/read-fingerprints.js';
 import { findChange } from '../identity/volume-identity.js';
-import { obstacleOf } from '../setup/obstacles.js';
-import { connectVolume, readingVolume, VolumeUnavailable } from '../setup/open-volume.js';
-import { recordedSectorBytes } from '../setup/sector-size.js';
-import { volumeWarnings } from '../setup/volume-traits.js';
+import type { StoredSummary, StoredVolume } from '../state/stored-summary.js';
+import { connectVolume, readingVolume, VolumeUnavailable } from '../volumes/open-volume.js';
+import { recordedSectorBytes } from '../volumes/sector-size.js';
+import { startRefusalFor } from '../volumes/start-refusal.js';
+import { volumeWarnings } from '../volumes/volume-traits.js';
 import { type AlarmReport, refusalAlarm } from './status-report.js';
-import type { StoredSummary, StoredVolume } from './stored-summary.js';
 
 /** Long enough for a disk to spin up. */
-const PATIENCE_MS = 15_000;
+const TIMEOUT_MS = 15_000;
 
 function look(volume: VolumeConfig, stored?: StoredVolume): Promise<{ change?: string; warnings: Warning[] }> {
   return withCleanup(async (cleanup) => {
@@ -23,14 +23,14 @@ function look(volume: VolumeConfig, stored?: StoredVolume): Promise<{ change?: s
     const warnings = volumeWarnings(volume, traits, stored ? recordedSectorBytes(stored) : traits.sectorBytes);
     if (!stored) return { warnings };
     const change = await findChange(stored, stored.samples, volume.path, device, () => {});
-    return { warnings, change: change ?? (await recogniseAs(stored.stranger, device)) };
+    return { warnings, change: change ?? (await whyRejected(stored.stranger, device)) };
   });
 }
 
 function unlessItHangs<T>(volume: VolumeConfig, work: Promise<T>): Promise<T> {
   return new Promise((resolve, reject) => {
-    const reason = `it has not answered for ${formatDuration(PATIENCE_MS)}`;
-    const cancel = setStallTolerantTimeout(PATIENCE_MS, () => reject(new VolumeUnavailable(volume, reason)));
+    const reason = `it has not answered for ${formatDuration(TIMEOUT_MS)}`;
+    const cancel = setStallTolerantTimeout(TIMEOUT_MS, () => reject(new VolumeUnavailable(volume, reason)));
     work.then(resolve, reject).finally(cancel);
   });
 }
@@ -54,8 +54,8 @@ export async function examineVolumes(
           readingVolume(volume, () => look(volume, stored)),
         );
       const { change, warnings = [] } = (await looking) ?? {};
-      const obstacle = obstacleOf(config, name, (stored?.dirtyBlocks ?? 0) * geometry.blockBytes, change);
-      if (obstacle) throw obstacle;
+      const refusal = startRefusalFor(config, name, (stored?.dirtyBlocks ?? 0) * geometry.blockBytes, change);
+      if (refusal) throw refusal;
       if (!change) return { warnings };
       const message = `Volume "${name}" is a different disk or has been changed: ${change}.`;
       const remedy = "Check the volume's path. The next start drops its cached blocks, and serves it as it is.";

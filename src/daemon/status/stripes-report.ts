@@ -1,5 +1,6 @@
 import { formatSize } from '../../base/units.js';
-import { type Stripes, stripeBytes } from '../../devices/raid-geometry.js';
+import { stripeBytes } from '../../devices/raid-geometry.js';
+import type { KnownStripes } from '../volumes/volume-stripes.js';
 
 const SOURCES = {
   config: 'the configuration',
@@ -8,8 +9,6 @@ const SOURCES = {
   kernel: "the kernel's I/O sizes",
   nbd: "the server's preferred block size",
 };
-
-export type KnownStripes = Stripes & { readonly source: keyof typeof SOURCES };
 
 /** A volume's stripes in `status --json`. */
 export interface StripesReport {

@@ -16,7 +16,7 @@ import type { Wire } from '../../protocols/nbd/wire.js';
 import type { ExportInfo } from './negotiate.js';
 
 /** A timeout is counted in looks at the oldest request, so that a pause of this process is not held against the server. */
-const LOOKS_PER_TIMEOUT = 8;
+const CHECKS_PER_TIMEOUT = 8;
 
 export interface ClientRequest {
   readonly command: number;
@@ -29,7 +29,7 @@ export interface ClientRequest {
 
 interface Pending {
   readonly request: ClientRequest;
-  readonly sentAtLook: number;
+  readonly sentAtCheck: number;
   resolve(): void;
   reject(error: Error): void;
 }
@@ -51,7 +51,7 @@ export class NbdClient {
   private readonly pending = new Map<number, Pending>();
   private readonly header = Buffer.alloc(REPLY_BYTES);
   private readonly timer: NodeJS.Timeout;
-  private looks = 0;
+  private checks = 0;
   private nextCookie = 0;
   /** The read whose data is arriving. */
   private filling?: Uint8Array;
@@ -65,7 +65,7 @@ export class NbdClient {
     private readonly timeoutMs: number,
     private readonly onEnd: (reason: string, unanswered: ClientRequest[]) => void,
   ) {
-    this.timer = setInterval(() => setImmediate(() => this.checkOldest()), timeoutMs / LOOKS_PER_TIMEOUT);
+    this.timer = setInterval(() => setImmediate(() => this.checkOldest()), timeoutMs / CHECKS_PER_TIMEOUT);
     wire.onInput = () => this.receive();
     queueMicrotask(wire.onInput);
   }
@@ -92,7 +92,7 @@ export class NbdClient {
     }
     process.nextTick(() => socket.uncork());
     return new Promise((resolve, reject) => {
-      this.pending.set(cookie, { request, sentAtLook: this.looks, resolve, reject });
+      this.pending.set(cookie, { request, sentAtCheck: this.checks, resolve, reject });
     });
   }
 
@@ -143,8 +143,8 @@ export class NbdClient {
 
   private checkOldest(): void {
     const [oldest] = this.pending.values();
-    this.looks++;
-    if (oldest && this.looks - oldest.sentAtLook > LOOKS_PER_TIMEOUT) {
+    this.checks++;
+    if (oldest && this.checks - oldest.sentAtCheck > CHECKS_PER_TIMEOUT) {
       this.end(new IoError('ETIMEDOUT', `the server gave no answer in ${formatDuration(this.timeoutMs)}`));
     }
   }

@@ -3,15 +3,15 @@ import type { BlockDevice } from '../../base/io/block-device.js';
 import { GIB, MIB, SECTOR_BYTES } from '../../base/units.js';
 import { Command, CommandFlag, ExportFlag } from '../../protocols/nbd/protocol.js';
 import type { Wire } from '../../protocols/nbd/wire.js';
-import type { ComebackWatcher } from '../comeback.js';
 import { failedDevice } from '../failed-device.js';
 import { withSmallSectors } from '../large-sector-device.js';
 import { rangeError } from '../request-range.js';
+import type { Revalidator } from '../revalidator.js';
 import type { ClientRequest, NbdClient } from './client.js';
-import { Link, type LinkTimes } from './link.js';
 import { type ExportInfo, negotiate } from './negotiate.js';
+import { type ConnectionTimeouts, Reconnector } from './reconnector.js';
+import { type Extent, UnflushedWrites } from './unflushed-writes.js';
 import { type NbdAddress, parseNbdUri } from './uri.js';
-import { type Extent, WriteLedger } from './write-ledger.js';
 
 /** A request that brings the server down must not be sent for ever. */
 const MOST_SENDS = 3;
@@ -19,9 +19,9 @@ const MOST_SENDS = 3;
 const FLUSH_AFTER_MS = 5000;
 const FLUSH_AFTER_WRITES = 8192;
 
-export interface NbdDeviceOptions extends Partial<LinkTimes> {
+export interface NbdDeviceOptions extends Partial<ConnectionTimeouts> {
   readonly readOnly?: boolean;
-  readonly watcher?: ComebackWatcher;
+  readonly revalidator?: Revalidator;
 }
 
 export interface ExportTraits {
@@ -33,7 +33,7 @@ export interface ExportTraits {
   readonly canTrim: boolean;
 }
 
-const DEFAULT_TIMES: LinkTimes = { timeoutMs: 60_000, connectMs: 10_000 };
+const DEFAULT_TIMES: ConnectionTimeouts = { timeoutMs: 60_000, connectMs: 10_000 };
 
 /** Opens an export of another NBD server. Rejects with a `UserError`. */
 export async function connectNbdDevice(
@@ -70,8 +70,8 @@ export async function connectNbdDevice(
 class NbdDevice implements BlockDevice {
   readonly sizeBytes: number;
   readonly sectorBytes: number;
-  private readonly ledger = new WriteLedger();
-  private readonly link: Link;
+  private readonly writes = new UnflushedWrites();
+  private readonly reconnector: Reconnector;
   private lastFlush: Promise<unknown> = Promise.resolve();
   private flushTimer?: NodeJS.Timeout;
   /** The latest failure that a caller's flush was given. */
@@ -82,20 +82,25 @@ class NbdDevice implements BlockDevice {
   constructor(
     private readonly uri: string,
     address: NbdAddress,
-    private readonly settings: NbdDeviceOptions & LinkTimes,
+    private readonly settings: NbdDeviceOptions & ConnectionTimeouts,
     first: { wire: Wire; info: ExportInfo },
   ) {
     this.sectorBytes = Math.max(SECTOR_BYTES, first.info.smallestBlockBytes);
     this.sizeBytes = this.wholeSectors(first.info.sizeBytes);
     const ended = (reason: string): void => {
-      this.ledger.loseUnflushed();
-      settings.watcher?.noteAway(reason);
+      this.writes.loseUnflushed();
+      settings.revalidator?.noteDisconnect(reason);
     };
-    this.link = new Link(address, settings, { ended, admit: (client) => this.admit(client) }, first);
+    this.reconnector = new Reconnector(
+      address,
+      settings,
+      { ended, revalidate: (client) => this.revalidate(client) },
+      first,
+    );
   }
 
   get canSync(): boolean {
-    return (this.link.info.flags & (ExportFlag.FLUSH | ExportFlag.FUA)) !== 0;
+    return (this.reconnector.info.flags & (ExportFlag.FLUSH | ExportFlag.FUA)) !== 0;
   }
 
   async read(offsetBytes: number, into: Uint8Array): Promise<void> {
@@ -138,7 +143,7 @@ class NbdDevice implements BlockDevice {
         this.refuseIfLost();
       } catch (error) {
         this.reported = error;
-        this.ledger.forgetLost();
+        this.writes.forgetLost();
         throw error;
       }
     });
@@ -146,7 +151,7 @@ class NbdDevice implements BlockDevice {
 
   close(): Promise<void> {
     clearTimeout(this.flushTimer);
-    return this.link.close();
+    return this.reconnector.close();
   }
 
   /** Flushes go one at a time, or one could succeed because the server told its failure to another. */
@@ -160,10 +165,10 @@ class NbdDevice implements BlockDevice {
   private flushNow(): Promise<void> {
     return this.resending(this.hasFlushed ? MOST_SENDS : 1, async () => {
       const client = await this.connected();
-      const markFlushed = this.ledger.beginFlush();
+      const markFlushed = this.writes.beginFlush();
       if (client.info.flags & ExportFlag.FLUSH) {
         await this.send(client, { command: Command.FLUSH, offsetBytes: 0, lengthBytes: 0 }).catch((error) => {
-          this.ledger.loseUnflushed();
+          this.writes.loseUnflushed();
           throw error;
         });
       }
@@ -203,14 +208,15 @@ class NbdDevice implements BlockDevice {
   }
 
   private async change(client: NbdClient, request: ClientRequest): Promise<void> {
-    if (this.link.mayBeOvertaken(request)) await this.naming(this.link.outwait(request));
+    if (this.reconnector.overlapsAbandonedWrite(request))
+      await this.withUriInError(this.reconnector.waitForAbandonedWrites(request));
     const { flags } = client.info;
     // A server that cannot flush either has no cache or needs FUA to get past it.
     if (!(flags & ExportFlag.FLUSH)) {
       const fua = flags & ExportFlag.FUA ? CommandFlag.FUA : 0;
       return this.send(client, { ...request, flags: (request.flags ?? 0) | fua });
     }
-    const record = this.ledger.beginWrite(request);
+    const record = this.writes.beginWrite(request);
     await this.send(client, request);
     if (!record()) throw this.failure(client.hasEnded ? 'ECONNRESET' : 'EIO', 'the server may have lost the write');
     this.flushLater();
@@ -219,39 +225,39 @@ class NbdDevice implements BlockDevice {
   private flushLater(): void {
     // The ledger remembers a failure for the next flush that somebody waits for.
     const flush = (): unknown => this.inTurn(() => this.flushNow()).catch(() => {});
-    if (this.ledger.unflushedCount % FLUSH_AFTER_WRITES === 0) flush();
+    if (this.writes.unflushedCount % FLUSH_AFTER_WRITES === 0) flush();
     this.flushTimer ??= setTimeout(() => {
       this.flushTimer = undefined;
-      if (this.ledger.unflushedCount > 0) flush();
+      if (this.writes.unflushedCount > 0) flush();
     }, FLUSH_AFTER_MS).unref();
   }
 
   private send(client: NbdClient, request: ClientRequest): Promise<void> {
-    return this.naming(client.send(request));
+    return this.withUriInError(client.send(request));
   }
 
   private connected(): Promise<NbdClient> {
-    return this.naming(this.link.connected());
+    return this.withUriInError(this.reconnector.connected());
   }
 
-  private naming<T>(step: Promise<T>): Promise<T> {
+  private withUriInError<T>(step: Promise<T>): Promise<T> {
     return step.catch((error) => {
       throw this.failure(codeOf(error) ?? 'EIO', messageOf(error));
     });
   }
 
   private refuseIfLost(range?: Extent): void {
-    const lost = this.ledger.findLost(range);
+    const lost = this.writes.findLost(range);
     if (lost) throw this.failure('EIO', `unflushed writes may have been lost, one at byte ${lost.offsetBytes}`);
   }
 
-  private async admit(client: NbdClient): Promise<void> {
+  private async revalidate(client: NbdClient): Promise<void> {
     const { sizeBytes, smallestBlockBytes } = client.info;
     const read = (offsetBytes: number, payload: Uint8Array): Promise<void> =>
       this.sendInPieces(client, { command: Command.READ, offsetBytes, lengthBytes: payload.length, payload });
     const hasLargerSectors = smallestBlockBytes > this.sectorBytes;
     const candidate = { ...failedDevice(sizeBytes, 'it is only being looked at'), read };
-    if (!hasLargerSectors) await this.settings.watcher?.admit(withSmallSectors(candidate, this.sectorBytes));
+    if (!hasLargerSectors) await this.settings.revalidator?.revalidate(withSmallSectors(candidate, this.sectorBytes));
     if (hasLargerSectors || sizeBytes < this.sizeBytes) {
       throw new IoError('EIO', 'the export has shrunk or has larger sectors, so it is not the same disk');
     }

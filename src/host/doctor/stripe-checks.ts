@@ -1,7 +1,7 @@
 import { formatSize } from '../../base/units.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
-import { findStripes } from '../../daemon/setup/volume-stripes.js';
 import { describeStripes, type StripesReport, stripesReport } from '../../daemon/status/stripes-report.js';
+import { findStripes } from '../../daemon/volumes/volume-stripes.js';
 import { stripeBytes } from '../../devices/raid-geometry.js';
 import { kernelArrayOf } from '../../devices/stripes.js';
 import { ok, type Verdict, warning } from './finding.js';

@@ -2,13 +2,13 @@ import { existsSync } from 'node:fs';
 import type { Log } from '../../base/log.js';
 import { loadConfig } from '../../config/load.js';
 import { type Config, isNbdUri } from '../../config/schema.js';
-import { isMissingDevice } from '../../daemon/setup/format-target.js';
-import { mappingPath } from '../../daemon/setup/mapping-file.js';
+import { isMissingDevice } from '../../daemon/ssd/format-target.js';
+import { mappingPath } from '../../daemon/state/mapping-file.js';
 import { waitFor } from '../attach/tools.js';
 import { systemState } from './system-state.js';
 
 /** What systemd allows a disk in /etc/fstab. */
-const PATIENCE_MS = 90_000;
+const TIMEOUT_MS = 90_000;
 const BOOTING = ['initializing', 'starting'];
 
 /**
@@ -25,7 +25,7 @@ export async function awaitLateDisks(config: Config, log: Log): Promise<Config> 
     ...paths.filter((path) => !isNbdUri(path) && !existsSync(path)),
   ];
   if (missing().length === 0 || !BOOTING.includes(await systemState())) return config;
-  log.warn({ missing: missing(), limit_ms: PATIENCE_MS }, 'waiting for disks to appear');
-  await waitFor(() => missing().length === 0, PATIENCE_MS);
+  log.warn({ missing: missing(), limit_ms: TIMEOUT_MS }, 'waiting for disks to appear');
+  await waitFor(() => missing().length === 0, TIMEOUT_MS);
   return loadConfig(config.file);
 }

@@ -1,5 +1,5 @@
 import { formatSize } from '../../base/units.js';
-import type { Daemon } from '../../daemon/types.js';
+import type { Daemon } from '../../daemon/context/daemon.js';
 import { findAttachment } from '../attach/attach.js';
 import { fuseDriver } from '../attach/fuse-driver.js';
 import { targetOf } from '../attach/target.js';

@@ -184,7 +184,7 @@ test.for([
       await opened.engine.volume(0).read(SOME[0], block);
       expect(block[0]).toBe(7);
       expect(opened.alarms()).toEqual([]);
-      expect(opened.lineages.advertised('data')).toBe(before.info.description);
+      expect(opened.reconnectGuard.advertised('data')).toBe(before.info.description);
       found.push(opened.engine.status().capacityBlocks * BLOCK > 8 * MIB ? 'old' : 'new');
       await opened.close();
     }

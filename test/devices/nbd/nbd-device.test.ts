@@ -189,7 +189,7 @@ test.for(['write', 'writeZeroes', 'flush'])(
     await server.start();
     const reasons = [];
     const device = await open(server.uri, {
-      watcher: { noteAway: (reason) => reasons.push(reason), admit: async () => {} },
+      revalidator: { noteDisconnect: (reason) => reasons.push(reason), revalidate: async () => {} },
     });
     await device.write(0, block(1));
     await device.flush();

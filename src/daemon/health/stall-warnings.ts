@@ -1,0 +1,46 @@
+import type { Clock } from '../../base/async/clock.js';
+import { formatDuration } from '../../base/units.js';
+import type { Progress } from '../../cache/core/tasks.js';
+import { describeHang, devicesOf, UNANSWERED_MS } from './device-health.js';
+import type { PendingRequests } from './pending-requests.js';
+
+/** Long, because opening a large cache reports no progress either. */
+const STANDSTILL_MS = 60_000;
+const LOOK_EVERY_MS = 10_000;
+
+export interface StallListener {
+  readonly progress: Progress;
+  /** Told, in a sentence and again and again, what the work is waiting for. */
+  stalled(warning: string): void;
+}
+
+/** Never gives the work up: a write that is abandoned could still land, over a newer one. */
+export async function withStallWarnings<T>(
+  clock: Clock,
+  requests: PendingRequests,
+  listener: StallListener,
+  work: (progress: Progress) => Promise<T>,
+): Promise<T> {
+  let movedMs = clock.nowMs();
+  const look = (): void => {
+    cancel = clock.after(LOOK_EVERY_MS, look);
+    const hung = devicesOf(requests).filter((device) => device.requests.longestWaitMs >= UNANSWERED_MS);
+    for (const device of hung) listener.stalled(`${describeHang(device)} Still waiting; check its disk.`);
+    const stillMs = clock.nowMs() - movedMs;
+    if (hung.length > 0) movedMs = clock.nowMs();
+    else if (stillMs >= STANDSTILL_MS) {
+      listener.stalled(
+        `No progress for ${formatDuration(stillMs)}, and no volume hangs. Still waiting; check the SSD and the state disk.`,
+      );
+    }
+  };
+  let cancel = clock.after(LOOK_EVERY_MS, look);
+  try {
+    return await work((doneBytes, totalBytes) => {
+      movedMs = clock.nowMs();
+      listener.progress(doneBytes, totalBytes);
+    });
+  } finally {
+    cancel();
+  }
+}

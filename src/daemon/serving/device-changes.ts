@@ -1,0 +1,181 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type Cleanup, withCleanup } from '../../base/async/cleanup.js';
+import { IoError, messageOf, UserError } from '../../base/errors.js';
+import { formatSize, SECTOR_BYTES } from '../../base/units.js';
+import { resizeWarning } from '../../config/geometry.js';
+import { checkMemory, planMemory } from '../../config/memory-plan.js';
+import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
+import { openDevice } from '../../devices/local/open-device.js';
+import { negotiate } from '../../devices/nbd/negotiate.js';
+import { parseNbdUri } from '../../devices/nbd/uri.js';
+import { checkDevicesAreFree } from '../setup/device-users.js';
+import { peekHeader } from '../setup/ephemeral.js';
+import type { OpenCache } from '../setup/open-cache.js';
+import { requireOverwritable } from '../setup/reformat.js';
+import { isEphemeralId, isOwnEphemeralId } from '../ssd/cache-id.js';
+import { isMissingDevice, openFormatTarget } from '../ssd/format-target.js';
+import { openVolume, profiledCosts } from '../volumes/open-volume.js';
+import { dirtyBytesOf } from '../volumes/volume-set.js';
+
+/** A server that takes one client at a time never answers a second. */
+const SECOND_CLIENT_MS = 3000;
+
+/** What a reload must reopen the cache for. */
+export interface DeviceChanges {
+  /** In sentences. None if the cache can stay open. */
+  readonly descriptions: readonly string[];
+  readonly needsFormat: boolean;
+}
+
+/** A volume's size now. The connection lasts until `cleanup`, since some servers exit when their last client leaves. */
+async function currentSize({ path }: VolumeConfig, cleanup: Cleanup): Promise<number> {
+  if (isNbdUri(path)) {
+    const { wire, info } = await negotiate(parseNbdUri(path), SECOND_CLIENT_MS);
+    cleanup.add(() => wire.socket.destroy());
+    return info.sizeBytes - (info.sizeBytes % Math.max(info.smallestBlockBytes, SECTOR_BYTES));
+  }
+  const device = await openDevice(path, { readOnly: true });
+  await device.close();
+  return device.sizeBytes;
+}
+
+/** Throws while a volume that is to go has clients or dirty data. */
+export function checkRemovals(wanted: Config, cache: OpenCache, hasClients: (name: string) => boolean): string[] {
+  const leaving = cache.volumes.records.all().filter(({ name }) => !wanted.volumes.some((one) => one.name === name));
+  return leaving.map(({ id, name }) => {
+    const dirtyBytes = dirtyBytesOf(cache.engine, id);
+    if (!hasClients(name) && dirtyBytes === 0) return `Removed volume "${name}".`;
+    const [why, command] = hasClients(name)
+      ? ['a client is connected to it', 'detach']
+      : [`the cache holds ${formatSize(dirtyBytes)} of writes that have not reached it`, 'drain'];
+    throw new UserError(
+      `Volume "${name}" is no longer in ${wanted.file}, but ${why}.`,
+      `Nothing was changed. Put its section back, run \`thermocline ${command} ${name}\`, and remove it again.`,
+    );
+  });
+}
+
+/** `obstacles` receives what would keep a volume that is served now from being opened again. */
+async function planVolumeChange(
+  wanted: Config,
+  volume: VolumeConfig,
+  cache: OpenCache,
+  isIdle: boolean,
+  blockers: UserError[],
+  cleanup: Cleanup,
+): Promise<string | undefined> {
+  const { name, path } = volume;
+  await profiledCosts(wanted, volume);
+  if (!cache.volumes.records.find(name)) {
+    await withCleanup((own) => openVolume(volume, own));
+    return `Added volume "${name}".`;
+  }
+  const servedBytes = cache.volumes.open.find((one) => one.name === name)?.device.sizeBytes;
+  const hasFailed = cache.alarms().some((alarm) => alarm.kind === 'volume_failed' && alarm.volume === name);
+  const isOffline = servedBytes === undefined || (hasFailed && isIdle);
+  // The server of one that is not in use may have room for no more than the one client.
+  const now = await withCleanup((own) => currentSize(volume, isOffline ? own : cleanup)).catch(messageOf);
+  if (isOffline) return typeof now === 'number' && now > 0 ? `Took back volume "${name}".` : undefined;
+  // A snapshot that has taken over the volume's name would pass the checks of a start.
+  const isSame = cache.isSameStorage(path);
+  if (typeof now === 'number' && isSame && now >= servedBytes)
+    return now > servedBytes ? `Volume "${name}" has grown to ${formatSize(now)}.` : undefined;
+  const change = isSame ? 'it has shrunk' : 'another disk is there now';
+  const reason = typeof now === 'number' ? change : now.split('\n')[0].replace(/\.$/, '');
+  const remedy = isNbdUri(path) ? 'Its server must admit a second client (qemu-nbd --shared=2)' : 'Check its path';
+  blockers.push(
+    new UserError(
+      `This reload has to open volume "${name}" again, at ${path}, and cannot: ${reason}.`,
+      `Nothing was changed. ${remedy}, or restart the daemon instead.`,
+    ),
+  );
+  return undefined;
+}
+
+/** Whether the device at the wanted path is to be formatted, and what to say of it. */
+async function planCacheChange(wanted: Config, cache: OpenCache, blockers: UserError[]): Promise<DeviceChanges> {
+  const { path, ephemeral } = wanted.cache;
+  const header = await peekHeader(wanted);
+  const isOurs = header?.cacheId === cache.id;
+  const isResized = isOurs && resizeWarning(wanted.cache, header.geometry) !== undefined;
+  if (isOurs && !isResized && isEphemeralId(cache.id) === ephemeral) {
+    if (!cache.ioPath) return { descriptions: [`Took back the cache at ${path}.`], needsFormat: false };
+    if (cache.isSameStorage(path, cache.path)) return { descriptions: [], needsFormat: false };
+  }
+  // An SSD that is out of order must not hold up a reload that leaves it alone.
+  const isLeftAlone = path === cache.path && ephemeral === isEphemeralId(cache.id);
+  const failure = cache.alarms().find(({ kind }) => kind === 'cache_failed');
+  const { dirtyBlocks, loadedShare, settings } = cache.engine.status();
+  const mayBeDirty = dirtyBlocks > 0 || loadedShare < 1 || (settings.mode === 'write-back' && !failure);
+  if (isLeftAlone && !isResized && failure && dirtyBlocks > 0) {
+    blockers.push(new UserError(failure.message, 'Nothing was changed. See `thermocline lost`.'));
+    return { descriptions: [], needsFormat: false };
+  }
+  try {
+    const { slots, blockBytes } = await withCleanup(async (cleanup) => {
+      const target = await openFormatTarget(wanted, 'look', cleanup);
+      await requireOverwritable(
+        wanted,
+        target,
+        ({ cacheId }) => cacheId === cache.id || isOwnEphemeralId(wanted, cacheId),
+      );
+      checkMemory(planMemory(wanted, target.geometry));
+      return target.geometry;
+    });
+    return { descriptions: [`Formatted ${path} as a cache of ${formatSize(slots * blockBytes)}.`], needsFormat: true };
+  } catch (error) {
+    if (isOurs || !isLeftAlone) throw error;
+    const isGone = error instanceof IoError || isMissingDevice(path);
+    if (!isGone || mayBeDirty)
+      blockers.push(new UserError(`The cache at ${path} cannot be opened again.`, messageOf(error)));
+    return { descriptions: [], needsFormat: false };
+  }
+}
+
+/**
+ * A device that hangs can be neither looked at nor closed, and a mapping that has failed may be whole only in memory.
+ * Neither must keep a new mode or limit out.
+ */
+export function mustStayOpen(running: Config, wanted: Config, cache: OpenCache): boolean {
+  const alarm = cache.alarms().find(({ kind }) => kind.endsWith('_hung') || kind === 'mapping_failed');
+  const devicesOf = ({ volumes, cache: { path, sizeBytes, blockBytes, ephemeral } }: Config): unknown => [
+    volumes,
+    path,
+    sizeBytes,
+    blockBytes,
+    ephemeral,
+  ];
+  if (!alarm || isDeepStrictEqual(devicesOf(running), devicesOf(wanted))) return alarm !== undefined;
+  const condition = alarm.kind === 'mapping_failed' ? 'the mapping works' : 'none hangs';
+  throw new UserError(
+    alarm.message,
+    `Nothing was changed: the volumes and the SSD can change only while ${condition}.`,
+  );
+}
+
+/** Looks at the devices, changing nothing, and throws whatever can be foreseen to go wrong. */
+export async function planDeviceChanges(
+  wanted: Config,
+  cache: OpenCache,
+  hasClients: (name: string) => boolean,
+  cleanup: Cleanup,
+): Promise<DeviceChanges> {
+  const blockers: UserError[] = [];
+  const descriptions = checkRemovals(wanted, cache, hasClients);
+  for (const volume of wanted.volumes) {
+    const change = await planVolumeChange(wanted, volume, cache, !hasClients(volume.name), blockers, cleanup);
+    if (change) descriptions.push(change);
+  }
+  const ssd = await planCacheChange(wanted, cache, blockers);
+  descriptions.push(...ssd.descriptions);
+  if (descriptions.length === 0) return ssd;
+  await cache.engine.loaded();
+  for (const [name, absence] of ssd.needsFormat ? cache.volumes.unavailable : []) {
+    if (dirtyBytesOf(cache.engine, cache.volumes.records.find(name)?.id ?? -1) === 0) continue;
+    const remedy = 'Nothing was changed. Take the volume back with a reload of its own, then change the cache.';
+    throw new UserError(`${absence.problem} The cache holds writes for it, so it cannot be replaced.`, remedy);
+  }
+  if (blockers.length > 0) throw blockers[0];
+  checkDevicesAreFree(wanted);
+  return { descriptions, needsFormat: ssd.needsFormat };
+}

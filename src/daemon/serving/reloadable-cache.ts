@@ -1,0 +1,179 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { withCleanup } from '../../base/async/cleanup.js';
+import { setStallTolerantTimeout } from '../../base/async/timeout.js';
+import { messageOf, UserError } from '../../base/errors.js';
+import { collectGarbage } from '../../base/memory/collect-garbage.js';
+import { formatDuration } from '../../base/units.js';
+import type { Progress } from '../../cache/core/tasks.js';
+import type { Config } from '../../config/schema.js';
+import type { Daemon } from '../context/daemon.js';
+import type { OpenOptions } from '../setup/open-cache.js';
+import type { OpenReason } from '../setup/prepare.js';
+import { cancelReplacement, recordReplacement } from '../setup/replacement.js';
+import type { StatusReport } from '../status/status-report.js';
+import { checkRemovals, mustStayOpen, planDeviceChanges } from './device-changes.js';
+import { Exports } from './exports.js';
+import { drainInWriteThrough, quiesce } from './quiesce.js';
+import { type DaemonServices, openWithFeatures, type RunningCache } from './running-cache.js';
+
+/** How long clients are held for the requests ahead of them, before a reload gives up. */
+const QUIESCE_MS = 10_000;
+const RETRY_EVERY_MS = 1000;
+
+type HasClients = (volume: string) => boolean;
+
+function withinLimit(work: Promise<void>): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const cancel = setStallTolerantTimeout(QUIESCE_MS, () =>
+      reject(new Error(`it took over ${formatDuration(QUIESCE_MS)}`)),
+    );
+    work.then(resolve, reject).finally(cancel);
+  });
+}
+
+/**
+ * The daemon's cache. To change its volumes or its SSD, it is closed and opened again while clients wait at a gate.
+ * So a reload takes the steps of a stop and a start, with their checks, and is as safe to interrupt.
+ */
+export class ReloadableCache {
+  readonly exports = new Exports();
+  private running?: RunningCache;
+  /** Stands in between two openings. */
+  private last!: Pick<Daemon, 'config' | 'volumes'> & { status: StatusReport };
+  private reopening?: Promise<void>;
+  private isStopping = false;
+
+  constructor(
+    private readonly services: DaemonServices,
+    private readonly options: OpenOptions,
+  ) {}
+
+  get current(): RunningCache {
+    if (!this.running) throw new UserError('The cache is being opened again.', 'Try again in a moment.');
+    return this.running;
+  }
+
+  get view(): Pick<Daemon, 'config' | 'volumes'> {
+    return this.running?.daemon ?? this.last;
+  }
+
+  status(): StatusReport {
+    return this.running?.daemon.status() ?? this.last.status;
+  }
+
+  async open(config: Config, options: Partial<OpenOptions> = { openReason: 'start' }): Promise<void> {
+    this.running = await openWithFeatures(this.services, config, { ...this.options, ...options });
+    this.exports.connect(this.running.cache);
+  }
+
+  /** Returns what it changed about the devices, in sentences. Unless it says otherwise, a failure changes nothing. */
+  reload(wanted: Config, hasClients: HasClients, progress?: Progress): Promise<readonly string[]> {
+    return withCleanup(async (cleanup) => {
+      const { descriptions, needsFormat } = mustStayOpen(this.view.config, wanted, this.current.cache)
+        ? { descriptions: [], needsFormat: false }
+        : await planDeviceChanges(wanted, this.current.cache, hasClients, cleanup);
+      if (descriptions.length > 0) {
+        await this.holdClients(wanted, needsFormat, hasClients, progress);
+        this.reopening = this.reopen(wanted, hasClients);
+        await this.services.control.pauseFor(this.reopening, 'GET /v1/status');
+      }
+      await this.current.configure(wanted);
+      return descriptions;
+    });
+  }
+
+  /** Lets a reload that has closed the cache end, and keeps any other from closing it. */
+  async prepareToStop(): Promise<void> {
+    this.isStopping = true;
+    this.running?.endFreezes();
+    await this.reopening?.catch(() => {});
+  }
+
+  async stopFeatures(): Promise<void> {
+    await this.running?.stopFeatures();
+  }
+
+  async close(): Promise<void> {
+    await this.running?.cache.close();
+  }
+
+  private async holdClients(
+    wanted: Config,
+    needsFormat: boolean,
+    hasClients: HasClients,
+    progress?: Progress,
+  ): Promise<void> {
+    const { cache, daemon, saveHotMap } = this.current;
+    try {
+      if (needsFormat) {
+        await recordReplacement(wanted, cache.path, cache.id);
+        await drainInWriteThrough(cache.engine, progress);
+        await saveHotMap();
+      }
+      await withinLimit(quiesce(cache.engine, this.exports.gatedVolumes(hasClients), needsFormat)).catch((error) => {
+        throw new UserError(
+          `Cannot finish and flush the clients' requests: ${messageOf(error)}`,
+          'Nothing was changed. See `thermocline status`. Detach a volume that has failed, and reload again.',
+        );
+      });
+      checkRemovals(wanted, cache, hasClients);
+      if (mustStayOpen(daemon.config, wanted, cache)) {
+        throw new UserError('An alarm was raised during the reload.', 'Nothing was changed. See `thermocline status`.');
+      }
+      if (this.isStopping) throw new UserError('The daemon is stopping.', 'Its next start reads the file.');
+    } catch (error) {
+      this.exports.release();
+      cache.engine.configure(daemon.config.cache.settings);
+      if (needsFormat && !this.isStopping) cancelReplacement(wanted);
+      throw error;
+    }
+  }
+
+  /** After a closing that failed, or with a volume that was out of reach, the next opening must trust no more than a start would. */
+  private async closeForReload(): Promise<OpenReason> {
+    const { cache, daemon, stopFeatures } = this.current;
+    this.last = { config: daemon.config, volumes: daemon.volumes, status: daemon.status() };
+    this.running = undefined;
+    this.exports.forgetEngine();
+    const wereHeld =
+      cache.volumes.unavailable.size === 0 &&
+      !cache.volumes.open.some(({ revalidator }) => revalidator.hasDisconnected);
+    // What clients wrote is durable already.
+    const warn = (error: unknown): OpenReason => {
+      daemon.log.warn({ reason: messageOf(error) }, 'the cache did not close cleanly');
+      return 'start';
+    };
+    await stopFeatures().catch(warn);
+    return cache.close().then(() => (wereHeld ? 'reload' : 'start'), warn);
+  }
+
+  private async reopen(wanted: Config, hasClients: HasClients): Promise<void> {
+    const openReason = await this.closeForReload();
+    this.services.control.keepOnly('GET /v1/status', 'POST /v1/reload');
+    collectGarbage();
+    await this.open(wanted, { openReason }).catch(async (error) => {
+      await this.rollBack(wanted, openReason, hasClients);
+      const [problem, remedy] = error instanceof UserError ? [error.problem, error.remedy] : [messageOf(error), ''];
+      throw new UserError(problem, `${remedy} The volumes are served as before.`.trim());
+    });
+  }
+
+  /** The new SSD may have been formatted by now. Clients keep waiting: an error would bring their database down. */
+  private async rollBack(wanted: Config, openReason: OpenReason, hasClients: HasClients): Promise<void> {
+    const { config, volumes, status } = this.last;
+    const failed = status.alarms.flatMap(({ kind, volume }) => (kind === 'volume_failed' ? (volume ?? []) : []));
+    const without = failed.filter((name) => !hasClients(name) || !volumes.some((one) => one.name === name));
+    for (let attempt = 0; !this.isStopping; attempt++) {
+      try {
+        const cache = attempt % 2 === 0 ? wanted.cache : config.cache;
+        return await this.open({ ...config, cache }, { openReason: attempt < 2 ? openReason : 'start', without });
+      } catch (error) {
+        if (attempt === 0) continue;
+        const message = `Requests are waiting, since the cache cannot be opened again: ${messageOf(error)}`;
+        if (attempt === 1) this.services.log.error({ alarm: 'cache_failed' }, message);
+        this.last.status = { ...status, alarms: [{ kind: 'cache_failed', message }] };
+        await sleep(RETRY_EVERY_MS);
+      }
+    }
+  }
+}

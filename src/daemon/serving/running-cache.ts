@@ -1,0 +1,101 @@
+import type { Logger } from 'pino';
+import { Cleanup, undoOnFailure } from '../../base/async/cleanup.js';
+import type { Config } from '../../config/schema.js';
+import type { Daemon } from '../context/daemon.js';
+import { HotMapSaver } from '../hot-map/hot-map-saver.js';
+import { createMetrics } from '../metrics/cache-metrics.js';
+import { DamageRecord } from '../pages/damage.js';
+import { serveVerifyAndScan } from '../pages/serve.js';
+import { routeTraceTap } from '../recording/tap.js';
+import { routeFreeze } from '../routes/freeze-routes.js';
+import { serveHints } from '../routes/hint-service.js';
+import { serveMetrics } from '../routes/metrics-routes.js';
+import { routeOperations } from '../routes/operation-routes.js';
+import { type OpenCache, type OpenOptions, openCache } from '../setup/open-cache.js';
+import { liveStatus } from '../status/live-status.js';
+
+/** What outlasts each opening of the cache. */
+export type DaemonServices = Pick<Daemon, 'log' | 'hints' | 'control' | 'reload' | 'stop'>;
+
+/** The cache and the features around it, from one opening to its closing. */
+export interface RunningCache {
+  readonly cache: OpenCache;
+  /** The daemon as the features see it. */
+  readonly daemon: Daemon;
+  /** Applies the keys that change while the cache is open. */
+  configure(config: Config): Promise<void>;
+  saveHotMap(): Promise<void>;
+  /** Lets held writes through, and refuses any further freeze. */
+  endFreezes(): void;
+  stopFeatures(): Promise<void>;
+}
+
+function logWarnings({ ioPath, volumes }: OpenCache, log: Logger): void {
+  if (ioPath?.note) log.warn({ device: 'cache' }, ioPath.note);
+  for (const volume of volumes.open) if (volume.ioPath.note) log.warn({ volume: volume.name }, volume.ioPath.note);
+  for (const { message, remedy } of volumes.warnings()) log.warn({ remedy }, message);
+}
+
+/** The features around the engine. Each adds its routes, listeners and steps to stop. */
+async function startFeatures(daemon: Daemon, cache: OpenCache, damage: DamageRecord): Promise<void> {
+  routeOperations(daemon.control, cache, daemon.log);
+  await serveHints(daemon);
+  serveVerifyAndScan(daemon, damage);
+  routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);
+  await serveMetrics(daemon);
+}
+
+/** If it rejects, it has released everything. */
+export function openWithFeatures(
+  services: DaemonServices,
+  config: Config,
+  options: OpenOptions,
+): Promise<RunningCache> {
+  return undoOnFailure(async (cleanup) => {
+    const { log, hints, control } = services;
+    const damage = new DamageRecord(config.stateDir);
+    const opened = cleanup.closing(await openCache(config, options));
+    const cache: OpenCache = { ...opened, alarms: () => [...opened.alarms(), ...damage.alarms()] };
+    await cache.start();
+    logWarnings(cache, log);
+
+    let inForce: Config = { ...config, cache: { ...config.cache, path: cache.path } };
+    const features = new Cleanup();
+    cleanup.add(() => features.run());
+    const reloadListeners: ((config: Config) => unknown)[] = [];
+    const daemon: Daemon = {
+      get config(): Config {
+        return inForce;
+      },
+      log,
+      engine: cache.engine,
+      hints,
+      volumes: cache.volumes.open.map(({ id, config, device }) => ({ ...config, id, sizeBytes: device.sizeBytes })),
+      control,
+      metrics: createMetrics(config, cache),
+      status: () => liveStatus(inForce, cache, 'serving'),
+      reload: () => services.reload(),
+      onReload: (listener) => void reloadListeners.push(listener),
+      onStop: (step) => features.add(step),
+      stop: () => services.stop(),
+    };
+    const freezes = new AbortController();
+    features.add(() => freezes.abort());
+    routeFreeze(daemon, cache, freezes.signal);
+    await startFeatures(daemon, cache, damage);
+    const hotMap = new HotMapSaver(daemon, cache);
+    await hotMap.start();
+    return {
+      cache,
+      daemon,
+      async configure(reloaded: Config): Promise<void> {
+        inForce = reloaded;
+        cache.engine.configure(reloaded.cache.settings);
+        for (const listener of reloadListeners) await listener(reloaded);
+      },
+      saveHotMap: () => hotMap.save(),
+      endFreezes: () => freezes.abort(),
+      stopFeatures: () => features.run(),
+    };
+  });
+}

@@ -1,0 +1,216 @@
+import type { Cleanup } from '../../base/async/cleanup.js';
+import type { UserError, Warning } from '../../base/errors.js';
+import type { BlockDevice } from '../../base/io/block-device.js';
+import type { Log } from '../../base/log.js';
+import type { Alarm } from '../../cache/core/alarms.js';
+import type { Engine } from '../../cache/engine.js';
+import type { VolumeOptions } from '../../cache/volume/volume.js';
+import type { Config, VolumeConfig } from '../../config/schema.js';
+import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
+import type { IoPath } from '../../devices/io-path.js';
+import type { PendingRequests } from '../health/pending-requests.js';
+import { fileAttributesOf, syncFileAttributes } from '../identity/host-identity.js';
+import { SampledDevice } from '../identity/sampled-device.js';
+import { describeVolume, findChange } from '../identity/volume-identity.js';
+import type { VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
+import { CLEAN_BLOCKS_DIFFER, VolumeRevalidator } from '../identity/volume-revalidator.js';
+import { openVolume, profiledCosts, readingVolume, VolumeUnavailable } from './open-volume.js';
+import { chooseSectorBytes, recordedSectorBytes } from './sector-size.js';
+import { startRefusalFor } from './start-refusal.js';
+import { findStripes, type KnownStripes } from './volume-stripes.js';
+import { type VolumeTraits, volumeWarnings } from './volume-traits.js';
+
+/** Each costs a seek at every start. */
+const CLEAN_BLOCKS_COMPARED = 16;
+
+export type WrapVolume = (device: BlockDevice, volume: VolumeConfig) => BlockDevice;
+
+export interface OpenVolume extends VolumeOptions {
+  readonly config: VolumeConfig;
+  readonly device: SampledDevice;
+  readonly ioPath: IoPath;
+  readonly stripes?: KnownStripes;
+  readonly traits: VolumeTraits;
+  readonly revalidator: VolumeRevalidator;
+  /** It has never been sampled at this size. */
+  readonly needsSamples: boolean;
+  /** Why it is not the volume as we left it. */
+  change?: string;
+}
+
+export function dirtyBytesOf(engine: Engine, volumeId: number): number {
+  const { volumes, absentDirtyBlocks, blockBytes } = engine.status();
+  return blockBytes * (volumes.find(({ id }) => id === volumeId)?.dirtyBlocks ?? absentDirtyBlocks.get(volumeId) ?? 0);
+}
+
+/** The configured volumes, squared with those that the mapping remembers. */
+export class VolumeSet {
+  readonly open: OpenVolume[] = [];
+  /** Known volumes that are missing or dead. The others carry on without them. */
+  readonly unavailable = new Map<string, VolumeUnavailable>();
+  private readonly accepted = new Set<OpenVolume>();
+
+  constructor(
+    private readonly config: Config,
+    readonly records: VolumeRecords,
+    readonly requests: PendingRequests,
+    private readonly log: Log,
+  ) {}
+
+  /** The known volumes named in `without` are left closed, as if they were missing. */
+  async openAll(
+    cleanup: Cleanup,
+    wrap: WrapVolume = (device) => device,
+    without: readonly string[] = [],
+  ): Promise<void> {
+    cleanup.add(() => Promise.all(this.open.map(({ device }) => device.saved())));
+    for (const volume of this.config.volumes) {
+      try {
+        if (without.includes(volume.name)) throw new VolumeUnavailable(volume, 'a reload could not take it back');
+        this.open.push(await this.openOne(volume, cleanup, wrap));
+      } catch (error) {
+        if (!(error instanceof VolumeUnavailable && this.records.find(volume.name))) throw error;
+        this.unavailable.set(volume.name, error);
+      }
+    }
+  }
+
+  alarms(): Alarm[] {
+    return [
+      ...[...this.unavailable].map(
+        ([volume, { problem }]): Alarm => ({ kind: 'volume_failed', volume, message: problem }),
+      ),
+      ...this.open.flatMap(({ revalidator }) => revalidator.alarm ?? []),
+    ];
+  }
+
+  warnings(): Warning[] {
+    return this.open.flatMap(({ name, config, traits }) => volumeWarnings(config, traits, this.sectorBytesOf(name)));
+  }
+
+  /** The sectors that clients are shown. */
+  sectorBytesOf(name: string): number {
+    return recordedSectorBytes(this.records.find(name) ?? {});
+  }
+
+  /** Completes the identity checks with those that need the recovered engine. */
+  async compareCleanBlocks(engine: Engine): Promise<void> {
+    for (const volume of this.open) {
+      if (volume.change) continue;
+      const matches = await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED);
+      if (matches) this.updateExpectedIdentity(volume, engine);
+      else volume.change = CLEAN_BLOCKS_DIFFER;
+    }
+  }
+
+  /** Why the engine takes intact writes to this volume for lost: it has nowhere to put them. */
+  whyUnwritable({ name, sizeBytes }: VolumeRecord): string | undefined {
+    const volume = this.open.find((candidate) => candidate.name === name);
+    if (volume) return volume.device.sizeBytes < sizeBytes ? `Volume "${name}" is smaller than it was.` : undefined;
+    return this.unavailable.get(name)?.problem ?? `Volume "${name}" is no longer in ${this.config.file}.`;
+  }
+
+  /** The first reason why nothing may be served or written home until an operator has decided. */
+  findStartRefusal(engine: Engine): UserError | undefined {
+    for (const { id, name } of this.records.all()) {
+      if (this.unavailable.has(name)) continue;
+      const change = this.open.find((candidate) => candidate.id === id)?.change;
+      const refusal = startRefusalFor(this.config, name, dirtyBytesOf(engine, id), change);
+      if (refusal) return refusal;
+    }
+    return this.open.length === 0 ? [...this.unavailable.values()][0] : undefined;
+  }
+
+  /** Brings the records up to date with the configuration. Call it only when there is no refusal. */
+  async reconcile(engine: Engine): Promise<void> {
+    for (const record of this.records.all()) {
+      if (this.config.volumes.some(({ name }) => name === record.name)) continue;
+      await engine.discard(record.id, 'clean');
+      await this.records.remove(record);
+      this.log.info({ volume: record.name }, 'removed a volume that is no longer configured');
+    }
+    for (const volume of this.open) await this.accept(engine, volume);
+  }
+
+  /** Takes a volume as it is now. Its record changes last, so an interruption leaves the change to be found again. */
+  async accept(engine: Engine, volume: OpenVolume): Promise<void> {
+    const { id, name, change, device } = volume;
+    if (change) await this.records.renewLineage(name);
+    const dropped = change ? await engine.discard(id, 'clean') : 0;
+    if (dropped > 0)
+      this.log.warn({ volume: name, change, dropped }, 'the volume has changed; dropped its clean blocks');
+    if (change || volume.needsSamples) await readingVolume(volume.config, () => device.resample());
+    await this.records.putRejectedDisk(id, undefined);
+    const known = this.records.find(name);
+    if (!known) this.log.info({ volume: name }, 'added a volume');
+    const record = await describeVolume(id, volume.config, device.sizeBytes, known?.lineage);
+    // Dirty data is laid out for the sectors that it was written with.
+    const keepsLayout = known && (!change || dirtyBytesOf(engine, id) > 0);
+    const sectorBytes =
+      volume.config.sectorBytes ??
+      (keepsLayout ? recordedSectorBytes(known) : await chooseSectorBytes(device, volume.traits.sectorBytes, known));
+    await this.records.put({ ...record, sectorBytes, mayBeUnsynced: !volume.config.readOnly || known?.mayBeUnsynced });
+    volume.change = undefined;
+    this.accepted.add(volume);
+    this.updateExpectedIdentity(volume, engine);
+  }
+
+  /** After a clean stop: notes that all is synced, and each file's time of change, so that any later write shows. */
+  async recordCleanStop(): Promise<void> {
+    for (const { name, config } of this.accepted) {
+      const [record, attributes] = [this.records.find(name), await fileAttributesOf(config.path)];
+      if (!record) continue;
+      const modifiedNs = attributes?.inode === record.inode ? attributes?.modifiedNs : undefined;
+      if (modifiedNs) await syncFileAttributes(config.path);
+      await this.records.put({
+        ...record,
+        modifiedNs,
+        changedNs: modifiedNs && attributes?.changedNs,
+        mayBeUnsynced: undefined,
+      });
+    }
+  }
+
+  /** Tells the volume's revalidator what to hold it against if it goes away and comes back. */
+  private updateExpectedIdentity({ id, name, device, revalidator }: OpenVolume, engine?: Engine): void {
+    const record = this.records.find(name);
+    if (!record) return;
+    revalidator.expect({
+      record,
+      samples: () => device.currentSamples(),
+      matchesCleanBlocks: engine && ((candidate) => engine.matchesVolume(id, CLEAN_BLOCKS_COMPARED, candidate)),
+    });
+  }
+
+  private async openOne(config: VolumeConfig, cleanup: Cleanup, wrap: WrapVolume): Promise<OpenVolume> {
+    const costs = await profiledCosts(this.config, config);
+    const revalidator = new VolumeRevalidator(config, this.records, this.log);
+    const { device, ioPath, traits } = await openVolume(config, cleanup, this.requests, revalidator);
+    const record = this.records.find(config.name);
+    const id = record?.id ?? this.records.claimId();
+    const samples = record ? this.records.samplesOf(id) : [];
+    const wrapped = wrap(device, config);
+    const home = config.readOnly && !record?.mayBeUnsynced ? ignoreFailedSyncs(wrapped) : wrapped;
+    const warn = (offset_bytes: number): void =>
+      this.log.warn({ volume: config.name, offset_bytes }, 'a block of the volume cannot be read; check its disk');
+    const examine = async (known: VolumeRecord): Promise<string | undefined> =>
+      (await findChange(known, samples, config.path, device, warn)) ?? revalidator.whyRejectedBefore(id, device);
+    const volume = {
+      id,
+      name: config.name,
+      config,
+      costs,
+      stripes: await findStripes(this.config, config, ioPath.preferredBlockBytes),
+      ioPath,
+      traits,
+      trims: config.trim && traits.canTrim,
+      share: config.share,
+      revalidator,
+      device: new SampledDevice(home, samples, (taken) => this.records.putSamples(id, taken)),
+      needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,
+      change: record && (await readingVolume(config, () => examine(record))),
+    };
+    if (!volume.change) this.updateExpectedIdentity(volume);
+    return volume;
+  }
+}
