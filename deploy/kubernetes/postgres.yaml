@@ -53,7 +53,7 @@ spec:
         # A sidecar: it starts before the database and stops after it. It has no liveness probe on purpose.
         - name: thermocline
           restartPolicy: Always
-          image: registry.example.com/thermocline:0.1.0
+          image: registry.example.com/thermocline:0.3.0
           command: [thermocline-sidecar, --init, data, /cached/data]
           securityContext: { privileged: true }
           startupProbe:

@@ -69,6 +69,8 @@ export function refusalAlarm({ problem, remedy }: UserError): AlarmReport {
 export interface StatusReport extends Figures, IoReport {
   /** 'maintenance': a command such as `drain` has the cache open, and no client is served. */
   readonly state: 'serving' | 'maintenance' | 'stopped';
+  /** The daemon's, or with none running the command's. A daemon older than 0.3.0 gives none. */
+  readonly version?: string;
   readonly pid: number | null;
   readonly uptime_ms: number;
   readonly cache_path: string;
