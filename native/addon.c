@@ -55,7 +55,7 @@ void call_with_count(napi_env env, napi_async_context context, napi_ref function
 
 NAPI_MODULE_INIT() {
   const napi_property_descriptor functions[] = {
-      {.utf8name = "startQueue", .method = queue_open},
+      {.utf8name = "openQueue", .method = queue_open},
       {.utf8name = "submit", .method = queue_submit},
       {.utf8name = "closeQueue", .method = queue_close},
       {.utf8name = "addressOf", .method = address_of},

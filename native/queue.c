@@ -32,7 +32,7 @@
 
 // These three mirror src/devices/local/aio-queue.ts.
 #define SLOTS 256
-enum operation { READ, WRITE, SYNC, ZERO, DISCARD };
+enum operation { READ, WRITE, WRITE_AND_SYNC, SYNC, ZERO, DISCARD };
 typedef struct { double slot, operation, offset, length, address; } submission;
 typedef struct { double slot, result; } completion;
 
@@ -106,7 +106,7 @@ static int64_t run_blocking(const queue *q, const request *r) {
   uint64_t range[2] = {r->iocb.aio_offset, r->iocb.aio_nbytes};
   int64_t result;
   do {
-    if (r->operation == WRITE) {
+    if (r->operation == WRITE || r->operation == WRITE_AND_SYNC) {
       result = pwrite(q->fd, (void *)(uintptr_t)r->iocb.aio_buf, range[1], range[0]);
     } else if (r->operation == SYNC) {
       result = fdatasync(q->fd);
@@ -117,6 +117,8 @@ static int64_t run_blocking(const queue *q, const request *r) {
       result = fallocate(q->fd, mode | FALLOC_FL_KEEP_SIZE, range[0], range[1]);
     }
   } while (result < 0 && errno == EINTR);
+  // After a short write JavaScript sends the rest, and the sync comes with that.
+  if (r->operation == WRITE_AND_SYNC && result == (int64_t)range[1] && TEMP_FAILURE_RETRY(fdatasync(q->fd)) < 0) result = -1;
   return result < 0 ? -errno : result;
 }
 
@@ -305,7 +307,7 @@ napi_value queue_open(napi_env env, napi_callback_info info) {
   uv_loop_t *loop;
   napi_get_uv_event_loop(env, &loop);
   if ((q->event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0) return abandon(env, q, "eventfd", errno);
-  if (!q->submissions || !q->completions) return abandon(env, q, "startQueue", EINVAL);
+  if (!q->submissions || !q->completions) return abandon(env, q, "openQueue", EINVAL);
   if (fstat(q->fd, &status) < 0) return abandon(env, q, "fstat", errno);
   if (syscall(SYS_io_setup, SLOTS, &q->context) < 0) return abandon(env, q, "io_setup", errno);
   int error = uv_poll_init(loop, &q->poll, q->event_fd);
@@ -356,7 +358,7 @@ napi_value queue_submit(napi_env env, napi_callback_info info) {
     };
     if (r->operation == READ && q->reads_inline) inline_reads[inline_count++] = r;
     else if (r->operation <= WRITE) transfers[transfer_count++] = r;
-    else hand_to_lane(q, r->operation == SYNC ? SYNC_LANE : RANGE_LANE, &r, 1);
+    else hand_to_lane(q, r->operation <= SYNC ? SYNC_LANE : RANGE_LANE, &r, 1);
   }
   q->in_flight += count;
   q->lanes[TRANSFER_LANE].watch_ns = from_milliseconds(env, argv[2]);

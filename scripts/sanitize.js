@@ -25,7 +25,8 @@ async function useDevice(path, role) {
       const isZero = randomInt(20) === 0;
       const data = isZero ? Buffer.alloc(BLOCK_BYTES) : randomBytes(BLOCK_BYTES);
       if (randomInt(50) === 0) await device.trim(offsetBytes, BLOCK_BYTES);
-      await (isZero ? device.writeZeroes(offsetBytes, BLOCK_BYTES) : device.write(offsetBytes, data));
+      const write = randomInt(50) === 0 ? 'writeAndFlush' : 'write';
+      await (isZero ? device.writeZeroes(offsetBytes, BLOCK_BYTES) : device[write](offsetBytes, data));
       if (randomInt(50) === 0) await device.flush();
       await device.read(offsetBytes, found);
       assert.deepEqual(found, data);

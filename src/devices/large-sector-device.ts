@@ -1,4 +1,5 @@
 import type { BlockDevice } from '../base/io/block-device.js';
+import type { IoRequest } from '../base/io/io-request.js';
 import { ioBuffers } from '../base/memory/buffer-pool.js';
 import { SECTOR_BYTES } from '../base/units.js';
 import { rangeError } from './request-range.js';
@@ -44,6 +45,13 @@ export class LargeSectorDevice implements BlockDevice {
         if (fragment.sector) part.set(this.partOf(fragment.sector, fragment));
       }),
     );
+  }
+
+  /** A write must take its turn among the changes, so only a read goes straight through. */
+  submit(request: IoRequest): void {
+    const { operation, offsetBytes, buffer } = request;
+    if (operation === 'read' && this.isWhole(offsetBytes, buffer.length)) request.forward(this.inner);
+    else request.forwardToPromises(this);
   }
 
   write(offsetBytes: number, data: Uint8Array): Promise<void> {

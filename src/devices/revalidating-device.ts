@@ -1,6 +1,7 @@
 import { SingleFlight } from '../base/async/single-flight.js';
 import { codeOf, messageOf } from '../base/errors.js';
-import type { BlockDevice } from '../base/io/block-device.js';
+import { type BlockDevice, writeAndFlush } from '../base/io/block-device.js';
+import type { IoRequest } from '../base/io/io-request.js';
 import type { Revalidator } from './revalidator.js';
 
 /** Answers of a disk that is there: it is full, the request is wrong, or the sector is bad. */
@@ -26,7 +27,7 @@ export class RevalidatingDevice implements BlockDevice {
   }
 
   read(offsetBytes: number, into: Uint8Array): Promise<void> {
-    if (this.isChecksummed) return this.device.read(offsetBytes, into).catch(this.noteFailure);
+    if (this.isChecksummed) return this.device.read(offsetBytes, into).catch(this.noteAndThrow);
     return this.guard(() => this.device.read(offsetBytes, into));
   }
 
@@ -46,22 +47,45 @@ export class RevalidatingDevice implements BlockDevice {
     return this.guard(() => this.device.flush());
   }
 
+  writeAndFlush(offsetBytes: number, data: Uint8Array): Promise<void> {
+    return this.guard(() => writeAndFlush(this.device, offsetBytes, data));
+  }
+
+  submit(request: IoRequest): void {
+    if (this.checkedFailures < this.failures) request.forwardToPromises(this);
+    else request.submit(this.device, this.afterRequest);
+  }
+
   close(): Promise<void> {
     return this.device.close();
   }
 
   private async guard(request: () => Promise<void>): Promise<void> {
     while (this.checkedFailures < this.failures) await this.checking.run();
-    await request().catch(this.noteFailure);
+    await request().catch(this.noteAndThrow);
     // Another request failed meanwhile, so this answer may be another disk's.
+    if (this.checkedFailures < this.failures) await this.checked();
+  }
+
+  private readonly afterRequest = (request: IoRequest, error: unknown): void => {
+    if (error !== undefined) this.noteFailure(error);
+    const needsNoCheck = error !== undefined || (this.isChecksummed && request.operation === 'read');
+    if (needsNoCheck || this.checkedFailures === this.failures) request.complete(error);
+    else this.checked().then(request.succeed, request.fail);
+  };
+
+  private async checked(): Promise<void> {
     while (this.checkedFailures < this.failures) await this.checking.run();
   }
 
-  private readonly noteFailure = (error: unknown): never => {
-    if (!PRESENT_CODES.includes(codeOf(error) ?? '')) {
-      this.failures++;
-      this.revalidator.noteDisconnect(messageOf(error));
-    }
+  private noteFailure(error: unknown): void {
+    if (PRESENT_CODES.includes(codeOf(error) ?? '')) return;
+    this.failures++;
+    this.revalidator.noteDisconnect(messageOf(error));
+  }
+
+  private readonly noteAndThrow = (error: unknown): never => {
+    this.noteFailure(error);
     throw error;
   };
 

@@ -5,7 +5,8 @@ import { KIB, MIB, TIB } from '../../src/base/units.js';
 import { LargeSectorDevice } from '../../src/devices/large-sector-device.js';
 import { QueuedDevice } from '../../src/devices/local/queued-device.js';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
-import { exerciseDevice } from '../support/devices.js';
+import { RevalidatingDevice } from '../../src/devices/revalidating-device.js';
+import { exerciseDevice, submitted } from '../support/devices.js';
 
 test('a memory device holds what was written, however large it is', async () => {
   await exerciseDevice(new MemoryDevice(MIB), 5);
@@ -59,7 +60,8 @@ test('a sector that cannot be read is not written, and is not left locked', asyn
 
 function deviceWithHeldSyncs() {
   const syncs = [];
-  const queue = { sync: () => new Promise((resolve, reject) => syncs.push({ resolve, reject })) };
+  const held = (verb) => () => new Promise((resolve, reject) => syncs.push({ verb, resolve, reject }));
+  const queue = { sync: held('sync'), writeAndSync: held('write and sync'), transfer: async () => {} };
   return { syncs, device: new QueuedDevice(queue, { path: 'disk', sizeBytes: MIB }) };
 }
 
@@ -82,4 +84,36 @@ test('a failed sync fails the flushes that waited for it', async () => {
   syncs[0].reject(new IoError('EIO', 'lost'));
   expect((await outcomes).map(({ status }) => status)).toEqual(['rejected', 'rejected']);
   expect(syncs).toHaveLength(1);
+});
+
+test('a write and its flush are one job of the queue, which a later flush waits for', async () => {
+  const { syncs, device } = deviceWithHeldSyncs();
+  const both = Promise.all([device.writeAndFlush(0, new Uint8Array(512)), device.flush()]);
+  expect(syncs).toHaveLength(1);
+  syncs[0].resolve();
+  await nextTurn();
+  syncs[1].resolve();
+  await both;
+  expect(syncs.map(({ verb }) => verb)).toEqual(['write and sync', 'sync']);
+});
+
+test('a write and its flush fail with the sync that was running when they came', async () => {
+  const { syncs, device } = deviceWithHeldSyncs();
+  const outcomes = Promise.allSettled([device.flush(), device.writeAndFlush(0, new Uint8Array(512))]);
+  syncs[0].reject(new IoError('EIO', 'lost'));
+  expect((await outcomes).map(({ status }) => status)).toEqual(['rejected', 'rejected']);
+});
+
+test('a submitted write is not acknowledged by a disk that failed meanwhile and came back as another', async () => {
+  const [inner, sector] = [new LargeSectorMemory(MIB), new Uint8Array(4096)];
+  const revalidate = () => Promise.reject(new IoError('EIO', 'another disk'));
+  const device = new RevalidatingDevice(inner, { noteDisconnect() {}, revalidate }, true);
+  await submitted(device, 'write', 0, sector);
+  inner.failsReads = true;
+  const write = submitted(device, 'write', 0, sector);
+  await expect(submitted(device, 'read', 0, sector)).rejects.toThrow('bad sector');
+  await expect(write).rejects.toThrow('another disk');
+  await expect(submitted(device, 'write', 4096, sector.fill(1))).rejects.toThrow('another disk');
+  inner.failsReads = false;
+  expect((await submitted(device, 'read', 4096, sector))[0]).toBe(0);
 });

@@ -1,6 +1,8 @@
 import { closeSync, ftruncateSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { writeAndFlush } from '../../src/base/io/block-device.js';
+import { IoRequest } from '../../src/base/io/io-request.js';
 import { ioBuffers } from '../../src/base/memory/buffer-pool.js';
 import { Random } from '../../src/base/random.js';
 import { eventually, releaseAfterTest, runTool } from './run.js';
@@ -24,6 +26,14 @@ export async function loopDevice(file, ...flags) {
   return path;
 }
 
+/** Sends a request as a front end does. Resolves with its buffer, which after a read may be another. */
+export function submitted(device, operation, offsetBytes = 0, buffer = new Uint8Array(0)): Promise<Uint8Array> {
+  const request = Object.assign(new IoRequest(), { operation, offsetBytes, buffer });
+  return new Promise((resolve, reject) => {
+    request.submit(device, (_, error) => (error === undefined ? resolve(request.buffer) : reject(error)));
+  });
+}
+
 /**
  * Checks a device of zeroes against an array, and returns what it should then hold. Each round cuts the device
  * into ranges at random and works on all at once, so neighbours race for the sectors that they share.
@@ -37,12 +47,14 @@ export async function exerciseDevice(device, rounds) {
     const range = expected.subarray(offset, offset + length);
     const action = random.pick(['read', 'read', 'write', 'write', 'write', 'zero']);
     if (action === 'read') {
-      await device.read(offset, buffer.fill(0xee));
+      buffer.fill(0xee);
+      await (random.chance(0.5) ? device.read(offset, buffer) : submitted(device, 'read', offset, buffer));
       expect(range.equals(buffer), `${length} bytes at ${offset}`).toBe(true);
     } else if (action === 'write') {
       for (let at = 0; at < length; at += 256) buffer.fill(random.below(256), at, at + 256);
       range.set(buffer);
-      await device.write(offset, buffer);
+      if (random.chance(0.02)) await writeAndFlush(device, offset, buffer);
+      else await (random.chance(0.5) ? device.write(offset, buffer) : submitted(device, 'write', offset, buffer));
     } else {
       range.fill(0);
       await device.writeZeroes(offset, length);

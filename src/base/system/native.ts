@@ -43,7 +43,7 @@ export interface Native {
   stayAwake(watchMs: number): number;
 
   /** These four serve `AioQueue`, which describes the tables. */
-  startQueue(
+  openQueue(
     fd: number,
     writesOneByOne: boolean,
     submissions: Float64Array,
@@ -78,7 +78,7 @@ const FUNCTIONS: Record<keyof Native, true> = {
   setSendBuffer: true,
   openGenericNetlink: true,
   stayAwake: true,
-  startQueue: true,
+  openQueue: true,
   submit: true,
   closeQueue: true,
   addressOf: true,

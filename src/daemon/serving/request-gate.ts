@@ -1,4 +1,5 @@
 import type { BlockDevice } from '../../base/io/block-device.js';
+import type { IoRequest } from '../../base/io/io-request.js';
 
 /** Stands between clients and a device, so that the device can be exchanged while their requests wait. */
 export class RequestGate implements BlockDevice {
@@ -46,6 +47,13 @@ export class RequestGate implements BlockDevice {
     return this.pass((device) => device.flush());
   }
 
+  submit(request: IoRequest): void {
+    if (this.device) {
+      this.running++;
+      request.submit(this.device, this.afterRequest);
+    } else request.forwardToPromises(this);
+  }
+
   async close(): Promise<void> {}
 
   private pass(request: (device: BlockDevice) => Promise<void>): Promise<void> {
@@ -55,6 +63,11 @@ export class RequestGate implements BlockDevice {
     answer.then(this.end, this.end);
     return answer;
   }
+
+  private readonly afterRequest = (request: IoRequest, error: unknown): void => {
+    this.end();
+    request.complete(error);
+  };
 
   private readonly end = (): void => {
     if (--this.running === 0) this.onIdle?.();

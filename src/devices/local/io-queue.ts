@@ -1,11 +1,16 @@
 import { constants } from 'node:os';
 import { IoError } from '../../base/errors.js';
+import type { IoRequest } from '../../base/io/io-request.js';
 
 /** The system calls on one open file or block device. */
 export interface IoQueue {
   /** Moves the whole buffer, wherever in memory it lies. */
   transfer(isWrite: boolean, offsetBytes: number, buffer: Uint8Array): Promise<void>;
+  /** The same for a read or write that is not empty, if the queue can do it without a promise. */
+  submit?(request: IoRequest): void;
   sync(): Promise<void>;
+  /** A write and then a sync, if the queue can do the two faster together. */
+  writeAndSync?(offsetBytes: number, data: Uint8Array): Promise<void>;
   /** These two reject with ENOTSUP where the device cannot. */
   zero(offsetBytes: number, lengthBytes: number): Promise<void>;
   discard(offsetBytes: number, lengthBytes: number): Promise<void>;
@@ -17,7 +22,10 @@ export interface IoQueue {
 export function withReadsApart(reads: IoQueue, others: IoQueue): IoQueue {
   return {
     transfer: (isWrite, offsetBytes, buffer) => (isWrite ? others : reads).transfer(isWrite, offsetBytes, buffer),
+    submit:
+      reads.submit && others.submit && ((request) => (request.operation === 'read' ? reads : others).submit?.(request)),
     sync: () => others.sync(),
+    writeAndSync: others.writeAndSync?.bind(others),
     zero: (offsetBytes, lengthBytes) => others.zero(offsetBytes, lengthBytes),
     discard: (offsetBytes, lengthBytes) => others.discard(offsetBytes, lengthBytes),
     close: async () => void (await Promise.all([reads.close(), others.close()])),

@@ -1,5 +1,6 @@
 import { codeOf, IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
+import type { IoRequest } from '../../base/io/io-request.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { MIB } from '../../base/units.js';
 import { rangeError } from '../request-range.js';
@@ -42,6 +43,26 @@ export class QueuedDevice implements BlockDevice {
     return this.transfer(true, offsetBytes, data);
   }
 
+  submit(request: IoRequest): void {
+    const { operation, offsetBytes, buffer } = request;
+    const isOneTransfer = operation !== 'flush' && buffer.length > 0 && buffer.length <= MAX_TRANSFER_BYTES;
+    const isPlain = isOneTransfer && !this.refusal(operation === 'write', offsetBytes, buffer.length);
+    if (isPlain && this.queue.submit) this.queue.submit(request);
+    else request.forwardToPromises(this);
+  }
+
+  async writeAndFlush(offsetBytes: number, data: Uint8Array): Promise<void> {
+    const earlierSync = this.nextSync ?? this.runningSync;
+    const isOneTransfer = data.length > 0 && data.length <= MAX_TRANSFER_BYTES;
+    if (!earlierSync && isOneTransfer && this.queue.writeAndSync && !this.refusal(true, offsetBytes, data.length)) {
+      return this.track(this.queue.writeAndSync(offsetBytes, data));
+    }
+    await this.write(offsetBytes, data);
+    // If it failed, it took the kernel's only report of a lost write with it.
+    await earlierSync;
+    await this.flush();
+  }
+
   async writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
     const refusal = this.refusal(true, offsetBytes, lengthBytes);
     if (refusal) throw refusal;
@@ -72,11 +93,11 @@ export class QueuedDevice implements BlockDevice {
     const refusal = this.refusal(false, 0, 0);
     if (refusal) return Promise.reject(refusal);
     if (this.nextSync) return this.nextSync;
-    if (!this.runningSync) return this.startSync();
+    if (!this.runningSync) return this.track(this.queue.sync());
     this.nextSync = this.runningSync.then(
       () => {
         this.nextSync = undefined;
-        return this.startSync();
+        return this.track(this.queue.sync());
       },
       (error: unknown) => {
         this.nextSync = undefined;
@@ -93,8 +114,8 @@ export class QueuedDevice implements BlockDevice {
     return this.closing;
   }
 
-  private startSync(): Promise<void> {
-    this.runningSync = this.queue.sync().finally(() => {
+  private track(sync: Promise<void>): Promise<void> {
+    this.runningSync = sync.finally(() => {
       this.runningSync = undefined;
     });
     return this.runningSync;

@@ -1,3 +1,4 @@
+import { writevSync } from 'node:fs';
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { IoError } from '../../base/errors.js';
 import { KIB } from '../../base/units.js';
@@ -17,6 +18,8 @@ export class Wire {
   private end = 0;
   private paused = false;
   private finished = false;
+  /** The socket's descriptor, where bytes may be written straight to it, or -1. */
+  private descriptor = -1;
 
   constructor(readonly socket: Socket) {
     const finish = (): void => {
@@ -33,7 +36,7 @@ export class Wire {
    * allocating its own. Node has no `onread` for accepted sockets, hence the move of the handle to a new one.
    */
   static withFixedBuffer(original: Socket): Wire {
-    const donor = original as Socket & { _handle?: object | null };
+    const donor = original as Socket & { _handle?: { fd?: number } | null };
     const handle = donor._handle;
     if (!handle) return new Wire(original.resume());
     donor._handle = null;
@@ -41,6 +44,7 @@ export class Wire {
     const buffer = Buffer.allocUnsafeSlow(RECEIVE_BYTES);
     const onread = { buffer, callback: (lengthBytes: number): void => wire.receive(buffer, lengthBytes) };
     const wire: Wire = new Wire(new Socket({ handle, onread, allowHalfOpen: true } as SocketConstructorOpts));
+    wire.descriptor = handle.fd ?? -1;
     return wire;
   }
 
@@ -72,6 +76,31 @@ export class Wire {
       this.socket.resume();
     }
     return count;
+  }
+
+  /**
+   * Sends what the kernel takes at once, in one system call and without the stream's bookkeeping for each part. It
+   * leaves the rest in `parts`, for `socket.write`, and returns whether there is none.
+   */
+  writeNow(parts: Uint8Array[]): boolean {
+    const { socket } = this;
+    if (this.descriptor < 0 || !socket.writable || socket.writableLength > 0) return false;
+    let sentBytes: number;
+    try {
+      sentBytes = writevSync(this.descriptor, parts);
+    } catch {
+      // The socket is full, and the stream will wait for it, or it is broken, and the stream will report that.
+      return false;
+    }
+    let sent = 0;
+    while (sent < parts.length && sentBytes >= parts[sent].length) sentBytes -= parts[sent++].length;
+    if (sent === parts.length) {
+      // Setting the length to 0 would also free the array's storage.
+      while (parts.pop());
+      return true;
+    }
+    parts.splice(0, sent + 1, parts[sent].subarray(sentBytes));
+    return false;
   }
 
   /** For the handshake, where speed does not matter. Replaces `onInput`. */

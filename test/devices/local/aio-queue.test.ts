@@ -7,7 +7,7 @@ test.for(['EDQUOT', 'ENOSPC', 'EILSEQ'])("the kernel's %s keeps its name", async
   const refusing = {
     addressOf: () => 0,
     submit: () => answer(),
-    startQueue(_fd, _oneByOne, submissions, completions, complete) {
+    openQueue(_fd, _oneByOne, submissions, completions, complete) {
       answer = () => {
         completions.set([submissions[0], -constants.errno[code]]);
         complete(1);

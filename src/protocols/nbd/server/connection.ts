@@ -25,7 +25,8 @@ export class Connection implements Borrower {
   private incoming: Request;
   private receivedBytes = 0;
   private running = 0;
-  private finished: Request[] = [];
+  private readonly finished: Request[] = [];
+  private readonly replyParts: Uint8Array[] = [];
   private writesInFlight = 0;
   /** Whether the client has, since `isStalled` last looked, sent anything, and taken any replies. */
   private didSend = true;
@@ -103,7 +104,7 @@ export class Connection implements Borrower {
   private takeBuffer(): boolean {
     const { payloadBytes } = this.incoming;
     if (!this.budget.take(this, chargeFor(payloadBytes))) return false;
-    if (payloadBytes > 0) this.incoming.payload = ioBuffers.take(payloadBytes);
+    if (payloadBytes > 0) this.incoming.buffer = ioBuffers.take(payloadBytes);
     this.stage = 'payload';
     return true;
   }
@@ -111,7 +112,7 @@ export class Connection implements Borrower {
   private receivePayload(): boolean {
     const request = this.incoming;
     if (request.command === Command.WRITE) {
-      if (request.errno === 0) this.receivedBytes = this.wire.fill(request.payload, this.receivedBytes);
+      if (request.errno === 0) this.receivedBytes = this.wire.fill(request.buffer, this.receivedBytes);
       else this.receivedBytes += this.wire.skip(request.lengthBytes - this.receivedBytes);
       if (this.receivedBytes < request.lengthBytes) return false;
       this.receivedBytes = 0;
@@ -130,39 +131,45 @@ export class Connection implements Borrower {
   private readonly queueReply = (request: Request, failure?: unknown): void => {
     this.running--;
     if (failure !== undefined) this.events.requestFailed(request, failure);
-    // A tick comes after all the promises that this event settles, and before the loop waits again.
+    // A tick comes after all the requests that this event finishes, so their replies share one system call.
     if (this.finished.push(request) === 1) process.nextTick(this.sendReplies);
   };
 
   private readonly sendReplies = (): void => {
-    const { socket } = this.wire;
-    const batch = this.finished;
-    this.finished = [];
-    this.writesInFlight++;
-    const parts: Uint8Array[] = [];
-    for (const request of batch) {
-      parts.push(request.reply);
-      if (request.command === Command.READ && request.payloadBytes > 0) parts.push(request.payload);
+    const { finished, replyParts } = this;
+    for (const request of finished) {
+      replyParts.push(request.reply);
+      if (request.command === Command.READ && request.payloadBytes > 0) replyParts.push(request.buffer);
     }
-    socket.cork();
-    for (let index = 0; index < parts.length - 1; index++) socket.write(parts[index]);
-    socket.write(parts[parts.length - 1], () => this.afterWrite(batch));
-    socket.uncork();
-    if (parts.length > batch.length) busyPoller?.expectEvent();
-    if (this.stage === 'stopped') this.closeIfDone();
+    if (replyParts.length > finished.length) busyPoller?.expectEvent();
+    if (this.wire.writeNow(replyParts)) this.afterWrite(finished);
+    else this.writeLater(replyParts.splice(0), finished.splice(0));
   };
 
   /** Node calls back for every write, also for one that failed or that a closing socket cancelled. */
+  private writeLater(parts: Uint8Array[], batch: Request[]): void {
+    const { socket } = this.wire;
+    this.writesInFlight++;
+    socket.cork();
+    for (let index = 0; index < parts.length - 1; index++) socket.write(parts[index]);
+    socket.write(parts[parts.length - 1], () => {
+      this.writesInFlight--;
+      this.afterWrite(batch);
+    });
+    socket.uncork();
+    if (this.stage === 'stopped') this.closeIfDone();
+  }
+
+  /** Empties `batch`. */
   private afterWrite(batch: Request[]): void {
-    this.writesInFlight--;
     this.didRead = true;
-    for (const request of batch) this.release(request);
+    for (let request = batch.pop(); request; request = batch.pop()) this.release(request);
     if (this.stage === 'budget') this.retry();
     else if (this.stage === 'stopped') this.closeIfDone();
   }
 
   private release(request: Request): void {
-    if (request.payload.length > 0) ioBuffers.give(request.payload);
+    if (request.buffer.length > 0) ioBuffers.give(request.buffer);
     this.budget.give(this, request.chargeBytes);
     this.spare.push(request);
   }

@@ -1,5 +1,5 @@
 import { codeOf } from '../../../base/errors.js';
-import type { BlockDevice } from '../../../base/io/block-device.js';
+import { IoRequest, NO_BYTES } from '../../../base/io/io-request.js';
 import { SECTOR_BYTES } from '../../../base/units.js';
 import {
   Command,
@@ -14,17 +14,14 @@ import { chargeFor } from './budget.js';
 import type { NbdExport } from './types.js';
 
 const NO_SPACE_CODES = ['ENOSPC', 'EDQUOT', 'EFBIG'];
-const NO_PAYLOAD = new Uint8Array(0);
 
-/** One command, from its header to its reply. A connection reuses these, so a request allocates next to nothing. */
-export class Request {
+/** One command, from its header to its reply. A connection reuses these, so a request allocates nothing. */
+export class Request extends IoRequest {
   readonly reply = Buffer.alloc(REPLY_BYTES);
   command = 0;
-  offsetBytes = 0;
   lengthBytes = 0;
   /** What the reply will say. */
   errno = 0;
-  payload: Uint8Array = NO_PAYLOAD;
   private flags = 0;
   private flushDue = false;
 
@@ -32,6 +29,7 @@ export class Request {
     private readonly target: NbdExport,
     private readonly onDone: (request: Request, failure?: unknown) => void,
   ) {
+    super();
     this.reply.writeUInt32BE(REPLY_MAGIC);
   }
 
@@ -41,7 +39,7 @@ export class Request {
     for (let at = 8; at < REPLY_BYTES; at++) this.reply[at] = header[at];
     this.offsetBytes = readUint64(header, 16);
     this.lengthBytes = header.readUInt32BE(24);
-    this.payload = NO_PAYLOAD;
+    this.buffer = NO_BYTES;
     this.errno = this.check();
   }
 
@@ -51,7 +49,7 @@ export class Request {
   }
 
   get chargeBytes(): number {
-    return chargeFor(this.payload.length);
+    return chargeFor(this.buffer.length);
   }
 
   /** Calls `onDone` once, when `reply` is ready to send. */
@@ -61,7 +59,13 @@ export class Request {
       return;
     }
     this.flushDue = (this.flags & CommandFlag.FUA) !== 0 && this.changesData;
-    this.submit(this.command);
+    const { device } = this.target;
+    if (this.command === Command.TRIM || this.command === Command.WRITE_ZEROES) {
+      void this.clearRange();
+      return;
+    }
+    this.operation = this.command === Command.READ ? 'read' : this.command === Command.WRITE ? 'write' : 'flush';
+    this.submit(device, Request.afterDevice);
   }
 
   private get changesData(): boolean {
@@ -83,33 +87,27 @@ export class Request {
     return offsetBytes % SECTOR_BYTES === 0 && lengthBytes % SECTOR_BYTES === 0 ? 0 : Errno.EINVAL;
   }
 
-  private submit(command: number): void {
+  private async clearRange(): Promise<void> {
+    const { device } = this.target;
+    let failure: unknown;
     try {
-      this.call(this.target.device, command).then(this.succeed, this.fail);
+      await device[this.command === Command.TRIM ? 'trim' : 'writeZeroes'](this.offsetBytes, this.lengthBytes);
     } catch (error) {
-      this.fail(error);
+      failure = error;
     }
+    Request.afterDevice(this, failure);
   }
 
-  private call(device: BlockDevice, command: number): Promise<void> {
-    if (command === Command.READ) return device.read(this.offsetBytes, this.payload);
-    if (command === Command.WRITE) return device.write(this.offsetBytes, this.payload);
-    if (command === Command.FLUSH) return device.flush();
-    if (command === Command.TRIM) return device.trim(this.offsetBytes, this.lengthBytes);
-    return device.writeZeroes(this.offsetBytes, this.lengthBytes);
+  private static afterDevice(request: Request, error: unknown): void {
+    if (error !== undefined) {
+      request.errno = NO_SPACE_CODES.includes(codeOf(error) ?? '') ? Errno.ENOSPC : Errno.EIO;
+      request.finish(error);
+    } else if (request.flushDue) {
+      request.flushDue = false;
+      request.operation = 'flush';
+      request.submit(request.target.device, Request.afterDevice);
+    } else request.finish();
   }
-
-  private readonly succeed = (): void => {
-    if (this.flushDue) {
-      this.flushDue = false;
-      this.submit(Command.FLUSH);
-    } else this.finish();
-  };
-
-  private readonly fail = (error: unknown): void => {
-    this.errno = NO_SPACE_CODES.includes(codeOf(error) ?? '') ? Errno.ENOSPC : Errno.EIO;
-    this.finish(error);
-  };
 
   private finish(failure?: unknown): void {
     this.reply.writeUInt32BE(this.errno, 4);
