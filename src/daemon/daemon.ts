@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import { undoOnFailure } from '../base/async/cleanup.js';
+import { Mutex } from '../base/async/mutex.js';
 import type { Progress } from '../cache/core/tasks.js';
 import type { Engine } from '../cache/engine.js';
 import { loadConfig } from '../config/load.js';
@@ -9,6 +10,7 @@ import { NbdServer } from '../protocols/nbd/server/server.js';
 import type { Daemon, ReloadReport } from './context/daemon.js';
 import { createLog } from './log.js';
 import type { Metrics } from './metrics/metrics.js';
+import { MetricsListener } from './metrics/metrics-listener.js';
 import { createHintTable } from './routes/hint-service.js';
 import { streamTo } from './routes/operation-routes.js';
 import { planReload } from './serving/reload-plan.js';
@@ -32,7 +34,7 @@ interface DaemonOptions {
 export function startDaemon(initialConfig: Config, options: DaemonOptions = {}): Promise<Daemon> {
   return undoOnFailure(async (cleanup) => {
     let stopping: Promise<void> | undefined;
-    let reloading: Promise<unknown> = Promise.resolve();
+    const reloading = new Mutex();
     const reloadListeners: ((config: Config) => unknown)[] = [];
     const log = options.log ?? createLog(initialConfig);
     const hints = createHintTable(initialConfig);
@@ -42,7 +44,13 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     async function reload(progress?: Progress): Promise<ReloadReport> {
       const isServed = (name: string): boolean => daemon.volumes.some((volume) => volume.name === name);
       const plan = planReload(daemon.config, loadConfig(initialConfig.file), isServed);
-      const changes = await served.reload(plan.config, (name) => server.hasClients(name), progress);
+      await metrics.moveTo(plan.config.metrics?.listen);
+      const changes = await served
+        .reload(plan.config, (name) => server.hasClients(name), progress)
+        .catch(async (error) => {
+          if (!stopping) await metrics.moveTo(daemon.config.metrics?.listen);
+          throw error;
+        });
       if (!options.log) log.level = plan.config.log.level;
       for (const listener of reloadListeners) await listener(plan.config);
       if (changes.length > 0) await reconnect();
@@ -68,11 +76,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       hints,
       control,
       status: () => served.status(),
-      reload(progress): Promise<ReloadReport> {
-        const report = reloading.then(() => reload(progress));
-        reloading = report.catch(() => {});
-        return report;
-      },
+      reload: (progress) => reloading.run(() => reload(progress)),
       onReload: (listener) => void reloadListeners.push(listener),
       onStop: (step) => cleanup.add(step),
       stop: () => (stopping ??= served.prepareToStop().then(() => cleanup.run())),
@@ -85,6 +89,8 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     cleanup.closing(control);
     cleanup.add(() => served.stopFeatures());
     await served.open(initialConfig);
+    const metrics = cleanup.closing(new MetricsListener(async () => (await served.whenOpen()).daemon.metrics, log));
+    await metrics.moveTo(initialConfig.metrics?.listen);
     const server = cleanup.closing(new NbdServer({ exports: served.exports.offered, log, onDropped: reconnect }));
 
     control.route('GET', '/v1/status', () => daemon.status());

@@ -17,3 +17,11 @@ export function setStallTolerantTimeout(limitMs: number, giveUp: () => void): ()
   }, limitMs / STEPS);
   return () => cancel();
 }
+
+/** Stops waiting for `work` after `limitMs`. The work itself goes on. */
+export function withTimeout<T>(work: Promise<T>, limitMs: number, timeoutError: () => Error): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const cancel = setStallTolerantTimeout(limitMs, () => reject(timeoutError()));
+    work.then(resolve, reject).finally(cancel);
+  });
+}

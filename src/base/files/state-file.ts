@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { open, rename } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { z } from 'zod';
+import { Mutex } from '../async/mutex.js';
 import { UserError } from '../errors.js';
 import { MIB } from '../units.js';
 import { readTextFile } from './text-file.js';
@@ -28,7 +29,7 @@ async function sync(path: string, flags: string, content?: string): Promise<void
 
 /** A small, versioned JSON file in `state_dir`, whose loss costs no data. */
 export class StateFile<Content extends object> {
-  private writing: Promise<unknown> = Promise.resolve();
+  private readonly writing = new Mutex();
 
   /** `redo` says how to get the content back: "pin again". */
   constructor(
@@ -53,12 +54,10 @@ export class StateFile<Content extends object> {
   write(content: Content): Promise<void> {
     const { path } = this;
     const text = `${JSON.stringify({ version: this.format.version, ...content }, undefined, 2)}\n`;
-    const written = this.writing.then(async () => {
+    return this.writing.run(async () => {
       await sync(`${path}.new`, 'w', text);
       await rename(`${path}.new`, path);
       await sync(dirname(path), 'r');
     });
-    this.writing = written.catch(() => {});
-    return written;
   }
 }

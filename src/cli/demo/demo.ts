@@ -10,6 +10,7 @@ import { loadConfig } from '../../config/load.js';
 import type { Config } from '../../config/schema.js';
 import type { Daemon } from '../../daemon/context/daemon.js';
 import { startDaemon } from '../../daemon/daemon.js';
+import { MetricsListener } from '../../daemon/metrics/metrics-listener.js';
 import { formatCache } from '../../daemon/setup/format.js';
 import { DEFAULT_HDD } from '../../devices/model/disk-model.js';
 import { ModelledDisk } from '../../devices/model/modelled-disk.js';
@@ -62,9 +63,11 @@ export class Demo {
       wrapVolume: (backing) => new ModelledDisk({ model: DEFAULT_HDD, clock: systemClock, backing }),
     });
     cleanup.add(() => daemon.stop());
-    const metrics = cleanup.closing(await daemon.metrics.listen({ host: '127.0.0.1', port: 0 }, daemon.log));
+    const metrics = cleanup.closing(new MetricsListener(async () => daemon.metrics, daemon.log));
+    await metrics.moveTo({ host: '127.0.0.1', port: 0 });
+    daemon.metrics.requests();
     const client = cleanup.closing(await connectNbdDevice(nbdUri(config, 'data')));
-    return new Demo(daemon, metrics.url, new Workload(client));
+    return new Demo(daemon, metrics.url as string, new Workload(client));
   }
 
   uri(volume: string): string {

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { SingleFlight } from '../../base/async/single-flight.js';
 import { messageOf } from '../../base/errors.js';
 import { statOrNothing } from '../../devices/local/sysfs.js';
 import type { Daemon } from '../context/daemon.js';
@@ -17,7 +18,7 @@ export class HotMapSaver {
   /** The file as this process last read or wrote it. */
   private seen?: string;
   private savedActivity = 0;
-  private saving?: Promise<void>;
+  private readonly saving = new SingleFlight(() => this.draw());
   private isRefilling = false;
   private isStopped = false;
   private timer?: NodeJS.Timeout;
@@ -44,12 +45,9 @@ export class HotMapSaver {
 
   /** Never rejects: the map is only advice. */
   save(): Promise<void> {
-    this.saving ??= this.draw()
-      .catch((error) => {
-        if (!this.isStopped) this.daemon.log.warn({ reason: messageOf(error) }, 'cannot save the hot map');
-      })
-      .finally(() => (this.saving = undefined));
-    return this.saving;
+    return this.saving.run().catch((error) => {
+      if (!this.isStopped) this.daemon.log.warn({ reason: messageOf(error) }, 'cannot save the hot map');
+    });
   }
 
   private saveIn(delayMs: number): void {

@@ -1,3 +1,4 @@
+import { Mutex } from '../../base/async/mutex.js';
 import { messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { newLineage, type VolumeRecords } from './volume-records.js';
@@ -11,7 +12,7 @@ const NO_RECONNECT = 'so a device that is still attached will not be reconnected
 export class ReconnectGuard {
   private readonly failedNames = new Set<string>();
   private readonly dueNames = new Set<string>();
-  private saving = Promise.resolve();
+  private readonly saving = new Mutex();
 
   constructor(
     private readonly records: VolumeRecords,
@@ -56,14 +57,12 @@ export class ReconnectGuard {
 
   /** Resolves once every renewal is durable. One that failed is tried again. */
   saved(): Promise<void> {
-    const renewed = this.saving.then(async () => {
+    return this.saving.run(async () => {
       for (const name of this.dueNames) {
         await this.records.renewLineage(name);
         this.dueNames.delete(name);
       }
     });
-    this.saving = renewed.catch(() => {});
-    return renewed;
   }
 
   private renew(name: string): Promise<void> {

@@ -1,4 +1,5 @@
 import { crc32 } from 'node:zlib';
+import { SingleFlight } from '../../base/async/single-flight.js';
 import { IoError, messageOf } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { SECTOR_BYTES } from '../../base/units.js';
@@ -41,8 +42,7 @@ function track(samples: readonly Sample[]): TrackedSample[] {
 export class SampledDevice implements BlockDevice {
   readonly sizeBytes: number;
   private samples: TrackedSample[];
-  private saving: Promise<unknown> = Promise.resolve();
-  private queuedSave?: Promise<void>;
+  private readonly saving = new SingleFlight(() => this.store(this.currentSamples()));
   private failedFlushes = 0;
   private mayBeDisconnected = false;
 
@@ -66,7 +66,7 @@ export class SampledDevice implements BlockDevice {
   /** Takes the volume as it is now. Only while nothing writes to it. */
   async resample(): Promise<void> {
     this.samples = track(await takeSamples(this.device));
-    await this.save();
+    await this.saving.runAfresh();
   }
 
   read(offsetBytes: number, into: Uint8Array): Promise<void> {
@@ -117,7 +117,7 @@ export class SampledDevice implements BlockDevice {
         sector.allowed = [write.checksum];
     }
     // If this fails, the store allows more than it need: no reason to fail the flush or to wait.
-    this.save().catch(() => {});
+    this.saving.runAfresh().catch(() => {});
   }
 
   close(): Promise<void> {
@@ -125,8 +125,8 @@ export class SampledDevice implements BlockDevice {
   }
 
   /** Resolves when no save is running in the background. */
-  async saved(): Promise<void> {
-    await this.saving;
+  saved(): Promise<void> {
+    return this.saving.idle();
   }
 
   private sectorsIn(offsetBytes: number, lengthBytes: number): Sector[] {
@@ -154,7 +154,7 @@ export class SampledDevice implements BlockDevice {
         sector.allowed = sector.allowed.length < MOST_CHECKSUMS ? [...sector.allowed, checksum] : null;
         sector.stored = undefined;
       }
-      sector.stored ??= this.save();
+      sector.stored ??= this.saving.runAfresh();
       sector.newest = { checksum, failedFlushesBefore: this.failedFlushes, certain: false };
       return { newest: sector.newest, alone: ++sector.writesInFlight === 1 };
     });
@@ -171,17 +171,5 @@ export class SampledDevice implements BlockDevice {
     } finally {
       for (const sector of sectors) sector.writesInFlight--;
     }
-  }
-
-  /** Saves run one at a time. Callers who come while one runs share the next. */
-  private save(): Promise<void> {
-    if (!this.queuedSave) {
-      this.queuedSave = this.saving.then(() => {
-        this.queuedSave = undefined;
-        return this.store(this.currentSamples());
-      });
-      this.saving = this.queuedSave.catch(() => {});
-    }
-    return this.queuedSave;
   }
 }

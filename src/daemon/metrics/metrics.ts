@@ -1,10 +1,8 @@
 import { Registry } from 'prom-client';
-import type { Log } from '../../base/log.js';
 import type { Engine } from '../../cache/engine.js';
 import type { EngineStatus } from '../../cache/status.js';
-import type { ListenAddress } from '../../config/listen-address.js';
 import { engineMetrics, type NameOf } from './engine-metrics.js';
-import { type Page, type PageServer, servePages } from './http-server.js';
+import type { Page } from './http-server.js';
 import { PROCESS_METRICS } from './process-metrics.js';
 import { registerRequestMetrics } from './request-metrics.js';
 import { RequestRecorder, type RequestSeries } from './request-recorder.js';
@@ -54,23 +52,13 @@ export class Metrics {
     return this.recorder.series();
   }
 
-  /** Serves `/metrics` and `/health`. */
-  listen(address: ListenAddress, log: Log): Promise<PageServer> {
-    this.requests();
-    const pages = new Map([
-      ['/metrics', () => this.metricsPage()],
-      ['/health', () => this.healthPage()],
-    ]);
-    return servePages(address, pages, log);
-  }
-
-  private async metricsPage(): Promise<Page> {
+  async metricsPage(): Promise<Page> {
     this.status = this.engine.status();
     this.series = this.requests();
     return { status: 200, contentType: this.registry.contentType, body: await this.registry.metrics() };
   }
 
-  private async healthPage(): Promise<Page> {
+  healthPage(): Page {
     const { alarms } = this.engine.status();
     // A daemon with a slow device does all that it should.
     const healthy = alarms.every(({ kind }) => kind.endsWith('_slow'));

@@ -1,4 +1,5 @@
 import { systemClock } from '../../base/async/clock.js';
+import { SingleFlight } from '../../base/async/single-flight.js';
 import { messageOf } from '../../base/errors.js';
 import type { Config } from '../../config/schema.js';
 import { type HintSettings, HintTable } from '../../hints/hint-table.js';
@@ -23,25 +24,21 @@ export function createHintTable(config: Config): HintTable {
 /** Expires hints, and has the engine apply the pins when they have changed. */
 function startUpkeep({ hints, engine, log, onStop }: Daemon): void {
   let pinsDueMs = 0;
-  let running: Promise<void> | undefined;
-  const upkeep = async (): Promise<void> => {
+  const upkeep = new SingleFlight(async () => {
     await hints.expire();
     const startMs = performance.now();
     if (!hints.pinsChanged || startMs < pinsDueMs) return;
     hints.pinsChanged = false;
     await engine.refreshPins();
     pinsDueMs = performance.now() + (performance.now() - startMs) * PIN_REST_PER_BUSY_MS;
-  };
-  const timer = setInterval(() => {
-    running ??= upkeep()
-      .catch((error) => log.error({ err: error }, 'cannot apply hints'))
-      .finally(() => {
-        running = undefined;
-      });
-  }, UPKEEP_EVERY_MS);
+  });
+  const timer = setInterval(
+    () => upkeep.run().catch((error) => log.error({ err: error }, 'cannot apply hints')),
+    UPKEEP_EVERY_MS,
+  );
   onStop(() => {
     clearInterval(timer);
-    return running;
+    return upkeep.idle();
   });
 }
 

@@ -1,9 +1,10 @@
+import type { Config } from '../../config/schema.js';
 import type { Daemon } from '../context/daemon.js';
 
-export async function serveMetrics({ config, control, metrics, log, onStop }: Daemon): Promise<void> {
+export function routeMetrics({ config, control, metrics, onReload }: Daemon): void {
   control.route('GET', '/v1/requests', () => metrics.requests());
-  if (!config.metrics) return;
-  const server = await metrics.listen(config.metrics.listen, log);
-  onStop(() => server.close());
-  log.info({ url: `${server.url}/metrics` }, 'serving metrics');
+  // Requests are counted from the first call, which must not wait for the first scrape.
+  const startCounting = (inForce: Config): unknown => inForce.metrics && metrics.requests();
+  startCounting(config);
+  onReload(startCounting);
 }

@@ -125,7 +125,7 @@ async function planCacheChange(wanted: Config, cache: OpenCache, blockers: UserE
     return { descriptions: [`Formatted ${path} as a cache of ${formatSize(slots * blockBytes)}.`], needsFormat: true };
   } catch (error) {
     if (isOurs || !isLeftAlone) throw error;
-    const isGone = error instanceof IoError || isMissingDevice(path);
+    const isGone = error instanceof IoError || (await isMissingDevice(path));
     if (!isGone || mayBeDirty)
       blockers.push(new UserError(`The cache at ${path} cannot be opened again.`, messageOf(error)));
     return { descriptions: [], needsFormat: false };
@@ -138,23 +138,25 @@ async function planCacheChange(wanted: Config, cache: OpenCache, blockers: UserE
  */
 export function mustStayOpen(running: Config, wanted: Config, cache: OpenCache): boolean {
   const alarm = cache.alarms().find(({ kind }) => kind.endsWith('_hung') || kind === 'mapping_failed');
-  const devicesOf = ({ volumes, cache: { path, sizeBytes, blockBytes, ephemeral } }: Config): unknown => [
+  const devicesOf = ({ volumes, memory, cache: { path, sizeBytes, blockBytes, ephemeral } }: Config): unknown => [
     volumes,
     path,
     sizeBytes,
     blockBytes,
     ephemeral,
+    memory,
   ];
   if (!alarm || isDeepStrictEqual(devicesOf(running), devicesOf(wanted))) return alarm !== undefined;
   const condition = alarm.kind === 'mapping_failed' ? 'the mapping works' : 'none hangs';
   throw new UserError(
     alarm.message,
-    `Nothing was changed: the volumes and the SSD can change only while ${condition}.`,
+    `Nothing was changed: the volumes, the SSD and the RAM tier can change only while ${condition}.`,
   );
 }
 
 /** Looks at the devices, changing nothing, and throws whatever can be foreseen to go wrong. */
 export async function planDeviceChanges(
+  running: Config,
   wanted: Config,
   cache: OpenCache,
   hasClients: (name: string) => boolean,
@@ -168,6 +170,10 @@ export async function planDeviceChanges(
   }
   const ssd = await planCacheChange(wanted, cache, blockers);
   descriptions.push(...ssd.descriptions);
+  if (!isDeepStrictEqual(running.memory, wanted.memory)) {
+    if (!ssd.needsFormat) checkMemory(planMemory(wanted, cache.geometry));
+    descriptions.push('Emptied the RAM tier to change it.');
+  }
   if (descriptions.length === 0) return ssd;
   await cache.engine.loaded();
   for (const [name, absence] of ssd.needsFormat ? cache.volumes.unavailable : []) {

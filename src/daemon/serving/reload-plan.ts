@@ -17,9 +17,11 @@ const LIVE_KEYS: Keys = {
   'cache.pin_limit': ({ cache }) => cache.settings.pinLimit,
   'cache.read_ahead': ({ cache }) => cache.settings.readAhead,
   'cache.write_limit': ({ cache }) => cache.settings.writeLimit,
+  memory: ({ memory }) => memory,
   hints: ({ hints }) => hints,
   rule: ({ rule }) => rule,
   'verify.every': ({ verify }) => verify.everyMs,
+  metrics: ({ metrics }) => metrics,
   'log.level': ({ log }) => log.level,
 };
 
@@ -28,10 +30,8 @@ const START_KEYS: Keys = {
   'cache.policy': ({ cache }) => cache.policy,
   'cache.adaptive_shares': ({ cache }) => cache.adaptsShares,
   'cache.profile': ({ cache }) => cache.profile,
-  memory: ({ memory }) => memory,
   volume: ({ volumes }) => volumes,
   nbd: ({ nbd }) => nbd,
-  metrics: ({ metrics }) => metrics,
 };
 
 /**
@@ -43,13 +43,13 @@ export function planReload(
   wanted: Config,
   isServed: (volume: string) => boolean = () => true,
 ): { config: Config; report: ReloadReport } {
-  const { stateDir, memory, nbd, metrics } = running;
+  const { stateDir, nbd } = running;
   const { policy, adaptsShares, profile } = running.cache;
   const cache = { ...wanted.cache, policy, adaptsShares, profile };
   const volumes = wanted.volumes.map(
     (volume) => running.volumes.find(({ name }) => name === volume.name && isServed(name)) ?? volume,
   );
-  const config = { ...wanted, stateDir, cache, memory, volumes, nbd, metrics };
+  const config = { ...wanted, stateDir, cache, volumes, nbd };
   const differing = (keys: Keys, other: Config): string[] =>
     Object.keys(keys).filter((key) => !isDeepStrictEqual(keys[key](config), keys[key](other)));
   return { config, report: { applied: differing(LIVE_KEYS, running), needs_restart: differing(START_KEYS, wanted) } };

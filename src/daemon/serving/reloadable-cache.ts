@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { withCleanup } from '../../base/async/cleanup.js';
-import { setStallTolerantTimeout } from '../../base/async/timeout.js';
+import { withTimeout } from '../../base/async/timeout.js';
 import { messageOf, UserError } from '../../base/errors.js';
 import { collectGarbage } from '../../base/memory/collect-garbage.js';
 import { formatDuration } from '../../base/units.js';
@@ -21,15 +21,6 @@ const QUIESCE_MS = 10_000;
 const RETRY_EVERY_MS = 1000;
 
 type HasClients = (volume: string) => boolean;
-
-function withinLimit(work: Promise<void>): Promise<void> {
-  return new Promise((resolve, reject) => {
-    const cancel = setStallTolerantTimeout(QUIESCE_MS, () =>
-      reject(new Error(`it took over ${formatDuration(QUIESCE_MS)}`)),
-    );
-    work.then(resolve, reject).finally(cancel);
-  });
-}
 
 /**
  * The daemon's cache. To change its volumes or its SSD, it is closed and opened again while clients wait at a gate.
@@ -53,6 +44,12 @@ export class ReloadableCache {
     return this.running;
   }
 
+  /** Waits for a reload that has closed the cache to open it again. */
+  async whenOpen(): Promise<RunningCache> {
+    await Promise.allSettled([this.reopening]);
+    return this.current;
+  }
+
   get view(): Pick<Daemon, 'config' | 'volumes'> {
     return this.running?.daemon ?? this.last;
   }
@@ -71,7 +68,7 @@ export class ReloadableCache {
     return withCleanup(async (cleanup) => {
       const { descriptions, needsFormat } = mustStayOpen(this.view.config, wanted, this.current.cache)
         ? { descriptions: [], needsFormat: false }
-        : await planDeviceChanges(wanted, this.current.cache, hasClients, cleanup);
+        : await planDeviceChanges(this.view.config, wanted, this.current.cache, hasClients, cleanup);
       if (descriptions.length > 0) {
         await this.holdClients(wanted, needsFormat, hasClients, progress);
         this.reopening = this.reopen(wanted, hasClients);
@@ -86,7 +83,7 @@ export class ReloadableCache {
   async prepareToStop(): Promise<void> {
     this.isStopping = true;
     this.running?.endFreezes();
-    await this.reopening?.catch(() => {});
+    await Promise.allSettled([this.reopening]);
   }
 
   async stopFeatures(): Promise<void> {
@@ -110,12 +107,15 @@ export class ReloadableCache {
         await drainInWriteThrough(cache.engine, progress);
         await saveHotMap();
       }
-      await withinLimit(quiesce(cache.engine, this.exports.gatedVolumes(hasClients), needsFormat)).catch((error) => {
-        throw new UserError(
-          `Cannot finish and flush the clients' requests: ${messageOf(error)}`,
-          'Nothing was changed. See `thermocline status`. Detach a volume that has failed, and reload again.',
-        );
-      });
+      const quiescing = quiesce(cache.engine, this.exports.gatedVolumes(hasClients), needsFormat);
+      await withTimeout(quiescing, QUIESCE_MS, () => new Error(`it took over ${formatDuration(QUIESCE_MS)}`)).catch(
+        (error) => {
+          throw new UserError(
+            `Cannot finish and flush the clients' requests: ${messageOf(error)}`,
+            'Nothing was changed. See `thermocline status`. Detach a volume that has failed, and reload again.',
+          );
+        },
+      );
       checkRemovals(wanted, cache, hasClients);
       if (mustStayOpen(daemon.config, wanted, cache)) {
         throw new UserError('An alarm was raised during the reload.', 'Nothing was changed. See `thermocline status`.');

@@ -9,7 +9,7 @@ import { serveVerifyAndScan } from '../pages/serve.js';
 import { routeTraceTap } from '../recording/tap.js';
 import { routeFreeze } from '../routes/freeze-routes.js';
 import { serveHints } from '../routes/hint-service.js';
-import { serveMetrics } from '../routes/metrics-routes.js';
+import { routeMetrics } from '../routes/metrics-routes.js';
 import { routeOperations } from '../routes/operation-routes.js';
 import { type OpenCache, type OpenOptions, openCache } from '../setup/open-cache.js';
 import { liveStatus } from '../status/live-status.js';
@@ -42,7 +42,7 @@ async function startFeatures(daemon: Daemon, cache: OpenCache, damage: DamageRec
   await serveHints(daemon);
   serveVerifyAndScan(daemon, damage);
   routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);
-  await serveMetrics(daemon);
+  routeMetrics(daemon);
 }
 
 /** If it rejects, it has released everything. */

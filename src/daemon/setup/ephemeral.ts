@@ -74,7 +74,7 @@ export async function prepareEphemeral(config: Config, isHeld: boolean, log: Log
   if (reason === null) return;
   const cacheId = newCacheId(config);
   const geometry = await withCleanup(async (cleanup) => {
-    if (isMissingDevice(config.cache.path)) throw new IoError('ENODEV', 'it is missing');
+    if (await isMissingDevice(config.cache.path)) throw new IoError('ENODEV', 'it is missing');
     const target = await openFormatTarget(config, 'use', cleanup);
     await requireOverwritable(config, target, (found) =>
       matches ? found.cacheId === header?.cacheId : isOwnEphemeralId(config, found.cacheId),

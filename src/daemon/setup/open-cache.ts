@@ -47,6 +47,7 @@ export interface OpenCache {
   readonly id: string;
   /** Of the SSD. It is not the configured one while a replacement is unfinished. */
   readonly path: string;
+  readonly geometry: Geometry;
   readonly engine: Engine;
   readonly volumes: VolumeSet;
   readonly reconnectGuard: ReconnectGuard;
@@ -172,6 +173,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     return {
       id: cacheIdOf(store),
       path: config.cache.path,
+      geometry,
       engine,
       volumes,
       reconnectGuard,

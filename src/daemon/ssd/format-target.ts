@@ -23,13 +23,19 @@ export interface FormatTarget {
 }
 
 /** A device or a filesystem that has not appeared, where no file may be made in its place. */
-export function isMissingDevice(path: string): boolean {
-  return !statOrNothing(path) && (/^(\/dev\/(?!shm\/)|PART)/.test(path) || emptyMountPointAbove(path) !== undefined);
+export async function isMissingDevice(path: string): Promise<boolean> {
+  return (
+    !statOrNothing(path) && (/^(\/dev\/(?!shm\/)|PART)/.test(path) || (await emptyMountPointAbove(path)) !== undefined)
+  );
 }
 
-function chooseSize({ file, cache }: Config, deviceBytes: number | undefined, isBlockDevice: boolean): number {
-  if (isMissingDevice(cache.path)) {
-    const folder = emptyMountPointAbove(cache.path);
+async function chooseSize(
+  { file, cache }: Config,
+  deviceBytes: number | undefined,
+  isBlockDevice: boolean,
+): Promise<number> {
+  if (await isMissingDevice(cache.path)) {
+    const folder = await emptyMountPointAbove(cache.path);
     const [problem, remedy] = folder
       ? [`nothing is mounted on ${folder}, where /etc/fstab has a filesystem`, 'Mount it first.']
       : [`there is no device at ${cache.path}`, '`lsblk` lists the devices.'];
@@ -64,7 +70,7 @@ export async function openFormatTarget(
   const isBlockDevice = stats?.isBlockDevice() ?? false;
   let device = !stats || (stats.isFile() && stats.size === 0n) ? undefined : await open();
   cleanup.add(() => device?.close());
-  const sizeBytes = chooseSize(config, device?.sizeBytes, isBlockDevice);
+  const sizeBytes = await chooseSize(config, device?.sizeBytes, isBlockDevice);
   const geometry = geometryFor(sizeBytes, blockBytes);
   return {
     device,

@@ -1,5 +1,5 @@
 import { withCleanup } from '../../base/async/cleanup.js';
-import { setStallTolerantTimeout } from '../../base/async/timeout.js';
+import { withTimeout } from '../../base/async/timeout.js';
 import { UserError, type Warning } from '../../base/errors.js';
 import { formatDuration } from '../../base/units.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
@@ -27,14 +27,6 @@ function look(volume: VolumeConfig, stored?: StoredVolume): Promise<{ change?: s
   });
 }
 
-function unlessItHangs<T>(volume: VolumeConfig, work: Promise<T>): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const reason = `it has not answered for ${formatDuration(TIMEOUT_MS)}`;
-    const cancel = setStallTolerantTimeout(TIMEOUT_MS, () => reject(new VolumeUnavailable(volume, reason)));
-    work.then(resolve, reject).finally(cancel);
-  });
-}
-
 /**
  * What the next start will make of the volumes. It leaves out the comparison with cached blocks, which takes a
  * recovered cache.
@@ -49,9 +41,10 @@ export async function examineVolumes(
     try {
       const looking =
         volume &&
-        unlessItHangs(
-          volume,
+        withTimeout(
           readingVolume(volume, () => look(volume, stored)),
+          TIMEOUT_MS,
+          () => new VolumeUnavailable(volume, `it has not answered for ${formatDuration(TIMEOUT_MS)}`),
         );
       const { change, warnings = [] } = (await looking) ?? {};
       const refusal = startRefusalFor(config, name, (stored?.dirtyBlocks ?? 0) * geometry.blockBytes, change);

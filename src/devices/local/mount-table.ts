@@ -1,4 +1,4 @@
-import { spawnSync } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import { existsSync, realpathSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { readAttribute } from './sysfs.js';
@@ -26,9 +26,11 @@ export function mountTable(): Mount[] {
 }
 
 /** What /etc/fstab lists. Nothing if util-linux is missing. */
-export function bootMounts(): { source: string; target: string; options: string | null }[] {
-  const { stdout } = spawnSync('findmnt', ['--fstab', '--json', '--list', '--output=source,target,options']);
-  return stdout?.length ? JSON.parse(stdout.toString()).filesystems : [];
+export async function bootMounts(): Promise<{ source: string; target: string; options: string | null }[]> {
+  const args = ['--fstab', '--json', '--list', '--output=source,target,options'];
+  // It exits with 1 if there is nothing to list.
+  const json = await new Promise<string>((resolve) => execFile('findmnt', args, (_error, stdout) => resolve(stdout)));
+  return json ? JSON.parse(json).filesystems : [];
 }
 
 /** The path with the links resolved in as much of it as exists. */
@@ -37,10 +39,10 @@ function resolved(path: string): string {
 }
 
 /** The nearest folder above the path that /etc/fstab or the kernel has as a mount point, if nothing is mounted there. */
-export function emptyMountPointAbove(path: string): string | undefined {
+export async function emptyMountPointAbove(path: string): Promise<string | undefined> {
   const mounted = new Set(mountTable().map(({ mountPoint }) => mountPoint));
   // What is mounted is not looked at: it may hang, or be served by this very thread.
-  const unmounted = bootMounts().filter(({ target }) => isAbsolute(target) && !mounted.has(target));
+  const unmounted = (await bootMounts()).filter(({ target }) => isAbsolute(target) && !mounted.has(target));
   const expected = new Set(unmounted.map(({ target }) => resolved(target)));
   for (
     let folder = dirname(resolved(resolve(path)));

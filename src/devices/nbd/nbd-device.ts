@@ -1,3 +1,4 @@
+import { Mutex } from '../../base/async/mutex.js';
 import { codeOf, IoError, messageOf, UserError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { GIB, MIB, SECTOR_BYTES } from '../../base/units.js';
@@ -72,7 +73,8 @@ class NbdDevice implements BlockDevice {
   readonly sectorBytes: number;
   private readonly writes = new UnflushedWrites();
   private readonly reconnector: Reconnector;
-  private lastFlush: Promise<unknown> = Promise.resolve();
+  /** Flushes go one at a time, or one could succeed because the server told its failure to another. */
+  private readonly flushing = new Mutex();
   private flushTimer?: NodeJS.Timeout;
   /** The latest failure that a caller's flush was given. */
   private reported?: unknown;
@@ -136,7 +138,7 @@ class NbdDevice implements BlockDevice {
 
   flush(): Promise<void> {
     const { reported } = this;
-    return this.inTurn(async () => {
+    return this.flushing.run(async () => {
       if (this.reported !== reported) throw this.reported;
       try {
         await this.flushNow();
@@ -152,13 +154,6 @@ class NbdDevice implements BlockDevice {
   close(): Promise<void> {
     clearTimeout(this.flushTimer);
     return this.reconnector.close();
-  }
-
-  /** Flushes go one at a time, or one could succeed because the server told its failure to another. */
-  private inTurn(flush: () => Promise<void>): Promise<void> {
-    const flushed = this.lastFlush.then(flush);
-    this.lastFlush = flushed.catch(() => {});
-    return flushed;
   }
 
   /** What a lost connection may have taken with it stays in the ledger, however the flush ends. */
@@ -224,7 +219,7 @@ class NbdDevice implements BlockDevice {
 
   private flushLater(): void {
     // The ledger remembers a failure for the next flush that somebody waits for.
-    const flush = (): unknown => this.inTurn(() => this.flushNow()).catch(() => {});
+    const flush = (): unknown => this.flushing.run(() => this.flushNow()).catch(() => {});
     if (this.writes.unflushedCount % FLUSH_AFTER_WRITES === 0) flush();
     this.flushTimer ??= setTimeout(() => {
       this.flushTimer = undefined;

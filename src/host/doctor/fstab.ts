@@ -28,7 +28,7 @@ async function namesOf(path: string): Promise<string[]> {
 /** Where /etc/fstab would mount a device or one of its partitions at boot. */
 export async function bootMountPoints(path: string): Promise<string[]> {
   const names = await namesOf(path);
-  return bootMounts()
+  return (await bootMounts())
     .filter(({ source, options }) => names.includes(canonical(source)) && !options?.split(',').includes('noauto'))
     .map(({ target }) => target);
 }

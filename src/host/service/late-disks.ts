@@ -1,14 +1,15 @@
 import { existsSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Log } from '../../base/log.js';
 import { loadConfig } from '../../config/load.js';
 import { type Config, isNbdUri } from '../../config/schema.js';
 import { isMissingDevice } from '../../daemon/ssd/format-target.js';
 import { mappingPath } from '../../daemon/state/mapping-file.js';
-import { waitFor } from '../attach/tools.js';
 import { systemState } from './system-state.js';
 
 /** What systemd allows a disk in /etc/fstab. */
 const TIMEOUT_MS = 90_000;
+const RETRY_EVERY_MS = 100;
 const BOOTING = ['initializing', 'starting'];
 
 /**
@@ -19,13 +20,14 @@ const BOOTING = ['initializing', 'starting'];
 export async function awaitLateDisks(config: Config, log: Log): Promise<Config> {
   const { path: ssd, ephemeral } = config.cache;
   const paths = [...(ephemeral ? [] : [ssd, mappingPath(config)]), ...config.volumes.map(({ path }) => path)];
-  const missing = (): string[] => [
+  const missing = async (): Promise<string[]> => [
     // An ephemeral cache makes the files that it lacks.
-    ...(ephemeral ? [ssd].filter(isMissingDevice) : []),
+    ...(ephemeral && (await isMissingDevice(ssd)) ? [ssd] : []),
     ...paths.filter((path) => !isNbdUri(path) && !existsSync(path)),
   ];
-  if (missing().length === 0 || !BOOTING.includes(await systemState())) return config;
-  log.warn({ missing: missing(), limit_ms: TIMEOUT_MS }, 'waiting for disks to appear');
-  await waitFor(() => missing().length === 0, TIMEOUT_MS);
+  if ((await missing()).length === 0 || !BOOTING.includes(await systemState())) return config;
+  log.warn({ missing: await missing(), limit_ms: TIMEOUT_MS }, 'waiting for disks to appear');
+  const deadlineMs = performance.now() + TIMEOUT_MS;
+  while ((await missing()).length > 0 && performance.now() < deadlineMs) await sleep(RETRY_EVERY_MS);
   return loadConfig(config.file);
 }

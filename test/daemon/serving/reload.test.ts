@@ -1,5 +1,7 @@
 import { randomFillSync } from 'node:crypto';
+import { once } from 'node:events';
 import { copyFileSync, readFileSync, renameSync, rmSync, statSync, truncateSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { beforeEach, expect, onTestFinished, test } from 'vitest';
 import { silentLog } from '../../../src/base/log.js';
 import { Random } from '../../../src/base/random.js';
@@ -11,6 +13,7 @@ import { negotiate } from '../../../src/devices/nbd/negotiate.js';
 import { parseNbdUri } from '../../../src/devices/nbd/uri.js';
 import { ControlClient } from '../../../src/protocols/control/client.js';
 import { Command } from '../../../src/protocols/nbd/protocol.js';
+import { freePort } from '../../support/free-port.js';
 import { eventually } from '../../support/run.js';
 import { needs } from '../../support/tools.js';
 import {
@@ -242,4 +245,46 @@ test('settings are reloaded while the SSD is gone with dirty data', async () => 
   await daemon.start();
   daemon.configure({ cache: { dirty_limit: '50%' } });
   expect(await reload(daemon)).toEqual({ applied: ['cache.dirty_limit'], needs_restart: [] });
+});
+
+test('a reload turns the metrics on, moves them and turns them off, and a port that is taken changes nothing', async () => {
+  const daemon = await (await formatted()).start();
+  const [first, second] = [await freePort(), await freePort()];
+  const listen = (port, cache = {}) => {
+    daemon.configure({ metrics: port && { listen: `127.0.0.1:${port}` }, cache });
+    return reload(daemon);
+  };
+  const scrape = (port) =>
+    fetch(`http://127.0.0.1:${port}/metrics`).then(
+      (page) => page.text(),
+      () => 'closed',
+    );
+  expect(await listen(first)).toEqual({ applied: ['metrics'], needs_restart: [] });
+  await write(daemon.uri(), 7);
+  expect(await scrape(first)).toContain(`request_bytes_total{volume="data",operation="write"} ${4 * BLOCK}\n`);
+
+  const taken = createServer().listen(0, '127.0.0.1');
+  onTestFinished(() => void taken.close());
+  await once(taken, 'listening');
+  await expect(listen(taken.address().port, { dirty_limit: '50%' })).rejects.toThrow(/another program listens/);
+  await expect(listen(second, { path: '/dev/missing-ssd' })).rejects.toThrow(/no device/);
+  expect((await liveStatus(daemon)).dirty_limit).toBe(0.6);
+  expect(await scrape(first)).toContain('thermocline_info');
+
+  await listen(second, { path: 'ssd.img', size: '8MiB' });
+  expect([await scrape(first), await scrape(second)]).toEqual(['closed', expect.stringContaining('thermocline_info')]);
+  await listen(undefined);
+  expect(await scrape(second)).toBe('closed');
+});
+
+test('a reload resizes the RAM tier, and status shows only a size that is in force', async () => {
+  const daemon = await withDirtyData();
+  const ramBytes = async () => (await daemon.status()).ram_capacity_blocks * BLOCK;
+  daemon.configure({ memory: { size: '1000TiB' } });
+  await expect(reload(daemon)).rejects.toThrow(/memory/);
+  expect(await ramBytes()).toBe(2 * MIB);
+  daemon.configure({ memory: { size: '4MiB' } });
+  expect(await reload(daemon)).toMatchObject({ applied: ['memory'], needs_restart: [] });
+  expect(await ramBytes()).toBe(4 * MIB);
+  await verify(daemon.uri(), 7);
 });

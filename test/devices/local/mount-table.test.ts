@@ -4,7 +4,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { emptyMountPointAbove } from '../../../src/devices/local/mount-table.js';
 import { needs, scratchFolder } from '../../support/tools.js';
 
-test('an empty mount point is found through links, and a mounted one or a longer name is not', (context) => {
+test('an empty mount point is found through links, and a mounted one or a longer name is not', async (context) => {
   needs(context, 'findmnt');
   const folder = scratchFolder();
   const [ssd, link, fstab] = ['the ssd', 'link', 'fstab'].map((name) => join(folder, name));
@@ -14,7 +14,7 @@ test('an empty mount point is found through links, and a mounted one or a longer
   writeFileSync(fstab, targets.map((target) => `LABEL=fast ${target} ext4 nofail\n`).join(''));
   vi.stubEnv('LIBMOUNT_FSTAB', fstab);
   onTestFinished(() => void vi.unstubAllEnvs());
-  expect(emptyMountPointAbove(join(link, 'new/cache.img'))).toBe(ssd);
-  expect(emptyMountPointAbove(`${ssd}2/cache.img`)).toBeUndefined();
-  expect(emptyMountPointAbove('/proc/cache.img')).toBeUndefined();
+  expect(await emptyMountPointAbove(join(link, 'new/cache.img'))).toBe(ssd);
+  expect(await emptyMountPointAbove(`${ssd}2/cache.img`)).toBeUndefined();
+  expect(await emptyMountPointAbove('/proc/cache.img')).toBeUndefined();
 });
