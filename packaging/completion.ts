@@ -2,8 +2,9 @@ import type { Argument, Command, Option } from 'commander';
 import { fillTemplate } from './tools.js';
 
 /** What completion.bash offers for a value: some words, or one of the sources that it knows by a name with a colon. */
-function candidatesFor(placeholder: string, { argChoices }: Option | Argument): string {
-  if (argChoices) return argChoices.join(' ');
+function candidatesFor(placeholder: string, { argChoices, parseArg }: Option | Argument): string {
+  const choices = argChoices ?? (parseArg as { choices?: string[] } | undefined)?.choices;
+  if (choices) return choices.join(' ');
   if (placeholder === 'volume') return ':volumes';
   if (/folder|dir/.test(placeholder)) return ':folders';
   return /file|path|device|disk|ssd|trace/.test(placeholder) ? ':files' : '';

@@ -42,7 +42,7 @@ export function inspectNode(path: string, oldestVersion: string): NodeRuntime {
   const licence = ['LICENSE', 'share/doc/nodejs/LICENSE', 'share/doc/node/LICENSE']
     .map((name) => join(prefix, name))
     .filter((file) => existsSync(file))
-    .map((file) => readFileSync(file, 'utf8'))
+    .map((file) => readFileSync(file, 'utf8').replaceAll('\r\n', '\n'))
     .find((text) => text.startsWith('Node.js is licensed'));
   if (!licence) throw new UserError(`The LICENSE file of Node.js is not in ${prefix}.`, OFFICIAL_BUILD);
   return { executable, prefix, version, licence };

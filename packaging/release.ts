@@ -15,7 +15,7 @@ export const SUMMARY = 'SSD cache for PostgreSQL and MySQL/MariaDB on slow disks
 
 export const DESCRIPTION = [
   'Thermocline puts an SSD in front of the slow disks of an unmodified database.',
-  'It caches an existing disk as it is, and leaves a plain disk when it is removed.',
+  'It caches an existing disk as it is, and leaves a plain disk when removed.',
   'This package brings its own Node.js. Installing it starts nothing.',
 ];
 

@@ -15,6 +15,7 @@ Release: @REVISION@
 Summary: @SUMMARY@
 # No licence has been chosen for Thermocline itself. The others are those of the bundled npm packages.
 License: LicenseRef-Not-Chosen AND LicenseRef-Node.js AND @LICENCES@
+Group: System Environment/Daemons
 Packager: @MAINTAINER@
 AutoProv: no
 # The addon opens this library at run time, so rpmbuild cannot see the need.

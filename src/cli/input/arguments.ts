@@ -21,13 +21,14 @@ export function durationArgument(text: string): number {
   return durationMs;
 }
 
-/** One of `choices`, spelled as freely as in the configuration file. */
+/** One of `choices`, spelled as freely as in the configuration file. Shell completion reads them back. */
 export function choiceArgument<T extends string>(choices: readonly T[]): (text: string) => T {
-  return (text) => {
+  const parse = (text: string): T => {
     const choice = spelled(text, choices);
     if (choice === undefined) throw new InvalidArgumentError(`Choose from: ${choices.join(', ')}.`);
     return choice;
   };
+  return Object.assign(parse, { choices });
 }
 
 /** Values with commas between them. Repeating the option adds to the list. */

@@ -77,11 +77,11 @@ function notesOn(report: StatusReport): string[] {
   return notes.filter(([applies]) => applies).map(([, note]) => note);
 }
 
-function headline({ state, pid, uptime_ms, alarms, warnings }: HostStatus): string {
+function headline({ state, version, pid, uptime_ms, alarms, warnings }: HostStatus): string {
   const activity = {
-    serving: `Serving for ${formatDuration(uptime_ms)} (pid ${pid})`,
+    serving: `Serving for ${formatDuration(uptime_ms)} (pid ${pid}, version ${version ?? 'before 0.3.0'})`,
     maintenance: `Not serving: a command is working on the cache (pid ${pid})`,
-    stopped: 'Stopped',
+    stopped: `Stopped (version ${version})`,
   }[state];
   if (alarms.length > 0) return `${activity}. NEEDS ATTENTION.`;
   return `${activity}. No alarms${warnings.length > 0 ? ', but see the warnings' : ''}.`;

@@ -1,15 +1,13 @@
-import { readFileSync } from 'node:fs';
-import { packagePath } from '../../base/files/package-path.js';
+import { VERSION } from '../../base/system/version.js';
 import type { Config } from '../../config/schema.js';
 import type { OpenCache } from '../setup/open-cache.js';
 import { healthMetrics } from './health-metrics.js';
 import { Metrics } from './metrics.js';
 
 export function createMetrics(config: Config, { engine, alarms, volumes }: OpenCache): Metrics {
-  const { version } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8'));
   const metrics = new Metrics(
     { status: () => ({ ...engine.status(), alarms: alarms() }), onRequest: (listener) => engine.onRequest(listener) },
-    { version, policy: config.cache.policy },
+    { version: VERSION, policy: config.cache.policy },
     (volumeId) => volumes.records.all().find(({ id }) => id === volumeId)?.name ?? String(volumeId),
   );
   metrics.add(...healthMetrics(volumes.requests));

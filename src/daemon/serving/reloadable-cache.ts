@@ -3,6 +3,7 @@ import { withCleanup } from '../../base/async/cleanup.js';
 import { withTimeout } from '../../base/async/timeout.js';
 import { messageOf, UserError } from '../../base/errors.js';
 import { collectGarbage } from '../../base/memory/collect-garbage.js';
+import { installedVersion, VERSION } from '../../base/system/version.js';
 import { formatDuration } from '../../base/units.js';
 import type { Progress } from '../../cache/core/tasks.js';
 import type { Config } from '../../config/schema.js';
@@ -21,6 +22,16 @@ const QUIESCE_MS = 10_000;
 const RETRY_EVERY_MS = 1000;
 
 type HasClients = (volume: string) => boolean;
+
+/** Opening the cache starts threads from the files on disk, and those of another version may store another format. */
+function checkNotUpgraded(): void {
+  const installed = installedVersion();
+  if (installed === VERSION) return;
+  throw new UserError(
+    `Version ${installed} has been installed since this daemon, of version ${VERSION}, was started.`,
+    'Nothing was changed. Restart the daemon, which also applies the configuration.',
+  );
+}
 
 /**
  * The daemon's cache. To change its volumes or its SSD, it is closed and opened again while clients wait at a gate.
@@ -70,6 +81,7 @@ export class ReloadableCache {
         ? { descriptions: [], needsFormat: false }
         : await planDeviceChanges(this.view.config, wanted, this.current.cache, hasClients, cleanup);
       if (descriptions.length > 0) {
+        checkNotUpgraded();
         await this.holdClients(wanted, needsFormat, hasClients, progress);
         this.reopening = this.reopen(wanted, hasClients);
         await this.services.control.pauseFor(this.reopening, 'GET /v1/status');

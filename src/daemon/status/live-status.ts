@@ -1,4 +1,5 @@
 import { compressionRatio } from '../../base/compression/codec.js';
+import { VERSION } from '../../base/system/version.js';
 import type { DeviceCounters } from '../../cache/core/meter.js';
 import type { CountersBySource } from '../../cache/prefetch/sources.js';
 import type { Config } from '../../config/schema.js';
@@ -57,6 +58,7 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
   });
   return {
     state,
+    version: VERSION,
     pid: process.pid,
     uptime_ms: Math.round(1000 * process.uptime()),
     cache_path: config.cache.path,

@@ -1,5 +1,6 @@
 import { withCleanup } from '../../base/async/cleanup.js';
 import { compressionRatio } from '../../base/compression/codec.js';
+import { VERSION } from '../../base/system/version.js';
 import { planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { findCacheDevice } from '../ssd/cache-device.js';
@@ -48,6 +49,7 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
   const gainedBlocks = Math.max(0, total.cached_blocks - storedBytes / geometry.blockBytes);
   return {
     state: 'stopped',
+    version: VERSION,
     pid: null,
     uptime_ms: 0,
     cache_path: config.cache.path,

@@ -1,4 +1,5 @@
 import { UserError, type Warning } from '../../base/errors.js';
+import { VERSION } from '../../base/system/version.js';
 import { formatSize, SECTOR_BYTES } from '../../base/units.js';
 import { resizeWarning } from '../../config/geometry.js';
 import type { Config } from '../../config/schema.js';
@@ -72,6 +73,12 @@ function unappliedChanges({ file, cache, volumes }: Config, report: StatusReport
   ];
 }
 
+function pendingRestart({ version }: StatusReport): Warning[] {
+  if (version === VERSION) return [];
+  const message = `The daemon runs ${version ? `version ${version}` : 'an older version'}, but this command is version ${VERSION}.`;
+  return [{ message, remedy: 'Finish the upgrade with a restart. See docs/operating/upgrading.md.' }];
+}
+
 export async function hostStatus(config: Config, report: StatusReport): Promise<HostStatus> {
   const { state, volumes, capacity_blocks: slots, block_bytes: blockBytes } = report;
   const unserved = await Promise.all(volumes.map(({ name }) => unservedAlarm(targetOf(config, name), state)));
@@ -86,7 +93,7 @@ export async function hostStatus(config: Config, report: StatusReport): Promise<
     warnings: [
       ...(report.warnings ?? []),
       ...[resizeWarning(config.cache, { slots, blockBytes }) ?? []].flat(),
-      ...(state === 'serving' ? unappliedChanges(config, report) : []),
+      ...(state === 'serving' ? [...unappliedChanges(config, report), ...pendingRestart(report)] : []),
     ],
     volumes: volumes.map((volume) => ({ ...volume, ...placementOf(targetOf(config, volume.name)) })),
   };

@@ -38,7 +38,7 @@ test('an attachment is shown, and is an alarm while its I/O reaches no daemon', 
   await daemon.stop();
   expect(daemon.log).toMatch(isFuse ? /"warn".*still attached through nbdfuse/ : /still attached/);
   const text = await daemon.run('status');
-  expect(text).toMatch(/^Stopped\. NEEDS ATTENTION.*ALARM not_served: .*no daemon serves it/s);
+  expect(text).toMatch(/^Stopped .*\. NEEDS ATTENTION.*ALARM not_served: .*no daemon serves it/s);
   expect(text).toMatch(new RegExp(`^data .* ${device} +${folder} `, 'm'));
   expect(await findings(daemon, 'problem')).toEqual(matching(/no daemon serves it/));
 
@@ -95,7 +95,7 @@ test('changes to the file that are not in force are warnings', async () => {
   const daemon = await formatted();
   daemon.configure({ cache: { size: '32MiB' } });
   expect(await daemon.run('status')).toMatch(
-    /^Stopped\. No alarms, but.*WARNING: The change to cache.size has no effect/s,
+    /^Stopped \(version [\d.]+\)\. No alarms, but.*WARNING: The change to cache.size has no effect/s,
   );
   expect(await findings(daemon, 'warning')).toContainEqual(expect.stringContaining('cache.size has no effect'));
   daemon.configure({ cache: { size: '16MiB' } });
