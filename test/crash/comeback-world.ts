@@ -5,7 +5,7 @@ import { Random } from '../../src/base/random.js';
 import { MIB } from '../../src/base/units.js';
 import { openEngine } from '../../src/cache/engine.js';
 import { parseConfig } from '../../src/config/load.js';
-import { PendingRequests } from '../../src/daemon/health/pending-requests.js';
+import { DeviceTimers } from '../../src/daemon/health/device-timers.js';
 import { initialVolumeRecords, VolumeRecords } from '../../src/daemon/identity/volume-records.js';
 import { VolumeSet } from '../../src/daemon/volumes/volume-set.js';
 import { Clients } from './clients.js';
@@ -91,7 +91,7 @@ export class ComebackWorld {
       metadata: (key) => this.#metadata.get(key),
       setMetadata: (key, value) => life.operate(0.5, () => void this.#metadata.set(key, value)),
     });
-    const volumes = new VolumeSet(CONFIG, records, new PendingRequests(clock), silentLog);
+    const volumes = new VolumeSet(CONFIG, records, new DeviceTimers(clock), silentLog);
     await volumes.openAll(cleanup);
     const engine = await openEngine({
       clock,

@@ -4,7 +4,7 @@ import { VirtualClock } from '../../src/base/async/virtual-clock.js';
 import { perform } from '../../src/cli/perform.js';
 import { loadConfig } from '../../src/config/load.js';
 import { startDaemon } from '../../src/daemon/daemon.js';
-import { PendingRequests } from '../../src/daemon/health/pending-requests.js';
+import { DeviceTimers } from '../../src/daemon/health/device-timers.js';
 import { withStallWarnings } from '../../src/daemon/health/stall-warnings.js';
 import { eventually } from '../support/run.js';
 import { BLOCK, bytesAt, formatted, SOME } from './scenario.js';
@@ -89,21 +89,24 @@ test.for([
 /** The warnings for a piece of work, on a virtual clock. */
 async function warningsOf(work) {
   const clock = new VirtualClock();
-  const requests = new PendingRequests(clock);
+  const timers = new DeviceTimers(clock);
   const warnings = [];
   const listener = { progress: () => {}, stalled: (warning) => warnings.push(warning.split('. ')[0]) };
   const wait = (durationMs) => sleep(clock, durationMs);
-  await clock.run(withStallWarnings(clock, requests, listener, (progress) => work({ requests, progress, wait })));
+  await clock.run(withStallWarnings(clock, timers, listener, (progress) => work({ timers, progress, wait })));
   await clock.run(wait(600_000));
   return warnings;
 }
 
 test('one request that hangs is noticed among others that are answered', async () => {
-  const warnings = await warningsOf(async ({ requests, progress, wait }) => {
-    void requests.track('data', wait(25_000));
-    requests.track('wal', Promise.reject(new Error('an answer too'))).catch(() => {});
+  const warnings = await warningsOf(async ({ timers, progress, wait }) => {
+    void timers.volume('data').track(wait(25_000));
+    timers
+      .volume('wal')
+      .track(Promise.reject(new Error('an answer too')))
+      .catch(() => {});
     for (let batch = 0; batch < 30; batch++) {
-      await Promise.all(['data', 'wal'].map((volume) => requests.track(volume, wait(9000))));
+      await Promise.all(['data', 'wal'].map((volume) => timers.volume(volume).track(wait(9000))));
       progress(batch, 30);
     }
   });

@@ -3,39 +3,20 @@ import type { Log } from '../../base/log.js';
 import { formatDuration } from '../../base/units.js';
 import type { Alarm } from '../../cache/core/alarms.js';
 import type { Engine } from '../../cache/engine.js';
-import type { DeviceRequests, PendingRequests } from './pending-requests.js';
+import type { DeviceTimers, TimedDevice } from './device-timers.js';
 
 /** Far longer than a working disk takes. */
 export const UNANSWERED_MS = 10_000;
-/** Zaki's period. */
+/** Each device's health is checked this often. */
 const PERIOD_MS = 100;
 /** A timer is this late on an idle machine. */
 const TIMER_SLACK_MS = 1.5;
-/** One to send it, and one to see its answer. */
+/** A request takes one turn of the event loop to send, and one to see its answer. */
 const TURNS_PER_REQUEST = 2;
 const LAG_KEPT = 0.8;
 
-export interface WatchedDevice {
-  /** How its alarms' names begin. */
-  readonly role: 'volume' | 'cache' | 'mapping';
-  readonly volume?: string;
-  /** How a sentence about it begins. */
-  readonly title: string;
-  readonly requests: DeviceRequests;
-}
-
-export function devicesOf({ volumes, ssd, state }: PendingRequests): WatchedDevice[] {
-  return [
-    ...[...volumes].map(
-      ([volume, requests]): WatchedDevice => ({ role: 'volume', volume, title: `Volume "${volume}"`, requests }),
-    ),
-    { role: 'cache', title: 'The SSD', requests: ssd },
-    { role: 'mapping', title: 'The state disk', requests: state },
-  ];
-}
-
-export function describeHang({ title, requests }: WatchedDevice): string {
-  return `${title} has left a request unanswered for ${formatDuration(requests.longestWaitMs)}.`;
+export function describeHang({ title, timer }: TimedDevice): string {
+  return `${title} has left a request unanswered for ${formatDuration(timer.longestWaitMs)}.`;
 }
 
 /** Raises the alarms for slow and hung devices, and tells the engine, which works round them. */
@@ -46,7 +27,7 @@ export class DeviceHealth {
 
   constructor(
     private readonly clock: Clock,
-    private readonly requests: PendingRequests,
+    private readonly timers: DeviceTimers,
     private readonly engine: Pick<Engine, 'adapt'>,
     private readonly log: Log,
   ) {}
@@ -62,7 +43,7 @@ export class DeviceHealth {
         this.lagMs = Math.max(LAG_KEPT * this.lagMs, Math.min(lagMs, PERIOD_MS));
         this.start();
         // After this process has stood still, a device gets a moment more to answer.
-        if (firedMs - dueMs < UNANSWERED_MS / 10) this.look();
+        if (firedMs - dueMs < UNANSWERED_MS / 10) this.check();
       });
     });
   }
@@ -71,14 +52,14 @@ export class DeviceHealth {
     this.cancel?.();
   }
 
-  private look(): void {
-    const devices = devicesOf(this.requests);
+  private check(): void {
+    const devices = this.timers.devices();
     const slowdowns = new Map<string, number>();
-    for (const { volume, requests } of devices) {
-      requests.pace.judge(this.clock.nowMs(), this.lagMs);
-      if (volume !== undefined && requests.pace.isSlow) slowdowns.set(volume, 1 / requests.pace.speed);
+    for (const { volume, timer } of devices) {
+      timer.speed.endPeriod(this.clock.nowMs(), this.lagMs);
+      if (volume !== undefined && timer.speed.isSlow) slowdowns.set(volume, 1 / timer.speed.ratio);
     }
-    const isBypassed = this.engine.adapt({ isCacheHung: this.requests.ssd.longestWaitMs >= UNANSWERED_MS, slowdowns });
+    const isBypassed = this.engine.adapt({ isCacheHung: this.timers.ssd.longestWaitMs >= UNANSWERED_MS, slowdowns });
     const before = this.alarms;
     this.alarms = devices.flatMap((device) => alarmOf(device, isBypassed) ?? []);
     const missingFrom = (alarms: Alarm[]) => (alarm: Alarm) =>
@@ -92,13 +73,13 @@ export class DeviceHealth {
   }
 }
 
-function alarmOf(device: WatchedDevice, isBypassed: boolean): Alarm | undefined {
-  const { role, volume, title, requests } = device;
-  if (requests.longestWaitMs >= UNANSWERED_MS) {
+function alarmOf(device: TimedDevice, isBypassed: boolean): Alarm | undefined {
+  const { role, volume, title, timer } = device;
+  if (timer.longestWaitMs >= UNANSWERED_MS) {
     const effect = role === 'cache' && isBypassed ? 'Reads and writes go round it.' : 'What needs it waits.';
     return { kind: `${role}_hung`, volume, message: `${describeHang(device)} ${effect}` };
   }
-  if (!requests.pace.isSlow) return undefined;
-  const percent = Math.max(1, Math.round(100 * requests.pace.speed));
+  if (!timer.speed.isSlow) return undefined;
+  const percent = Math.max(1, Math.round(100 * timer.speed.ratio));
   return { kind: `${role}_slow`, volume, message: `${title} has slowed down, to ${percent}% of its usual speed.` };
 }

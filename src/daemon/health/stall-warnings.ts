@@ -1,8 +1,8 @@
 import type { Clock } from '../../base/async/clock.js';
 import { formatDuration } from '../../base/units.js';
 import type { Progress } from '../../cache/core/tasks.js';
-import { describeHang, devicesOf, UNANSWERED_MS } from './device-health.js';
-import type { PendingRequests } from './pending-requests.js';
+import { describeHang, UNANSWERED_MS } from './device-health.js';
+import type { DeviceTimers } from './device-timers.js';
 
 /** Long, because opening a large cache reports no progress either. */
 const STANDSTILL_MS = 60_000;
@@ -17,14 +17,14 @@ export interface StallListener {
 /** Never gives the work up: a write that is abandoned could still land, over a newer one. */
 export async function withStallWarnings<T>(
   clock: Clock,
-  requests: PendingRequests,
+  timers: DeviceTimers,
   listener: StallListener,
   work: (progress: Progress) => Promise<T>,
 ): Promise<T> {
   let movedMs = clock.nowMs();
   const look = (): void => {
     cancel = clock.after(LOOK_EVERY_MS, look);
-    const hung = devicesOf(requests).filter((device) => device.requests.longestWaitMs >= UNANSWERED_MS);
+    const hung = timers.devices().filter((device) => device.timer.longestWaitMs >= UNANSWERED_MS);
     for (const device of hung) listener.stalled(`${describeHang(device)} Still waiting; check its disk.`);
     const stillMs = clock.nowMs() - movedMs;
     if (hung.length > 0) movedMs = clock.nowMs();

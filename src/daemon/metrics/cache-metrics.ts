@@ -10,6 +10,6 @@ export function createMetrics(config: Config, { engine, alarms, volumes }: OpenC
     { version: VERSION, policy: config.cache.policy },
     (volumeId) => volumes.records.all().find(({ id }) => id === volumeId)?.name ?? String(volumeId),
   );
-  metrics.add(...healthMetrics(volumes.requests));
+  metrics.add(...healthMetrics(volumes.timers));
   return metrics;
 }

@@ -49,7 +49,7 @@ export function routeFreeze({ control, log }: Daemon, cache: OpenCache, stopping
     try {
       const heldMs = await withStallWarnings(
         systemClock,
-        cache.volumes.requests,
+        cache.volumes.timers,
         streamTo(send, 'freeze', log),
         (progress) => cache.engine.freeze(ids, { limitMs: timeout_ms, progress, whileFrozen }),
       );

@@ -5,7 +5,7 @@ import type { Log } from '../../base/log.js';
 import type { Progress } from '../../cache/core/tasks.js';
 import type { Config } from '../../config/schema.js';
 import { ControlServer } from '../../protocols/control/server.js';
-import { PendingRequests } from '../health/pending-requests.js';
+import { DeviceTimers } from '../health/device-timers.js';
 import { withStallWarnings } from '../health/stall-warnings.js';
 import { type OpenOptions, openCache } from '../setup/open-cache.js';
 import { liveStatus } from '../status/live-status.js';
@@ -45,8 +45,8 @@ export function runWhileStopped(
   progress: Progress,
 ): Promise<unknown> {
   // A disk that hangs already holds up the opening.
-  const requests = new PendingRequests(systemClock);
-  return withStallWarnings(systemClock, requests, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
-    openAndRun(config, name, input, { log, requests }, moved),
+  const timers = new DeviceTimers(systemClock);
+  return withStallWarnings(systemClock, timers, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
+    openAndRun(config, name, input, { log, timers }, moved),
   );
 }

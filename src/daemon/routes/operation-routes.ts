@@ -27,7 +27,7 @@ export function streamTo(send: (update: ProgressUpdate) => unknown, operation: s
 export function routeOperations(control: ControlServer, cache: OpenCache, log: Log): void {
   for (const [name, operation] of Object.entries<Operation<unknown, unknown>>(OPERATIONS)) {
     control.route('POST', `/v1/${name}`, ({ body, send }) =>
-      withStallWarnings(systemClock, cache.volumes.requests, streamTo(send, name, log), async (progress) => {
+      withStallWarnings(systemClock, cache.volumes.timers, streamTo(send, name, log), async (progress) => {
         const input = body(operation.input);
         await cache.engine.loaded();
         return operation.run(cache, input, { serving: true, progress });

@@ -18,7 +18,7 @@ import type { PageMap } from '../../pages/page-map.js';
 import type { HintLookup } from '../../policies/hint.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../policies/registry.js';
 import { DeviceHealth } from '../health/device-health.js';
-import { PendingRequests } from '../health/pending-requests.js';
+import { DeviceTimers } from '../health/device-timers.js';
 import { ReconnectGuard } from '../identity/reconnect-guard.js';
 import { VolumeRecords } from '../identity/volume-records.js';
 import { type FoundCache, findCacheDevice } from '../ssd/cache-device.js';
@@ -35,7 +35,7 @@ export interface OpenOptions {
   readonly pages?: PageMap;
   readonly wrapVolume?: WrapVolume;
   /** For a caller who wants to see the volumes' requests before the cache is open. */
-  readonly requests?: PendingRequests;
+  readonly timers?: DeviceTimers;
   /** A 'command' unless given. Otherwise the caller holds the lock. */
   readonly openReason?: OpenReason;
   /** Volumes to leave closed. */
@@ -97,14 +97,7 @@ function areUnchanged({ records, open }: VolumeSet): boolean {
 }
 
 export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCache> {
-  const {
-    log,
-    hints,
-    pages,
-    wrapVolume,
-    openReason = 'command',
-    requests = new PendingRequests(systemClock),
-  } = options;
+  const { log, hints, pages, wrapVolume, openReason = 'command', timers = new DeviceTimers(systemClock) } = options;
   return undoOnFailure(async (cleanup) => {
     if (openReason === 'command') cleanup.add(await lockCache(wanted));
     checkDevicesAreFree(wanted);
@@ -123,7 +116,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     const resized = resizeWarning(config.cache, geometry);
     if (resized) log.warn({ remedy: resized.remedy }, resized.message);
     const memory = sizeMemory(config, geometry, log);
-    const volumes = new VolumeSet(config, new VolumeRecords(store), requests, log);
+    const volumes = new VolumeSet(config, new VolumeRecords(store), timers, log);
     await volumes.openAll(cleanup, wrapVolume, options.without);
     const reconnectGuard = new ReconnectGuard(volumes.records, log);
     cleanup.add(() => reconnectGuard.saved());
@@ -136,8 +129,8 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       log,
       geometry,
       cacheDevice:
-        'header' in found ? requests.ssd.watch(found.device) : failedDevice(formattedBytes(geometry), found.failure),
-      store: requests.watchStore(store),
+        'header' in found ? timers.ssd.wrap(found.device) : failedDevice(formattedBytes(geometry), found.failure),
+      store: timers.wrapStore(store),
       volumes: volumes.open,
       settings: config.cache.settings,
       memoryBytes: memory.ramTierBytes,
@@ -164,7 +157,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     await stamper?.start();
     await volumes.compareCleanBlocks(engine);
 
-    const health = new DeviceHealth(systemClock, requests, engine, log);
+    const health = new DeviceHealth(systemClock, timers, engine, log);
     cleanup.add(() => health.stop());
     const cacheAlarms: Alarm[] = 'failure' in found ? [{ kind: 'cache_failed', message: found.failure }] : [];
     const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms];

@@ -14,7 +14,7 @@ import { connectNbdDevice } from '../../devices/nbd/nbd-device.js';
 import { RevalidatingDevice } from '../../devices/revalidating-device.js';
 import type { Revalidator } from '../../devices/revalidator.js';
 import type { IoCosts } from '../../policies/policy.js';
-import type { PendingRequests } from '../health/pending-requests.js';
+import type { DeviceTimers } from '../health/device-timers.js';
 import { requireReadable } from '../identity/samples.js';
 import { startsLikeCache } from '../ssd/header.js';
 import { LARGE_SECTOR_BYTES } from './sector-size.js';
@@ -99,13 +99,13 @@ async function isCacheDevice(device: BlockDevice): Promise<boolean> {
 export function openVolume(
   volume: VolumeConfig,
   cleanup: Cleanup,
-  requests?: PendingRequests,
+  timers?: DeviceTimers,
   revalidator?: Revalidator,
 ): Promise<ConnectedVolume> {
   return readingVolume(volume, async () => {
     const connecting = connectVolume(volume, 'use', revalidator);
-    const { device: bare, ...facts } = await (requests?.track(volume.name, connecting) ?? connecting);
-    const device = cleanup.closing(requests?.watch(volume.name, bare) ?? bare);
+    const { device: bare, ...facts } = await (timers?.volume(volume.name).track(connecting) ?? connecting);
+    const device = cleanup.closing(timers?.volume(volume.name).wrap(bare) ?? bare);
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');
     if (await isCacheDevice(device)) {
       throw new UserError(

@@ -8,7 +8,7 @@ import type { VolumeOptions } from '../../cache/volume/volume.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
 import type { IoPath } from '../../devices/io-path.js';
-import type { PendingRequests } from '../health/pending-requests.js';
+import type { DeviceTimers } from '../health/device-timers.js';
 import { fileAttributesOf, syncFileAttributes } from '../identity/host-identity.js';
 import { SampledDevice } from '../identity/sampled-device.js';
 import { describeVolume, findChange } from '../identity/volume-identity.js';
@@ -53,7 +53,7 @@ export class VolumeSet {
   constructor(
     private readonly config: Config,
     readonly records: VolumeRecords,
-    readonly requests: PendingRequests,
+    readonly timers: DeviceTimers,
     private readonly log: Log,
   ) {}
 
@@ -185,7 +185,7 @@ export class VolumeSet {
   private async openOne(config: VolumeConfig, cleanup: Cleanup, wrap: WrapVolume): Promise<OpenVolume> {
     const costs = await profiledCosts(this.config, config);
     const revalidator = new VolumeRevalidator(config, this.records, this.log);
-    const { device, ioPath, traits } = await openVolume(config, cleanup, this.requests, revalidator);
+    const { device, ioPath, traits } = await openVolume(config, cleanup, this.timers, revalidator);
     const record = this.records.find(config.name);
     const id = record?.id ?? this.records.claimId();
     const samples = record ? this.records.samplesOf(id) : [];

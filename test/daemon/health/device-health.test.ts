@@ -5,10 +5,10 @@ import { silentLog } from '../../../src/base/log.js';
 import { Random } from '../../../src/base/random.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
 import { DeviceHealth } from '../../../src/daemon/health/device-health.js';
-import { PendingRequests } from '../../../src/daemon/health/pending-requests.js';
-import { nextSpeed } from '../../../src/daemon/health/speed-estimator.js';
+import { DeviceTimers } from '../../../src/daemon/health/device-timers.js';
 import { CLOUD_VOLUME, DEFAULT_HDD, DEFAULT_SSD } from '../../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../../src/devices/model/modelled-disk.js';
+import { nextSpeed } from '../../../src/devices/speed-estimator.js';
 
 const SIZE_BYTES = 500 * GIB;
 const HDD = { ...DEFAULT_HDD, scheduler: 'sptf' };
@@ -17,8 +17,8 @@ const HDD = { ...DEFAULT_HDD, scheduler: 'sptf' };
 function withDisk(model, role, body) {
   const clock = new VirtualClock();
   const random = new Random(1);
-  const requests = new PendingRequests(clock);
-  const health = new DeviceHealth(clock, requests, { adapt: () => false }, silentLog);
+  const timers = new DeviceTimers(clock);
+  const health = new DeviceHealth(clock, timers, { adapt: () => false }, silentLog);
   let disk: ModelledDisk;
   const slowBy = (times) => {
     const stretched = { nowMs: () => clock.nowMs() / times, after: (ms, call) => clock.after(ms * times, call) };
@@ -26,7 +26,7 @@ function withDisk(model, role, body) {
   };
   slowBy(1);
   const bare = { read: (...it) => disk.read(...it), write: (...it) => disk.write(...it) };
-  const device = role === 'volume' ? requests.watch('data', bare) : requests.ssd.watch(bare);
+  const device = role === 'volume' ? timers.volume('data').wrap(bare) : timers.ssd.wrap(bare);
 
   /** Returns when the first alarm came, if one did. */
   async function load(
@@ -47,7 +47,7 @@ function withDisk(model, role, body) {
   }
   health.start();
   const alarms = () => health.alarms.map(({ kind }) => kind);
-  return clock.run(body({ clock, requests, slowBy, load, alarms }));
+  return clock.run(body({ clock, timers, slowBy, load, alarms }));
 }
 
 test("Zaki's estimate follows a drop from 10 to 1", () => {
@@ -90,17 +90,17 @@ test.for([
 );
 
 test('one stall is no slowdown, and a hang of any device shows within 15 s among requests that are answered', () =>
-  withDisk(HDD, 'volume', async ({ clock, requests, slowBy, load, alarms }) => {
+  withDisk(HDD, 'volume', async ({ clock, timers, slowBy, load, alarms }) => {
     await load(5000);
     slowBy(200);
     await load(1);
     slowBy(1);
     expect(await load(5000)).toBeUndefined();
-    const store = requests.watchStore({ sync: () => sleep(clock, 12_000) });
+    const store = timers.wrapStore({ sync: () => sleep(clock, 12_000) });
     const hangs = [
       store.sync(),
-      requests.ssd.track(sleep(clock, 12_000)),
-      requests.track('data', sleep(clock, 12_000)),
+      timers.ssd.track(sleep(clock, 12_000)),
+      timers.volume('data').track(sleep(clock, 12_000)),
     ];
     expect(await load(11_000)).toBeGreaterThanOrEqual(10_000);
     expect(alarms()).toEqual(['volume_hung', 'cache_hung', 'mapping_hung']);
