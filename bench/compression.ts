@@ -3,12 +3,24 @@ import { zstdCodec } from '../src/base/compression/zstd-codec.js';
 import { KIB, MIB } from '../src/base/units.js';
 import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { POSTGRES_NEEDS } from '../test/support/postgres.js';
-import { type Benchmark, inTurns, mapValues, type Row, type Session } from './harness/benchmark.js';
+import { type Benchmark, type Comparison, mapValues, type Row, type Session, US } from './harness/benchmark.js';
+import {
+  against,
+  contest,
+  cpuRow,
+  forEachBuild,
+  RAW,
+  type Results,
+  rateRow,
+  timeRow,
+  warmUp,
+} from './harness/contest.js';
 import { type BenchDaemon, startDaemon } from './harness/daemon.js';
-import { fio, type Job, lasting, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
+import { type Job, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
 import { fillImage, sparseImage } from './harness/images.js';
 import { postgresPages } from './harness/pages.js';
 import { EXPORT, startQemuNbd } from './harness/peers.js';
+import { hitting } from './hits.js';
 
 const PAGE_BYTES = 8 * KIB;
 /** Odd, so that it reaches every page. */
@@ -17,6 +29,7 @@ const LEAST_RATIO = 1.5;
 /** The writes are fio's own mix of noise and zeroes, as it cannot be given a series of pages. */
 const HALVING_DATA: Job = { buffer_compress_percentage: 60, buffer_compress_chunk: 512, refill_buffers: 1 };
 const PEER = 'qemu-nbd';
+const PLAIN = ', compression off';
 
 /** The pages that shrink to half. The others are stored plain, and would say nothing of what decoding costs. */
 async function packable(pages: Buffer): Promise<Buffer> {
@@ -40,6 +53,56 @@ async function writePages(daemon: BenchDaemon, pages: Buffer, dataBytes: number)
   await daemon.drain(EXPORT);
 }
 
+/** Daemons that hold the same PostgreSQL pages, with compression and without, and an image of those pages. */
+interface Field {
+  readonly daemons: Record<string, BenchDaemon>;
+  readonly image: string;
+}
+
+export async function startCompressionField(session: Session): Promise<Field> {
+  const pages = await packable(await postgresPages(session));
+  const dataBytes = (session.quick ? 64 : 128) * MIB;
+  let images = 0;
+  const newImage = async (): Promise<string> => {
+    const path = await sparseImage(join(session.folder, `volume-${images++}.img`), dataBytes);
+    await fillImage(path, 0, dataBytes, pages);
+    return path;
+  };
+  const starter = (compression: string) => async (build: string | undefined) => {
+    session.progress('filling a cache with pages');
+    const options = { build, cacheBytes: 2 * dataBytes, ramBytes: 2 * MIB, cache: { compression } };
+    const daemon = await startDaemon(session, { ...options, volumes: { [EXPORT]: await newImage() } });
+    await writePages(daemon, pages, dataBytes);
+    const ratio = (await daemon.status()).compression_ratio;
+    if (compression === 'auto' && ratio < LEAST_RATIO) throw new Error(`the pages were compressed only ${ratio}×`);
+    return daemon;
+  };
+  const compressing = await forEachBuild(session, starter('auto'));
+  const plain = await forEachBuild(session, starter('off'), PLAIN);
+  return { daemons: { ...compressing, ...plain }, image: await newImage() };
+}
+
+function againstPlain(results: Results, atLeast?: number): Comparison[] {
+  const builds = Object.keys(results).filter((name) => name + PLAIN in results);
+  return builds.map((of) => ({ of, to: of + PLAIN, atLeast: of === US ? atLeast : undefined }));
+}
+
+async function ratioRow(measure: string, { daemons }: Field): Promise<Row> {
+  return { measure, unit: '×', samples: { [US]: [(await daemons[US].status()).compression_ratio] } };
+}
+
+export async function compressedHitRows(session: Session, field: Field, iodepth: number): Promise<Row[]> {
+  const measure = `SSD hits on compressed pages, 8 KiB, depth ${iodepth}`;
+  const [job, ours] = [{ ...RANDOM_READS, iodepth }, hitting(field.daemons)];
+  await warmUp(session, job, ours);
+  const results = await contest(session, measure, job, { ...ours, [RAW]: { uri: field.image } });
+  return [
+    rateRow(measure, results, againstPlain(results, iodepth > 1 ? 0.85 : undefined)),
+    cpuRow(measure, results),
+    await ratioRow('The same: compression ratio', field),
+  ];
+}
+
 export const compression: Benchmark = {
   name: 'compression',
   summary: 'hits on real PostgreSQL pages, and commits, with compression and without',
@@ -47,72 +110,20 @@ export const compression: Benchmark = {
   rounds: 3,
   seconds: 3,
   async run(session: Session): Promise<Row[]> {
-    const pages = await packable(await postgresPages(session));
-    const dataBytes = (session.quick ? 32 : 256) * MIB;
-    const imageOf = async (name: string): Promise<string> => {
-      const path = await sparseImage(join(session.folder, name), dataBytes);
-      await fillImage(path, 0, dataBytes, pages);
-      return path;
+    const field = await startCompressionField(session);
+    const hits = [...(await compressedHitRows(session, field, 32)), ...(await compressedHitRows(session, field, 1))];
+    const writers = {
+      ...mapValues(field.daemons, (daemon) => ({ uri: daemon.uri, settle: () => daemon.drain(EXPORT) })),
+      [PEER]: await startQemuNbd(session, field.image, 'native'),
     };
-    const daemons: Record<string, BenchDaemon> = {};
-    for (const setting of ['auto', 'off']) {
-      const volumes = { [EXPORT]: await imageOf(`${setting}.img`) };
-      const options = { cacheBytes: 2 * dataBytes, ramBytes: 2 * MIB, volumes, cache: { compression: setting } };
-      daemons[setting] = await startDaemon(session, options);
-      await writePages(daemons[setting], pages, dataBytes);
-    }
-    const peer = await startQemuNbd(session, await imageOf('peer.img'), 'native');
-    const ratioNow = async (): Promise<number> => (await daemons.auto.status()).compression_ratio;
-    const ratioForHits = await ratioNow();
-    if (ratioForHits < LEAST_RATIO) throw new Error(`the pages were compressed only ${ratioForHits}×`);
-
-    async function hits(iodepth: number, atLeast?: number): Promise<Row> {
-      const job = lasting(session.seconds, { ...RANDOM_READS, iodepth });
-      const contenders = mapValues(
-        daemons,
-        (daemon) => async () => (await daemon.measureHits('ssd_hits', job)).perSecond,
-      );
-      const samples = await inTurns(session, `hits at depth ${iodepth}`, contenders);
-      return {
-        measure: `SSD hits, 8 KiB, depth ${iodepth}`,
-        unit: 'requests/s',
-        samples,
-        comparisons: [{ of: 'auto', to: 'off', atLeast }],
-      };
-    }
-
-    async function writes(label: string, more: Job): Promise<Record<string, number[]>> {
-      const job = lasting(session.seconds, { ...RANDOM_WRITES, ...HALVING_DATA, ...more });
-      const ours = mapValues(daemons, (daemon) => async () => {
-        const { perSecond } = await fio(daemon.uri, job);
-        await daemon.drain(EXPORT);
-        return perSecond;
-      });
-      return inTurns(session, label, { ...ours, [PEER]: async () => (await fio(peer.uri, job)).perSecond });
-    }
-
-    const rows = [await hits(32, 0.7), await hits(1)];
-    const deep = await writes('writes at depth 32', {});
-    const commits = await writes('write + FLUSH', { iodepth: 1, fsync: 1 });
+    const job = { ...RANDOM_WRITES, ...HALVING_DATA };
+    const deep = await contest(session, 'writes at depth 32', job, writers);
+    const commits = await contest(session, 'write + FLUSH', { ...job, iodepth: 1, fsync: 1 }, writers);
     return [
-      ...rows,
-      {
-        measure: 'Writes, 8 KiB, depth 32',
-        unit: 'requests/s',
-        samples: deep,
-        comparisons: [{ of: 'auto', to: 'off' }],
-      },
-      {
-        measure: '8 KiB write + FLUSH, depth 1: mean time',
-        unit: 'ms',
-        samples: mapValues(commits, (rates) => rates.map((rate) => 1000 / rate)),
-        comparisons: ['auto', 'off'].map((of) => ({ of, to: PEER, atMost: 1.6 })),
-      },
-      {
-        measure: 'Compression ratio',
-        unit: '×',
-        samples: { 'for the hits': [ratioForHits], 'after the writes': [await ratioNow()] },
-      },
+      ...hits,
+      rateRow('Writes, 8 KiB, depth 32', deep, againstPlain(deep)),
+      timeRow('8 KiB write + FLUSH, depth 1', commits, against(commits, PEER, { atMost: 1.6 })),
+      await ratioRow('Compression ratio after the writes', field),
     ];
   },
 };

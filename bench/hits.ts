@@ -1,115 +1,142 @@
 import { join } from 'node:path';
 import { MIB } from '../src/base/units.js';
+import { type Benchmark, mapValues, type Row, type Session, samplesOf, US, within } from './harness/benchmark.js';
 import {
-  type Benchmark,
-  inTurns,
-  mapValues,
-  median,
-  type Row,
-  type Session,
-  samplesOf,
-  US,
-} from './harness/benchmark.js';
-import { type Child, cpuSeconds } from './harness/child.js';
-import { type BenchDaemon, startDaemon } from './harness/daemon.js';
-import { type FioResult, fio, type Job, lasting, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
+  against,
+  type Contenders,
+  contest,
+  cpuRow,
+  fastestOf,
+  forEachBuild,
+  RAW,
+  type Results,
+  rateRow,
+  timeRow,
+  warmUp,
+  wearRow,
+} from './harness/contest.js';
+import { type BenchDaemon, type DaemonOptions, startDaemon } from './harness/daemon.js';
+import { type FioResult, fio, type Job, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
 import { randomImage } from './harness/images.js';
-import { EXPORT, type Server, startNbdkitCache, startQemuNbd } from './harness/peers.js';
+import { EXPORT, startNbdkitCache, startQemuNbd } from './harness/peers.js';
 
 const AIO_MODES = ['native', 'threads', 'io_uring'];
-const RAW = 'the device, without NBD';
 const COMMITS: Job = { ...RANDOM_WRITES, iodepth: 1, fsync: 1 };
 
-/** Whom we race, and the file that they serve if it is to be used directly too. */
+type Daemons = Record<string, BenchDaemon>;
+
+/** Warm daemons in write-back mode, qemu-nbd in each of its I/O modes, and the file that it serves. */
 interface Field {
-  readonly peers: Record<string, Server>;
-  readonly image?: string;
+  readonly daemons: Daemons;
+  readonly peers: Contenders;
+  readonly image: string;
 }
 
-interface Contender {
-  readonly child: Child;
-  run(job: Job): Promise<FioResult>;
-}
-
-type Result = FioResult & { readonly cpuUs?: number };
+let images = 0;
 
 function dataBytesOf(session: Session): number {
   return (session.quick ? 64 : 512) * MIB;
 }
 
-async function warmDaemon(session: Session, ramBytes: number): Promise<BenchDaemon> {
-  session.progress('warming the cache');
-  const dataBytes = dataBytesOf(session);
-  const volumes = { [EXPORT]: await randomImage(join(session.folder, 'ours.img'), dataBytes) };
-  return (await startDaemon(session, { cacheBytes: 2 * dataBytes, ramBytes, volumes })).warm();
+function newImage(session: Session): Promise<string> {
+  return randomImage(join(session.folder, `volume-${images++}.img`), dataBytesOf(session));
 }
 
-function peerImage(session: Session): Promise<string> {
-  return randomImage(join(session.folder, 'peer.img'), dataBytesOf(session));
+function warmDaemons(session: Session, options: Partial<DaemonOptions> = {}, nameSuffix = ''): Promise<Daemons> {
+  const start = async (build: string | undefined): Promise<BenchDaemon> => {
+    session.progress('warming a cache');
+    const volumes = { [EXPORT]: await newImage(session) };
+    const usual = { build, cacheBytes: 2 * dataBytesOf(session), ramBytes: 2 * MIB, volumes };
+    return (await startDaemon(session, { ...usual, ...options })).warm();
+  };
+  return forEachBuild(session, start, nameSuffix);
 }
 
-async function startQemus(session: Session): Promise<Field> {
-  const image = await peerImage(session);
-  const servers: Record<string, Server> = {};
+export async function startField(session: Session): Promise<Field> {
+  const image = await newImage(session);
+  const peers: Contenders = {};
   for (const aio of AIO_MODES) {
     try {
-      servers[`qemu-nbd --aio=${aio}`] = await startQemuNbd(session, image, aio);
+      peers[`qemu-nbd --aio=${aio}`] = await startQemuNbd(session, image, aio);
     } catch (error) {
       // Many kernels and container runtimes refuse io_uring.
       if (aio !== 'io_uring') throw error;
       session.progress('qemu-nbd cannot use io_uring here');
     }
   }
-  return { peers: servers, image };
+  return { daemons: await warmDaemons(session), peers, image };
 }
 
-interface Race {
-  readonly results: Record<string, Result[]>;
-  readonly fastestPeer: string;
+export function hitting(daemons: Daemons, tier: 'ssd_hits' | 'ram_hits' = 'ssd_hits'): Contenders {
+  return mapValues(daemons, (daemon) => ({
+    uri: daemon.uri,
+    child: daemon.child,
+    run: (job: Job) => daemon.measureHits(tier, job),
+  }));
 }
 
-async function withCpuTime({ child, run }: Contender, job: Job): Promise<Result> {
-  const before = cpuSeconds(child.pid);
-  const result = await run(job);
-  return { ...result, cpuUs: (1e6 * (cpuSeconds(child.pid) - before)) / result.requests };
-}
-
+/** Races the daemons against the bare file and against qemu-nbd in the mode that suits the job best. */
 async function race(
   session: Session,
   label: string,
   job: Job,
-  ours: Contender,
+  ours: Contenders,
   { peers, image }: Field,
-): Promise<Race> {
-  const timed = lasting(session.seconds, job);
-  const results = await inTurns<Result>(session, label, {
-    [US]: () => withCpuTime(ours, timed),
-    ...mapValues(
-      peers,
-      ({ child, uri }) =>
-        () =>
-          withCpuTime({ child, run: () => fio(uri, timed) }, timed),
-    ),
-    // An fsync would also commit the file's times, which no server does.
-    ...(image && { [RAW]: () => fio(image, job.fsync ? { ...timed, fsync: 0, fdatasync: job.fsync } : timed) }),
+): Promise<[results: Results, peer: string]> {
+  const peer = await fastestOf(session, label, job, peers);
+  await warmUp(session, job, ours);
+  return [await contest(session, label, job, { ...ours, [peer]: peers[peer], [RAW]: { uri: image } }), peer];
+}
+
+export function deepHitRows(outer: Session, field: Field): Promise<Row[]> {
+  return within(outer, async (session) => {
+    const measure = 'SSD hits, 8 KiB, depth 32';
+    const writeThrough = await warmDaemons(session, { cache: { mode: 'write-through' } }, ', write-through');
+    const ours = hitting({ ...field.daemons, ...writeThrough });
+    const [results, peer] = await race(session, measure, RANDOM_READS, ours, field);
+    const p99 = samplesOf(results, (result) => result.readP99Ms);
+    return [
+      rateRow(measure, results, against(results, peer, { atLeast: 2.7 })),
+      cpuRow(measure, results),
+      { measure: `${measure}: p99`, unit: 'ms', samples: p99, comparisons: [{ of: US, atMost: 3 }] },
+    ];
   });
-  const rateOf = (name: string): number => median(results[name].map((result) => result.perSecond));
-  return { results, fastestPeer: Object.keys(peers).toSorted((a, b) => rateOf(b) - rateOf(a))[0] };
 }
 
-function rateRow(measure: string, { results, fastestPeer }: Race, atLeast?: number): Row {
-  const samples = samplesOf(results, (result) => result.perSecond);
-  return { measure, unit: 'requests/s', samples, comparisons: [{ of: US, to: fastestPeer, atLeast }] };
+async function hitRows(session: Session, field: Field, measure: string, job: Job): Promise<Row[]> {
+  const [results, peer] = await race(session, measure, job, hitting(field.daemons), field);
+  return [rateRow(measure, results, against(results, peer, { atLeast: 1 })), cpuRow(measure, results)];
 }
 
-function cpuRow(measure: string, { results: { [RAW]: _raw, ...servers }, fastestPeer }: Race): Row {
-  const samples = samplesOf(servers, (result) => result.cpuUs);
-  return {
-    measure: `${measure}: the server's processor time`,
-    unit: 'µs a request',
-    samples,
-    comparisons: [{ of: US, to: fastestPeer }],
-  };
+export function singleHitRows(session: Session, field: Field): Promise<Row[]> {
+  return hitRows(session, field, 'SSD hits, 8 KiB, depth 1', { ...RANDOM_READS, iodepth: 1 });
+}
+
+export async function writeRows(session: Session, field: Field): Promise<Row[]> {
+  const flushesPerSync = mapValues(field.daemons, (): number[] => []);
+  const ours: Contenders = {};
+  for (const [name, daemon] of Object.entries(field.daemons)) {
+    const run = async (job: Job): Promise<FioResult> => {
+      const before = await daemon.status();
+      const result = await fio(daemon.uri, job);
+      const syncs = (await daemon.status()).device.flushes - before.device.flushes;
+      if (job.numjobs) flushesPerSync[name].push(result.requests / syncs);
+      return result;
+    };
+    ours[name] = { uri: daemon.uri, child: daemon.child, run, settle: () => daemon.drain(EXPORT) };
+  }
+  const rows: Row[] = [];
+  for (const [measure, job, toRow, target] of [
+    ['Random writes, 8 KiB, depth 32', RANDOM_WRITES, rateRow, { atLeast: 1.5 }],
+    ['8 KiB write + FLUSH, depth 1', COMMITS, timeRow, { atMost: 1.1 }],
+    ['8 KiB write + FLUSH, 8 connections', { ...COMMITS, numjobs: 8 }, rateRow, { atLeast: 1.2 }],
+  ] as const) {
+    const [results, peer] = await race(session, measure, job, ours, field);
+    rows.push(toRow(measure, results, against(results, peer, target)));
+    rows.push(cpuRow(measure, results), wearRow(measure, results));
+  }
+  const samples = mapValues(flushesPerSync, (all) => all.slice(-session.rounds));
+  return [...rows, { measure: 'The same: sharing of syncs', unit: 'flushes per SSD sync', samples }];
 }
 
 export const ssdHits: Benchmark = {
@@ -119,23 +146,11 @@ export const ssdHits: Benchmark = {
   rounds: 3,
   seconds: 3,
   async run(session: Session): Promise<Row[]> {
-    const [daemon, field] = [await warmDaemon(session, 2 * MIB), await startQemus(session)];
-    const ours: Contender = { child: daemon.child, run: (job) => daemon.measureHits('ssd_hits', job) };
-    const deep = await race(session, 'depth 32', RANDOM_READS, ours, field);
-    const single = await race(session, 'depth 1', { ...RANDOM_READS, iodepth: 1 }, ours, field);
-    const large = await race(session, '128 KiB', { ...RANDOM_READS, bs: '128k' }, ours, field);
+    const field = await startField(session);
     return [
-      rateRow('SSD hits, 8 KiB, depth 32', deep, 3),
-      cpuRow('SSD hits, 8 KiB, depth 32', deep),
-      {
-        measure: 'SSD hits, 8 KiB, depth 32: p99',
-        unit: 'ms',
-        samples: samplesOf(deep.results, (result) => result.readP99Ms),
-        comparisons: [{ of: US, atMost: 3 }],
-      },
-      rateRow('SSD hits, 8 KiB, depth 1', single, 1),
-      cpuRow('SSD hits, 8 KiB, depth 1', single),
-      rateRow('SSD hits, 128 KiB, depth 32', large, 1),
+      ...(await deepHitRows(session, field)),
+      ...(await singleHitRows(session, field)),
+      ...(await hitRows(session, field, 'SSD hits, 128 KiB, depth 32', { ...RANDOM_READS, bs: '128k' })),
     ];
   },
 };
@@ -147,12 +162,12 @@ export const ramHits: Benchmark = {
   rounds: 3,
   seconds: 3,
   async run(session: Session): Promise<Row[]> {
-    const daemon = await warmDaemon(session, 1.25 * dataBytesOf(session));
-    const nbdkit = await startNbdkitCache(session, await peerImage(session));
-    for (const uri of [daemon.uri, nbdkit.uri]) await fio(uri, RANDOM_READS);
-    const ours: Contender = { child: daemon.child, run: (job) => daemon.measureHits('ram_hits', job) };
-    const deep = await race(session, 'depth 32', RANDOM_READS, ours, { peers: { 'nbdkit cache filter': nbdkit } });
-    return [rateRow('RAM hits, 8 KiB, depth 32', deep, 1.3), cpuRow('RAM hits, 8 KiB, depth 32', deep)];
+    const [measure, peer] = ['RAM hits, 8 KiB, depth 32', 'nbdkit cache filter'];
+    const daemons = await warmDaemons(session, { ramBytes: 1.25 * dataBytesOf(session) });
+    const all = { ...hitting(daemons, 'ram_hits'), [peer]: await startNbdkitCache(session, await newImage(session)) };
+    for (const { uri } of Object.values(all)) await fio(uri, RANDOM_READS);
+    const results = await contest(session, measure, RANDOM_READS, all);
+    return [rateRow(measure, results, against(results, peer, { atLeast: 1.3 })), cpuRow(measure, results)];
   },
 };
 
@@ -162,33 +177,5 @@ export const writes: Benchmark = {
   needs: ['fio', 'qemu-nbd'],
   rounds: 3,
   seconds: 3,
-  async run(session: Session): Promise<Row[]> {
-    const [daemon, field] = [await warmDaemon(session, 2 * MIB), await startQemus(session)];
-    const flushesPerSync: number[] = [];
-    async function run(job: Job): Promise<FioResult> {
-      const before = await daemon.status();
-      const result = await fio(daemon.uri, job);
-      const syncs = (await daemon.status()).device.flushes - before.device.flushes;
-      if (job.numjobs) flushesPerSync.push(result.requests / syncs);
-      // Otherwise the cleaner would share the disk with the next contender.
-      await daemon.drain(EXPORT);
-      return result;
-    }
-    const ours = { child: daemon.child, run };
-    const deep = await race(session, 'depth 32', RANDOM_WRITES, ours, field);
-    const single = await race(session, 'write + FLUSH', COMMITS, ours, field);
-    const several = await race(session, '8 × write + FLUSH', { ...COMMITS, numjobs: 8 }, ours, field);
-    return [
-      rateRow('Random writes, 8 KiB, depth 32', deep, 1),
-      {
-        measure: '8 KiB write + FLUSH, depth 1: mean time',
-        unit: 'ms',
-        samples: samplesOf(single.results, (result) => 1000 / result.perSecond),
-        comparisons: [{ of: US, to: single.fastestPeer, atMost: 1.6 }],
-      },
-      rateRow('8 KiB write + FLUSH, 8 connections', several, 1.2),
-      cpuRow('The same, with the drain', several),
-      { measure: 'The same: sharing of syncs', unit: 'flushes per SSD sync', samples: { [US]: flushesPerSync } },
-    ];
-  },
+  run: async (session) => writeRows(session, await startField(session)),
 };

@@ -1,7 +1,7 @@
-import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, loadavg, release, tmpdir, totalmem } from 'node:os';
 import { join, resolve } from 'node:path';
-import { Argument, Command } from 'commander';
+import { Argument, Command, InvalidArgumentError } from 'commander';
 import { withCleanup } from '../src/base/async/cleanup.js';
 import { messageOf } from '../src/base/errors.js';
 import { native } from '../src/base/system/native.js';
@@ -20,6 +20,7 @@ import { ramHits, ssdHits, writes } from './hits.js';
 import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
 import { mariadbSplit, postgresSplit } from './memory-split.js';
+import { overhead } from './overhead.js';
 import { papers } from './papers/index.js';
 import { race } from './race/index.js';
 import { RACE_OPTIONS } from './race/settings.js';
@@ -46,6 +47,7 @@ const BENCHMARKS: Benchmark[] = [
   onCloud,
   mixedWork,
   plainOltp,
+  overhead,
   ssdHits,
   ramHits,
   writes,
@@ -80,6 +82,7 @@ interface Options {
   readonly seconds?: number;
   readonly folder: string;
   readonly out: string;
+  readonly baseline?: string;
 }
 
 const interruption = new AbortController();
@@ -121,6 +124,7 @@ async function runOne(benchmark: Benchmark, options: Options): Promise<{ rows: R
   const quick = options.quick ?? false;
   const settings = {
     quick,
+    baseline: options.baseline,
     rounds: Math.ceil(options.rounds ?? (quick ? 1 : benchmark.rounds)),
     seconds:
       options.seconds ?? (quick ? Math.min(benchmark.seconds, Math.ceil(benchmark.seconds / 60)) : benchmark.seconds),
@@ -160,6 +164,11 @@ async function runAll(names: string[], options: Options): Promise<void> {
   console.log(`Wrote ${resultsPath}${charted.length > 0 ? ` and ${chartPath}` : ''}.`);
 }
 
+function builtCheckout(path: string): string {
+  if (existsSync(join(path, 'dist/cli.js'))) return resolve(path);
+  throw new InvalidArgumentError('It has no dist/cli.js. Run `npm ci` there first.');
+}
+
 const list = BENCHMARKS.map(
   ({ name, summary, long }) => `  ${name.padEnd(13)}${summary}${long ? ' (only if named)' : ''}`,
 );
@@ -170,6 +179,11 @@ program
   .option('--quick', 'small sizes and one short round: a check, not a measurement')
   .option('--rounds <count>', 'how often each contender runs', positive)
   .option('--seconds <seconds>', 'how long each measurement lasts', positive)
+  .option(
+    '--baseline <path>',
+    'another built checkout, to run beside this one in overhead and its parts',
+    builtCheckout,
+  )
   .option('--folder <path>', 'scratch space, on the SSD to measure', tmpdir())
   .option('--out <path>', 'the folder for results.json and chart.svg', 'bench/results')
   .addHelpText('after', `\nBenchmarks:\n${list.join('\n')}`)

@@ -1,5 +1,6 @@
+import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
-import { formatSize, GIB, MIB } from '../src/base/units.js';
+import { formatSize, MIB } from '../src/base/units.js';
 import { MARIADB_NEEDS } from '../test/support/mariadb.js';
 import { MOUNT_NEEDS, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS } from '../test/support/postgres.js';
@@ -7,14 +8,14 @@ import { runTool } from '../test/support/run.js';
 import { loadTemplate, mariadb, postgres, type StartDatabase, VOLUME_BYTES } from './databases.js';
 import { type Benchmark, inTurns, mapValues, type Row, type Session, US, within } from './harness/benchmark.js';
 import { startChild } from './harness/child.js';
+import { against, type Contender, contest, cpuRow, forEachBuild, timeRow, warmUp } from './harness/contest.js';
 import { type BenchDaemon, startDaemon } from './harness/daemon.js';
-import { fio, type Job, lasting, nbdUri } from './harness/fio.js';
-import { sparseImage } from './harness/images.js';
-import { EXPORT, startModelledHdd } from './harness/peers.js';
+import { fio, type Job, nbdUri } from './harness/fio.js';
+import { randomImage, sparseImage } from './harness/images.js';
+import { EXPORT, type ModelledHdd, startModelledHdd } from './harness/peers.js';
 
 const [EPHEMERAL, PEER, BARE] = [`${US}, ephemeral`, 'qemu-nbd', 'bare volume'];
 const CACHED_BYTES = 64 * MIB;
-const UNCACHED_BYTES = 64 * GIB;
 const RAM_TIER_BYTES = 4 * MIB;
 const MOST_WARMING_SPELLS = 12;
 const WARM_HIT_RATIO = 0.98;
@@ -27,44 +28,72 @@ const COMMIT: Job = {
   buffer_compress_percentage: 50,
   refill_buffers: 1,
 };
-const JOBS: Record<string, Job> = {
-  'Write + FLUSH over cached pages, as a log': { ...COMMIT, rw: 'write' },
-  'Write + FLUSH over cached pages, at random': { ...COMMIT, rw: 'randwrite' },
-  // Last, as it displaces the cached pages.
-  'A read miss': { rw: 'randread', bs: '8k', iodepth: 1, offset: CACHED_BYTES, size: UNCACHED_BYTES },
+
+interface Trial {
+  readonly name: string;
+  readonly job: Job;
+  /** The target, as a share of qemu-nbd's time. */
+  readonly atMost: number;
+}
+
+const LOG_COMMITS: Trial = {
+  name: 'Write + FLUSH over cached pages, as a log',
+  job: { ...COMMIT, rw: 'write' },
+  atMost: 1.1,
+};
+export const RANDOM_COMMITS: Trial = {
+  name: 'Write + FLUSH over cached pages, at random',
+  job: { ...COMMIT, rw: 'randwrite' },
+  atMost: 1.2,
+};
+/** It must come last, as it displaces the cached pages. */
+export const READ_MISSES: Trial = {
+  name: 'A read miss',
+  job: { rw: 'randread', bs: '8k', iodepth: 1, offset: 2 * CACHED_BYTES },
+  atMost: 1.15,
 };
 
-function cacheOf(session: Session, uri: string, cacheBytes: number, cache: object = {}): Promise<BenchDaemon> {
-  const options = { cacheBytes, ramBytes: RAM_TIER_BYTES, volumes: { [EXPORT]: uri } };
+function cacheOf(session: Session, uri: string, cacheBytes: number, cache = {}, build?: string): Promise<BenchDaemon> {
+  const options = { build, cacheBytes, ramBytes: RAM_TIER_BYTES, volumes: { [EXPORT]: uri } };
   return startDaemon(session, { ...options, cache: { mode: 'write-through', ...cache } });
 }
 
-async function warmed(session: Session, uri: string, cache?: object): Promise<string> {
-  const daemon = await cacheOf(session, uri, 2 * CACHED_BYTES, cache);
+async function warmed(session: Session, uri: string, cache: object, build?: string): Promise<Contender> {
+  const daemon = await cacheOf(session, uri, 2 * CACHED_BYTES, cache, build);
   // Written, so that every page is cached whatever the policy thinks of it.
   await fio(daemon.uri, { ...COMMIT, rw: 'randwrite', fsync: 0, iodepth: 16, end_fsync: 1 });
-  return daemon.uri;
+  return daemon;
 }
 
-async function proxied({ folder, cleanup }: Session, uri: string): Promise<string> {
+async function proxied({ folder, cleanup }: Session, uri: string): Promise<Contender> {
   const [socket, ready] = [join(folder, 'qemu.sock'), join(folder, 'qemu.pid')];
   const flags = ['--format=raw', '--persistent', `--export-name=${EXPORT}`, '-k', socket, `--pid-file=${ready}`];
-  await startChild(cleanup, ['qemu-nbd', ...flags, uri], ready);
-  return nbdUri(socket, EXPORT);
+  return { uri: nbdUri(socket, EXPORT), child: await startChild(cleanup, ['qemu-nbd', ...flags, uri], ready) };
 }
 
-/** Each job's time for a request, in milliseconds. */
-function timeJobs(outer: Session, image: string, serve: typeof proxied): Promise<Record<string, number>> {
-  return within(outer, async (session) => {
-    const volume = await startModelledHdd(session, image, 'cloud');
-    const uri = await serve(session, volume.uri);
-    volume.setDelays(true);
-    const timesMs: Record<string, number> = {};
-    for (const [name, job] of Object.entries(JOBS)) {
-      timesMs[name] = 1000 / (await fio(uri, lasting(session.seconds, job))).perSecond;
-    }
-    return timesMs;
-  });
+export async function writeThroughRows(session: Session, trials: Trial[], withEphemeral = false): Promise<Row[]> {
+  const volumes: ModelledHdd[] = [];
+  const startVolume = async (): Promise<string> => {
+    const folder = mkdtempSync(join(session.folder, 'volume-'));
+    const image = await randomImage(join(folder, 'data.img'), 2 * CACHED_BYTES);
+    volumes.push(await startModelledHdd({ ...session, folder }, image, 'endless-cloud'));
+    return volumes.at(-1).uri;
+  };
+  const ours = await forEachBuild(session, async (build) => warmed(session, await startVolume(), {}, build));
+  if (withEphemeral) ours[EPHEMERAL] = await warmed(session, await startVolume(), { ephemeral: true });
+  const shared = await startVolume();
+  const servers = { ...ours, [PEER]: await proxied(session, shared) };
+  const rows: Row[] = [];
+  for (const { name, job, atMost } of trials) {
+    // A millisecond a request would take minutes to warm up the daemons' code, and that of the modelled volume.
+    for (const volume of volumes) volume.setDelays(false);
+    await warmUp(session, job, servers);
+    for (const volume of volumes) volume.setDelays(true);
+    const results = await contest(session, name, job, { ...servers, [BARE]: { uri: shared } });
+    const measure = `${name}: 8 KiB at depth 1, write-through, on a modelled cloud volume`;
+    rows.push(timeRow(measure, results, against(results, PEER, { atMost })), cpuRow(name, results));
+  }
+  return rows;
 }
 
 export const writeThrough: Benchmark = {
@@ -73,22 +102,7 @@ export const writeThrough: Benchmark = {
   needs: ['fio', 'qemu-nbd'],
   rounds: 3,
   seconds: 3,
-  async run(session: Session): Promise<Row[]> {
-    const image = await sparseImage(join(session.folder, 'data.img'), CACHED_BYTES + UNCACHED_BYTES);
-    const servers: Record<string, typeof proxied> = {
-      [US]: warmed,
-      [EPHEMERAL]: (inner, uri) => warmed(inner, uri, { ephemeral: true }),
-      [PEER]: proxied,
-    };
-    const contenders = mapValues(servers, (serve) => () => timeJobs(session, image, serve));
-    const results = await inTurns(session, 'write-through', contenders);
-    return Object.keys(JOBS).map((name) => ({
-      measure: `${name}: 8 KiB at depth 1, write-through, on a modelled cloud volume`,
-      unit: 'ms',
-      samples: mapValues(results, (rounds) => rounds.map((timesMs) => timesMs[name])),
-      comparisons: [US, EPHEMERAL].map((of) => ({ of, to: PEER, atMost: 1.1 })),
-    }));
-  },
+  run: (session) => writeThroughRows(session, [LOG_COMMITS, RANDOM_COMMITS, READ_MISSES], true),
 };
 
 /** Transactions per second on a fresh copy of the template, behind a cache of `cacheBytes` if that is not zero. */

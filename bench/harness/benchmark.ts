@@ -15,6 +15,8 @@ export interface Session {
   readonly rounds: number;
   /** How long one measurement lasts. */
   readonly seconds: number;
+  /** The folder of another build of Thermocline, which runs beside this one where a benchmark provides for it. */
+  readonly baseline?: string;
   /** Aborted by Ctrl-C. */
   readonly signal: AbortSignal;
   progress(message: string): void;

@@ -12,12 +12,13 @@ import { type Child, startChild } from './child.js';
 import { type FioResult, fio, type Job, nbdUri, RANDOM_READS } from './fio.js';
 import { EXPORT } from './peers.js';
 
-const CLI = packagePath('dist/cli.js');
 /** Even the smallest RAM tier takes a few reads from the SSD. */
 const LEAST_SHARE = { ssd_hits: 0.95, ram_hits: 0.99, read_hits: 0.99 };
 const MOST_WARMING_PASSES = 12;
 
 export interface DaemonOptions {
+  /** The folder of the build to run, if not this one. */
+  readonly build?: string;
   readonly cacheBytes: number;
   readonly ramBytes: number;
   /** Paths or NBD URIs, by export name. */
@@ -65,7 +66,13 @@ export class BenchDaemon {
   }
 
   command(...args: string[]): string[] {
-    return [process.execPath, CLI, ...args, '-c', this.configPath];
+    return [
+      process.execPath,
+      join(this.options.build ?? packagePath('.'), 'dist/cli.js'),
+      ...args,
+      '-c',
+      this.configPath,
+    ];
   }
 
   async init(): Promise<this> {

@@ -6,12 +6,14 @@ import { renameSync, writeFileSync } from 'node:fs';
 import { type Clock, systemClock } from '../../src/base/async/clock.js';
 import type { BlockDevice } from '../../src/base/io/block-device.js';
 import { silentLog } from '../../src/base/log.js';
+import { GIB } from '../../src/base/units.js';
 import { openDevice } from '../../src/devices/local/open-device.js';
 import { CLOUD_VOLUME, DEFAULT_HDD, type DiskModel } from '../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
 import { NbdServer } from '../../src/protocols/nbd/server/server.js';
 
 const HASTE = 10;
+const ENDLESS_BYTES = 64 * GIB;
 
 const [image, socket, name, kind, pace, depth] = process.argv.slice(2);
 const speed = Number(pace ?? (kind === 'hastened-hdd' ? HASTE : 1));
@@ -22,7 +24,7 @@ const clock: Clock = {
 const backing = await openDevice(image);
 // A real drive reorders its queue, which helps the bare disk most.
 const hdd: DiskModel = { ...DEFAULT_HDD, scheduler: 'sptf', queueDepth: Number(depth ?? DEFAULT_HDD.queueDepth) };
-const modelled = new ModelledDisk({ model: kind === 'cloud' ? CLOUD_VOLUME : hdd, clock, backing });
+const modelled = new ModelledDisk({ model: kind.endsWith('cloud') ? CLOUD_VOLUME : hdd, clock, backing });
 
 function report(): void {
   writeFileSync(`${socket}.part`, JSON.stringify(modelled.usage));
@@ -39,9 +41,15 @@ process.on('SIGHUP', () => {
 });
 process.on('SIGWINCH', report);
 
+/** An endless volume repeats the third quarter of its image, so that misses need no huge file to find real data. */
+function imageOffsetOf(offsetBytes: number): number {
+  const halfBytes = backing.sizeBytes / 2;
+  return offsetBytes < backing.sizeBytes ? offsetBytes : halfBytes + (offsetBytes % (halfBytes / 2));
+}
+
 const device: BlockDevice = {
-  sizeBytes: backing.sizeBytes,
-  read: (offsetBytes, into) => current.read(offsetBytes, into),
+  sizeBytes: kind === 'endless-cloud' ? ENDLESS_BYTES : backing.sizeBytes,
+  read: (offsetBytes, into) => current.read(imageOffsetOf(offsetBytes), into),
   write: (offsetBytes, data) => current.write(offsetBytes, data),
   writeZeroes: (offsetBytes, lengthBytes) => current.writeZeroes(offsetBytes, lengthBytes),
   trim: async () => {},

@@ -47,8 +47,8 @@ export async function startNbdkitCache({ folder, cleanup }: Place, image: string
   return serverAt(socket, child);
 }
 
-/** The hastened HDD takes a tenth of the time that it counts. */
-export type DiskName = 'hdd' | 'hastened-hdd' | 'cloud';
+/** The hastened HDD takes a tenth of the time that it counts. The endless volume can be read far past its image. */
+export type DiskName = 'hdd' | 'hastened-hdd' | 'cloud' | 'endless-cloud';
 
 export interface ModelledHdd extends Server {
   /** It starts without delays, which makes setting up and tearing down quick. */
