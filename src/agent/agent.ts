@@ -2,10 +2,10 @@ import type { Logger } from 'pino';
 import { UserError } from '../base/errors.js';
 import type { Config } from '../config/schema.js';
 import { passwordOf } from './connection.js';
+import { DatabaseMonitor } from './database-monitor.js';
 import { requireAddon } from './files.js';
-import { Follower } from './follower.js';
 
-/** Follows every `[[database]]` until the signal aborts. It waits for whatever is not running or mounted yet. */
+/** Monitors every `[[database]]` until the signal aborts. It waits for whatever is not running or mounted yet. */
 export async function runAgent(config: Config, log: Logger, signal: AbortSignal): Promise<void> {
   const { file, database } = config;
   if (database.length === 0) {
@@ -15,9 +15,9 @@ export async function runAgent(config: Config, log: Logger, signal: AbortSignal)
     );
   }
   requireAddon();
-  // A password file that cannot be read is a mistake to hear of at once.
+  // A password file that cannot be read is reported at the start.
   database.forEach(passwordOf);
-  const followers = database.map((one) => new Follower(config, one, log.child({ data_dir: one.dataDir })));
-  await Promise.all(followers.map((follower) => follower.run(signal)));
+  const monitors = database.map((one) => new DatabaseMonitor(config, one, log.child({ data_dir: one.dataDir })));
+  await Promise.all(monitors.map((monitor) => monitor.run(signal)));
   log.info({}, 'stopped');
 }

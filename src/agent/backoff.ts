@@ -5,8 +5,8 @@ import type { DatabaseConfig } from '../config/database-section.js';
 const FIRST_WAIT_INTERVALS = 15;
 const LONGEST_WAIT_MS = 3_600_000;
 
-/** No server heard the attempt, so another costs none anything. */
-export class ServerAbsent extends UserError {}
+/** The attempt reached no server, so it can be repeated without a delay. */
+export class ServerUnavailable extends UserError {}
 
 /** Spaces out attempts at what a server has refused: each leaves a line in its log, and may count toward a lock-out. */
 export class Backoff {
@@ -28,7 +28,7 @@ export class Backoff {
       this.waitMs = this.dueMs = 0;
       return result;
     } catch (error) {
-      if (error instanceof ServerAbsent) throw error;
+      if (error instanceof ServerUnavailable) throw error;
       const doubledMs = password === this.failedPassword ? 2 * this.waitMs : 0;
       this.waitMs = Math.min(LONGEST_WAIT_MS, doubledMs || FIRST_WAIT_INTERVALS * this.config.intervalMs);
       this.dueMs = performance.now() + this.waitMs;

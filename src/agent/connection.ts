@@ -1,7 +1,7 @@
 import { codeOf, messageOf, UserError } from '../base/errors.js';
 import { readTextFile } from '../base/files/text-file.js';
 import type { DatabaseConfig } from '../config/database-section.js';
-import { ServerAbsent } from './backoff.js';
+import { ServerUnavailable } from './backoff.js';
 
 export const CONNECT_TIMEOUT_MS = 3000;
 export const QUERY_TIMEOUT_MS = 10_000;
@@ -14,7 +14,7 @@ export const INTERVALS_PER_CATALOGUE = 30;
 export function loginFailure(error: unknown, remedy: string): UserError {
   if (error instanceof UserError) return error;
   if (['ENOENT', 'ECONNREFUSED'].includes(codeOf(error) ?? '')) {
-    return new ServerAbsent(
+    return new ServerUnavailable(
       `No server answers: ${messageOf(error)}.`,
       "If it is running, check the [[database]]'s socket or port. A port needs the server to listen on 127.0.0.1.",
     );

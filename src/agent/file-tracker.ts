@@ -4,32 +4,32 @@ import { UserError } from '../base/errors.js';
 import { qualifiedName } from '../hints/names.js';
 import { hintsOfFile, type MappedFile } from './file-hints.js';
 import { extentsOf, type FileExtents } from './files.js';
-import { type FileFacts, type Layout, type Role, unlessGone } from './layout.js';
-import type { Locator, Place } from './locate.js';
-import type { Publisher } from './publisher.js';
+import { type FileRole, type FileVersion, type Layout, unlessGone } from './layout.js';
+import type { HintPublisher } from './publisher.js';
+import type { VolumeLocation, VolumeLocator } from './volume-locator.js';
 
 /** A file that grew this recently is likely to grow again. */
-const LIVELY_MS = 10_000;
+const GROWING_MS = 10_000;
 /** Blocks can move with no change of size, as when a file is truncated and refilled, or defragmented. */
 const REMAP_WRITTEN_MS = 10_000;
 const REMAP_ANY_MS = 600_000;
 
-interface TrackedFile extends FileExtents, FileFacts, MappedFile {
-  readonly shape: string;
+interface TrackedFile extends FileExtents, FileVersion, MappedFile {
+  readonly allocation: string;
   readonly mappedMs: number;
-  /** How long the extents stand if the file is not written. */
-  readonly lastsMs: number;
+  /** How long the extents are trusted if the file is not written. */
+  readonly validForMs: number;
   /** When they were last known to be right. */
   confirmedMs: number;
-  readonly reshapedMs: number;
-  role?: Role;
+  readonly resizedMs: number;
+  role?: FileRole;
 }
 
 function identityOf({ dev, ino, birthtimeNs }: BigIntStats): string {
   return [dev, ino, birthtimeNs].join();
 }
 
-function shapeOf(stats: BigIntStats): string {
+function allocationOf(stats: BigIntStats): string {
   return [identityOf(stats), stats.size, stats.blocks].join();
 }
 
@@ -37,17 +37,17 @@ function statOf(path: string): BigIntStats | undefined {
   return unlessGone(() => statSync(path, { bigint: true }));
 }
 
-function isCurrent(file: TrackedFile, stats: BigIntStats, place: Place): boolean {
+function isCurrent(file: TrackedFile, stats: BigIntStats, location: VolumeLocation): boolean {
   const ageMs = performance.now() - file.mappedMs;
   return (
-    file.settled &&
-    file.shape === shapeOf(stats) &&
-    isDeepStrictEqual(file.place, place) &&
-    ageMs < (file.changedNs === stats.ctimeNs ? file.lastsMs : REMAP_WRITTEN_MS)
+    file.isAllocated &&
+    file.allocation === allocationOf(stats) &&
+    isDeepStrictEqual(file.location, location) &&
+    ageMs < (file.changedNs === stats.ctimeNs ? file.validForMs : REMAP_WRITTEN_MS)
   );
 }
 
-function withPrefix(prefix: string, role: Role): Role {
+function withPrefix(prefix: string, role: FileRole): FileRole {
   const prefixed = (name: string | undefined): string | undefined => name && `${prefix}.${name}`;
   return {
     ...role,
@@ -65,7 +65,7 @@ export class FileTracker {
 
   /** `serverName` goes before every object's name. */
   constructor(
-    private readonly publisher: Publisher,
+    private readonly publisher: HintPublisher,
     private readonly serverName: string | undefined,
   ) {}
 
@@ -78,11 +78,11 @@ export class FileTracker {
     return this.files.get(path);
   }
 
-  livelyPaths(): string[] {
-    const sinceMs = performance.now() - LIVELY_MS;
+  growingPaths(): string[] {
+    const sinceMs = performance.now() - GROWING_MS;
     return this.paths().filter((path) => {
       const file = this.files.get(path);
-      return file && (!file.settled || file.reshapedMs > sinceMs);
+      return file && (!file.isAllocated || file.resizedMs > sinceMs);
     });
   }
 
@@ -95,23 +95,23 @@ export class FileTracker {
   }
 
   /** Maps a file if need be, or forgets it if it is gone or empty. Returns why it is on no volume, if it is not. */
-  look(path: string, locator: Locator): UserError | undefined {
+  update(path: string, locator: VolumeLocator): UserError | undefined {
     const nowMs = performance.now();
     const stats = statOf(path);
     if (!stats?.isFile() || stats.size === 0n || this.isAlias(path, stats)) return void this.forget(path);
-    const place = locator.placeOf(stats.dev, path);
-    if (place instanceof UserError) {
+    const location = locator.locationOf(stats.dev, path);
+    if (location instanceof UserError) {
       this.forget(path);
-      return place;
+      return location;
     }
     const known = this.files.get(path);
-    if (known && isCurrent(known, stats, place)) {
+    if (known && isCurrent(known, stats, location)) {
       if (known.changedNs === stats.ctimeNs) known.confirmedMs = nowMs;
       return undefined;
     }
     const extents = extentsOf(path);
     if (!extents) return void this.forget(path);
-    const [identity, shape] = [identityOf(stats), shapeOf(stats)];
+    const [identity, allocation] = [identityOf(stats), allocationOf(stats)];
     const quietMs = Date.now() - Number(stats.ctimeMs);
     // Writeback turns unwritten extents into written ones some time after the write, and leaves no sign in the inode.
     const mayFill = extents.extents.some(({ isUnwritten }) => isUnwritten);
@@ -120,14 +120,14 @@ export class FileTracker {
     this.files.set(path, {
       ...extents,
       identity,
-      shape,
-      place,
+      allocation,
+      location,
       changedNs: stats.ctimeNs,
       sizeBytes: Number(stats.size),
       mappedMs: nowMs,
       confirmedMs: nowMs,
-      lastsMs: mayFill ? Math.min(REMAP_ANY_MS, Math.abs(quietMs)) : REMAP_ANY_MS,
-      reshapedMs: known ? (known.shape === shape ? known.reshapedMs : nowMs) : nowMs - quietMs,
+      validForMs: mayFill ? Math.min(REMAP_ANY_MS, Math.abs(quietMs)) : REMAP_ANY_MS,
+      resizedMs: known ? (known.allocation === allocation ? known.resizedMs : nowMs) : nowMs - quietMs,
     });
     return undefined;
   }

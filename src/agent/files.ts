@@ -17,7 +17,7 @@ export interface Extent extends Omit<FileExtent, 'flags'> {
 export interface FileExtents {
   readonly extents: readonly Extent[];
   /** False while delayed allocation has yet to place some of the file. */
-  readonly settled: boolean;
+  readonly isAllocated: boolean;
 }
 
 export function requireAddon(): Native {
@@ -82,5 +82,5 @@ export function extentsOf(path: string): FileExtents | undefined {
     if (joinsLast) extents[extents.length - 1] = { ...last, lengthBytes: last.lengthBytes + extent.lengthBytes };
     else extents.push({ ...extent, isUnwritten });
   }
-  return { extents, settled: found.every(({ flags }) => (flags & EXTENT_UNKNOWN) === 0) };
+  return { extents, isAllocated: found.every(({ flags }) => (flags & EXTENT_UNKNOWN) === 0) };
 }

@@ -5,16 +5,16 @@ import type { RangeHint } from '../hints/protocol.js';
 import type { Kind } from '../policies/hint.js';
 
 /** What a file, or a part of one, holds. */
-export interface Role extends Pick<RangeHint, 'table' | 'partition_of' | 'priority' | 'write_type' | 'pages'> {
+export interface FileRole extends Pick<RangeHint, 'table' | 'partition_of' | 'priority' | 'write_type' | 'pages'> {
   readonly object: string;
   readonly kind: Kind;
   /** Where the file begins in `pages.space`, if it is not the first. */
   readonly spaceOffsetBytes?: number;
   /** A run of the file's bytes that holds something else. */
-  readonly except?: { readonly startBytes: number; readonly endBytes: number; readonly role: Role };
+  readonly except?: { readonly startBytes: number; readonly endBytes: number; readonly role: FileRole };
 }
 
-export interface FileFacts {
+export interface FileVersion {
   /** Differs once another file has taken the name. */
   readonly identity: string;
   readonly changedNs: bigint;
@@ -24,26 +24,26 @@ export interface FileFacts {
 /** How one kind of server lays out its files. */
 export interface Layout {
   readonly server: string;
-  /** Files that last. */
+  /** The files that are not temporary. */
   listFiles(): string[];
   /** Files that come and go within seconds. They are looked for more often. */
   listTemporaryFiles(): string[];
   /** Asks the server for what these files' roles need, if it is time to. A server that is down is no error. */
-  consult(paths: readonly string[]): Promise<void>;
-  roleOf(path: string, file: FileFacts): Role;
+  refreshMetadata(paths: readonly string[]): Promise<void>;
+  roleOf(path: string, file: FileVersion): FileRole;
 }
 
-export const TEMPORARY: Role = { object: 'temporary', kind: 'temporary' };
+export const TEMPORARY: FileRole = { object: 'temporary', kind: 'temporary' };
 
 /** Written so that a crash can be recovered from, and not read otherwise. */
-export function recoveryRole(kind: Kind): Role {
+export function recoveryRole(kind: Kind): FileRole {
   return { object: kind, kind, write_type: 'recoverability' };
 }
 
 /** A running server deletes files at any moment, so one that has vanished gives undefined. */
-export function unlessGone<T>(look: () => T): T | undefined {
+export function unlessGone<T>(read: () => T): T | undefined {
   try {
-    return look();
+    return read();
   } catch (error) {
     if (['ENOENT', 'ENOTDIR', 'ESRCH', 'ELOOP'].includes(codeOf(error) ?? '')) return undefined;
     throw error;

@@ -7,7 +7,7 @@ function withoutPages({ pages: _, ranges, ...hint }: RangeHint): RangeHint {
 }
 
 /** Keeps the daemon's hints equal to the agent's, by sending what changed, or all of them if the daemon lost them. */
-export class Publisher {
+export class HintPublisher {
   /** False for a daemon from before hints carried pages. It gets them without. */
   takesPages = true;
   private readonly hintsByPath = new Map<string, readonly RangeHint[]>();

@@ -78,7 +78,7 @@ export class ExtentMap<Owner> {
     const index = Math.max(0, this.indexOf(start));
     const leaf = this.leaves[index];
     leaf.insert(leaf.positionOf(start) + 1, start, end, owner);
-    this.settle(index);
+    this.rebalance(index);
   }
 
   /** With `only`, parts that have passed to another owner stay. */
@@ -86,7 +86,7 @@ export class ExtentMap<Owner> {
     const first = Math.max(0, this.indexOf(start));
     for (let index = this.indexOf(end - 1); index >= first; index--) {
       this.leaves[index].erase(start, end, only);
-      this.settle(index);
+      this.rebalance(index);
     }
   }
 
@@ -95,7 +95,7 @@ export class ExtentMap<Owner> {
   }
 
   /** Splits, merges or drops a leaf that changed. Earlier leaves keep their places. */
-  private settle(index: number): void {
+  private rebalance(index: number): void {
     const leaf = this.leaves[index];
     const count = leaf.owners.length;
     const next = this.leaves[index + 1];

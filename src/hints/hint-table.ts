@@ -4,13 +4,13 @@ import { UserError } from '../base/errors.js';
 import type { PageMap } from '../pages/page-map.js';
 import { type HintLookup, NO_HINT, PINNED } from '../policies/hint.js';
 import { ExtentMap } from './extent-map.js';
-import { ObjectRegistry, type Placement } from './objects.js';
-import { PageRuns } from './page-runs.js';
+import { ObjectRegistry, type StoredHint } from './objects.js';
+import { PageExtents } from './page-extents.js';
 import { PageSpaces } from './page-spaces.js';
 import { priorityCode } from './priorities.js';
 import { AGENT_SOURCE_PREFIX, type HintReceipt, type HintUpdate, type RangeHint } from './protocol.js';
 import { compileRules, namesOf, type RuleSettings } from './rules.js';
-import { SlicedQueue, type Steps } from './slices.js';
+import { SlicedQueue, type Steps } from './time-slices.js';
 
 export const DEFAULT_MAX_EXTENTS = 2_000_000;
 /** A hint's names take about as much memory as this many of its extents, and count as such toward the bound. */
@@ -31,11 +31,11 @@ export interface HintVolume {
 interface Source {
   readonly name: string;
   readonly epoch: string;
-  readonly placements: Map<string, Placement>;
+  readonly storedHints: Map<string, StoredHint>;
   /** By hint id, for those that expire. */
   readonly expiriesMs: Map<string, number>;
   /** By volume id. */
-  readonly maps: (ExtentMap<Placement> | undefined)[];
+  readonly maps: (ExtentMap<StoredHint> | undefined)[];
   readonly spaces: PageSpaces;
   leaseEndsMs: number;
 }
@@ -46,7 +46,7 @@ function byPrecedence(a: Source, b: Source): number {
 }
 
 /**
- * What each byte range holds. Every source has a layer of its own, so one's hint expiring uncovers another's.
+ * What each byte range holds. Every source has its own map, so when its hint expires the next source's applies.
  * Rules and pins are applied as hints arrive, which leaves a look-up nothing to do but search.
  */
 export class HintTable {
@@ -57,9 +57,9 @@ export class HintTable {
   private volumes: HintVolume[] = [];
   private sources: Source[] = [];
   /** By volume id: what the rules say of the ranges that no hint covers. */
-  private readonly backgrounds: (Placement | undefined)[] = [];
+  private readonly volumeDefaults: (StoredHint | undefined)[] = [];
   private readonly queue: SlicedQueue;
-  private judge: ReturnType<typeof compileRules>;
+  private applyRules: ReturnType<typeof compileRules>;
   private pins: ReadonlySet<string> = new Set();
   private extents = 0;
   private hints = 0;
@@ -69,7 +69,7 @@ export class HintTable {
     settings: HintSettings,
   ) {
     this.queue = new SlicedQueue(clock);
-    this.judge = compileRules(settings);
+    this.applyRules = compileRules(settings);
     this.maxExtents = settings.maxExtents;
   }
 
@@ -78,9 +78,9 @@ export class HintTable {
     this.forgetVolume(volume.id);
     const whole = { offset_bytes: 0, length_bytes: volume.sizeBytes };
     this.volumes.push(volume);
-    const background = this.placementOf({ id: '', volume: volume.name, ranges: [whole] });
-    this.backgrounds[volume.id] = background;
-    this.resolve(background);
+    const volumeDefault = this.toStoredHint({ id: '', volume: volume.name, ranges: [whole] });
+    this.volumeDefaults[volume.id] = volumeDefault;
+    this.applyRulesAndPins(volumeDefault);
   }
 
   /** Forgets the other volumes and their hints, since their ids will be used again. */
@@ -91,10 +91,10 @@ export class HintTable {
 
   readonly lookup: HintLookup = (volumeId, offsetBytes) => {
     for (const source of this.sources) {
-      const placement = source.maps[volumeId]?.find(offsetBytes);
-      if (placement) return placement.hint;
+      const stored = source.maps[volumeId]?.find(offsetBytes);
+      if (stored) return stored.hint;
     }
-    return this.backgrounds[volumeId]?.hint ?? NO_HINT;
+    return this.volumeDefaults[volumeId]?.hint ?? NO_HINT;
   };
 
   /** A hint without pages does not hide those of a source beneath it. */
@@ -120,15 +120,15 @@ export class HintTable {
   }
 
   configure(settings: HintSettings): Promise<void> {
-    this.judge = compileRules(settings);
+    this.applyRules = compileRules(settings);
     this.maxExtents = settings.maxExtents;
-    return this.queue.run(this.resolveAll());
+    return this.queue.run(this.reapplyRulesAndPins());
   }
 
   /** Takes full names. */
   setPins(names: Iterable<string>): Promise<void> {
     this.pins = new Set(names);
-    return this.queue.run(this.resolveAll());
+    return this.queue.run(this.reapplyRulesAndPins());
   }
 
   /** Drops the hints whose time is up. Look-ups never read the clock, so this is called on a timer. */
@@ -137,28 +137,28 @@ export class HintTable {
   }
 
   /** Calls back for every hint, in slices. */
-  visit(callback: (placement: Placement) => void): Promise<void> {
+  visit(callback: (stored: StoredHint) => void): Promise<void> {
     return this.queue.run(this.each(callback));
   }
 
   private *apply(update: HintUpdate, arrivedMs: number): Steps<HintReceipt> {
     const { source: name, clear, remove = [], put = [], lease_ms, age_ms } = update;
-    const arrivals = put.map((hint) => this.placementOf(hint));
+    const incoming = put.map((hint) => this.toStoredHint(hint));
     const source = this.sources.find((known) => known.name === name) ?? this.addSource(name);
     const nowMs = this.clock.nowMs();
     source.leaseEndsMs = nowMs + (lease_ms ?? Number.POSITIVE_INFINITY);
     if (age_ms !== undefined) source.spaces.confirm(Number.NEGATIVE_INFINITY);
-    for (const id of clear ? source.placements.keys() : remove) yield* this.remove(source, id);
+    for (const id of clear ? source.storedHints.keys() : remove) yield* this.remove(source, id);
     const refused: string[] = [];
     for (const [index, { id, ttl_ms }] of put.entries()) {
-      if (!(yield* this.replace(source, id, arrivals[index]))) refused.push(id);
+      if (!(yield* this.replace(source, id, incoming[index]))) refused.push(id);
       else if (ttl_ms !== undefined) source.expiriesMs.set(id, nowMs + ttl_ms);
     }
     if (age_ms !== undefined) source.spaces.confirm(arrivedMs - age_ms);
     return { epoch: source.epoch, refused, takes_pages: true };
   }
 
-  private placementOf({ id, ranges, ttl_ms: _, ...description }: RangeHint): Placement {
+  private toStoredHint({ id, ranges, ttl_ms: _, ...description }: RangeHint): StoredHint {
     const volume = this.volumes.find(({ name }) => name === description.volume);
     if (!volume) {
       throw new UserError(
@@ -178,27 +178,27 @@ export class HintTable {
       bounds.push(offset_bytes, offset_bytes + length_bytes);
       sizeBytes += length_bytes;
     }
-    const runs = description.pages && new PageRuns(ranges);
-    return { description, volumeId: volume.id, bounds, sizeBytes, runs, hint: NO_HINT, names: [] };
+    const pageExtents = description.pages && new PageExtents(ranges);
+    return { description, volumeId: volume.id, bounds, sizeBytes, pageExtents, hint: NO_HINT, names: [] };
   }
 
   private forgetVolume(volumeId: number): void {
-    const background = this.backgrounds[volumeId];
-    if (background) this.objects.leave(background, this.clock.nowMs());
-    this.backgrounds[volumeId] = undefined;
+    const volumeDefault = this.volumeDefaults[volumeId];
+    if (volumeDefault) this.objects.removeHint(volumeDefault, this.clock.nowMs());
+    this.volumeDefaults[volumeId] = undefined;
     this.volumes = this.volumes.filter(({ id }) => id !== volumeId);
   }
 
   private *dropOutside(volumeIds: readonly number[]): Steps {
     for (const source of this.sources) {
-      for (const [id, { volumeId }] of source.placements)
+      for (const [id, { volumeId }] of source.storedHints)
         if (!volumeIds.includes(volumeId)) yield* this.remove(source, id);
     }
   }
 
   private addSource(name: string): Source {
     if (this.sources.length === MOST_SOURCES) {
-      const idle = this.sources.find(({ placements }) => placements.size === 0);
+      const idle = this.sources.find(({ storedHints }) => storedHints.size === 0);
       if (!idle) {
         throw new UserError(`Hints come from ${MOST_SOURCES} sources already.`, 'Clear one, or use its name.');
       }
@@ -207,7 +207,7 @@ export class HintTable {
     const source: Source = {
       name,
       epoch: randomUUID(),
-      placements: new Map(),
+      storedHints: new Map(),
       expiriesMs: new Map(),
       maps: [],
       spaces: new PageSpaces((volumeId, offsetBytes) => source.maps[volumeId]?.find(offsetBytes)),
@@ -222,52 +222,52 @@ export class HintTable {
   }
 
   /** The new ranges go in before the old ones go out, so a file that grew is never without its hint. */
-  private *replace(source: Source, id: string, placement: Placement): Steps<boolean> {
-    const { bounds, volumeId } = placement;
-    const old = source.placements.get(id);
+  private *replace(source: Source, id: string, stored: StoredHint): Steps<boolean> {
+    const { bounds, volumeId } = stored;
+    const old = source.storedHints.get(id);
     const added = bounds.length / 2 + (old ? -old.bounds.length / 2 : EXTENTS_PER_HINT);
     const fits = added <= 0 || this.load + added <= this.maxExtents;
     if (fits) {
-      this.resolve(placement);
-      source.spaces.add(placement);
+      this.applyRulesAndPins(stored);
+      source.spaces.add(stored);
       source.maps[volumeId] ??= new ExtentMap();
       for (let index = 0; index < bounds.length; index += 2) {
-        source.maps[volumeId].set(bounds[index], bounds[index + 1], placement);
+        source.maps[volumeId].set(bounds[index], bounds[index + 1], stored);
         yield;
       }
     }
     yield* this.remove(source, id);
     if (!fits) return false;
-    source.placements.set(id, placement);
+    source.storedHints.set(id, stored);
     this.extents += bounds.length / 2;
     this.hints++;
     // Whatever is cached in these ranges has only now come under the pin.
-    if (placement.hint.priority === PINNED) this.pinsChanged = true;
+    if (stored.hint.priority === PINNED) this.pinsChanged = true;
     return true;
   }
 
   private *remove(source: Source, id: string): Steps {
-    const placement = source.placements.get(id);
-    if (!placement) return;
-    const { bounds, volumeId } = placement;
+    const stored = source.storedHints.get(id);
+    if (!stored) return;
+    const { bounds, volumeId } = stored;
     for (let index = 0; index < bounds.length; index += 2) {
-      source.maps[volumeId]?.erase(bounds[index], bounds[index + 1], placement);
+      source.maps[volumeId]?.erase(bounds[index], bounds[index + 1], stored);
       yield;
     }
-    source.placements.delete(id);
-    source.spaces.remove(placement);
+    source.storedHints.delete(id);
+    source.spaces.remove(stored);
     source.expiriesMs.delete(id);
     this.extents -= bounds.length / 2;
     this.hints--;
-    this.objects.leave(placement, this.clock.nowMs());
-    if (placement.hint.priority === PINNED) this.pinsChanged = true;
+    this.objects.removeHint(stored, this.clock.nowMs());
+    if (stored.hint.priority === PINNED) this.pinsChanged = true;
   }
 
   private *dropExpired(): Steps {
     const nowMs = this.clock.nowMs();
     for (const source of this.sources) {
       if (source.leaseEndsMs <= nowMs) {
-        for (const id of source.placements.keys()) yield* this.remove(source, id);
+        for (const id of source.storedHints.keys()) yield* this.remove(source, id);
         this.dropSource(source);
       }
       for (const [id, expiryMs] of source.expiriesMs) {
@@ -278,27 +278,27 @@ export class HintTable {
     this.objects.forgetEmpty(nowMs);
   }
 
-  private *each(callback: (placement: Placement) => void): Steps {
-    for (const placements of [this.backgrounds, ...this.sources.map((source) => source.placements.values())]) {
-      for (const placement of placements) {
-        if (placement) callback(placement);
+  private *each(callback: (stored: StoredHint) => void): Steps {
+    for (const storedHints of [this.volumeDefaults, ...this.sources.map((source) => source.storedHints.values())]) {
+      for (const stored of storedHints) {
+        if (stored) callback(stored);
         yield;
       }
     }
   }
 
-  private resolveAll(): Steps {
-    return this.each((placement) => this.resolve(placement));
+  private reapplyRulesAndPins(): Steps {
+    return this.each((stored) => this.applyRulesAndPins(stored));
   }
 
-  private resolve(placement: Placement): void {
-    const { object, kind, priority, writeType } = this.judge(placement.description);
-    placement.names = namesOf({ ...placement.description, object });
-    const code = placement.names.some((name) => this.pins.has(name)) ? PINNED : priorityCode(priority);
-    if ((code === PINNED) !== (placement.hint.priority === PINNED)) this.pinsChanged = true;
-    this.objects.leave(placement, this.clock.nowMs());
-    placement.hint = {
-      objectId: object === undefined ? 0 : this.objects.join(object, kind, placement),
+  private applyRulesAndPins(stored: StoredHint): void {
+    const { object, kind, priority, writeType } = this.applyRules(stored.description);
+    stored.names = namesOf({ ...stored.description, object });
+    const code = stored.names.some((name) => this.pins.has(name)) ? PINNED : priorityCode(priority);
+    if ((code === PINNED) !== (stored.hint.priority === PINNED)) this.pinsChanged = true;
+    this.objects.removeHint(stored, this.clock.nowMs());
+    stored.hint = {
+      objectId: object === undefined ? 0 : this.objects.addHint(object, kind, stored),
       kind,
       priority: code,
       writeType,

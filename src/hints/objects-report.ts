@@ -2,11 +2,11 @@ import { systemClock } from '../base/async/clock.js';
 import type { Kind } from '../policies/hint.js';
 import type { HintTable } from './hint-table.js';
 import { patternTest, splitName } from './names.js';
-import { type HintedObject, type Placement, requestsOf } from './objects.js';
+import { type HintedObject, requestsOf, type StoredHint } from './objects.js';
 import { priorityOfCode } from './priorities.js';
 import type { OBJECT_ORDERS, ObjectQuery, ObjectReport, ObjectsReport } from './protocol.js';
-import { pacer } from './slices.js';
 import type { Tables } from './tables.js';
+import { timeSlicer } from './time-slices.js';
 
 type Order = (a: HintedObject, b: HintedObject) => number;
 
@@ -33,9 +33,9 @@ async function objectsMatching(hints: HintTable, pattern: string | undefined): P
 
 const PAGED_KINDS: readonly Kind[] = ['table', 'index', 'toast'];
 
-function whyUnreadable(kind: Kind, placements: ReadonlySet<Placement>): string | null {
+function whyUnreadable(kind: Kind, storedHints: ReadonlySet<StoredHint>): string | null {
   let hasPages = false;
-  for (const { space } of placements) {
+  for (const { space } of storedHints) {
     if (space?.unreadable !== undefined) return space.unreadable;
     hasPages ||= space !== undefined;
   }
@@ -50,11 +50,11 @@ export async function reportObjects(
 ): Promise<ObjectsReport> {
   const all = (await objectsMatching(hints, table)).sort(ORDERS[sort]);
   const objects: ObjectReport[] = [];
-  const pause = pacer(systemClock);
-  for (const { name, kind, sizeBytes, usage, placements } of all.slice(0, limit)) {
-    const [first] = placements;
+  const pause = timeSlicer(systemClock);
+  for (const { name, kind, sizeBytes, usage, storedHints } of all.slice(0, limit)) {
+    const [first] = storedHints;
     if (!first) continue;
-    const footprint = cached ? await tables.footprint([...placements], signal) : undefined;
+    const footprint = cached ? await tables.footprint([...storedHints], signal) : undefined;
     objects.push({
       name,
       kind,
@@ -64,7 +64,7 @@ export async function reportObjects(
       ...usage,
       cached_bytes: footprint?.cachedBytes ?? null,
       stored_bytes: footprint?.storedBytes ?? null,
-      unreadable: whyUnreadable(kind, placements),
+      unreadable: whyUnreadable(kind, storedHints),
     });
     await pause();
   }

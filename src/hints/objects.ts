@@ -1,24 +1,24 @@
 import type { RequestEvent } from '../cache/volume/request.js';
 import type { PageSpace } from '../pages/page-map.js';
 import { type Hint, KINDS, type Kind } from '../policies/hint.js';
-import type { PageRuns } from './page-runs.js';
+import type { PageExtents } from './page-extents.js';
 import type { Usage } from './protocol.js';
 import type { Description } from './rules.js';
 
 /** Hints past this many names keep their kind and priority, and are counted by kind alone. */
 const MOST_OBJECTS = 65_535;
 /** An object outlives its last hint by this long, so that a rewrite or the agent's restart keeps its counts. */
-const LINGER_MS = 60_000;
+const RETENTION_MS = 60_000;
 
 /** A hint as the table holds it. */
-export interface Placement {
+export interface StoredHint {
   readonly description: Description;
   readonly volumeId: number;
   /** Start, end, start, end… in bytes. */
   readonly bounds: readonly number[];
   readonly sizeBytes: number;
   /** Both are there if the hint says which pages it holds. */
-  readonly runs?: PageRuns;
+  readonly pageExtents?: PageExtents;
   space?: PageSpace;
   hint: Hint;
   /** The names by which a pin reaches it. */
@@ -31,7 +31,7 @@ export interface HintedObject {
   readonly name: string;
   kind: Kind;
   readonly usage: Usage;
-  readonly placements: Set<Placement>;
+  readonly storedHints: Set<StoredHint>;
   sizeBytes: number;
 }
 
@@ -68,9 +68,9 @@ export class ObjectRegistry {
     return this.byId.get(objectId);
   }
 
-  /** Those that some hint places. */
+  /** The objects that have at least one hint. */
   list(): HintedObject[] {
-    return [...this.byId.values()].filter(({ placements }) => placements.size > 0);
+    return [...this.byId.values()].filter(({ storedHints }) => storedHints.size > 0);
   }
 
   /** For `engine.onRequest`. */
@@ -82,26 +82,26 @@ export class ObjectRegistry {
   };
 
   /** Returns the object's id, or 0 if there is no room for another. */
-  join(name: string, kind: Kind, placement: Placement): number {
+  addHint(name: string, kind: Kind, stored: StoredHint): number {
     const object = this.byName.get(name) ?? this.create(name, kind);
     if (!object) return 0;
     object.kind = kind;
-    object.placements.add(placement);
-    object.sizeBytes += placement.sizeBytes;
+    object.storedHints.add(stored);
+    object.sizeBytes += stored.sizeBytes;
     this.emptySinceMs.delete(object);
     return object.id;
   }
 
-  leave(placement: Placement, nowMs: number): void {
-    const object = this.byId.get(placement.hint.objectId);
-    if (!object?.placements.delete(placement)) return;
-    object.sizeBytes -= placement.sizeBytes;
-    if (object.placements.size === 0) this.emptySinceMs.set(object, nowMs);
+  removeHint(stored: StoredHint, nowMs: number): void {
+    const object = this.byId.get(stored.hint.objectId);
+    if (!object?.storedHints.delete(stored)) return;
+    object.sizeBytes -= stored.sizeBytes;
+    if (object.storedHints.size === 0) this.emptySinceMs.set(object, nowMs);
   }
 
   forgetEmpty(nowMs: number): void {
     for (const [object, sinceMs] of this.emptySinceMs) {
-      if (nowMs - sinceMs < LINGER_MS) return;
+      if (nowMs - sinceMs < RETENTION_MS) return;
       this.forget(object);
     }
   }
@@ -118,10 +118,17 @@ export class ObjectRegistry {
       if (!oldestEmpty) return undefined;
       this.forget(oldestEmpty);
     }
-    // Ids go round, so that what a policy learned about a dropped table is not soon applied to another.
+    // Ids are given out in rotation, so that what a policy learned about a dropped table is not soon applied to another.
     do this.lastId = (this.lastId % MOST_OBJECTS) + 1;
     while (this.byId.has(this.lastId));
-    const object: HintedObject = { id: this.lastId, name, kind, usage: noUsage(), placements: new Set(), sizeBytes: 0 };
+    const object: HintedObject = {
+      id: this.lastId,
+      name,
+      kind,
+      usage: noUsage(),
+      storedHints: new Set(),
+      sizeBytes: 0,
+    };
     this.byId.set(object.id, object);
     this.byName.set(name, object);
     return object;

@@ -1,24 +1,24 @@
 import type { PageExtent, PagePosition, PageSpace, VolumeRange } from '../pages/page-map.js';
-import type { Placement } from './objects.js';
-import type { PageRuns } from './page-runs.js';
+import type { StoredHint } from './objects.js';
+import type { PageExtents } from './page-extents.js';
 import type { HintPages } from './protocol.js';
 
-function fileOf({ description }: Placement): string {
+function fileOf({ description }: StoredHint): string {
   return description.path ?? description.pages?.space ?? '';
 }
 
 /** Which of a source's hints has a byte now: a later one may have taken it from an earlier. */
-type OwnerLookup = (volumeId: number, offsetBytes: number) => Placement | undefined;
+type OwnerLookup = (volumeId: number, offsetBytes: number) => StoredHint | undefined;
 
 class Space implements PageSpace {
-  readonly parts = new Map<Placement, PageRuns>();
+  readonly parts = new Map<StoredHint, PageExtents>();
   version = 0;
   sizeBytes = 0;
 
-  /** The hint that arrived last speaks for the whole. */
+  /** The space's name and page format are those of the hint that arrived last. */
   constructor(
     private readonly all: PageSpaces,
-    public latest: Placement,
+    public latest: StoredHint,
     public pages: HintPages,
   ) {}
 
@@ -72,18 +72,18 @@ class Space implements PageSpace {
 
   extents(): PageExtent[] {
     return [...this.parts]
-      .flatMap(([placement, runs]) => runs.extents(placement.volumeId, fileOf(placement)))
+      .flatMap(([stored, pageExtents]) => pageExtents.extents(stored.volumeId, fileOf(stored)))
       .sort((a, b) => a.volumeId - b.volumeId || a.offsetBytes - b.offsetBytes);
   }
 
   private rangeBetween(fromBytes: number, endBytes: number): VolumeRange | undefined {
-    for (const [placement, runs] of this.parts) {
-      const range = runs.rangeFrom(fromBytes);
+    for (const [stored, pageExtents] of this.parts) {
+      const range = pageExtents.rangeFrom(fromBytes);
       if (!range) continue;
-      const { volumeId } = placement;
+      const { volumeId } = stored;
       const { offsetBytes } = range;
       const lengthBytes = Math.min(range.lengthBytes, endBytes - fromBytes);
-      const owns = (offset: number): boolean => this.all.ownerAt(volumeId, offset) === placement;
+      const owns = (offset: number): boolean => this.all.ownerAt(volumeId, offset) === stored;
       if (owns(offsetBytes) && owns(offsetBytes + lengthBytes - 1)) return { volumeId, offsetBytes, lengthBytes };
     }
     return undefined;
@@ -107,39 +107,39 @@ export class PageSpaces {
   }
 
   at(volumeId: number, offsetBytes: number): PagePosition | undefined {
-    const placement = this.ownerAt(volumeId, offsetBytes);
-    const spaceOffsetBytes = placement?.runs?.spaceOffsetOf(offsetBytes) ?? -1;
-    if (!placement?.space || spaceOffsetBytes < 0) return undefined;
-    const { space } = placement;
+    const stored = this.ownerAt(volumeId, offsetBytes);
+    const spaceOffsetBytes = stored?.pageExtents?.spaceOffsetOf(offsetBytes) ?? -1;
+    if (!stored?.space || spaceOffsetBytes < 0) return undefined;
+    const { space } = stored;
     const page = Math.floor(spaceOffsetBytes / space.pageBytes);
-    return { space, file: fileOf(placement), page, offsetInPageBytes: spaceOffsetBytes - page * space.pageBytes };
+    return { space, file: fileOf(stored), page, offsetInPageBytes: spaceOffsetBytes - page * space.pageBytes };
   }
 
   confirm(atMs: number): void {
     this.confirmedMs = Math.max(atMs, this.confirmedMs ?? atMs);
   }
 
-  add(placement: Placement): void {
-    const { runs, description } = placement;
+  add(stored: StoredHint): void {
+    const { pageExtents, description } = stored;
     const { pages } = description;
-    if (!pages || !runs) return;
-    const space = this.byName.get(pages.space) ?? new Space(this, placement, pages);
+    if (!pages || !pageExtents) return;
+    const space = this.byName.get(pages.space) ?? new Space(this, stored, pages);
     this.byName.set(pages.space, space);
-    space.latest = placement;
+    space.latest = stored;
     space.pages = pages;
-    space.parts.set(placement, runs);
-    space.sizeBytes += runs.sizeBytes;
+    space.parts.set(stored, pageExtents);
+    space.sizeBytes += pageExtents.sizeBytes;
     space.version++;
-    placement.space = space;
+    stored.space = space;
   }
 
-  remove(placement: Placement): void {
-    const space = placement.description.pages && this.byName.get(placement.description.pages.space);
-    if (!space?.parts.delete(placement)) return;
-    space.sizeBytes -= placement.runs?.sizeBytes ?? 0;
+  remove(stored: StoredHint): void {
+    const space = stored.description.pages && this.byName.get(stored.description.pages.space);
+    if (!space?.parts.delete(stored)) return;
+    space.sizeBytes -= stored.pageExtents?.sizeBytes ?? 0;
     space.version++;
     const [remaining] = space.parts.keys();
     if (!remaining) this.byName.delete(space.pages.space);
-    else if (space.latest === placement) space.latest = remaining;
+    else if (space.latest === stored) space.latest = remaining;
   }
 }

@@ -1,3 +1,4 @@
+import { Mutex } from '../base/async/mutex.js';
 import { UserError } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
 import type { Engine } from '../cache/engine.js';
@@ -11,7 +12,7 @@ const MOST_PINS = 1000;
 
 /** The tables pinned by command. They are kept by name, so a pin follows its table through rewrites and restarts. */
 export class Pins {
-  private lastChange: Promise<unknown> = Promise.resolve();
+  private readonly mutex = new Mutex();
 
   constructor(
     private readonly stateDir: string,
@@ -74,14 +75,12 @@ export class Pins {
 
   /** One at a time, so that two commands cannot lose each other's pins or pass the limit together. */
   private change(edit: (pinned: string[]) => Promise<string[]>): Promise<void> {
-    const changed = this.lastChange.then(async () => {
+    return this.mutex.run(async () => {
       const names = await edit(readPins(this.stateDir));
       await writePins(this.stateDir, names);
       await this.hints.setPins(names);
       this.hints.pinsChanged = false;
       await this.engine.refreshPins();
     });
-    this.lastChange = changed.catch(() => {});
-    return changed;
   }
 }

@@ -76,7 +76,7 @@ export interface HintReceipt {
 }
 
 /** A part of a file that the agent is to have the kernel write out, before `verify` calls its page bad. */
-export interface WriteBack {
+export interface RecheckRequest {
   readonly id: number;
   readonly file: string;
   readonly volume: string;

@@ -21,7 +21,7 @@ export interface RuleSettings {
 
 export type Description = Omit<RangeHint, 'id' | 'ranges' | 'ttl_ms'>;
 
-export interface Verdict {
+export interface RuleResult {
   readonly object: string | undefined;
   readonly kind: Kind;
   readonly priority: Priority;
@@ -34,28 +34,28 @@ export function namesOf({ object, table, partition_of }: Omit<Description, 'volu
 }
 
 /** A hint, prepared once for all the rules. */
-interface Subject {
+interface RuleInput {
   readonly volume: string;
   /** Starts with a slash. */
   readonly path: string | undefined;
   readonly names: readonly string[][];
 }
 
-function testOf({ volume, path, table }: Rule): (subject: Subject) => boolean {
+function testOf({ volume, path, table }: Rule): (input: RuleInput) => boolean {
   const isTable = table === undefined ? undefined : patternTest(table);
   const isPath = path === undefined ? undefined : wildcardTest(path.startsWith('/') ? path : `*/${path}`);
-  return (subject) =>
-    (volume === undefined || volume === subject.volume) &&
-    (!isPath || (subject.path !== undefined && isPath(subject.path))) &&
-    (!isTable || subject.names.some(isTable));
+  return (input) =>
+    (volume === undefined || volume === input.volume) &&
+    (!isPath || (input.path !== undefined && isPath(input.path))) &&
+    (!isTable || input.names.some(isTable));
 }
 
 /** For each field, the first matching rule that sets it wins over what the hint says. */
-export function compileRules({ rules, priorities }: RuleSettings): (hint: Description) => Verdict {
+export function compileRules({ rules, priorities }: RuleSettings): (hint: Description) => RuleResult {
   const tests = rules.map(testOf);
   return (hint) => {
-    const subject = { volume: hint.volume, path: hint.path?.replace(/^\/?/, '/'), names: namesOf(hint).map(splitName) };
-    const matching = rules.filter((_, index) => tests[index](subject));
+    const input = { volume: hint.volume, path: hint.path?.replace(/^\/?/, '/'), names: namesOf(hint).map(splitName) };
+    const matching = rules.filter((_, index) => tests[index](input));
     const ruled = <Key extends keyof Rule>(key: Key): Rule[Key] | undefined =>
       matching.find((rule) => rule[key] !== undefined)?.[key];
     const kind = ruled('kind') ?? hint.kind ?? 'unknown';

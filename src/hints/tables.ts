@@ -8,20 +8,20 @@ import type { Engine } from '../cache/engine.js';
 import type { ByteRange } from '../cache/volume/volume.js';
 import type { HintTable } from './hint-table.js';
 import { lastPartOf, namesMeant, nameTest, splitName } from './names.js';
-import type { Placement } from './objects.js';
+import type { StoredHint } from './objects.js';
 import type { TableReport } from './protocol.js';
-import { pacer } from './slices.js';
+import { timeSlicer } from './time-slices.js';
 
 /** Warming reports progress, and can be stopped, after each step. */
 const WARM_STEP_BYTES = 8 * MIB;
 const MOST_NAMES_SUGGESTED_FROM = 1000;
 const MOST_NAMES_SHOWN = 5;
 
-function sizeOf(placements: readonly Placement[]): number {
-  return placements.reduce((sum, { sizeBytes }) => sum + sizeBytes, 0);
+function sizeOf(storedHints: readonly StoredHint[]): number {
+  return storedHints.reduce((sum, { sizeBytes }) => sum + sizeBytes, 0);
 }
 
-function rangesOf({ bounds }: Placement): ByteRange[] {
+function rangesOf({ bounds }: StoredHint): ByteRange[] {
   return Array.from({ length: bounds.length / 2 }, (_, index) => ({
     offsetBytes: bounds[2 * index],
     lengthBytes: bounds[2 * index + 1] - bounds[2 * index],
@@ -70,21 +70,21 @@ export class Tables {
   }
 
   /** By full name. */
-  async placementsOf(names: readonly string[]): Promise<Map<string, Placement[]>> {
-    const found = new Map(names.map((name) => [name, [] as Placement[]]));
-    await this.hints.visit((placement) => {
-      for (const name of placement.names) found.get(name)?.push(placement);
+  async storedHintsOf(names: readonly string[]): Promise<Map<string, StoredHint[]>> {
+    const found = new Map(names.map((name) => [name, [] as StoredHint[]]));
+    await this.hints.visit((stored) => {
+      for (const name of stored.names) found.get(name)?.push(stored);
     });
     return found;
   }
 
-  async footprint(placements: readonly Placement[], signal: AbortSignal): Promise<Footprint> {
+  async footprint(storedHints: readonly StoredHint[], signal: AbortSignal): Promise<Footprint> {
     const total = { cachedBytes: 0, storedBytes: 0 };
-    const pause = pacer(systemClock);
-    for (const placement of placements) {
-      for (const range of rangesOf(placement)) {
+    const pause = timeSlicer(systemClock);
+    for (const stored of storedHints) {
+      for (const range of rangesOf(stored)) {
         signal.throwIfAborted();
-        const { cachedBytes, storedBytes } = await this.engine.footprint(placement.volumeId, range);
+        const { cachedBytes, storedBytes } = await this.engine.footprint(stored.volumeId, range);
         total.cachedBytes += cachedBytes;
         total.storedBytes += storedBytes;
         await pause();
@@ -95,25 +95,25 @@ export class Tables {
 
   async report(names: readonly string[], signal: AbortSignal): Promise<TableReport[]> {
     const reports: TableReport[] = [];
-    for (const [name, placements] of await this.placementsOf(names)) {
-      const { cachedBytes } = await this.footprint(placements, signal);
-      reports.push({ name, size_bytes: sizeOf(placements), cached_bytes: cachedBytes });
+    for (const [name, storedHints] of await this.storedHintsOf(names)) {
+      const { cachedBytes } = await this.footprint(storedHints, signal);
+      reports.push({ name, size_bytes: sizeOf(storedHints), cached_bytes: cachedBytes });
     }
     return reports;
   }
 
   async warm(typed: readonly string[], progress: Progress, signal: AbortSignal): Promise<TableReport[]> {
     const names = await Promise.all(typed.map((name) => this.resolve(name)));
-    const placements = [...new Set([...(await this.placementsOf(names)).values()].flat())];
-    const totalBytes = sizeOf(placements);
+    const storedHints = [...new Set([...(await this.storedHintsOf(names)).values()].flat())];
+    const totalBytes = sizeOf(storedHints);
     this.checkRoomToWarm(totalBytes);
     let doneBytes = 0;
-    for (const placement of placements) {
-      for (const { offsetBytes, lengthBytes } of rangesOf(placement)) {
+    for (const stored of storedHints) {
+      for (const { offsetBytes, lengthBytes } of rangesOf(stored)) {
         for (let skippedBytes = 0; skippedBytes < lengthBytes; skippedBytes += WARM_STEP_BYTES) {
           signal.throwIfAborted();
           const stepBytes = Math.min(WARM_STEP_BYTES, lengthBytes - skippedBytes);
-          await this.engine.warm(placement.volumeId, {
+          await this.engine.warm(stored.volumeId, {
             offsetBytes: offsetBytes + skippedBytes,
             lengthBytes: stepBytes,
           });

@@ -22,12 +22,12 @@ export class Cac extends Cc {
     const { objectId } = access.hint;
     const owner = objectId === 0 ? volumeIdOf(access.key) : MAX_VOLUMES + (objectId % OBJECT_GROUPS);
     const rate = Math.min(RATE_GROUPS - 1, 32 - Math.clz32(logicalReads));
-    const home = (owner * RATE_GROUPS + rate) * 2;
-    const ssd = home + 1;
-    if (access.cause === 'read') this.countRead(onSsd ? ssd : home, inRam);
-    if (this.ramMisses[ssd] < 1 || this.reads[home] === 0) return 1;
-    if (this.ramMisses[home] === 0) return MAX_EXPANSION;
-    return Math.min(MAX_EXPANSION, this.ramMisses[ssd] / this.reads[ssd] / (this.ramMisses[home] / this.reads[home]));
+    const disk = (owner * RATE_GROUPS + rate) * 2;
+    const ssd = disk + 1;
+    if (access.cause === 'read') this.countRead(onSsd ? ssd : disk, inRam);
+    if (this.ramMisses[ssd] < 1 || this.reads[disk] === 0) return 1;
+    if (this.ramMisses[disk] === 0) return MAX_EXPANSION;
+    return Math.min(MAX_EXPANSION, this.ramMisses[ssd] / this.reads[ssd] / (this.ramMisses[disk] / this.reads[disk]));
   }
 
   private countRead(cell: number, inRam: boolean): void {

@@ -10,7 +10,7 @@ const LEAST_BENEFIT_MS = 1e-3;
 /** A block's share of the random reads that RAM did not serve, by where it was at the time, and of random writes. */
 export interface BlockCounts {
   readonly ssdReads: number;
-  readonly homeReads: number;
+  readonly diskReads: number;
   readonly writes: number;
 }
 
@@ -19,9 +19,9 @@ export interface BlockCounts {
  * absorbs none, and a checkpoint writes a page wherever it lives.
  */
 export function benefitMs(counts: BlockCounts, alpha: number, costs: IoCosts): number {
-  const readsIfHome = counts.homeReads + counts.ssdReads / alpha;
-  const readsIfOnSsd = counts.ssdReads + counts.homeReads * alpha;
-  const savedReadingMs = readsIfHome * costs.backingReadMs - readsIfOnSsd * costs.ssdReadMs;
+  const readsIfOnDisk = counts.diskReads + counts.ssdReads / alpha;
+  const readsIfOnSsd = counts.ssdReads + counts.diskReads * alpha;
+  const savedReadingMs = readsIfOnDisk * costs.backingReadMs - readsIfOnSsd * costs.ssdReadMs;
   return savedReadingMs + counts.writes * (costs.backingWriteMs - costs.ssdWriteMs);
 }
 
@@ -32,7 +32,7 @@ export class Cc implements SsdPolicy {
   private readonly outqueue: Outqueue;
   private readonly logicalReads: Float32Array;
   private readonly ssdReads: Float32Array;
-  private readonly homeReads: Float32Array;
+  private readonly diskReads: Float32Array;
   private readonly writes: Float32Array;
   /** The epoch in which the counts were last halved. */
   private readonly epochs: Uint32Array;
@@ -45,7 +45,7 @@ export class Cc implements SsdPolicy {
     this.outqueue = new Outqueue(context);
     this.logicalReads = this.outqueue.column(Float32Array);
     this.ssdReads = this.outqueue.column(Float32Array);
-    this.homeReads = this.outqueue.column(Float32Array);
+    this.diskReads = this.outqueue.column(Float32Array);
     this.writes = this.outqueue.column(Float32Array);
     this.epochs = this.outqueue.column(Uint32Array);
     this.ranks = this.outqueue.column(Float32Array);
@@ -99,10 +99,10 @@ export class Cc implements SsdPolicy {
     if (access.cause === 'write') this.writes[row] += seeks;
     else {
       this.logicalReads[row]++;
-      (onSsd ? this.ssdReads : this.homeReads)[row] += seeks;
+      (onSsd ? this.ssdReads : this.diskReads)[row] += seeks;
     }
     const alpha = this.expansion(access, this.logicalReads[row], onSsd, inRam);
-    const counts = { ssdReads: this.ssdReads[row], homeReads: this.homeReads[row], writes: this.writes[row] };
+    const counts = { ssdReads: this.ssdReads[row], diskReads: this.diskReads[row], writes: this.writes[row] };
     const benefit = benefitMs(counts, alpha, access.costs);
     this.ranks[row] = benefit > LEAST_BENEFIT_MS ? Math.log2(benefit / LEAST_BENEFIT_MS) + epoch : 0;
   }
@@ -117,7 +117,7 @@ export class Cc implements SsdPolicy {
     this.epochs[row] = epoch;
     this.logicalReads[row] *= kept;
     this.ssdReads[row] *= kept;
-    this.homeReads[row] *= kept;
+    this.diskReads[row] *= kept;
     this.writes[row] *= kept;
   }
 }

@@ -10,7 +10,7 @@ export interface IoCosts {
   readonly backingMsPerByte: number;
 }
 
-/** Why a run of blocks is before the policy. */
+/** Why the policy is asked about a run of blocks. */
 export type Cause =
   | 'read'
   | 'write'
@@ -50,7 +50,7 @@ export interface PolicyContext {
   find(key: number): number;
   /** Whether `insert` has given the policy this entry, and neither `evict` nor `remove` has taken it since. */
   holds(entry: number): boolean;
-  /** Whether a held entry is newer than its home copy. During `hit`, as it was before the request. */
+  /** Whether a held entry is newer than the backing disk's copy. During `hit`, as it was before the request. */
   isDirty?(entry: number): boolean;
   /** The room that a held entry takes on the SSD, where the average cached block takes 1. Above 0. */
   roomOf?(entry: number): number;
@@ -63,7 +63,7 @@ export interface BlockRange {
 
 /**
  * Decides which blocks the SSD keeps. It does no I/O, and may evict any block: the engine writes a dirty
- * victim home before it lets it go.
+ * victim back before it lets it go.
  *
  * For each client request the engine calls `observe`, then `hit` or `miss` for every block. For blocks not held
  * it may later call `admit`, and if that agrees and the SSD write succeeds, `insert`. Other requests can come
@@ -94,7 +94,7 @@ export interface SsdPolicy {
   fetchAround?(access: Access): BlockRange | undefined;
   /** Ranks a held entry among the others: a new SSD gets the higher ones back first. */
   worthOf?(entry: number): number;
-  /** What it has learnt that holds whatever is cached. It is kept across restarts. */
+  /** What it has learnt that does not depend on which blocks are cached. It is kept across restarts. */
   exportModel?(): Float32Array | undefined;
   /** Takes `model` back. It ignores any that it cannot have made. */
   importModel?(model: Float32Array): void;

@@ -8,7 +8,7 @@ const SMALL_SHARE = 0.1;
 const MAX_HITS = 3;
 const HITS_TO_ENTER_MAIN = 2;
 /** After a long run of hits every block has a second chance, and one eviction must not walk them all. */
-const MAX_REPRIEVES = 4096;
+const MAX_SECOND_CHANCES = 4096;
 
 /** Yang and others' S3-FIFO: a small queue weeds out blocks that are used once, ahead of a main queue. */
 export class S3Fifo implements SsdPolicy {
@@ -42,11 +42,11 @@ export class S3Fifo implements SsdPolicy {
   evict(): number {
     const { queues, hits } = this;
     this.hasEvicted = true;
-    for (let reprieves = 0; ; reprieves++) {
+    for (let secondChances = 0; ; secondChances++) {
       const fromMain = queues.size(MAIN) > this.mainBlocks || queues.size(SMALL) === 0;
       const entry = queues.popOldest(fromMain ? MAIN : SMALL);
       if (entry < 0) return entry;
-      if (hits[entry] < (fromMain ? 1 : HITS_TO_ENTER_MAIN) || reprieves === MAX_REPRIEVES) {
+      if (hits[entry] < (fromMain ? 1 : HITS_TO_ENTER_MAIN) || secondChances === MAX_SECOND_CHANCES) {
         if (!fromMain) this.remember(this.context.keys[entry]);
         return entry;
       }

@@ -2,15 +2,15 @@ import { withCleanup } from '../base/async/cleanup.js';
 import type { ControlClient } from '../protocols/control/client.js';
 import { type FilterResult, type Totals, TotalsSum } from './filter.js';
 import { PageThread } from './page-thread.js';
-import { type Place, Placer } from './placement.js';
 import { decodeStep, type OpenScan, type ScanEnd } from './protocol.js';
+import { type Side, SideChooser } from './side-chooser.js';
 
 export interface ScanOptions {
   readonly filter: string;
   readonly tables: readonly string[];
   readonly sinceLsn?: bigint;
   /** Unless given, the filter runs wherever it measures faster. */
-  readonly place?: Place;
+  readonly place?: Side;
   /** Gets lines of JSON. The scan waits for it. */
   readonly onRecords: (lines: Uint8Array) => unknown;
   readonly progress?: (doneBytes: number, totalBytes: number) => void;
@@ -18,19 +18,19 @@ export interface ScanOptions {
 
 export interface ScanResult extends ScanEnd {
   readonly totals: Totals;
-  readonly pages: Record<Place, number>;
+  readonly pages: Record<Side, number>;
   readonly moves: number;
 }
 
-async function takeSteps(control: ControlClient, { id, filter }: OpenScan, options: ScanOptions): Promise<ScanResult> {
-  const placer = new Placer(options.place);
+async function runSteps(control: ControlClient, { id, filter }: OpenScan, options: ScanOptions): Promise<ScanResult> {
+  const chooser = new SideChooser(options.place);
   const sums = new TotalsSum();
   const pages = { daemon: 0, command: 0 };
   let thread: PageThread | undefined;
   let latencyMs = Number.POSITIVE_INFINITY;
   return withCleanup(async (cleanup) => {
     for (;;) {
-      const { place, mostBytes } = placer.next();
+      const { place, mostBytes } = chooser.next();
       if (place === 'command') thread ??= cleanup.closing(await PageThread.start(false, filter));
       const askedMs = performance.now();
       const reply = await control.call<Buffer>('POST', '/v1/scan/next', { id, place, most_bytes: mostBytes });
@@ -45,13 +45,13 @@ async function takeSteps(control: ControlClient, { id, filter }: OpenScan, optio
       const awayMs = answeredMs - askedMs - header.held_ms;
       latencyMs = Math.min(latencyMs, awayMs);
       const filterMs = header.filter_ms + performance.now() - answeredMs;
-      placer.record(header.page_bytes, { diskMs: header.read_ms, linkMs: awayMs - latencyMs, filterMs });
+      chooser.record(header.page_bytes, { diskMs: header.read_ms, linkMs: awayMs - latencyMs, filterMs });
 
       pages[place] += header.page_count;
       for (const total of result.totals) sums.add(...total);
       if (result.records.length > 0) await options.onRecords(result.records);
       options.progress?.(header.done_bytes, header.total_bytes);
-      if (header.end) return { ...header.end, totals: sums.list(), pages, moves: placer.moves };
+      if (header.end) return { ...header.end, totals: sums.list(), pages, moves: chooser.moves };
     }
   });
 }
@@ -63,5 +63,5 @@ export async function scan(control: ControlClient, options: ScanOptions): Promis
   const opened = await new Promise<OpenScan>((onUpdate, reject) => {
     control.call('POST', '/v1/scan', request, { onUpdate, signal: hangUp.signal }).catch(reject);
   });
-  return takeSteps(control, opened, options).finally(() => hangUp.abort());
+  return runSteps(control, opened, options).finally(() => hangUp.abort());
 }

@@ -1,6 +1,6 @@
 import { UserError } from '../base/errors.js';
 import { formatSize, KIB, MIB } from '../base/units.js';
-import type { BatchPage } from './batch.js';
+import type { BatchPage } from './page-batch.js';
 
 export const FILTER_LIMITS = {
   sourceBytes: 64 * KIB,

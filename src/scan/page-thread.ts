@@ -3,8 +3,8 @@ import { Piscina } from 'piscina';
 import { UserError } from '../base/errors.js';
 import { packagePath } from '../base/files/package-path.js';
 import { formatDuration } from '../base/units.js';
-import type { Batch } from './batch.js';
 import { FILTER_LIMITS, type FilterResult, type FilterSpec } from './filter.js';
+import type { PageBatch } from './page-batch.js';
 import type { Checked, Outcome, ThreadSetup } from './page-worker.js';
 
 const WATCH_EVERY_MS = 200;
@@ -58,12 +58,12 @@ export class PageThread {
   }
 
   /** Unless the batch's data is shared memory, all of its buffer is copied. */
-  check(batch: Batch): Promise<Checked[]> {
+  check(batch: PageBatch): Promise<Checked[]> {
     return this.pool.run(batch);
   }
 
   /** One batch at a time. A failure ends the thread. */
-  filter(batch: Batch): Promise<FilterResult> {
+  filter(batch: PageBatch): Promise<FilterResult> {
     Atomics.store(this.pagesBegun, 0, 0);
     return this.watch('run', batch, () => {
       const { number, source } = batch.pages[Math.max(0, Atomics.load(this.pagesBegun, 0) - 1)];

@@ -5,13 +5,13 @@ import { messageOf, UserError } from '../base/errors.js';
 import { checkPage } from '../pages/checksums/check.js';
 import { isFault, type Verdict } from '../pages/checksums/verdict.js';
 import { lsnOf } from '../pages/summary.js';
-import { type Batch, bytesOf } from './batch.js';
 import { BUILT_IN } from './built-in.js';
 import { type Filter, FilterOutput, type FilterResult, type FilterSpec } from './filter.js';
+import { bytesOf, type PageBatch } from './page-batch.js';
 
 export interface Checked {
   readonly verdict: Verdict;
-  /** Of a faulty page: tells whether a second look saw the same bytes. */
+  /** Of a faulty page: tells whether a second read saw the same bytes. */
   readonly fingerprint?: number;
 }
 
@@ -57,7 +57,7 @@ export function load(spec: FilterSpec): Outcome<void> {
   });
 }
 
-export function run({ pages, data }: Batch): Outcome<FilterResult> {
+export function run({ pages, data }: PageBatch): Outcome<FilterResult> {
   return attempt(() => {
     for (const page of pages) {
       const bytes = bytesOf(data, page);
@@ -70,7 +70,7 @@ export function run({ pages, data }: Batch): Outcome<FilterResult> {
   });
 }
 
-export default function check({ pages, data }: Batch): Checked[] {
+export default function check({ pages, data }: PageBatch): Checked[] {
   return pages.map((page) => {
     const bytes = bytesOf(data, page);
     const verdict = checkPage(bytes, page.number, page.source);

@@ -1,5 +1,5 @@
-import type { BatchPage } from './batch.js';
 import type { FilterSpec, Totals } from './filter.js';
+import type { BatchPage } from './page-batch.js';
 
 /** Pages by why they were not checked, or not given to a filter. Reasons with no page are left out. */
 export type PageCounts = Record<string, number>;

@@ -64,19 +64,19 @@ function failureOf(thrown: unknown): UserError {
  */
 export async function createSandbox(output: FilterOutput): Promise<(spec: FilterSpec) => Filter> {
   const context = await newContext();
-  let breach: unknown;
+  let limitError: unknown;
   // Unlike an exception, this cannot be caught inside.
-  context.runtime.setInterruptHandler(() => breach !== undefined);
+  context.runtime.setInterruptHandler(() => limitError !== undefined);
   const hostFunction = (call: (...values: QuickJSHandle[]) => void): QuickJSHandle =>
     context.newFunction('', (...values) => {
       try {
-        if (breach === undefined) call(...values);
+        if (limitError === undefined) call(...values);
       } catch (error) {
-        breach = error;
+        limitError = error;
       }
     });
   const unwrap = (result: ReturnType<QuickJSContext['evalCode']>): QuickJSHandle => {
-    if (breach !== undefined) throw breach;
+    if (limitError !== undefined) throw limitError;
     if (result.error) throw failureOf(context.dump(result.error));
     return context.unwrapResult(result);
   };

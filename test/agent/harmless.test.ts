@@ -7,7 +7,7 @@ import { MysqlLayout } from '../../src/agent/mysql/layout.js';
 import { withPostgres } from '../../src/agent/postgres/connect.js';
 import { PostgresLayout } from '../../src/agent/postgres/layout.js';
 import { Plans } from '../../src/agent/postgres/plans.js';
-import { Troubles } from '../../src/agent/troubles.js';
+import { ProblemLog } from '../../src/agent/problem-log.js';
 import { packagePath } from '../../src/base/files/package-path.js';
 import { freePort } from '../support/free-port.js';
 import { MARIADB_NEEDS, startMariadb } from '../support/mariadb.js';
@@ -22,7 +22,7 @@ const MANUAL = readFileSync(packagePath('docs/operating/hints.md'), 'utf8');
 function follow(Layout, config) {
   const warnings = [];
   const log = { warn: ({ remedy }, problem) => warnings.push(`${problem} ${remedy}`), info: () => {} };
-  const layout = new Layout({ intervalMs: 1000, plans: true, ...config }, new Troubles(log));
+  const layout = new Layout({ intervalMs: 1000, plans: true, ...config }, new ProblemLog(log));
   let nowMs = 0;
   const passSeconds = async (seconds) => {
     const files = layout.listFiles();

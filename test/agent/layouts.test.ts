@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { hintsOfFile } from '../../src/agent/file-hints.js';
 import { MysqlLayout } from '../../src/agent/mysql/layout.js';
 import { PostgresLayout } from '../../src/agent/postgres/layout.js';
-import { Troubles } from '../../src/agent/troubles.js';
+import { ProblemLog } from '../../src/agent/problem-log.js';
 import { silentLog } from '../../src/base/log.js';
 import { MIB } from '../../src/base/units.js';
 import { scratchFolder } from '../support/tools.js';
@@ -16,7 +16,7 @@ function write(folder, path, content: string | Buffer = '') {
 
 /** What a layout makes of a data directory without a connection, as `kind object` by path. */
 function rolesIn(Layout, dataDir) {
-  const layout = new Layout({ dataDir }, new Troubles(silentLog));
+  const layout = new Layout({ dataDir }, new ProblemLog(silentLog));
   const paths = [...layout.listFiles(), ...layout.listTemporaryFiles()];
   const describe = ({ kind, object }) => `${kind} ${object}`;
   return Object.fromEntries(
@@ -95,14 +95,14 @@ test('a redo file that MySQL renames is found without a look at all files', () =
   const dataDir = scratchFolder();
   const [spare, current] = ['#innodb_redo/#ib_redo13_tmp', '#innodb_redo/#ib_redo13'];
   write(dataDir, spare);
-  const layout = new MysqlLayout({ dataDir }, new Troubles(silentLog));
+  const layout = new MysqlLayout({ dataDir }, new ProblemLog(silentLog));
   layout.listFiles();
   renameSync(join(dataDir, spare), join(dataDir, current));
   expect(layout.listTemporaryFiles()).toEqual([join(dataDir, current)]);
 });
 
 test("a file's hints are shifted by its partition, cut where its role changes, and bounded", () => {
-  const place = { volume: 'data', startBytes: MIB };
+  const location = { volume: 'data', startBytes: MIB };
   const except = { startBytes: MIB, endBytes: 3 * MIB, role: { object: 'doublewrite', kind: 'doublewrite' } };
   const extents = [
     { logicalBytes: 0, physicalBytes: 10 * MIB, lengthBytes: 2 * MIB },
@@ -110,12 +110,12 @@ test("a file's hints are shifted by its partition, cut where its role changes, a
   ];
   const inMib = ({ kind, ranges }) => `${kind} ${ranges.map((r) => `${r.offset_bytes / MIB}+${r.length_bytes / MIB}`)}`;
   const undo = { object: 'undo', kind: 'undo' };
-  expect(hintsOfFile('f', { extents, place, sizeBytes: 6 * MIB }, { ...undo, except }).map(inMib)).toEqual([
+  expect(hintsOfFile('f', { extents, location, sizeBytes: 6 * MIB }, { ...undo, except }).map(inMib)).toEqual([
     'doublewrite 12+1,21+1',
     'undo 11+1,22+3',
   ]);
   expect(
-    hintsOfFile('f', { extents: Array(1100).fill(extents[0]), place, sizeBytes: 6 * MIB }, undo).map(
+    hintsOfFile('f', { extents: Array(1100).fill(extents[0]), location, sizeBytes: 6 * MIB }, undo).map(
       ({ ranges }) => ranges.length,
     ),
   ).toEqual([512, 512, 76]);

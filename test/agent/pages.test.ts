@@ -15,8 +15,8 @@ import { MysqlLayout } from '../../src/agent/mysql/layout.js';
 import { readTablespaceHeader } from '../../src/agent/mysql/tablespace-header.js';
 import { readCluster } from '../../src/agent/postgres/control-file.js';
 import { PostgresLayout } from '../../src/agent/postgres/layout.js';
-import { Publisher } from '../../src/agent/publisher.js';
-import { Troubles } from '../../src/agent/troubles.js';
+import { ProblemLog } from '../../src/agent/problem-log.js';
+import { HintPublisher } from '../../src/agent/publisher.js';
 import { systemClock } from '../../src/base/async/clock.js';
 import { silentLog } from '../../src/base/log.js';
 import { KIB, MIB } from '../../src/base/units.js';
@@ -57,12 +57,13 @@ async function mapPages(Layout, config) {
   table.addVolume({ id: 0, name: 'data', sizeBytes: IMAGE_BYTES });
   const update = ({ put = [], ...others }) =>
     table.update({ ...others, put: put.flatMap((hint) => hintUpdate.parse({ source: 'x', put: [hint] }).put) });
-  const publisher = new Publisher({ update }, 'agent:x', 1e9);
+  const publisher = new HintPublisher({ update }, 'agent:x', 1e9);
   const tracker = new FileTracker(publisher, undefined);
-  const layout = new Layout({ intervalMs: 1000, ...config }, new Troubles(silentLog));
+  const layout = new Layout({ intervalMs: 1000, ...config }, new ProblemLog(silentLog));
   let rounds = 0;
   await eventually('the first pages', async () => {
-    for (const path of layout.listFiles()) tracker.look(path, { placeOf: () => ({ volume: 'data', startBytes: 0 }) });
+    for (const path of layout.listFiles())
+      tracker.look(path, { locationOf: () => ({ volume: 'data', startBytes: 0 }) });
     await layout.consult(tracker.paths());
     for (const path of tracker.paths()) tracker.describe(path, layout);
     await publisher.publish();

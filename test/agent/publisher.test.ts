@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Publisher } from '../../src/agent/publisher.js';
+import { HintPublisher } from '../../src/agent/publisher.js';
 import { systemClock } from '../../src/base/async/clock.js';
 import { MIB } from '../../src/base/units.js';
 import { HintTable } from '../../src/hints/hint-table.js';
@@ -16,7 +16,7 @@ function setUp(maxExtents?) {
     daemon.sent.push(...(request.put ?? []).map(({ id }) => id));
     return daemon.table.update(request);
   };
-  return { daemon, publisher: new Publisher({ update }, 'agent:x', 1000) };
+  return { daemon, publisher: new HintPublisher({ update }, 'agent:x', 1000) };
 }
 
 const hint = (id, mib) => ({

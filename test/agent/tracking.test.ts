@@ -3,13 +3,13 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { hintsOfFile } from '../../src/agent/file-hints.js';
 import { FileTracker } from '../../src/agent/file-tracker.js';
-import { Headers } from '../../src/agent/headers.js';
+import { HeaderCache } from '../../src/agent/header-cache.js';
 import { KIB } from '../../src/base/units.js';
 import { scratchFolder } from '../support/tools.js';
 
-vi.mock('../../src/agent/files.js', () => ({ extentsOf: () => ({ extents: [], settled: true }) }));
+vi.mock('../../src/agent/files.js', () => ({ extentsOf: () => ({ extents: [], isAllocated: true }) }));
 
-const PLACE = { volume: 'data', startBytes: 0 };
+const LOCATION = { volume: 'data', startBytes: 0 };
 const ROLE = { object: 't', kind: 'table', pages: { space: 't' } };
 
 function stoppedClock() {
@@ -24,7 +24,7 @@ test('blocks that are unwritten, or past the end of the file, hold no pages', ()
     { logicalBytes: 0, physicalBytes: 100 * KIB, lengthBytes: 8 * KIB, isUnwritten: true },
     { logicalBytes: 8 * KIB, physicalBytes: 200 * KIB, lengthBytes: 24 * KIB, isUnwritten: false },
   ];
-  const [{ ranges }] = hintsOfFile('f', { extents, place: PLACE, sizeBytes: 16 * KIB }, ROLE);
+  const [{ ranges }] = hintsOfFile('f', { extents, location: LOCATION, sizeBytes: 16 * KIB }, ROLE);
   expect(ranges).toEqual([
     { offset_bytes: 100 * KIB, length_bytes: 8 * KIB },
     { offset_bytes: 200 * KIB, length_bytes: 8 * KIB, space_offset_bytes: 8 * KIB },
@@ -39,7 +39,7 @@ test('the map ages from when a file changed until it is mapped again', () => {
   const tracker = new FileTracker({ set: () => {} }, undefined);
   const ageAt = (nowMs) => {
     clock.nowMs = nowMs;
-    tracker.look(path, { placeOf: () => PLACE });
+    tracker.update(path, { locationOf: () => LOCATION });
     tracker.describe(path, { roleOf: () => ROLE });
     return tracker.ageMs();
   };
@@ -56,7 +56,7 @@ test('first pages are read a few at a time, and again only after a change', () =
     clock.nowMs += 10;
     return 'header';
   });
-  const headers = new Headers(read);
+  const headers = new HeaderCache(read);
   const paths = new Set('abcdefgh');
   const readsInRound = (file) => {
     read.mockClear();

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { blockKey } from '../../src/base/io/block-key.js';
 import { Random } from '../../src/base/random.js';
-import { Ghosts } from '../../src/policies/hybrid/ghosts.js';
+import { GhostTable } from '../../src/policies/hybrid/ghost-table.js';
 import { policyMemoryBytes } from '../../src/policies/registry.js';
 import { accessTo, COSTS, PolicyCache, share } from '../support/policy-cache.js';
 
@@ -22,8 +22,8 @@ function hybrid({ fetchesAround = false, capacity = CAPACITY } = {}) {
 }
 
 /** The hit ratio of a workload under each policy. */
-function compare(names: string[], steps: number, keyAt: (step: number, random: Random) => number) {
-  return names.map((name) => {
+function compare(headers: string[], steps: number, keyAt: (step: number, random: Random) => number) {
+  return headers.map((name) => {
     const [cache, random] = [new PolicyCache(name, CAPACITY), new Random(1)];
     return share(steps, (step) => cache.read(keyAt(step, random)));
   });
@@ -262,7 +262,7 @@ test('takes at most 9 bytes a block when the cache holds twice its slots', () =>
 });
 
 test('ghosts draw the keys that were put, on any volume', () => {
-  const [ghosts, random] = [new Ghosts(4096), new Random(1)];
+  const [ghosts, random] = [new GhostTable(4096), new Random(1)];
   const keys = Array.from({ length: 50 }, (_, index) => blockKey(index * 5, random.below(2 ** 31)));
   for (const key of keys) ghosts.put(key, 11, 0);
   const drawn = new Set(Array.from({ length: 200_000 }, () => ghosts.draw(random)));
@@ -270,7 +270,7 @@ test('ghosts draw the keys that were put, on any volume', () => {
 });
 
 test('ghosts tell apart the neighbours of the largest key', () => {
-  const ghosts = new Ghosts(8);
+  const ghosts = new GhostTable(8);
   const key = 2 ** 48 - 4;
   for (const [lane, history] of [11, 11, 22].entries()) ghosts.put(key + lane, history, 0);
   expect(ghosts.take(key)).toBe(11);

@@ -76,7 +76,7 @@ describe('cc and cac', () => {
   const costs = { ssdReadMs: 1, ssdWriteMs: 3, backingReadMs: 70, backingWriteMs: 50, backingMsPerByte: 0 };
 
   test('benefit follows equations 6.1 and 6.2', () => {
-    const counts = { ssdReads: 6, homeReads: 2, writes: 1 };
+    const counts = { ssdReads: 6, diskReads: 2, writes: 1 };
     expect(benefitMs(counts, 1, costs)).toBe(8 * 69 + 47);
     expect(benefitMs(counts, 3, costs)).toBe((2 + 6 / 3) * 70 - (6 + 2 * 3) + 47);
   });

@@ -7,19 +7,19 @@ import type { HintPages } from '../../hints/protocol.js';
 import { Backoff } from '../backoff.js';
 import { INTERVALS_PER_CATALOGUE } from '../connection.js';
 import { readShortLines } from '../files.js';
-import { Headers } from '../headers.js';
+import { HeaderCache } from '../header-cache.js';
 import {
-  type FileFacts,
+  type FileRole,
+  type FileVersion,
   filesIn,
   foldersIn,
   type Layout,
-  type Role,
   recoveryRole,
   TEMPORARY,
   unlessGone,
 } from '../layout.js';
+import type { ProblemLog } from '../problem-log.js';
 import { Schedule } from '../schedule.js';
-import type { Troubles } from '../troubles.js';
 import {
   DOUBLEWRITE_FILE,
   generalTablespaceRole,
@@ -64,12 +64,12 @@ export class MysqlLayout implements Layout {
   private hasDoublewriteFiles = false;
   private redoFolders: readonly string[] = [];
   private pidFiles: readonly string[] = [];
-  private readonly doublewrites = new Headers(readDoublewriteArea);
-  private readonly headers = new Headers(readTablespaceHeader);
+  private readonly doublewrites = new HeaderCache(readDoublewriteArea);
+  private readonly headers = new HeaderCache(readTablespaceHeader);
 
   constructor(
     private readonly config: DatabaseConfig,
-    private readonly troubles: Troubles,
+    private readonly problems: ProblemLog,
   ) {
     this.backoff = new Backoff(config);
     if (config.user !== undefined && config.socket === undefined && config.port === undefined) {
@@ -101,36 +101,36 @@ export class MysqlLayout implements Layout {
 
   listTemporaryFiles(): string[] {
     const named = this.paths.temporaryFolders.flatMap((folder) => filesIn(folder));
-    // MySQL renames a redo file just before it writes to it, and may fill it before the next look at all files.
+    // MySQL renames a redo file just before it writes to it, and may fill it before the next refresh of all files.
     const redo = this.redoFolders.flatMap((folder) => filesIn(folder)).filter((path) => isKnownFile(basename(path)));
     return [...named.filter((path) => basename(path).startsWith('#sql')), ...redo, ...this.unlinkedFiles()];
   }
 
-  async consult(files: readonly string[]): Promise<void> {
+  async refreshMetadata(files: readonly string[]): Promise<void> {
     const present = new Set(files);
     for (const headers of [this.headers, this.doublewrites]) headers.startRound(present);
     const { user, intervalMs, dataDir } = this.config;
     if (user === undefined) {
       // MariaDB has no such file.
-      return this.troubles.note('settings', present.has(join(dataDir, 'mysql.ibd')) && UNCHECKED_SETTINGS);
+      return this.problems.update('settings', present.has(join(dataDir, 'mysql.ibd')) && UNCHECKED_SETTINGS);
     }
     if (!this.backoff.isDue() || !this.schedule.isDue(intervalMs * (this.reachable ? INTERVALS_PER_CATALOGUE : 1)))
       return;
     const read = () => this.backoff.run(() => readServerPaths(this.config));
-    const paths = await this.schedule.run(() => this.troubles.attempt('catalogue', read));
-    if (paths) this.troubles.note('settings', paths.unsafe);
+    const paths = await this.schedule.run(() => this.problems.attempt('catalogue', read));
+    if (paths) this.problems.update('settings', paths.unsafe);
     this.reachable = paths !== undefined;
     this.paths = paths ?? this.paths;
   }
 
-  roleOf(path: string, file: FileFacts): Role {
+  roleOf(path: string, file: FileVersion): FileRole {
     if (SYSTEM_TABLESPACE.test(basename(path))) return this.systemRole(path, file);
     const role = this.roleByName(path);
     if (role === TEMPORARY || !TABLESPACE_FILE.test(basename(path))) return role;
     return { ...role, pages: pagesOf(path, this.headers.of(path, file)) };
   }
 
-  private roleByName(path: string): Role {
+  private roleByName(path: string): FileRole {
     const [folder, name] = [dirname(path), basename(path)];
     const isInTemporaryFolder = name.startsWith('#sql') && this.paths.temporaryFolders.includes(folder);
     if (isInTemporaryFolder || path.startsWith('/proc/')) return TEMPORARY;
@@ -143,8 +143,8 @@ export class MysqlLayout implements Layout {
   }
 
   /** Without undo tablespaces, nearly all that happens in the system tablespace is undo. */
-  private systemRole(path: string, file: FileFacts): Role {
-    const role: Role = this.hasUndoFiles ? { object: 'system', kind: 'catalogue' } : UNDO;
+  private systemRole(path: string, file: FileVersion): FileRole {
+    const role: FileRole = this.hasUndoFiles ? { object: 'system', kind: 'catalogue' } : UNDO;
     const pathOf = (number: number): string => join(dirname(path), `ibdata${number}`);
     const [space, number] = [pathOf(1), Number(basename(path).slice('ibdata'.length))];
     if (path !== space) {
@@ -171,10 +171,10 @@ export class MysqlLayout implements Layout {
       const server = processes.find((folder) => isSameFolder(`${folder}/cwd`, this.config.dataDir));
       const descriptors = server === undefined ? [] : filesIn(`${server}/fd`);
       const unlinked = descriptors.filter((link) => unlessGone(() => readlinkSync(link))?.endsWith(' (deleted)'));
-      this.troubles.clear('sort files');
+      this.problems.clear('sort files');
       return unlinked;
     } catch (error) {
-      this.troubles.report('sort files', error);
+      this.problems.report('sort files', error);
       return [];
     }
   }

@@ -1,16 +1,16 @@
 import { qualifiedName } from '../../hints/names.js';
-import { type Role, recoveryRole, TEMPORARY } from '../layout.js';
+import { type FileRole, recoveryRole, TEMPORARY } from '../layout.js';
 import { decodeFileName } from './file-names.js';
 
-export const UNDO: Role = { object: 'undo', kind: 'undo' };
-const CATALOGUE: Role = { object: 'catalogue', kind: 'catalogue' };
+export const UNDO: FileRole = { object: 'undo', kind: 'undo' };
+const CATALOGUE: FileRole = { object: 'catalogue', kind: 'catalogue' };
 
 export const SYSTEM_TABLESPACE = /^ibdata\d+$/;
 export const UNDO_FILE = /^undo_?\d+$|\.ibu$/;
 export const DOUBLEWRITE_FILE = /^#ib_\d+_\d+\.b?dblwr$/;
 
 /** Files that belong to the whole server, by name. */
-const SERVER_FILES: readonly [RegExp, Role][] = [
+const SERVER_FILES: readonly [RegExp, FileRole][] = [
   [/^(?:ib_logfile\d+|#ib_redo\d+(?:_tmp)?|aria_log\.\d+)$/, recoveryRole('redo')],
   [DOUBLEWRITE_FILE, recoveryRole('doublewrite')],
   [UNDO_FILE, UNDO],
@@ -26,7 +26,7 @@ const DEFINITION_FILE = /\.(?:frm|sdi|par|opt|isl|TRG|TRN|CSM)$/i;
 const UUID_FILE = /^[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\.ibd$/;
 const FULL_TEXT_FILE = /^fts_[0-9a-f]{16}_/i;
 
-export function serverFileRole(name: string): Role | undefined {
+export function serverFileRole(name: string): FileRole | undefined {
   return SERVER_FILES.find(([pattern]) => pattern.test(name))?.[1];
 }
 
@@ -38,12 +38,12 @@ export function isKnownFile(name: string): boolean {
 }
 
 /** Named after its file, as it is without a connection, unless the server made that name up. */
-export function generalTablespaceRole(name: string, tablespace: string): Role {
+export function generalTablespaceRole(name: string, tablespace: string): FileRole {
   return UUID_FILE.test(name) ? { object: qualifiedName(tablespace), kind: 'table' } : tableFileRole(undefined, name);
 }
 
 /** `folder` is undefined for a general tablespace, which belongs to no database. */
-export function tableFileRole(folder: string | undefined, name: string): Role {
+export function tableFileRole(folder: string | undefined, name: string): FileRole {
   const match = TABLE_FILE.exec(name);
   if (!match || SYSTEM_DATABASES.includes(folder ?? '')) return CATALOGUE;
   const [, file, partition, indexFile] = match;

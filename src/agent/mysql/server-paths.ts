@@ -113,7 +113,7 @@ export async function readServerPaths(config: DatabaseConfig): Promise<ServerPat
       unsafe: unsafeSettings(variables),
     };
   } finally {
-    // The server logs and counts a connection that ends without a goodbye. One that hangs cannot be given one.
+    // The server logs and counts a connection that is not closed properly. One that hangs is dropped all the same.
     await Promise.race([connection.end().catch(() => {}), sleep(CONNECT_TIMEOUT_MS, undefined, { ref: false })]);
     connection.destroy();
   }

@@ -3,8 +3,8 @@ import { codeOf, UserError } from '../../base/errors.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
 import { Backoff } from '../backoff.js';
 import { INTERVALS_PER_CATALOGUE } from '../connection.js';
+import type { ProblemLog } from '../problem-log.js';
 import { Schedule } from '../schedule.js';
-import type { Troubles } from '../troubles.js';
 import { withPostgres } from './connect.js';
 import { Plans } from './plans.js';
 import { type Relation, readRelations } from './relations.js';
@@ -14,7 +14,7 @@ const DATABASES = `SELECT oid::text, datname AS name,
   FROM pg_database`;
 const UNSAFE_SETTINGS = "SELECT name FROM pg_settings WHERE name IN ('fsync', 'full_page_writes') AND setting = 'off'";
 /** The database does not exist, or is closed to the role. */
-const NO_ENTRY = ['3D000', '42501'];
+const CANNOT_CONNECT = ['3D000', '42501'];
 /** With many databases, the rest wait for the next round rather than hold up the mapping of files. */
 const ROUND_BUDGET_MS = 2000;
 
@@ -25,7 +25,7 @@ interface Database {
   /** The relations that had files when it was last read. */
   keysSeen: ReadonlySet<string>;
   /** Reads in a row that left files unnamed, as those of an open transaction are. */
-  misses: number;
+  incompleteReads: number;
   readonly schedule: Schedule;
   readonly backoff: Backoff;
   readonly planSchedule: Schedule;
@@ -52,14 +52,14 @@ export class PostgresCatalogue {
   private readonly rounds = new Schedule();
   private readonly backoff: Backoff;
   /** Where to ask for the list of databases. */
-  private readonly entrances = ['postgres', 'template1'];
+  private readonly maintenanceDatabases = ['postgres', 'template1'];
   private readonly plans = new Plans();
   private oidsSeen: ReadonlySet<string> = new Set();
   private reachable = false;
 
   constructor(
     private readonly config: DatabaseConfig,
-    private readonly troubles: Troubles,
+    private readonly problems: ProblemLog,
   ) {
     this.backoff = new Backoff(config);
   }
@@ -82,7 +82,9 @@ export class PostgresCatalogue {
     if (this.backoff.isDue() && this.schedule.isDue(intervalMs * (urgent ? 1 : INTERVALS_PER_CATALOGUE))) {
       this.oidsSeen = oids;
       this.reachable = false;
-      await this.schedule.run(() => this.troubles.attempt('catalogue', () => this.backoff.run(() => this.survey())));
+      await this.schedule.run(() =>
+        this.problems.attempt('catalogue', () => this.backoff.run(() => this.listDatabases())),
+      );
     }
     if (this.reachable && this.rounds.isDue(0)) await this.rounds.run(() => this.readDue(keys));
   }
@@ -100,30 +102,33 @@ export class PostgresCatalogue {
     }
   }
 
-  private waitMs({ keysSeen, misses }: Database, present: ReadonlySet<string>): number {
+  private waitMs({ keysSeen, incompleteReads }: Database, present: ReadonlySet<string>): number {
     if (!isSameSet(keysSeen, present)) return 0;
-    return this.config.intervalMs * Math.min(INTERVALS_PER_CATALOGUE, misses > 0 ? 2 ** (misses - 1) : Infinity);
+    return (
+      this.config.intervalMs *
+      Math.min(INTERVALS_PER_CATALOGUE, incompleteReads > 0 ? 2 ** (incompleteReads - 1) : Infinity)
+    );
   }
 
-  private async survey(): Promise<void> {
+  private async listDatabases(): Promise<void> {
     const ask = () =>
-      withPostgres(this.config, this.entrances[0], async (client) => ({
+      withPostgres(this.config, this.maintenanceDatabases[0], async (client) => ({
         rows: (await client.query(DATABASES)).rows,
         unsafe: (await client.query(UNSAFE_SETTINGS)).rows.map(({ name }) => name),
       }));
     const { rows, unsafe } = await ask().catch((error) => {
-      if (!NO_ENTRY.includes(codeOf(error) ?? '')) throw error;
-      this.entrances.reverse();
+      if (!CANNOT_CONNECT.includes(codeOf(error) ?? '')) throw error;
+      this.maintenanceDatabases.reverse();
       return ask();
     });
-    this.troubles.note('settings', unsafe.length > 0 && unsafeSettings(unsafe));
+    this.problems.update('settings', unsafe.length > 0 && unsafeSettings(unsafe));
     const listed = new Set(rows.map(({ oid }) => oid));
     for (const oid of this.databases.keys()) if (!listed.has(oid)) this.databases.delete(oid);
     for (const { oid, name, readable } of rows) {
       const database = this.databases.get(oid) ?? {
         relations: new Map(),
         keysSeen: new Set<string>(),
-        misses: 0,
+        incompleteReads: 0,
         schedule: new Schedule(),
         backoff: new Backoff(this.config),
         planSchedule: new Schedule(),
@@ -137,22 +142,24 @@ export class PostgresCatalogue {
   private async read(database: Database, present: ReadonlySet<string>): Promise<void> {
     const { name, backoff, planSchedule, planBackoff } = database;
     const { plans, intervalMs } = this.config;
-    if (!isSameSet(database.keysSeen, present)) database.misses = 0;
+    if (!isSameSet(database.keysSeen, present)) database.incompleteReads = 0;
     database.keysSeen = present;
-    const consult = async (client: pg.Client): Promise<void> => {
+    const readCatalogue = async (client: pg.Client): Promise<void> => {
       database.relations = await readRelations(client, name);
       if (!plans || !planBackoff.isDue() || !planSchedule.isDue(intervalMs * INTERVALS_PER_CATALOGUE)) return;
       const refresh = () => planBackoff.run(() => this.plans.refresh(client, name));
-      await planSchedule.run(() => this.troubles.attempt(`plans of ${name}`, refresh));
+      await planSchedule.run(() => this.problems.attempt(`plans of ${name}`, refresh));
     };
     try {
-      await backoff.run(() => withPostgres(this.config, name, consult));
-      this.troubles.clear(`catalogue of ${name}`);
+      await backoff.run(() => withPostgres(this.config, name, readCatalogue));
+      this.problems.clear(`catalogue of ${name}`);
     } catch (error) {
-      this.troubles.report(`catalogue of ${name}`, error);
+      this.problems.report(`catalogue of ${name}`, error);
       // If the cause is the server's or the role's, one attempt finds that out for all its databases.
       this.reachable = false;
     }
-    database.misses = [...present].every((key) => database.relations.has(key)) ? 0 : database.misses + 1;
+    database.incompleteReads = [...present].every((key) => database.relations.has(key))
+      ? 0
+      : database.incompleteReads + 1;
   }
 }

@@ -2,7 +2,7 @@ import { basename, dirname, join } from 'node:path';
 import pg from 'pg';
 import { codeOf, messageOf } from '../../base/errors.js';
 import type { DatabaseConfig } from '../../config/database-section.js';
-import { ServerAbsent } from '../backoff.js';
+import { ServerUnavailable } from '../backoff.js';
 import { APPLICATION_NAME, CONNECT_TIMEOUT_MS, loginFailure, passwordOf, QUERY_TIMEOUT_MS } from '../connection.js';
 import { readShortLines } from '../files.js';
 
@@ -25,7 +25,10 @@ function addressOf({ dataDir, socket, port }: DatabaseConfig): { host: string; p
   const lines = readShortLines(join(dataDir, 'postmaster.pid'));
   // A server that is starting, stopping or a cold standby logs each attempt. With none, another may have its port.
   if (lines[PID_FILE_LINES.status]?.trim() !== 'ready') {
-    throw new ServerAbsent('PostgreSQL is not running, or takes no connections.', 'Its tables are named once it does.');
+    throw new ServerUnavailable(
+      'PostgreSQL is not running, or takes no connections.',
+      'Its tables are named once it does.',
+    );
   }
   const serverPort = Number(lines[PID_FILE_LINES.port]);
   if (port !== undefined) return { host: '127.0.0.1', port, serverPort };

@@ -4,7 +4,7 @@ import type { PlanNode } from './plan-priorities.js';
 
 const PLANNABLE = /^(?:\s|\()*(?:select|with|insert|update|delete|merge)\b/i;
 
-const HAND_OVER = `SELECT set_config('thermocline.statement', $1, false),
+const SET_STATEMENT = `SELECT set_config('thermocline.statement', $1, false),
   set_config('thermocline.search_path', quote_ident($2) || ', public', false),
   set_config('statement_timeout', '1000', false)`;
 
@@ -46,7 +46,7 @@ export function isPlannable({ text }: GeneralStatement): boolean {
  * prepared, and explained without ANALYZE, in a read-only transaction that is rolled back.
  */
 export async function explain(client: pg.Client, { text, user }: Statement): Promise<PlanNode | undefined> {
-  await client.query(HAND_OVER, [text, user]);
+  await client.query(SET_STATEMENT, [text, user]);
   const results: pg.QueryResult[] = [await client.query(EXPLAIN)].flat();
   const plan = results.find(({ command }) => command === 'SELECT')?.rows[0].plan;
   return plan ? JSON.parse(plan)[0]?.Plan : undefined;

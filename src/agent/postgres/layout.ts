@@ -5,9 +5,17 @@ import { qualifiedName } from '../../hints/names.js';
 import type { HintPages } from '../../hints/protocol.js';
 import type { PageFormat } from '../../pages/page-map.js';
 import { readBytes, readShortLines } from '../files.js';
-import { Headers } from '../headers.js';
-import { type FileFacts, filesIn, foldersIn, type Layout, type Role, recoveryRole, TEMPORARY } from '../layout.js';
-import type { Troubles } from '../troubles.js';
+import { HeaderCache } from '../header-cache.js';
+import {
+  type FileRole,
+  type FileVersion,
+  filesIn,
+  foldersIn,
+  type Layout,
+  recoveryRole,
+  TEMPORARY,
+} from '../layout.js';
+import type { ProblemLog } from '../problem-log.js';
 import { PostgresCatalogue } from './catalogue.js';
 import { type Cluster, readCluster } from './control-file.js';
 import { catalogueRole, FIRST_USER_OID, type Relation, relationKey } from './relations.js';
@@ -55,13 +63,13 @@ export class PostgresLayout implements Layout {
   private readonly dataDir: string;
   private readonly catalogue: PostgresCatalogue | undefined;
   /** By the path of a relation's first segment. */
-  private readonly formats = new Headers(readFormat);
+  private readonly formats = new HeaderCache(readFormat);
   private cluster: Cluster;
 
-  constructor(config: DatabaseConfig, troubles: Troubles) {
+  constructor(config: DatabaseConfig, problems: ProblemLog) {
     this.dataDir = config.dataDir;
     this.cluster = readCluster(config.dataDir);
-    this.catalogue = config.user === undefined ? undefined : new PostgresCatalogue(config, troubles);
+    this.catalogue = config.user === undefined ? undefined : new PostgresCatalogue(config, problems);
   }
 
   listFiles(): string[] {
@@ -77,7 +85,7 @@ export class PostgresLayout implements Layout {
     return this.tablespaces().flatMap((space) => filesIn(join(space, 'pgsql_tmp'), 1));
   }
 
-  async consult(paths: readonly string[]): Promise<void> {
+  async refreshMetadata(paths: readonly string[]): Promise<void> {
     const keys = new Map<string, Set<string>>();
     for (const path of paths) {
       const file = this.databaseFile(path);
@@ -89,7 +97,7 @@ export class PostgresLayout implements Layout {
     await this.catalogue?.refresh(keys);
   }
 
-  roleOf(path: string, facts: FileFacts): Role {
+  roleOf(path: string, fileVersion: FileVersion): FileRole {
     const relative = this.relative(path);
     if (TEMPORARY_FILE.test(relative)) return TEMPORARY;
     if (relative.startsWith('pg_wal/')) return recoveryRole('wal');
@@ -98,7 +106,7 @@ export class PostgresLayout implements Layout {
     const { databaseOid, relation } = file;
     if (!relation) return this.catalogueRoleOf(databaseOid);
     const { role, format, heapKey, unreadable } =
-      this.catalogue?.relationOf(databaseOid, relation.key) ?? this.guess(databaseOid, relation, path, facts);
+      this.catalogue?.relationOf(databaseOid, relation.key) ?? this.guess(databaseOid, relation, path, fileVersion);
     const isMain = relation.fork === '';
     const pages: HintPages = {
       unreadable,
@@ -110,18 +118,23 @@ export class PostgresLayout implements Layout {
     return { ...role, pages, spaceOffsetBytes: relation.segment * this.cluster.segmentBytes };
   }
 
-  private catalogueRoleOf(databaseOid: string): Role {
+  private catalogueRoleOf(databaseOid: string): FileRole {
     if (databaseOid === SHARED) return { object: SHARED, kind: 'catalogue' };
     return catalogueRole(this.catalogue?.databaseName(databaseOid) ?? databaseOid);
   }
 
   /** For a relation that the catalogue does not name. */
-  private guess(databaseOid: string, { node, firstPath }: RelationFile, path: string, facts: FileFacts): Relation {
+  private guess(
+    databaseOid: string,
+    { node, firstPath }: RelationFile,
+    path: string,
+    fileVersion: FileVersion,
+  ): Relation {
     if (databaseOid === SHARED || node < FIRST_USER_OID) {
       return { role: this.catalogueRoleOf(databaseOid), format: 'postgres-other' };
     }
-    const inspects = !this.catalogue && path === firstPath && facts.sizeBytes >= SMALLEST_INSPECTED_BYTES;
-    const format = inspects ? this.formats.of(path, facts) : this.formats.known(firstPath);
+    const inspects = !this.catalogue && path === firstPath && fileVersion.sizeBytes >= SMALLEST_INSPECTED_BYTES;
+    const format = inspects ? this.formats.of(path, fileVersion) : this.formats.known(firstPath);
     const object = qualifiedName(this.catalogue?.databaseName(databaseOid) ?? databaseOid, String(node));
     const kind = format === undefined || format === 'postgres-heap' ? 'table' : 'index';
     return { role: { object, kind }, format: format ?? 'postgres-other' };

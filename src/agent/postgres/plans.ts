@@ -2,20 +2,20 @@ import { createHash } from 'node:crypto';
 import type pg from 'pg';
 import { UserError } from '../../base/errors.js';
 import { explain, isPlannable } from './explain.js';
-import { isHarmless } from './footprint.js';
 import { generalise } from './literals.js';
 import { accessesOf, type PlanAccess, prioritiesOf } from './plan-priorities.js';
+import { isSafeToPlan } from './safe-to-plan.js';
 
 const HEAVIEST_STATEMENTS = 32;
 const LONGEST_STATEMENT = 65_536;
 /** Planning stops for this round after so long. DROP DATABASE waits five seconds for other sessions, then fails. */
 const PLANNING_BUDGET_MS = 1000;
 /** An access counts for this long after it was last seen in a plan. */
-const MEMORY_MS = 3_600_000;
-/** How long a statement rests before it is planned again. The rest doubles each time. */
-const RESTS_MS = {
-  planned: { first: 30_000, longest: MEMORY_MS / 2 },
-  failed: { first: MEMORY_MS, longest: 24 * MEMORY_MS },
+const RETENTION_MS = 3_600_000;
+/** The delay before a statement is planned again, which doubles each time. */
+const DELAYS_MS = {
+  planned: { first: 30_000, longest: RETENTION_MS / 2 },
+  failed: { first: RETENTION_MS, longest: 24 * RETENTION_MS },
 };
 const MOST_REMEMBERED = 10_000;
 
@@ -61,7 +61,7 @@ export class Plans {
   private heaviest: { readonly from: string; readonly atMs: number; readonly statements: Candidate[] } | undefined;
   private readonly seen = new Map<string, PlanAccess & { readonly atMs: number }>();
   /** By `keyOf`, the one tried longest ago first. */
-  private readonly tried = new Map<string, { readonly restMs: number; readonly dueMs: number }>();
+  private readonly tried = new Map<string, { readonly delayMs: number; readonly dueMs: number }>();
 
   priorityOf(object: string): number | undefined {
     return this.priorities.get(object);
@@ -76,7 +76,7 @@ export class Plans {
         this.seen.set(`${access.level} ${access.object}`, { ...access, atMs });
       }
     }
-    for (const [key, access] of this.seen) if (atMs - access.atMs > MEMORY_MS) this.seen.delete(key);
+    for (const [key, access] of this.seen) if (atMs - access.atMs > RETENTION_MS) this.seen.delete(key);
     this.priorities = prioritiesOf([...this.seen.values()]);
   }
 
@@ -84,21 +84,21 @@ export class Plans {
     const general = generalise(candidate.text);
     if (!general || !isPlannable(general)) return [];
     const key = keyOf({ ...candidate, text: general.text });
-    const { restMs = 0, dueMs = 0 } = this.tried.get(key) ?? {};
+    const { delayMs = 0, dueMs = 0 } = this.tried.get(key) ?? {};
     if (performance.now() < dueMs) return [];
-    // Noted beforehand, so that a statement that costs the agent its connection rests too.
-    this.rest(key, restMs, RESTS_MS.failed);
+    // Noted beforehand, so that a statement that costs the agent its connection is postponed too.
+    this.postpone(key, delayMs, DELAYS_MS.failed);
     const statement = { ...general, user: candidate.user };
-    const plan = (await isHarmless(client, statement)) && (await explain(client, statement));
+    const plan = (await isSafeToPlan(client, statement)) && (await explain(client, statement));
     if (!plan) return [];
-    this.rest(key, restMs, RESTS_MS.planned);
+    this.postpone(key, delayMs, DELAYS_MS.planned);
     return accessesOf(candidate.database, plan);
   }
 
-  private rest(key: string, lastMs: number, { first, longest }: typeof RESTS_MS.failed): void {
-    const restMs = Math.min(longest, Math.max(first, 2 * lastMs));
+  private postpone(key: string, lastMs: number, { first, longest }: typeof DELAYS_MS.failed): void {
+    const delayMs = Math.min(longest, Math.max(first, 2 * lastMs));
     this.tried.delete(key);
-    this.tried.set(key, { restMs, dueMs: performance.now() + restMs });
+    this.tried.set(key, { delayMs, dueMs: performance.now() + delayMs });
     const [oldest] = this.tried.keys();
     if (this.tried.size > MOST_REMEMBERED) this.tried.delete(oldest);
   }
@@ -120,7 +120,7 @@ export class Plans {
     }
     const atMs = performance.now();
     // Reading the extension loads every statement's text, so one database does it for all.
-    if (this.heaviest && (this.heaviest.from === database || atMs - this.heaviest.atMs > MEMORY_MS)) {
+    if (this.heaviest && (this.heaviest.from === database || atMs - this.heaviest.atMs > RETENTION_MS)) {
       this.heaviest = undefined;
     }
     if (statements_schema && !this.heaviest) {

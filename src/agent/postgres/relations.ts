@@ -1,14 +1,14 @@
 import type pg from 'pg';
 import { qualifiedName } from '../../hints/names.js';
 import type { PageFormat } from '../../pages/page-map.js';
-import type { Role } from '../layout.js';
+import type { FileRole } from '../layout.js';
 
 /** Object ids below this belong to PostgreSQL itself. */
 export const FIRST_USER_OID = 16_384;
 
 // `heap` is the table or TOAST table that a relation is or indexes; `owner` is the user's table behind that.
 // pg_relation_filenode knows the mapped catalogues, and like the rest of this it locks no user's table.
-// The catalogue's statistics lag behind a flood of new tables, and a nested loop over them would then take minutes.
+// The catalogue's statistics lag behind a burst of new tables, and a nested loop over them would then take minutes.
 const RELATIONS = `SET LOCAL enable_nestloop = off; SET LOCAL max_parallel_workers_per_gather = 0;
   SELECT coalesce(nullif(relation.reltablespace, 0), current.dattablespace) AS tablespace,
     coalesce(nullif(heap.reltablespace, 0), current.dattablespace) AS heap_tablespace,
@@ -48,7 +48,7 @@ interface Row {
 }
 
 export interface Relation {
-  readonly role: Role;
+  readonly role: FileRole;
   /** Of its main fork. */
   readonly format: PageFormat;
   /** For an index: the `relationKey` of what it indexes. */
@@ -61,7 +61,7 @@ const FORMATS = new Map<string | null, PageFormat>([
   ['btree', 'postgres-btree'],
 ]);
 
-export function catalogueRole(database: string): Role {
+export function catalogueRole(database: string): FileRole {
   return { object: qualifiedName(database, 'pg_catalog'), kind: 'catalogue' };
 }
 
@@ -70,7 +70,7 @@ export function relationKey(tablespace: number | string, node: number | string):
   return `${tablespace}/${node}`;
 }
 
-function roleOf(database: string, row: Row): Role {
+function roleOf(database: string, row: Row): FileRole {
   if (row.is_system) return catalogueRole(database);
   const table = qualifiedName(database, row.schema, row.table);
   const partition_of = row.root === null ? undefined : qualifiedName(database, row.root_schema, row.root);

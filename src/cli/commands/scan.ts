@@ -4,7 +4,7 @@ import { formatSize } from '../../base/units.js';
 import { isFault } from '../../pages/checksums/verdict.js';
 import { parseLsn } from '../../pages/summary.js';
 import type { ScanResult } from '../../scan/client.js';
-import { PLACES, type Place } from '../../scan/placement.js';
+import { SIDES, type Side } from '../../scan/side-chooser.js';
 import { choiceArgument } from '../input/arguments.js';
 import { configOption } from '../input/config-option.js';
 import { controlClient, type StateDirOptions, stateDirOption } from '../input/state-dir-option.js';
@@ -16,7 +16,7 @@ import { formatTable, print, printable } from '../output/terminal.js';
 
 interface ScanOptions extends StateDirOptions {
   readonly since?: bigint;
-  readonly place?: Place;
+  readonly place?: Side;
   readonly json?: boolean;
 }
 
@@ -97,8 +97,8 @@ export function scanCommand(): Command {
     .option('--since <lsn>', 'only pages changed after this LSN', lsnArgument)
     .option(
       '--place <side>',
-      `where the filter runs, in place of the faster side: ${PLACES.join(' or ')}`,
-      choiceArgument(PLACES),
+      `where the filter runs, in place of the faster side: ${SIDES.join(' or ')}`,
+      choiceArgument(SIDES),
     )
     .option('--json', 'end with one line of JSON, with the totals and counts')
     .action(async (filter: string, tables: string[], options: ScanOptions) => {

@@ -26,7 +26,7 @@ const stored = z.object({
 });
 type Stored = z.infer<typeof stored>;
 
-/** What `verify` remembers across restarts: the bad pages, which keep an alarm raised, and the schedule's place. */
+/** What `verify` remembers across restarts: the bad pages, which keep an alarm raised, and how far the scheduled run is. */
 export class DamageRecord {
   finishedAtMs: number | undefined;
   resumeAt: Stored['resume_at'];

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { z } from 'zod';
+import { Mutex } from '../../base/async/mutex.js';
 import { UserError } from '../../base/errors.js';
 import { StateFile } from '../../base/files/state-file.js';
 import { closest } from '../../base/suggest.js';
@@ -18,7 +19,7 @@ function isBuiltIn(name: string): boolean {
 /** Users' filters, which are added once and then called by name, as in Sivathanu and others' SRPC. */
 export class FilterStore {
   private readonly file: StateFile<z.infer<typeof stored>>;
-  private changing: Promise<unknown> = Promise.resolve();
+  private readonly mutex = new Mutex();
 
   constructor(stateDir: string) {
     this.file = new StateFile(join(stateDir, 'filters.json'), { version: 1, schema: stored, redo: 'add them again' });
@@ -65,10 +66,8 @@ export class FilterStore {
 
   private change(name: string, edit: (others: UserFilter[]) => Promise<UserFilter[]>): Promise<void> {
     if (isBuiltIn(name)) throw new UserError(`The filter "${name}" is built in.`, 'Give another name.');
-    const changed = this.changing.then(async () =>
+    return this.mutex.run(async () =>
       this.file.write({ filters: await edit(this.read().filter((filter) => filter.name !== name)) }),
     );
-    this.changing = changed.catch(() => {});
-    return changed;
   }
 }

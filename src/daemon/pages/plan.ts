@@ -1,8 +1,8 @@
 import type { Clock } from '../../base/async/clock.js';
 import { MIB, SECTOR_BYTES } from '../../base/units.js';
-import { pacer } from '../../hints/slices.js';
+import { timeSlicer } from '../../hints/time-slices.js';
 import type { PageMap, PageSpace, VolumeRange } from '../../pages/page-map.js';
-import type { PageSource } from '../../scan/batch.js';
+import type { PageSource } from '../../scan/page-batch.js';
 
 /** One read: long enough to outweigh its seek, and short enough for a client to wait behind. */
 export const STEP_BYTES = 2 * MIB;
@@ -36,7 +36,7 @@ export async function planSteps(
 ): Promise<{ steps: Iterable<Cursor>; totalBytes: number }> {
   const ordered = volumes.filter(({ id }) => id >= from.volumeId).sort((one, other) => one.id - other.id);
   const marks = new Map(ordered.map(({ id, sizeBytes }) => [id, new Uint8Array(Math.ceil(sizeBytes / STEP_BYTES))]));
-  const pause = pacer(clock);
+  const pause = timeSlicer(clock);
   let totalBytes = 0;
   for (const space of spaces) {
     for (const { volumeId, offsetBytes, lengthBytes } of space.extents()) {

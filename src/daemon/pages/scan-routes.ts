@@ -7,8 +7,8 @@ import type { Tables } from '../../hints/tables.js';
 import type { ControlServer } from '../../protocols/control/server.js';
 import { FILTER_LIMITS } from '../../scan/filter.js';
 import { PageThread } from '../../scan/page-thread.js';
-import { PLACES } from '../../scan/placement.js';
 import type { OpenScan } from '../../scan/protocol.js';
+import { SIDES } from '../../scan/side-chooser.js';
 import type { FilterStore } from './filter-store.js';
 import { ScanSession } from './scan-session.js';
 import { selectSpaces } from './selection.js';
@@ -25,7 +25,7 @@ const scanRequest = z.strictObject({
     .regex(/^\d{1,20}$/)
     .optional(),
 });
-const stepRequest = z.strictObject({ id: z.string(), place: z.enum(PLACES), most_bytes: z.int().positive() });
+const stepRequest = z.strictObject({ id: z.string(), place: z.enum(SIDES), most_bytes: z.int().positive() });
 const filterName = z.strictObject({ name: z.string() });
 const userFilter = z.strictObject({
   name: z.string().regex(/^[\p{L}\p{N}_][\p{L}\p{N}_.-]{0,63}$/u, 'Use up to 64 letters, digits, "_", "." or "-".'),

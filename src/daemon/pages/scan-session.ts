@@ -1,23 +1,24 @@
+import { Mutex } from '../../base/async/mutex.js';
 import type { PageSpace } from '../../pages/page-map.js';
-import { type BatchPage, bytesOf } from '../../scan/batch.js';
+import { type BatchPage, bytesOf } from '../../scan/page-batch.js';
 import type { PageThread } from '../../scan/page-thread.js';
-import type { Step } from '../../scan/placement.js';
 import { encodeStep, type PageCounts, type ScanEnd } from '../../scan/protocol.js';
-import { type Finding, type Findings, Walk, type WalkParts } from './walk.js';
+import type { Step } from '../../scan/side-chooser.js';
+import { type PageResult, Walk, type WalkParts, type WalkResults } from './walk.js';
 
-const FILTERED: readonly Finding[] = ['good', 'empty', 'checksums_off'];
+const FILTERED: readonly PageResult[] = ['good', 'empty', 'checksums_off'];
 const MOST_NAMES_SHOWN = 5;
 
 /** The daemon's side of one scan. The command asks for each step, and says where it is to be filtered. */
 export class ScanSession {
   private readonly walk: Walk;
-  private readonly findings: AsyncGenerator<Findings>;
+  private readonly results: AsyncGenerator<WalkResults>;
   private readonly skipped: PageCounts = {};
   /** With their ids at the start: InnoDB rebuilds a table under its old name. */
   private readonly spaces: readonly [PageSpace, number | undefined][];
   private ready = { pages: [] as BatchPage[], data: new Uint8Array() as Uint8Array, msPerPage: 0 };
   private isOver = false;
-  private turn: Promise<unknown> = Promise.resolve();
+  private readonly mutex = new Mutex();
 
   constructor(
     private readonly parts: Omit<WalkParts, 'copy'>,
@@ -27,18 +28,16 @@ export class ScanSession {
   ) {
     this.spaces = [...(selected ?? parts.map.spaces())].map((space) => [space, space.tablespaceId]);
     this.walk = new Walk({ ...parts, copy: 'newest' }, selected);
-    this.findings = this.walk.run();
+    this.results = this.walk.run();
   }
 
   next(step: Step): Promise<Uint8Array> {
-    const reply = this.turn.then(() => this.answer(step));
-    this.turn = reply.catch(() => {});
-    return reply;
+    return this.mutex.run(() => this.answer(step));
   }
 
   /** The walk's signal must have aborted. */
   async close(): Promise<void> {
-    await this.findings.return(undefined);
+    await this.results.return(undefined);
   }
 
   private async answer({ place, mostBytes }: Step): Promise<Uint8Array> {
@@ -77,7 +76,7 @@ export class ScanSession {
   }
 
   private async fill(): Promise<void> {
-    const next = await this.findings.next();
+    const next = await this.results.next();
     this.isOver = next.done === true;
     if (next.done) return;
     const { pages, data, tookMs } = next.value;

@@ -16,10 +16,10 @@ export async function selectSpaces(
   }
   if (typed.length === 0) return undefined;
   const selected = new Set<PageSpace>();
-  for (const [name, placements] of await tables.placementsOf(
+  for (const [name, storedHints] of await tables.storedHintsOf(
     await Promise.all(typed.map((one) => tables.resolve(one))),
   )) {
-    const spaces = placements.flatMap(({ space }) => space ?? []);
+    const spaces = storedHints.flatMap(({ space }) => space ?? []);
     if (spaces.length === 0) {
       throw new UserError(`${name} has no pages of PostgreSQL or InnoDB on a volume.`, 'Leave it out.');
     }

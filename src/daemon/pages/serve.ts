@@ -6,10 +6,10 @@ import type { PageSpace } from '../../pages/page-map.js';
 import type { Daemon } from '../context/daemon.js';
 import type { DamageRecord } from './damage.js';
 import { FilterStore } from './filter-store.js';
+import { RecheckQueue, recheckReport } from './recheck-queue.js';
 import { routeScans } from './scan-routes.js';
 import { selectSpaces } from './selection.js';
 import { Verifier } from './verifier.js';
-import { WriteBacks, writeBackReport } from './write-backs.js';
 
 const SCHEDULE_EVERY_MS = 30_000;
 const PROGRESS_EVERY_MS = 200;
@@ -19,13 +19,13 @@ const verifyRequest = z.strictObject({
   repair: z.boolean().optional(),
 });
 
-function keepSchedule(daemon: Daemon, verifier: Verifier): void {
+function runSchedule(daemon: Daemon, verifier: Verifier): void {
   let timer: NodeJS.Timeout | undefined;
   const arm = (): void => {
     const { everyMs } = daemon.config.verify;
     clearInterval(timer);
     timer = setInterval(
-      () => void verifier.keepSchedule(everyMs),
+      () => void verifier.runSchedule(everyMs),
       Math.min(everyMs ?? SCHEDULE_EVERY_MS, SCHEDULE_EVERY_MS),
     );
   };
@@ -40,11 +40,11 @@ function keepSchedule(daemon: Daemon, verifier: Verifier): void {
 export function serveVerifyAndScan(daemon: Daemon, record: DamageRecord): void {
   const { control, engine, hints, volumes, log } = daemon;
   const tables = new Tables(hints, engine);
-  const writeBacks = new WriteBacks();
-  const parts = { clock: systemClock, engine, map: hints.pages, volumes, writeBacks };
+  const rechecks = new RecheckQueue();
+  const parts = { clock: systemClock, engine, map: hints.pages, volumes, rechecks };
   const tableOf = (space: PageSpace): string => {
-    const [placement] = hints.objects.get(space.objectId)?.placements ?? [];
-    return placement?.description.table ?? space.object;
+    const [stored] = hints.objects.get(space.objectId)?.storedHints ?? [];
+    return stored?.description.table ?? space.object;
   };
   const verifier = new Verifier({ ...parts, log, record, tableOf });
   try {
@@ -64,10 +64,10 @@ export function serveVerifyAndScan(daemon: Daemon, record: DamageRecord): void {
     return verifier.verify({ selected: await selectSpaces(hints.pages, tables, typed), repair, progress }, signal);
   });
   control.route('POST', '/v1/write-backs', ({ body }) => {
-    writeBacks.close(body(writeBackReport).done);
-    return writeBacks.list();
+    rechecks.close(body(recheckReport).done);
+    return rechecks.list();
   });
   routeScans(control, parts, tables, new FilterStore(daemon.config.stateDir));
   daemon.metrics.add(...verifier.metrics());
-  keepSchedule(daemon, verifier);
+  runSchedule(daemon, verifier);
 }

@@ -7,9 +7,9 @@ import { isFault } from '../../pages/checksums/verdict.js';
 import type { PageSpace } from '../../pages/page-map.js';
 import type { PageCounts } from '../../scan/protocol.js';
 import { type DamagedPage, type DamageRecord, MOST_LISTED } from './damage.js';
-import type { SeenPage } from './looker.js';
+import type { CheckedPage } from './page-reader.js';
 import type { Cursor } from './plan.js';
-import { type Finding, Walk, type WalkParts } from './walk.js';
+import { type PageResult, Walk, type WalkParts } from './walk.js';
 
 export type RepairOutcome = Repair | 'read_only' | 'write_failed';
 
@@ -77,18 +77,18 @@ export class Verification {
     return this.report;
   }
 
-  private note({ result, ranges: [start] }: SeenPage<Finding>): void {
+  private note({ result, ranges: [start] }: CheckedPage<PageResult>): void {
     const { report, parts } = this;
-    const isSound = result === 'good' || result === 'empty';
-    if (isSound) report[`${result}_pages`]++;
+    const isValid = result === 'good' || result === 'empty';
+    if (isValid) report[`${result}_pages`]++;
     else report.unchecked_pages[result] = (report.unchecked_pages[result] ?? 0) + 1;
-    parts.count(isSound ? result : 'unchecked');
+    parts.count(isValid ? result : 'unchecked');
     // A page that can be read again is no longer unreadable, though it may have no checksum.
     const isSeen = !['dirty', 'changing', 'unconfirmed', 'gone', 'partly_mapped'].includes(result);
     if (isSeen) parts.record.clear(this.volumeOf(start.volumeId).name, start.offsetBytes);
   }
 
-  private async noteDamage(page: SeenPage<Finding>, fault: DamagedPage['fault']): Promise<void> {
+  private async noteDamage(page: CheckedPage<PageResult>, fault: DamagedPage['fault']): Promise<void> {
     const { report } = this;
     const { record, log, tableOf, count } = this.parts;
     const { object, file } = page.source;
@@ -121,7 +121,7 @@ export class Verification {
     log.error({ ...damage, repair }, 'found a damaged page');
   }
 
-  private async repair({ ranges, source, number }: SeenPage<Finding>): Promise<RepairOutcome> {
+  private async repair({ ranges, source, number }: CheckedPage<PageResult>): Promise<RepairOutcome> {
     const [{ volumeId }] = ranges;
     this.parts.signal.throwIfAborted();
     if (this.volumeOf(volumeId).readOnly) return 'read_only';

@@ -4,7 +4,7 @@ import type { ScrapedMetric } from '../metrics/scraped.js';
 import type { Cursor } from './plan.js';
 import { Verification, type VerificationOptions, type VerificationParts, type VerifyReport } from './verification.js';
 
-/** A stop that is not clean repeats no more than this, and a stretch. */
+/** A stop that is not clean repeats no more than this, and one section of the walk. */
 const SAVE_EVERY_MS = 60_000;
 /** A failing disk is not helped by being read again at once. */
 const RETRY_MS = 3_600_000;
@@ -35,7 +35,7 @@ export class Verifier {
   }
 
   /** Starts or resumes the scheduled run if it is due. Call it now and then. */
-  async keepSchedule(everyMs: number | undefined): Promise<void> {
+  async runSchedule(everyMs: number | undefined): Promise<void> {
     const { record, map, volumes, log, clock } = this.parts;
     if (everyMs === undefined) return this.running?.isScheduled ? this.stop() : undefined;
     // After a start the agent sends its hints in parts, and a run over the first of them would pass for a whole one.

@@ -2,15 +2,21 @@ import { isDeepStrictEqual } from 'node:util';
 import { sleep } from '../../base/async/clock.js';
 import { isFault } from '../../pages/checksums/verdict.js';
 import type { PageMap, PageSpace } from '../../pages/page-map.js';
-import { type Look, Looker, type LookerParts, type SeenPage, type Sight } from './looker.js';
+import {
+  type CheckedBatch,
+  type CheckedPage,
+  PageReader,
+  type PageReaderParts,
+  type ReadResult,
+} from './page-reader.js';
 import { type Cursor, findAgain, type MappedPage, pagesAt, planSteps, STEP_BYTES } from './plan.js';
-import type { WriteBacks } from './write-backs.js';
+import type { RecheckQueue } from './recheck-queue.js';
 
 /** Doubts are settled, and the walk can be resumed, after each stretch of at most this time or this many of them. */
-const STRETCH_MS = 120_000;
-const MOST_DOUBTS = 16_384;
-const FURTHER_LOOKS = 3;
-const BETWEEN_LOOKS_MS = 300;
+const SECTION_MS = 120_000;
+const MOST_TO_REREAD = 16_384;
+const MOST_REREADS = 3;
+const BETWEEN_READS_MS = 300;
 /** Longer than the agent takes to map a busy file again, and than Linux keeps a written page by default. */
 const LONGEST_WAIT_MS = 60_000;
 const POLL_MS = 50;
@@ -19,17 +25,17 @@ const POLL_MS = 50;
  * `dirty`: the volume is yet to get it. `changing`: written during every look. `gone`: its file was dropped or
  * shortened. `unconfirmed`: it looks bad, but no agent says that it still lies there.
  */
-export type Finding = Exclude<Sight, 'unsettled'> | 'dirty' | 'changing' | 'gone' | 'unconfirmed';
+export type PageResult = Exclude<ReadResult, 'unsettled'> | 'dirty' | 'changing' | 'gone' | 'unconfirmed';
 
-export interface Findings extends Look<Finding> {
+export interface WalkResults extends CheckedBatch<PageResult> {
   /** Set when every page before this point has been reported. */
   readonly reached?: Cursor;
 }
 
-export interface WalkParts extends LookerParts {
+export interface WalkParts extends PageReaderParts {
   readonly map: PageMap;
   readonly volumes: readonly { readonly id: number; readonly name: string; readonly sizeBytes: number }[];
-  readonly writeBacks: WriteBacks;
+  readonly rechecks: RecheckQueue;
 }
 
 /** Gives the agent time, and says whether that was enough. */
@@ -44,11 +50,11 @@ export async function waitUntil(
   return isSo();
 }
 
-function looksBad({ result }: SeenPage): boolean {
+function seemsDamaged({ result }: CheckedPage): boolean {
   return isFault(result) || result === 'unreadable';
 }
 
-function withoutData(pages: readonly SeenPage[], result: Finding): Findings {
+function withoutData(pages: readonly CheckedPage[], result: PageResult): WalkResults {
   return { pages: pages.map((page) => ({ ...page, result })), data: new Uint8Array(), tookMs: 0 };
 }
 
@@ -59,18 +65,18 @@ function withoutData(pages: readonly SeenPage[], result: Finding): Findings {
 export class Walk {
   totalBytes = 0;
   doneBytes = 0;
-  private readonly looker: Looker;
-  private doubts: SeenPage[] = [];
+  private readonly reader: PageReader;
+  private toReread: CheckedPage[] = [];
 
   /** Without `selected`, every space is. */
   constructor(
     private readonly parts: WalkParts,
     private readonly selected?: ReadonlySet<PageSpace>,
   ) {
-    this.looker = new Looker(parts);
+    this.reader = new PageReader(parts);
   }
 
-  async *run(from?: Cursor): AsyncGenerator<Findings> {
+  async *run(from?: Cursor): AsyncGenerator<WalkResults> {
     const { clock, map, volumes } = this.parts;
     const plan = await planSteps(clock, volumes, this.selected ? [...this.selected] : map.spaces(), from);
     this.totalBytes = plan.totalBytes;
@@ -78,7 +84,7 @@ export class Walk {
     let next = steps.next();
     let reached: Cursor | undefined;
     const isWanted = (space: PageSpace): boolean => this.selected?.has(space) ?? true;
-    function* stretch(isOver: () => boolean): Generator<MappedPage[]> {
+    function* section(isOver: () => boolean): Generator<MappedPage[]> {
       do {
         reached = { ...next.value, offsetBytes: next.value.offsetBytes + STEP_BYTES };
         yield pagesAt(map, next.value, isWanted);
@@ -86,70 +92,70 @@ export class Walk {
       } while (!next.done && !isOver());
     }
     while (!next.done) {
-      const endMs = clock.nowMs() + STRETCH_MS;
-      const isOver = (): boolean => clock.nowMs() > endMs || this.doubts.length > MOST_DOUBTS;
-      for await (const look of this.looker.lookAt(stretch(isOver))) {
-        for (const { source } of look.pages) this.doneBytes += source.pageBytes;
+      const endMs = clock.nowMs() + SECTION_MS;
+      const isOver = (): boolean => clock.nowMs() > endMs || this.toReread.length > MOST_TO_REREAD;
+      for await (const batch of this.reader.readBatches(section(isOver))) {
+        for (const { source } of batch.pages) this.doneBytes += source.pageBytes;
         this.totalBytes = Math.max(this.totalBytes, this.doneBytes);
-        yield this.sift(look, () => false);
+        yield this.setAsideForReread(batch, () => false);
       }
-      for (let round = 0; round < FURTHER_LOOKS && this.doubts.length > 0; round++) yield* this.lookAgain();
-      yield { ...withoutData(this.doubts.splice(0), 'changing'), reached };
+      for (let round = 0; round < MOST_REREADS && this.toReread.length > 0; round++) yield* this.reread();
+      yield { ...withoutData(this.toReread.splice(0), 'changing'), reached };
     }
   }
 
   /** Keeps the pages that need another look. */
-  private sift(look: Look, isBadAgain: (page: SeenPage) => boolean): Findings {
-    const pages: SeenPage[] = [];
-    for (const page of look.pages) {
-      const isInDoubt = page.result === 'unsettled' || (looksBad(page) && !isBadAgain(page));
-      (isInDoubt ? this.doubts : pages).push(page);
+  private setAsideForReread(batch: CheckedBatch, isBadAgain: (page: CheckedPage) => boolean): WalkResults {
+    const pages: CheckedPage[] = [];
+    for (const page of batch.pages) {
+      const needsReread = page.result === 'unsettled' || (seemsDamaged(page) && !isBadAgain(page));
+      (needsReread ? this.toReread : pages).push(page);
     }
-    return { ...look, pages: pages as SeenPage<Finding>[] };
+    return { ...batch, pages: pages as CheckedPage<PageResult>[] };
   }
 
-  private async *lookAgain(): AsyncGenerator<Findings> {
+  private async *reread(): AsyncGenerator<WalkResults> {
     const { clock, map, engine, copy } = this.parts;
-    const doubts = this.doubts.splice(0);
+    const toReread = this.toReread.splice(0);
     const seenMs = clock.nowMs();
-    const isConfirmed = (page: SeenPage): boolean =>
-      !looksBad(page) || page.space.sizeBytes === 0 || page.space.confirmedMs > seenMs;
-    await sleep(clock, BETWEEN_LOOKS_MS);
-    await waitUntil(this.parts, () => doubts.every(isConfirmed));
+    const isConfirmed = (page: CheckedPage): boolean =>
+      !seemsDamaged(page) || page.space.sizeBytes === 0 || page.space.confirmedMs > seenMs;
+    await sleep(clock, BETWEEN_READS_MS);
+    await waitUntil(this.parts, () => toReread.every(isConfirmed));
 
-    const ended = { gone: [] as SeenPage[], dirty: [] as SeenPage[], unconfirmed: [] as SeenPage[] };
+    const ended = { gone: [] as CheckedPage[], dirty: [] as CheckedPage[], unconfirmed: [] as CheckedPage[] };
     const again: MappedPage[] = [];
     /** By the ranges of the next look. */
-    const suspects = new Map<MappedPage['ranges'], SeenPage>();
-    for (const doubt of doubts) {
+    const suspects = new Map<MappedPage['ranges'], CheckedPage>();
+    for (const doubt of toReread) {
       const page = findAgain(map, doubt);
       const isDirty = copy === 'volume' && page?.ranges.some((range) => engine.inspect(range.volumeId).isDirty(range));
       if (!page) ended.gone.push(doubt);
       else if (isDirty) ended.dirty.push(doubt);
       else if (!isConfirmed(doubt)) ended.unconfirmed.push(doubt);
       else again.push(page);
-      if (page && again.at(-1) === page && looksBad(doubt) && isDeepStrictEqual(page.ranges, doubt.ranges)) {
+      if (page && again.at(-1) === page && seemsDamaged(doubt) && isDeepStrictEqual(page.ranges, doubt.ranges)) {
         suspects.set(page.ranges, doubt);
       }
     }
-    for (const [result, pages] of Object.entries(ended)) yield withoutData(pages, result as Finding);
+    for (const [result, pages] of Object.entries(ended)) yield withoutData(pages, result as PageResult);
 
     await this.writeBack([...suspects.values()]);
-    const isBadAgain = ({ ranges, result, fingerprint }: SeenPage): boolean => {
+    const isBadAgain = ({ ranges, result, fingerprint }: CheckedPage): boolean => {
       const before = suspects.get(ranges);
       return before?.result === result && before.fingerprint === fingerprint;
     };
-    for await (const look of this.looker.lookAt([again])) yield this.sift(look, isBadAgain);
+    for await (const batch of this.reader.readBatches([again])) yield this.setAsideForReread(batch, isBadAgain);
   }
 
   /** Hints that are never confirmed come from no agent, and are taken at their word. */
-  private async writeBack(suspects: readonly SeenPage[]): Promise<void> {
-    const { writeBacks, volumes } = this.parts;
+  private async writeBack(suspects: readonly CheckedPage[]): Promise<void> {
+    const { rechecks, volumes } = this.parts;
     const ids = suspects
       .filter(({ result, space }) => isFault(result) && Number.isFinite(space.confirmedMs))
       .flatMap(({ source, ranges }) =>
         ranges.map(({ volumeId, offsetBytes, lengthBytes }) =>
-          writeBacks.ask({
+          rechecks.ask({
             file: source.file,
             volume: volumes.find(({ id }) => id === volumeId)?.name ?? '',
             offset_bytes: offsetBytes,
@@ -158,9 +164,9 @@ export class Walk {
         ),
       );
     try {
-      await waitUntil(this.parts, () => !ids.some((id) => writeBacks.isOpen(id)));
+      await waitUntil(this.parts, () => !ids.some((id) => rechecks.isOpen(id)));
     } finally {
-      writeBacks.close(ids);
+      rechecks.close(ids);
     }
   }
 }

@@ -28,15 +28,15 @@ export function middleTicks(age: number): number {
  */
 export function bestRateFrom(age: number, rates: Float64Array): number {
   let best = rates[age];
-  let left = Math.sqrt(DISCOUNTS[age]);
-  let stay = 1 - left;
-  let earned = stay * best;
-  for (let later = age + 1; later < AGES && left > NEGLIGIBLE; later++) {
-    const share = left * (1 - DISCOUNTS[later]);
+  let remaining = Math.sqrt(DISCOUNTS[age]);
+  let weight = 1 - remaining;
+  let earned = weight * best;
+  for (let later = age + 1; later < AGES && remaining > NEGLIGIBLE; later++) {
+    const share = remaining * (1 - DISCOUNTS[later]);
     earned += share * rates[later];
-    stay += share;
-    left -= share;
-    best = Math.max(best, earned / stay);
+    weight += share;
+    remaining -= share;
+    best = Math.max(best, earned / weight);
   }
   return best;
 }

@@ -7,7 +7,7 @@ import type { Access } from '../policy.js';
  *   16  the tick of its last use     4  what that use was     3  its reads, fading     3  the gap before that use
  *    1  written before that use      1  fetched around a miss, and not used since     3  its hinted priority
  *
- * Zero is a block of which nothing is known. Ticks wrap after 256 turnovers of the cache, which few blocks sit out.
+ * Zero is a block of which nothing is known. Ticks wrap after 256 turnovers of the cache, for which few blocks stay unused.
  */
 const TICK_MASK = 0xffff;
 const USE_SHIFT = 16;
@@ -16,7 +16,7 @@ const GAP_SHIFT = 23;
 const WRITTEN_SHIFT = 26;
 const PRIORITY_SHIFT = 28;
 export const PREFETCHED = 1 << 27;
-/** Never stored, since blocks are cleaned without notice: the sign bit is set while a dirty block is appraised. */
+/** Never stored, since blocks are cleaned without notice: the sign bit is set while a dirty block's worth is estimated. */
 export const DIRTY = 1 << 31;
 
 /** A turnover is as many misses as the cache has blocks. */
@@ -27,7 +27,7 @@ const READS_HALF_LIFE_TICKS = 8 * TICKS_PER_TURNOVER;
 export const MAX_READS = 7;
 export const GAPS = 8;
 /** In place of a gap: first used while hardly anything was being used again. */
-export const IN_FLOOD = GAPS - 1;
+export const IN_BULK_PHASE = GAPS - 1;
 
 /** Reads and writes each come in this many sizes: 1, 2, up to 4, up to 16, and more blocks. */
 const SIZES = 5;
@@ -37,9 +37,9 @@ const FIRST_WRITE = FIRST_READ + SIZES;
 /** A page that the database is dropping will be read next, and one that it checkpoints may not be (Li's hints). */
 const REPLACEMENT_WRITE = FIRST_WRITE + SIZES;
 const CHECKPOINT_WRITE = REPLACEMENT_WRITE + 1;
-/** Cached at start, or by the operator's wish. */
-const PLACED = CHECKPOINT_WRITE + 1;
-export const USES = PLACED + 1;
+/** Found in the cache at the start, or loaded by `warm`. */
+const PRELOADED = CHECKPOINT_WRITE + 1;
+export const USES = PRELOADED + 1;
 
 /** The fields that tell how a block's chance of being read changes with its age. */
 export const PROFILES = 1 << (WRITTEN_SHIFT + 1 - USE_SHIFT);
@@ -74,7 +74,7 @@ export function ageOf(history: number, tick: number): number {
 }
 
 function isWrite(use: number): boolean {
-  return use >= FIRST_WRITE && use < PLACED;
+  return use >= FIRST_WRITE && use < PRELOADED;
 }
 
 /** Last written by a request of more than four blocks. */
@@ -82,17 +82,17 @@ export function isBulkWrite(history: number): boolean {
   return useOf(history) >= FIRST_WRITE + 3 && useOf(history) < REPLACEMENT_WRITE;
 }
 
-/** Coarser than the use: unseen, read, bulk read, write, bulk write or placed. */
-export const FAMILIES = 6;
-export const FAMILY_OF_USE = Uint8Array.of(0, 1, 1, 1, 1, 2, 3, 3, 3, 3, 4, 3, 3, 5);
+/** Coarser than the use: unseen, read, bulk read, write, bulk write or preloaded. */
+export const USE_CLASSES = 6;
+export const CLASS_OF_USE = Uint8Array.of(0, 1, 1, 1, 1, 2, 3, 3, 3, 3, 4, 3, 3, 5);
 
 export function withPriority(history: number, { hint }: Access): number {
   const priority = hint.priority <= LOWEST_PRIORITY ? hint.priority : 0;
   return (history & ((1 << PRIORITY_SHIFT) - 1)) | (priority << PRIORITY_SHIFT);
 }
 
-export function placed(tick: number): number {
-  return (tick & TICK_MASK) | (PLACED << USE_SHIFT);
+export function preloaded(tick: number): number {
+  return (tick & TICK_MASK) | (PRELOADED << USE_SHIFT);
 }
 
 function sizeOf({ blocks, sequential }: Access): number {
@@ -109,16 +109,16 @@ function useBy(access: Access): number {
 }
 
 /** The history after a client's read or write. */
-export function afterUse(history: number, access: Access, tick: number, isFlood: boolean): number {
+export function afterUse(history: number, access: Access, tick: number, isBulkPhase: boolean): number {
   const writes = access.cause === 'write';
   const lastUse = useOf(history);
   const age = ageOf(history, tick);
   const isBurst = lastUse !== UNSEEN && age < BURST_TICKS && writes === isWrite(lastUse);
   let reads = readsOf(history);
-  let gap = lastUse === UNSEEN && isFlood ? IN_FLOOD : gapOf(history);
+  let gap = lastUse === UNSEEN && isBulkPhase ? IN_BULK_PHASE : gapOf(history);
   if (lastUse !== UNSEEN && !isBurst) {
     reads = Math.round(reads * Math.exp((-Math.LN2 * age) / READS_HALF_LIFE_TICKS));
-    gap = Math.min(IN_FLOOD - 1, 1 + ((32 - Math.clz32(age)) >> 1));
+    gap = Math.min(IN_BULK_PHASE - 1, 1 + ((32 - Math.clz32(age)) >> 1));
   }
   if (!writes && !isBurst) reads = Math.min(MAX_READS, reads + 1);
   const use = useBy(access);

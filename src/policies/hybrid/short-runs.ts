@@ -8,7 +8,7 @@ const MAX_STEPS = 8;
 const CLASSES = 2 * 16;
 const MISSES_REMEMBERED = 1024;
 /** Added to a class's misses, so that one coincidence starts nothing. */
-const DOUBT_MISSES = 4;
+const PRIOR_MISSES = 4;
 
 /**
  * Learns how often a miss is followed at once by reads of the next few pages, as in a short range scan, which is over
@@ -47,7 +47,7 @@ export class ShortRuns {
     if (++counts[row] > MISSES_REMEMBERED) for (let steps = 0; steps <= MAX_STEPS; steps++) counts[row + steps] /= 2;
     let bestSteps = 0;
     for (let steps = 1, gain = 0, bestGain = 0; steps <= MAX_STEPS; steps++) {
-      gain += counts[row + steps] / (counts[row] + DOUBT_MISSES) - blocks * seeksPerBlock;
+      gain += counts[row + steps] / (counts[row] + PRIOR_MISSES) - blocks * seeksPerBlock;
       if (gain <= bestGain) continue;
       bestSteps = steps;
       bestGain = gain;

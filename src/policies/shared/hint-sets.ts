@@ -4,7 +4,7 @@ import type { Access } from '../policy.js';
 
 /** How many values each hint type has. A hint set is one number, with a digit for each type. */
 const RADIXES = [4, WRITE_TYPES.length, KINDS.length, 16, MAX_VOLUMES, 2 ** 20];
-const PLACES = RADIXES.map((_, type) => RADIXES.slice(0, type).reduce((place, radix) => place * radix, 1));
+const PLACE_VALUES = RADIXES.map((_, type) => RADIXES.slice(0, type).reduce((place, radix) => place * radix, 1));
 
 export const ALL_HINT_TYPES: readonly number[] = RADIXES.map((_, type) => type);
 export const DISTANCE_BUCKETS = 32;
@@ -13,11 +13,11 @@ export function hintSetOf({ cause, sequential, hint, key }: Access): number {
   return (
     (cause === 'write' ? 2 : 0) +
     (sequential ? 1 : 0) +
-    WRITE_TYPES.indexOf(hint.writeType) * PLACES[1] +
-    KINDS.indexOf(hint.kind) * PLACES[2] +
-    hint.priority * PLACES[3] +
-    volumeIdOf(key) * PLACES[4] +
-    hint.objectId * PLACES[5]
+    WRITE_TYPES.indexOf(hint.writeType) * PLACE_VALUES[1] +
+    KINDS.indexOf(hint.kind) * PLACE_VALUES[2] +
+    hint.priority * PLACE_VALUES[3] +
+    volumeIdOf(key) * PLACE_VALUES[4] +
+    hint.objectId * PLACE_VALUES[5]
   );
 }
 
@@ -25,7 +25,8 @@ export function hintSetOf({ cause, sequential, hint, key }: Access): number {
 export function project(hintSet: number, types: readonly number[]): number {
   if (types === ALL_HINT_TYPES) return hintSet;
   let projected = 0;
-  for (const type of types) projected += (Math.floor(hintSet / PLACES[type]) % RADIXES[type]) * PLACES[type];
+  for (const type of types)
+    projected += (Math.floor(hintSet / PLACE_VALUES[type]) % RADIXES[type]) * PLACE_VALUES[type];
   return projected;
 }
 

@@ -2,8 +2,8 @@ import { expect, test } from 'vitest';
 import { IoError } from '../../../src/base/errors.js';
 import { Random } from '../../../src/base/random.js';
 import { KIB, MIB } from '../../../src/base/units.js';
+import { RecheckQueue } from '../../../src/daemon/pages/recheck-queue.js';
 import { Walk } from '../../../src/daemon/pages/walk.js';
-import { WriteBacks } from '../../../src/daemon/pages/write-backs.js';
 import { DEFAULT_HDD } from '../../../src/devices/model/disk-model.js';
 import { HintTable } from '../../../src/hints/hint-table.js';
 import check from '../../../src/scan/page-worker.js';
@@ -16,16 +16,16 @@ const VOLUME = { id: 0, name: 'data', sizeBytes: 1024 * MIB };
 async function tableOn(rig, ranges, options = {}) {
   const hints = new HintTable(rig.clock, { rules: [], priorities: {}, maxExtents: 1e6 });
   hints.addVolume(VOLUME);
-  const writeBacks = new WriteBacks();
+  const rechecks = new RecheckQueue();
   const stop = new AbortController();
   const table = {
     ranges,
     isAgentUp: true,
-    beforeWriteBack() {},
+    beforeRecheck() {},
     stop: () => stop.abort(),
     start(from?) {
       const { clock, engine } = rig;
-      const parts = { clock, engine, map: hints.pages, volumes: [VOLUME], writeBacks, signal: stop.signal };
+      const parts = { clock, engine, map: hints.pages, volumes: [VOLUME], rechecks, signal: stop.signal };
       return new Walk({ ...parts, copy: 'volume', check: async (batch) => check(batch), ...options }).run(from);
     },
     /** The pages by finding, but for the good ones, which are counted. */
@@ -54,9 +54,9 @@ async function tableOn(rig, ranges, options = {}) {
     rig.clock.after(1000, round);
     if (!table.isAgentUp) return;
     await publish();
-    const requests = writeBacks.list();
-    if (requests.length > 0) await table.beforeWriteBack();
-    writeBacks.close(requests.map(({ id }) => id));
+    const requests = rechecks.list();
+    if (requests.length > 0) await table.beforeRecheck();
+    rechecks.close(requests.map(({ id }) => id));
   };
   await round();
   await rig.wait(1);
@@ -79,7 +79,7 @@ test.each([
 ])('a page whose other half the kernel still holds is not bad, in %s mode', (mode, found) =>
   withEngine({ settings: { mode } }, async (rig) => {
     const table = await tornTable(rig);
-    table.beforeWriteBack = () => rig.engine.volume(0).write(3.5 * PAGE, postgresPage(3, 77).subarray(4 * KIB));
+    table.beforeRecheck = () => rig.engine.volume(0).write(3.5 * PAGE, postgresPage(3, 77).subarray(4 * KIB));
     expect(await table.walk()).toEqual(found);
   }),
 );

@@ -12,7 +12,7 @@ import { unlessGone } from './layout.js';
 const FILESYSTEMS = { ext4: 0xef53, xfs: 0x58465342 };
 
 /** Where a filesystem begins. */
-export interface Place {
+export interface VolumeLocation {
   readonly volume: string;
   readonly startBytes: number;
 }
@@ -50,8 +50,8 @@ function diskOf(device: bigint): Disk | undefined {
 }
 
 /** Finds which volume a filesystem is on, and where. It remembers its answers, so make a new one now and then. */
-export class Locator {
-  private readonly places = new Map<bigint, Place | UserError>();
+export class VolumeLocator {
+  private readonly locations = new Map<bigint, VolumeLocation | UserError>();
 
   /** `mounts`: by volume name, a folder on it, for volumes that cannot be told by themselves. */
   constructor(
@@ -61,13 +61,13 @@ export class Locator {
   ) {}
 
   /** `device` is the `st_dev` of `path`. */
-  placeOf(device: bigint, path: string): Place | UserError {
-    const place = this.places.get(device) ?? this.find(device, path);
-    this.places.set(device, place);
-    return place;
+  locationOf(device: bigint, path: string): VolumeLocation | UserError {
+    const location = this.locations.get(device) ?? this.find(device, path);
+    this.locations.set(device, location);
+    return location;
   }
 
-  private find(device: bigint, path: string): Place | UserError {
+  private find(device: bigint, path: string): VolumeLocation | UserError {
     const disk = diskOf(device);
     const type = unlessGone(() => statfsSync(path).type);
     if (!disk || (type !== undefined && !Object.values(FILESYSTEMS).includes(type))) {

@@ -15,7 +15,7 @@ export interface BatchPage {
 }
 
 /** Pages as plain data, which can be sent to a thread or to a command. */
-export interface Batch {
+export interface PageBatch {
   readonly pages: readonly BatchPage[];
   readonly data: Uint8Array;
 }

@@ -1,21 +1,21 @@
 import { z } from 'zod';
-import type { WriteBack } from '../../hints/protocol.js';
+import type { RecheckRequest } from '../../hints/protocol.js';
 
 /** The agent gets no more than this at a time. */
 const MOST_AT_ONCE = 256;
 
-export const writeBackReport = z.strictObject({ done: z.array(z.number()) });
+export const recheckReport = z.strictObject({ done: z.array(z.number()) });
 
 /**
  * The kernel writes a page home in 4 KiB parts, and may keep one of them for half a minute: the page then looks torn.
  * So before a page is called bad, the agent is asked to push out whatever the kernel still has of it.
  */
-export class WriteBacks {
-  private readonly open = new Map<number, WriteBack>();
+export class RecheckQueue {
+  private readonly open = new Map<number, RecheckRequest>();
   private lastId = 0;
 
   /** Returns the request's id. */
-  ask(request: Omit<WriteBack, 'id'>): number {
+  ask(request: Omit<RecheckRequest, 'id'>): number {
     this.open.set(++this.lastId, { id: this.lastId, ...request });
     return this.lastId;
   }
@@ -28,7 +28,7 @@ export class WriteBacks {
     for (const id of ids) this.open.delete(id);
   }
 
-  list(): WriteBack[] {
+  list(): RecheckRequest[] {
     return [...this.open.values()].slice(0, MOST_AT_ONCE);
   }
 }

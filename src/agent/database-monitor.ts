@@ -11,16 +11,16 @@ import { ControlClient } from '../protocols/control/client.js';
 import { INTERVALS_PER_CATALOGUE } from './connection.js';
 import { FileTracker } from './file-tracker.js';
 import type { Layout } from './layout.js';
-import { Locator, type ServedVolume } from './locate.js';
 import { MysqlLayout } from './mysql/layout.js';
 import { PostgresLayout } from './postgres/layout.js';
-import { Publisher } from './publisher.js';
+import { ProblemLog } from './problem-log.js';
+import { HintPublisher } from './publisher.js';
+import { serveRechecks } from './rechecks.js';
 import { Schedule } from './schedule.js';
-import { Troubles } from './troubles.js';
-import { serveWriteBacks } from './write-back.js';
+import { type ServedVolume, VolumeLocator } from './volume-locator.js';
 
-/** Between two looks at everything, temporary and growing files get this many. */
-const GLANCES_PER_INTERVAL = 10;
+/** Temporary and growing files are mapped this many times between two refreshes of all files. */
+const QUICK_REFRESHES_PER_INTERVAL = 10;
 /** Hints outlive the agent by this long: enough for a restart, and too short to go badly stale. */
 const LEASE_MS = 600_000;
 
@@ -47,17 +47,17 @@ function layoutTypeOf(dataDir: string): typeof PostgresLayout | typeof MysqlLayo
   );
 }
 
-/** Keeps the daemon told of one server's files, whichever of the two starts, stops or restarts first. */
-export class Follower {
-  private readonly troubles: Troubles;
-  private readonly publisher: Publisher;
+/** Keeps the daemon's hints current for one server's files, whichever of the two starts, stops or restarts first. */
+export class DatabaseMonitor {
+  private readonly problems: ProblemLog;
+  private readonly publisher: HintPublisher;
   private readonly tracker: FileTracker;
-  private readonly surveys = new Schedule();
-  private readonly glances = new Schedule();
+  private readonly fullRefreshes = new Schedule();
+  private readonly quickRefreshes = new Schedule();
   private readonly retries = new Schedule();
   private layout: Layout | undefined;
-  /** Undefined until a survey succeeds, and after one fails. */
-  private locator: Locator | undefined;
+  /** Undefined until a refresh of all files succeeds, and after one fails. */
+  private locator: VolumeLocator | undefined;
 
   constructor(
     private readonly daemonConfig: Config,
@@ -65,8 +65,8 @@ export class Follower {
     private readonly log: Log,
   ) {
     const leaseMs = Math.max(LEASE_MS, 3 * config.intervalMs);
-    this.troubles = new Troubles(log);
-    this.publisher = new Publisher(
+    this.problems = new ProblemLog(log);
+    this.publisher = new HintPublisher(
       new HintClient(daemonConfig.stateDir),
       AGENT_SOURCE_PREFIX + config.dataDir,
       leaseMs,
@@ -78,64 +78,64 @@ export class Follower {
     const { intervalMs } = this.config;
     while (!signal.aborted) {
       try {
-        if (this.surveys.isDue(intervalMs)) await this.survey();
-        else if (this.glances.isDue(0)) await this.glances.run(() => this.glance());
+        if (this.fullRefreshes.isDue(intervalMs)) await this.refreshAll();
+        else if (this.quickRefreshes.isDue(0)) await this.quickRefreshes.run(() => this.refreshActiveFiles());
       } catch (error) {
         this.locator = undefined;
-        this.troubles.report('hints', error);
+        this.problems.report('hints', error);
       }
-      await sleep(intervalMs / GLANCES_PER_INTERVAL, undefined, { signal }).catch(() => {});
+      await sleep(intervalMs / QUICK_REFRESHES_PER_INTERVAL, undefined, { signal }).catch(() => {});
     }
   }
 
-  private async survey(): Promise<void> {
-    const { layout, locator } = await this.surveys.run(() => this.lookAtAll());
-    await layout.consult(this.tracker.paths());
+  private async refreshAll(): Promise<void> {
+    const { layout, locator } = await this.fullRefreshes.run(() => this.mapAllFiles());
+    await layout.refreshMetadata(this.tracker.paths());
     for (const path of this.tracker.paths()) this.tracker.describe(path, layout);
     if (this.retries.isDue(this.config.intervalMs * INTERVALS_PER_CATALOGUE)) {
       await this.retries.run(async () => this.publisher.retryRefused());
     }
     await this.publish(layout);
     this.locator = locator;
-    this.troubles.clear('hints');
+    this.problems.clear('hints');
     if (!this.publisher.takesPages) return;
     const control = new ControlClient(this.daemonConfig.stateDir);
-    await this.troubles.attempt('verify', () => serveWriteBacks(control, (path) => this.tracker.fileAt(path)));
+    await this.problems.attempt('verify', () => serveRechecks(control, (path) => this.tracker.fileAt(path)));
   }
 
-  private async lookAtAll(): Promise<{ layout: Layout; locator: Locator }> {
+  private async mapAllFiles(): Promise<{ layout: Layout; locator: VolumeLocator }> {
     const { dataDir, volumes: mounts } = this.config;
     const status = await new ControlClient(this.daemonConfig.stateDir).call<{ volumes: ServedVolume[] }>(
       'GET',
       '/v1/status',
     );
-    const locator = new Locator(this.daemonConfig, status.volumes, mounts);
+    const locator = new VolumeLocator(this.daemonConfig, status.volumes, mounts);
     const LayoutType = layoutTypeOf(dataDir);
-    if (!(this.layout instanceof LayoutType)) this.layout = new LayoutType(this.config, this.troubles);
-    const lasting = new Set(this.layout.listFiles());
-    const all = new Set([...lasting, ...this.layout.listTemporaryFiles()]);
+    if (!(this.layout instanceof LayoutType)) this.layout = new LayoutType(this.config, this.problems);
+    const permanent = new Set(this.layout.listFiles());
+    const all = new Set([...permanent, ...this.layout.listTemporaryFiles()]);
     for (const path of this.tracker.paths()) if (!all.has(path)) this.tracker.forget(path);
     const offVolume = new Map<UserError, string>();
     for (const path of all) {
-      const reason = this.tracker.look(path, locator);
-      if (reason && lasting.has(path) && !offVolume.has(reason)) offVolume.set(reason, dirname(path));
+      const reason = this.tracker.update(path, locator);
+      if (reason && permanent.has(path) && !offVolume.has(reason)) offVolume.set(reason, dirname(path));
     }
     this.reportOffVolume(offVolume);
     return { layout: this.layout, locator };
   }
 
   private reportOffVolume(folders: ReadonlyMap<UserError, string>): void {
-    const problems = [...folders].map(([{ problem }, folder]) => `${folder} gets no hints. ${problem}`);
+    const reasons = [...folders].map(([{ problem }, folder]) => `${folder} gets no hints. ${problem}`);
     const remedies = new Set([...folders.keys()].map(({ remedy }) => remedy));
-    if (folders.size === 0) this.troubles.clear('volumes');
-    else this.troubles.report('volumes', new UserError(problems.join(' '), [...remedies].join(' ')));
+    if (folders.size === 0) this.problems.clear('volumes');
+    else this.problems.report('volumes', new UserError(reasons.join(' '), [...remedies].join(' ')));
   }
 
-  private async glance(): Promise<void> {
+  private async refreshActiveFiles(): Promise<void> {
     const { layout, locator } = this;
     if (!layout || !locator) return;
-    for (const path of new Set([...this.tracker.livelyPaths(), ...layout.listTemporaryFiles()])) {
-      this.tracker.look(path, locator);
+    for (const path of new Set([...this.tracker.growingPaths(), ...layout.listTemporaryFiles()])) {
+      this.tracker.update(path, locator);
       this.tracker.describe(path, layout);
     }
     if (this.publisher.hasChanges) await this.publish(layout);
@@ -144,9 +144,9 @@ export class Follower {
   private async publish({ server }: Layout): Promise<void> {
     const sentAll = await this.publisher.publish(this.tracker.ageMs());
     if (sentAll) this.log.info({ server, files: this.tracker.paths().length }, 'sent all hints');
-    this.troubles.note('pages', !this.publisher.takesPages && OLD_DAEMON);
-    if (this.publisher.refusedHints === 0) return this.troubles.clear('limit');
+    this.problems.update('pages', !this.publisher.takesPages && OLD_DAEMON);
+    if (this.publisher.refusedHints === 0) return this.problems.clear('limit');
     const full = new UserError("The daemon's hint table is full.", 'Raise hints.max_extents, and reload the daemon.');
-    this.troubles.report('limit', full);
+    this.problems.report('limit', full);
   }
 }

@@ -1,20 +1,20 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { FileFacts } from './layout.js';
+import type { FileVersion } from './layout.js';
 
 /** Each read may cost the database a seek, so with many files the rest wait for later rounds. */
 const BUSY_MS_PER_ROUND = 50;
-const FIRST_REST_MS = 1000;
-const LONGEST_REST_MS = 600_000;
+const FIRST_DELAY_MS = 1000;
+const LONGEST_DELAY_MS = 600_000;
 
 interface Entry<Header> {
   readonly header: Header | undefined;
-  readonly file: FileFacts;
-  readonly restMs: number;
+  readonly file: FileVersion;
+  readonly delayMs: number;
   readonly dueMs: number;
 }
 
 /** What files' first pages say. Only a file that was written is read again, and ever less often while it says the same. */
-export class Headers<Header> {
+export class HeaderCache<Header> {
   private readonly entries = new Map<string, Entry<Header>>();
   private busyMs = 0;
 
@@ -32,7 +32,7 @@ export class Headers<Header> {
     return this.entries.get(path)?.header;
   }
 
-  of(path: string, file: FileFacts): Header | undefined {
+  of(path: string, file: FileVersion): Header | undefined {
     if (this.entries.get(path)?.file.identity !== file.identity) this.entries.delete(path);
     const known = this.entries.get(path);
     const startMs = performance.now();
@@ -40,10 +40,10 @@ export class Headers<Header> {
     if (!isDue || this.busyMs >= BUSY_MS_PER_ROUND) return known?.header;
     const header = this.read(path);
     // One stalled read must not stop all others for long.
-    this.busyMs += Math.min(FIRST_REST_MS, performance.now() - startMs);
+    this.busyMs += Math.min(FIRST_DELAY_MS, performance.now() - startMs);
     const isSame = known && header !== undefined && isDeepStrictEqual(header, known.header);
-    const restMs = isSame ? Math.min(LONGEST_REST_MS, 2 * known.restMs) : FIRST_REST_MS;
-    this.entries.set(path, { header, file, restMs, dueMs: startMs + restMs });
+    const delayMs = isSame ? Math.min(LONGEST_DELAY_MS, 2 * known.delayMs) : FIRST_DELAY_MS;
+    this.entries.set(path, { header, file, delayMs, dueMs: startMs + delayMs });
     return header;
   }
 }

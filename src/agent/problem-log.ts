@@ -1,8 +1,8 @@
 import { messageOf, UserError } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 
-/** The agent tries everything again and again, so it logs a trouble only when it begins, changes or ends. */
-export class Troubles {
+/** The agent tries everything again and again, so it logs a problem only when it begins, changes or ends. */
+export class ProblemLog {
   private readonly current = new Map<string, string>();
 
   constructor(private readonly log: Log) {}
@@ -19,8 +19,8 @@ export class Troubles {
     if (this.current.delete(subject)) this.log.info({ subject }, 'working again');
   }
 
-  /** Reports the error if there is one, and otherwise that the trouble is over. */
-  note(subject: string, error: unknown): void {
+  /** Reports the error if there is one, and otherwise that the problem is over. */
+  update(subject: string, error: unknown): void {
     if (error) this.report(subject, error);
     else this.clear(subject);
   }

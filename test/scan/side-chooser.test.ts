@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { MIB } from '../../src/base/units.js';
-import { elapsedMs, isWorthMoving, Placer } from '../../src/scan/placement.js';
+import { elapsedMs, isWorthMoving, SideChooser } from '../../src/scan/side-chooser.js';
 
 test("Active Disks' throughput is the least of the disks', the link's and the filter's", () => {
   const rate = (disks, linkShare, filterRate) =>
@@ -25,19 +25,19 @@ test.each([
 
 /** `world` gives the costs of a MiB at a time, for a step. */
 function scan(world, fixed?) {
-  const placer = new Placer(fixed);
+  const chooser = new SideChooser(fixed);
   let nowMs = 0;
   for (let doneBytes = 0; doneBytes < 1024 * MIB; ) {
-    const { place, mostBytes } = placer.next();
+    const { place, mostBytes } = chooser.next();
     const { link, daemon, command } = world(doneBytes, mostBytes);
     const size = mostBytes / MIB;
     const linkMs = size * link * (place === 'daemon' ? 0.01 : 1);
     const cost = { diskMs: 5 * size, linkMs, filterMs: size * (place === 'daemon' ? daemon : command) };
-    placer.record(mostBytes, cost);
+    chooser.record(mostBytes, cost);
     nowMs += elapsedMs(cost);
     doneBytes += mostBytes;
   }
-  return { nowMs, moves: placer.moves };
+  return { nowMs, moves: chooser.moves };
 }
 
 const slowLink = { link: 500, daemon: 30, command: 30 };

@@ -1,4 +1,5 @@
 import { type Clock, sleep } from '../base/async/clock.js';
+import { Mutex } from '../base/async/mutex.js';
 
 const SLICE_MS = 0.5;
 
@@ -7,14 +8,12 @@ export type Steps<Result = void> = Generator<void, Result>;
 
 /** Runs jobs one after another, each in short slices with clients' I/O in between. */
 export class SlicedQueue {
-  private last: Promise<unknown> = Promise.resolve();
+  private readonly mutex = new Mutex();
 
   constructor(private readonly clock: Clock) {}
 
   run<Result>(steps: Steps<Result>): Promise<Result> {
-    const result = this.last.then(() => this.runInSlices(steps));
-    this.last = result.catch(() => {});
-    return result;
+    return this.mutex.run(() => this.runInSlices(steps));
   }
 
   private async runInSlices<Result>(steps: Steps<Result>): Promise<Result> {
@@ -30,7 +29,7 @@ export class SlicedQueue {
 }
 
 /** For a loop that awaits anyway: await the result in each round, and I/O gets a turn after every slice. */
-export function pacer(clock: Clock): () => Promise<void> {
+export function timeSlicer(clock: Clock): () => Promise<void> {
   let endMs = clock.nowMs() + SLICE_MS;
   return async () => {
     if (clock.nowMs() < endMs) return;

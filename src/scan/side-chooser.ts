@@ -1,10 +1,10 @@
 import { KIB, MIB } from '../base/units.js';
 
 /** Where a filter runs: beside the daemon, or in the command's own process. */
-export const PLACES = ['daemon', 'command'] as const;
-export type Place = (typeof PLACES)[number];
+export const SIDES = ['daemon', 'command'] as const;
+export type Side = (typeof SIDES)[number];
 
-/** What some pages cost with the filter in one place. */
+/** What some pages cost with the filter on one side. */
 export interface Cost {
   /** Reading and checking, which go on while the pages before are filtered. */
   readonly diskMs: number;
@@ -37,7 +37,7 @@ const TRIAL_TIME_SHARE = 0.04;
 const LONGEST_WAIT_MS = 30_000;
 
 export interface Step {
-  readonly place: Place;
+  readonly place: Side;
   readonly mostBytes: number;
 }
 
@@ -53,24 +53,24 @@ function stepBytes({ bytes, linkMs, filterMs }: Sample, mostBytes = LARGEST_STEP
   return Math.round(Math.max(Math.min(affordable, mostBytes, LARGEST_STEP_BYTES), SMALLEST_STEP_BYTES));
 }
 
-/** Chooses each step's place. After each window it tries the other place with a few pages, and moves if that pays. */
-export class Placer {
+/** Chooses each step's side. After each window it tries the other side with a few pages, and moves if that pays. */
+export class SideChooser {
   moves = 0;
-  private place: Place = 'daemon';
+  private side: Side = 'daemon';
   private window = NOTHING;
   private windowMs = WARM_UP_MS;
-  private readonly latest: Record<Place, Sample> = { daemon: NOTHING, command: NOTHING };
+  private readonly latest: Record<Side, Sample> = { daemon: NOTHING, command: NOTHING };
   /** Time to spend here before the next trial. */
   private waitMs = 2 * WARM_UP_MS;
-  /** What the place that was just left had cost, until a window here has shown whether the move was right. */
-  private left: Sample | undefined;
-  private regretMs = 2 * WINDOW_MS;
+  /** What the side that was just left had cost, until a window here has shown whether the move was right. */
+  private previous: Sample | undefined;
+  private backoffMs = 2 * WINDOW_MS;
   private isTrialDue = false;
 
-  constructor(private readonly fixed?: Place) {}
+  constructor(private readonly fixed?: Side) {}
 
   next(): Step {
-    const place = this.fixed ?? (this.isTrialDue ? this.other : this.place);
+    const place = this.fixed ?? (this.isTrialDue ? this.other : this.side);
     const mostBytes = this.isTrialDue ? this.window.bytes * TRIAL_PAGES_SHARE : undefined;
     return { place, mostBytes: stepBytes(this.latest[place], mostBytes) };
   }
@@ -85,12 +85,12 @@ export class Placer {
     else this.extendWindow(sample);
   }
 
-  private get other(): Place {
-    return this.place === 'daemon' ? 'command' : 'daemon';
+  private get other(): Side {
+    return this.side === 'daemon' ? 'command' : 'daemon';
   }
 
   private extendWindow({ bytes, diskMs, linkMs, filterMs }: Sample): void {
-    const { window, left } = this;
+    const { window, previous } = this;
     this.window = {
       bytes: window.bytes + bytes,
       diskMs: window.diskMs + diskMs,
@@ -99,12 +99,12 @@ export class Placer {
     };
     const spentMs = elapsedMs(this.window);
     if (spentMs < this.windowMs) return;
-    this.left = undefined;
+    this.previous = undefined;
     this.waitMs -= spentMs;
-    if (left && this.savesBy(left, 0)) {
-      // A few pages can flatter a place: they fit in a link's burst, or in one turn on a busy processor.
+    if (previous && this.savesBy(previous, 0)) {
+      // A few pages can make a side seem faster than it is: they fit in a link's burst, or in one turn on a busy processor.
       this.move(undefined);
-      this.waitMs = this.regretMs = Math.min(2 * this.regretMs, LONGEST_WAIT_MS);
+      this.waitMs = this.backoffMs = Math.min(2 * this.backoffMs, LONGEST_WAIT_MS);
     } else if (this.waitMs <= 0 && this.savesBy({ ...NOTHING, bytes: 1 }, LEAST_SAVING)) {
       this.isTrialDue = true;
     } else {
@@ -121,17 +121,17 @@ export class Placer {
     this.window = NOTHING;
   }
 
-  /** Whether the window would have been shorter by that share, at the costs of a sample from the other place. */
+  /** Whether the window would have been shorter by that share, at the costs of a sample from the other side. */
   private savesBy({ bytes, linkMs, filterMs }: Sample, share: number): boolean {
     const { window } = this;
     const scale = window.bytes / bytes;
     return isWorthMoving(window, { diskMs: window.diskMs, linkMs: linkMs * scale, filterMs: filterMs * scale }, share);
   }
 
-  private move(left: Sample | undefined): void {
-    this.place = this.other;
-    this.left = left;
-    this.windowMs = left ? WINDOW_MS / 2 : WINDOW_MS;
+  private move(previous: Sample | undefined): void {
+    this.side = this.other;
+    this.previous = previous;
+    this.windowMs = previous ? WINDOW_MS / 2 : WINDOW_MS;
     this.window = NOTHING;
     this.moves++;
   }

@@ -12,33 +12,33 @@ const BLOCKS_PER_TRACKED_REGION = 64;
 const MIN_TRACKED = 4096;
 const HALF_LIFE_TURNOVERS = 4;
 
-/** Warmth comes in steps of half a doubling. */
-export const WARMTHS = 32;
+/** Heat is graded in steps of half a doubling. */
+export const HEAT_LEVELS = 32;
 /** Objects beyond this many share what is learnt about them. */
-export const OWNERS = MAX_VOLUMES + 1024;
+export const OBJECTS = MAX_VOLUMES + 1024;
 
-function clampWarmth(doublings: number): number {
-  return Math.min(Math.max(doublings * 2, 0), WARMTHS - 1) | 0;
+function heatLevel(doublings: number): number {
+  return Math.min(Math.max(doublings * 2, 0), HEAT_LEVELS - 1) | 0;
 }
 
-/** What a block's neighbours say about it: how much its extent and its region are read, and whose they are. */
-export class Surroundings {
+/** How much each extent and each region is read, and which object an extent belongs to. */
+export class ExtentStatistics {
   readonly extents: Temperatures;
   private readonly regions: Temperatures;
   private readonly lastReadTicks: Int32Array;
   private readonly kinds: Uint8Array;
-  private readonly owners: Uint16Array;
+  private readonly objects: Uint16Array;
   private epoch = 0;
   /** The level of a run read once per half-life. While the cache is young, fewer reads mean the same rate. */
   private unitLevel = 0;
   tick = 0;
 
-  /** Set by `look`. */
-  extentWarmth = 0;
-  regionWarmth = 0;
+  /** Set by `load`. */
+  extentHeat = 0;
+  regionHeat = 0;
   idleTicks = 0;
   kind = 0;
-  owner = 0;
+  object = 0;
 
   constructor({ capacity, blockBytes }: PolicyContext) {
     const extents = Math.max(MIN_TRACKED, Math.ceil(capacity / BLOCKS_PER_TRACKED_EXTENT));
@@ -47,7 +47,7 @@ export class Surroundings {
     this.regions = new Temperatures(regions, Math.ceil(REGION_BYTES / blockBytes));
     this.lastReadTicks = new Int32Array(extents);
     this.kinds = new Uint8Array(extents);
-    this.owners = new Uint16Array(extents);
+    this.objects = new Uint16Array(extents);
     this.setTime(0);
   }
 
@@ -68,23 +68,23 @@ export class Surroundings {
     if (isRead) this.lastReadTicks[extent] = this.tick;
     else if (isNew) this.lastReadTicks[extent] = this.tick - 2 ** 16;
     this.kinds[extent] = KINDS.indexOf(hint.kind);
-    this.owners[extent] =
-      hint.objectId === 0 ? volumeIdOf(key) : MAX_VOLUMES + (hint.objectId % (OWNERS - MAX_VOLUMES));
+    this.objects[extent] =
+      hint.objectId === 0 ? volumeIdOf(key) : MAX_VOLUMES + (hint.objectId % (OBJECTS - MAX_VOLUMES));
   }
 
-  /** Describes one block's surroundings in this object's fields, which saves making an object for each. */
-  look(key: number): void {
+  /** Describes one block's extent and region in this object's fields, which saves making an object for each. */
+  load(key: number): void {
     const extent = this.extents.find(key);
-    this.regionWarmth = clampWarmth(this.regions.levelOf(key) - this.unitLevel - 1);
+    this.regionHeat = heatLevel(this.regions.levelOf(key) - this.unitLevel - 1);
     if (extent < 0) {
-      this.extentWarmth = this.kind = 0;
+      this.extentHeat = this.kind = 0;
       this.idleTicks = 2 ** 16;
-      this.owner = volumeIdOf(key);
+      this.object = volumeIdOf(key);
       return;
     }
-    this.extentWarmth = clampWarmth(this.extents.levels[extent] - this.unitLevel + 3);
+    this.extentHeat = heatLevel(this.extents.levels[extent] - this.unitLevel + 3);
     this.idleTicks = (this.tick - this.lastReadTicks[extent]) & 0x3fffffff;
     this.kind = this.kinds[extent];
-    this.owner = this.owners[extent];
+    this.object = this.objects[extent];
   }
 }

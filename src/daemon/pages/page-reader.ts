@@ -5,49 +5,49 @@ import type { Copy } from '../../cache/admin/inspector.js';
 import type { Engine } from '../../cache/engine.js';
 import type { Verdict } from '../../pages/checksums/verdict.js';
 import type { VolumeRange } from '../../pages/page-map.js';
-import type { Batch, BatchPage } from '../../scan/batch.js';
+import type { BatchPage, PageBatch } from '../../scan/page-batch.js';
 import type { Checked } from '../../scan/page-worker.js';
 import { type MappedPage, STEP_BYTES } from './plan.js';
 
 /** A step's pages, of which the last may reach past it. */
-const LOOK_BYTES = STEP_BYTES + 64 * KIB;
+const BATCH_BYTES = STEP_BYTES + 64 * KIB;
 /** Reading through a gap this long takes a disk less than seeking over it. */
 const LONGEST_GAP_BYTES = MIB;
-/** Looks under way at once, so that the disk has its next read while the last is checked. */
+/** Batches under way at once, so that the disk has its next read while the last is checked. */
 const DEPTH = 3;
 const UNREADABLE_BEFORE_PROBE = 256;
 
-/** What one look showed. An `unsettled` page was dirty or being written. */
-export type Sight = Verdict | 'unreadable' | 'unsettled' | 'partly_mapped';
+/** What one read of a page showed. An `unsettled` page was dirty or being written. */
+export type ReadResult = Verdict | 'unreadable' | 'unsettled' | 'partly_mapped';
 
-export interface SeenPage<Result = Sight> extends MappedPage, BatchPage {
+export interface CheckedPage<Result = ReadResult> extends MappedPage, BatchPage {
   readonly result: Result;
   readonly fingerprint?: number;
 }
 
-export interface Look<Result = Sight> {
-  readonly pages: readonly SeenPage<Result>[];
-  /** Shared memory, which is reused once the next look is asked for. */
+export interface CheckedBatch<Result = ReadResult> {
+  readonly pages: readonly CheckedPage<Result>[];
+  /** Shared memory, which is reused once the next batch is asked for. */
   readonly data: Uint8Array;
-  /** From when the look could begin, or the one before it ended, until its pages were checked. */
+  /** From when the read could begin, or the one before it ended, until its pages were checked. */
   readonly tookMs: number;
 }
 
-export interface LookerParts {
+export interface PageReaderParts {
   readonly clock: Clock;
   readonly engine: Pick<Engine, 'inspect'>;
-  readonly check: (batch: Batch) => Promise<Checked[]>;
+  readonly check: (batch: PageBatch) => Promise<Checked[]>;
   readonly copy: Copy;
   readonly signal: AbortSignal;
 }
 
-interface Reading extends SeenPage {
-  result: Sight;
+interface PendingPage extends CheckedPage {
+  result: ReadResult;
   fingerprint?: number;
 }
 
 interface Fragment extends VolumeRange {
-  readonly page: Reading;
+  readonly page: PendingPage;
   readonly positionBytes: number;
 }
 
@@ -56,7 +56,7 @@ function endOf({ offsetBytes, lengthBytes }: VolumeRange): number {
 }
 
 /** Neighbouring parts of pages, each group to be read in one request. */
-function groupFragments(pages: readonly Reading[]): Fragment[][] {
+function groupFragments(pages: readonly PendingPage[]): Fragment[][] {
   const fragments: Fragment[] = [];
   for (const page of pages) {
     let { positionBytes } = page;
@@ -69,19 +69,19 @@ function groupFragments(pages: readonly Reading[]): Fragment[][] {
   for (const next of fragments.sort((a, b) => a.volumeId - b.volumeId || a.offsetBytes - b.offsetBytes)) {
     const group = groups.at(-1) ?? [];
     const gapBytes = group[0]?.volumeId === next.volumeId ? next.offsetBytes - endOf(group[group.length - 1]) : -1;
-    const isNear = gapBytes >= 0 && gapBytes <= LONGEST_GAP_BYTES && endOf(next) - group[0].offsetBytes <= LOOK_BYTES;
+    const isNear = gapBytes >= 0 && gapBytes <= LONGEST_GAP_BYTES && endOf(next) - group[0].offsetBytes <= BATCH_BYTES;
     if (isNear) group.push(next);
     else groups.push([next]);
   }
   return groups;
 }
 
-function* cutToSize(lists: Iterable<readonly MappedPage[]>): Generator<Reading[]> {
+function* cutToSize(lists: Iterable<readonly MappedPage[]>): Generator<PendingPage[]> {
   for (const list of lists) {
-    let pages: Reading[] = [];
+    let pages: PendingPage[] = [];
     let positionBytes = 0;
     for (const { space, source, number, ranges } of list) {
-      if (positionBytes + source.pageBytes > LOOK_BYTES) {
+      if (positionBytes + source.pageBytes > BATCH_BYTES) {
         yield pages;
         [pages, positionBytes] = [[], 0];
       }
@@ -100,34 +100,34 @@ function* cutToSize(lists: Iterable<readonly MappedPage[]>): Generator<Reading[]
 }
 
 /** Reads pages in disk order and checks each, once. */
-export class Looker {
-  private readonly buffers = Array.from({ length: DEPTH }, () => new Uint8Array(new SharedArrayBuffer(LOOK_BYTES)));
+export class PageReader {
+  private readonly buffers = Array.from({ length: DEPTH }, () => new Uint8Array(new SharedArrayBuffer(BATCH_BYTES)));
   private unreadableInARow = 0;
   private lastEndMs = 0;
 
-  constructor(private readonly parts: LookerParts) {}
+  constructor(private readonly parts: PageReaderParts) {}
 
   /** One call at a time. */
-  async *lookAt(lists: Iterable<readonly MappedPage[]>): AsyncGenerator<Look> {
-    const underWay: Promise<Look>[] = [];
+  async *readBatches(lists: Iterable<readonly MappedPage[]>): AsyncGenerator<CheckedBatch> {
+    const underWay: Promise<CheckedBatch>[] = [];
     let count = 0;
     try {
       for (const pages of cutToSize(lists)) {
-        const look = this.look(pages, this.buffers[count++ % DEPTH]);
-        // Its failure is met when its turn comes.
-        look.catch(() => {});
-        if (underWay.push(look) === DEPTH) yield await (underWay.shift() as Promise<Look>);
+        const checked = this.readAndCheck(pages, this.buffers[count++ % DEPTH]);
+        // Its failure is thrown when it is yielded.
+        checked.catch(() => {});
+        if (underWay.push(checked) === DEPTH) yield await (underWay.shift() as Promise<CheckedBatch>);
       }
-      while (underWay.length > 0) yield await (underWay.shift() as Promise<Look>);
+      while (underWay.length > 0) yield await (underWay.shift() as Promise<CheckedBatch>);
     } finally {
       await Promise.allSettled(underWay);
     }
   }
 
-  private async look(pages: Reading[], data: Uint8Array): Promise<Look> {
+  private async readAndCheck(pages: PendingPage[], data: Uint8Array): Promise<CheckedBatch> {
     const { clock, check } = this.parts;
     const startMs = clock.nowMs();
-    // Asked for together, so that they keep their place before the next look's.
+    // Asked for together, so that they keep their place before the next batch's.
     const reads = await Promise.allSettled(groupFragments(pages).map((group) => this.read(group, data)));
     for (const read of reads) if (read.status === 'rejected') throw read.reason;
     const whole = pages.filter(({ result }) => result === 'good');
@@ -163,7 +163,7 @@ export class Looker {
     }
   }
 
-  /** A long bad stretch is reported page by page, but a volume that has failed as a whole is not. */
+  /** A long run of bad sectors is reported page by page, but a volume that has failed as a whole is not. */
   private async noteUnreadable({ page, volumeId }: Fragment, error: IoError): Promise<void> {
     const { engine, signal } = this.parts;
     page.result = 'unreadable';

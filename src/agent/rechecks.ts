@@ -1,5 +1,5 @@
 import { KIB } from '../base/units.js';
-import type { WriteBack } from '../hints/protocol.js';
+import type { RecheckRequest } from '../hints/protocol.js';
 import type { ControlClient } from '../protocols/control/client.js';
 import type { MappedFile } from './file-hints.js';
 import { readDirectly } from './files.js';
@@ -10,9 +10,12 @@ const ALIGNMENT_BYTES = 4 * KIB;
  * A direct read first has the kernel write out that part of the file. Unlike a sync it leaves the rest alone, and
  * cannot swallow an error that the database must hear of.
  */
-function writeBack({ file: path, offset_bytes, length_bytes }: WriteBack, { extents, place }: MappedFile): void {
+function flushRange(
+  { file: path, offset_bytes, length_bytes }: RecheckRequest,
+  { extents, location }: MappedFile,
+): void {
   for (const { logicalBytes, physicalBytes, lengthBytes } of extents) {
-    const skippedBytes = offset_bytes - place.startBytes - physicalBytes;
+    const skippedBytes = offset_bytes - location.startBytes - physicalBytes;
     if (skippedBytes < 0 || skippedBytes >= lengthBytes) continue;
     const startBytes = Math.floor((logicalBytes + skippedBytes) / ALIGNMENT_BYTES) * ALIGNMENT_BYTES;
     const endBytes = Math.ceil((logicalBytes + skippedBytes + length_bytes) / ALIGNMENT_BYTES) * ALIGNMENT_BYTES;
@@ -21,17 +24,17 @@ function writeBack({ file: path, offset_bytes, length_bytes }: WriteBack, { exte
 }
 
 /** Does what `verify` asks for the files that `fileAt` knows. Others belong to another server. */
-export async function serveWriteBacks(
+export async function serveRechecks(
   control: ControlClient,
   fileAt: (path: string) => MappedFile | undefined,
 ): Promise<void> {
   const done: number[] = [];
   try {
-    for (const request of await control.call<WriteBack[]>('POST', '/v1/write-backs', { done })) {
+    for (const request of await control.call<RecheckRequest[]>('POST', '/v1/write-backs', { done })) {
       const file = fileAt(request.file);
-      if (file?.place.volume !== request.volume) continue;
+      if (file?.location.volume !== request.volume) continue;
       done.push(request.id);
-      writeBack(request, file);
+      flushRange(request, file);
     }
   } finally {
     if (done.length > 0) await control.call('POST', '/v1/write-backs', { done });

@@ -8,7 +8,7 @@ const PRIVILEGES = { insert: 'INSERT', update: 'UPDATE', share: 'UPDATE', delete
 const MOST_LOCKS = 64;
 
 // Any word may be a name, so this finds more than the planner will, and never less. The recursion stops at the LIMIT.
-const FOOTPRINT = `
+const SAFETY_QUERY = `
   WITH RECURSIVE schemas AS (
     SELECT oid FROM pg_namespace WHERE nspname = ANY ($1::name[]) OR nspname IN ($2, 'public', 'pg_catalog')
   ), named AS (
@@ -46,8 +46,8 @@ const FOOTPRINT = `
  * that it names, in a lock table that all sessions share. It may also call functions, whose reach cannot be seen, and
  * contact a foreign table's server. This asks the catalogue alone, and locks none of them.
  */
-export async function isHarmless(client: pg.Client, { text, names, user }: Statement): Promise<boolean> {
+export async function isSafeToPlan(client: pg.Client, { text, names, user }: Statement): Promise<boolean> {
   const privileges = Object.entries(PRIVILEGES).flatMap(([word, privilege]) => (names.includes(word) ? privilege : []));
-  const { rows } = await client.query(FOOTPRINT, [names, user, text, ['SELECT', ...privileges]]);
+  const { rows } = await client.query(SAFETY_QUERY, [names, user, text, ['SELECT', ...privileges]]);
   return rows[0].harmless === true;
 }

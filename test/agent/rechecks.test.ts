@@ -2,9 +2,9 @@ import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { extentsOf } from '../../src/agent/files.js';
-import { serveWriteBacks } from '../../src/agent/write-back.js';
+import { serveRechecks } from '../../src/agent/rechecks.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { WriteBacks } from '../../src/daemon/pages/write-backs.js';
+import { RecheckQueue } from '../../src/daemon/pages/recheck-queue.js';
 import { MOUNT_NEEDS, mountImage } from '../support/mount.js';
 import { needs, scratchFolder } from '../support/tools.js';
 
@@ -20,16 +20,16 @@ test('the agent has the kernel write out a page of its own file, and leaves othe
 
   const { extents } = extentsOf(path);
   const page = { volume: 'data', offset_bytes: extents[0].physicalBytes + 8 * KIB, length_bytes: 8 * KIB };
-  const writeBacks = new WriteBacks();
-  const ids = [path, '/not/tracked'].map((file) => writeBacks.ask({ file, ...page }));
+  const rechecks = new RecheckQueue();
+  const ids = [path, '/not/tracked'].map((file) => rechecks.ask({ file, ...page }));
   const call = async (_method, _route, { done }) => {
-    writeBacks.close(done);
-    return writeBacks.list();
+    rechecks.close(done);
+    return rechecks.list();
   };
-  const file = { extents, place: { volume: 'data', startBytes: 0 } };
-  await serveWriteBacks({ call }, (wanted) => (wanted === path ? file : undefined));
+  const file = { extents, location: { volume: 'data', startBytes: 0 } };
+  await serveRechecks({ call }, (wanted) => (wanted === path ? file : undefined));
 
-  expect(ids.map((id) => writeBacks.isOpen(id))).toEqual([false, true]);
+  expect(ids.map((id) => rechecks.isOpen(id))).toEqual([false, true]);
   const onDisk = readFileSync(image).subarray(page.offset_bytes, page.offset_bytes + 8 * KIB);
   expect(onDisk.equals(newer.subarray(8 * KIB, 16 * KIB))).toBe(true);
 });

@@ -5,19 +5,19 @@ import { ageOf, readsOf } from './history.js';
 const WAYS = 8;
 const GROUP_BLOCKS = 4;
 const MASK = 2 ** GROUP_BLOCKS - 1;
-/** What a name has left for the lap, beside the volume and the mask. */
-const LAPS = 2 ** 32 / MAX_VOLUMES / (MASK + 1);
+/** What a record's header has left for the quotient, beside the volume and the mask. */
+const QUOTIENTS = 2 ** 32 / MAX_VOLUMES / (MASK + 1);
 
 /**
  * The histories of blocks that are not cached, in a set-associative table that forgets the stalest.
  * Neighbours with one history share a record, so a database page is remembered, and forgotten, whole.
  *
- * A volume's groups of blocks are dealt round the sets, each lap from a set of its own. So a record needs only the
- * volume and the lap to say which group it is for. Laps repeat on a volume of over 300,000 times the cache's size.
+ * A group's number is divided by the number of sets. The remainder, offset by a hash of the quotient, picks the set, so
+ * a record stores only the volume and the quotient. Those repeat on a volume of over 300,000 times the cache's size.
  */
-export class Ghosts {
-  /** A tag for the volume and the lap, above a bit for each block of the group that the record covers. */
-  private readonly names: Int32Array;
+export class GhostTable {
+  /** A tag for the volume and the quotient, above a bit for each block of the group that the record covers. */
+  private readonly headers: Int32Array;
   private readonly histories: Int32Array;
   private readonly sets: number;
   /** Set by `locate`. */
@@ -25,13 +25,13 @@ export class Ghosts {
 
   constructor(records: number) {
     this.sets = Math.ceil(records / WAYS);
-    this.names = new Int32Array(this.sets * WAYS);
+    this.headers = new Int32Array(this.sets * WAYS);
     this.histories = new Int32Array(this.sets * WAYS);
   }
 
   /** How many blocks it could hold. */
-  get places(): number {
-    return this.names.length * GROUP_BLOCKS;
+  get capacityBlocks(): number {
+    return this.headers.length * GROUP_BLOCKS;
   }
 
   /** Zero if it is not known. */
@@ -45,21 +45,21 @@ export class Ghosts {
     const record = this.find(key);
     if (record < 0) return 0;
     const history = this.histories[record];
-    this.names[record] &= ~bitOf(key);
-    if ((this.names[record] & MASK) === 0) this.histories[record] = 0;
+    this.headers[record] &= ~bitOf(key);
+    if ((this.headers[record] & MASK) === 0) this.histories[record] = 0;
     return history;
   }
 
   /** The key must not be here already. */
   put(key: number, history: number, tick: number): void {
-    const { names, histories } = this;
+    const { headers, histories } = this;
     const first = this.locate(key);
     let stalest = first;
     let mostStale = -1;
     for (let record = first; record < first + WAYS; record++) {
       const other = histories[record];
-      if (other === history && names[record] >>> GROUP_BLOCKS === this.tag) {
-        names[record] |= bitOf(key);
+      if (other === history && headers[record] >>> GROUP_BLOCKS === this.tag) {
+        headers[record] |= bitOf(key);
         return;
       }
       const staleness = other === 0 ? Infinity : ageOf(other, tick) / (1 + readsOf(other));
@@ -67,27 +67,27 @@ export class Ghosts {
       stalest = record;
       mostStale = staleness;
     }
-    names[stalest] = (this.tag << GROUP_BLOCKS) | bitOf(key);
+    headers[stalest] = (this.tag << GROUP_BLOCKS) | bitOf(key);
     histories[stalest] = history;
   }
 
-  /** The key in one of the `places`, drawn at random, or -1 if that place is empty. */
+  /** The key at a random position of the table, or -1 if that position is empty. */
   draw(random: Random): number {
-    const { names, sets } = this;
-    const record = random.below(names.length);
+    const { headers, sets } = this;
+    const record = random.below(headers.length);
     const lane = random.below(GROUP_BLOCKS);
-    if (((names[record] >> lane) & 1) === 0) return -1;
-    const tag = names[record] >>> GROUP_BLOCKS;
-    const inLap = (Math.floor(record / WAYS) - this.startOf(tag) + sets) % sets;
-    return blockKey(Math.floor(tag / LAPS), ((tag % LAPS) * sets + inLap) * GROUP_BLOCKS + lane);
+    if (((headers[record] >> lane) & 1) === 0) return -1;
+    const tag = headers[record] >>> GROUP_BLOCKS;
+    const remainder = (Math.floor(record / WAYS) - this.startOf(tag) + sets) % sets;
+    return blockKey(Math.floor(tag / QUOTIENTS), ((tag % QUOTIENTS) * sets + remainder) * GROUP_BLOCKS + lane);
   }
 
   private find(key: number): number {
     const first = this.locate(key);
     const bit = bitOf(key);
-    const name = (this.tag << GROUP_BLOCKS) | bit;
+    const header = (this.tag << GROUP_BLOCKS) | bit;
     for (let record = first; record < first + WAYS; record++) {
-      if ((this.names[record] & (~MASK | bit)) === name) return record;
+      if ((this.headers[record] & (~MASK | bit)) === header) return record;
     }
     return -1;
   }
@@ -97,9 +97,9 @@ export class Ghosts {
     const { sets } = this;
     const volumeId = volumeIdOf(key);
     const group = Math.floor((key - volumeId * BLOCKS_PER_VOLUME) / GROUP_BLOCKS);
-    const lap = Math.floor(group / sets);
-    this.tag = volumeId * LAPS + (lap & (LAPS - 1));
-    const set = group - lap * sets + this.startOf(this.tag);
+    const quotient = Math.floor(group / sets);
+    this.tag = volumeId * QUOTIENTS + (quotient & (QUOTIENTS - 1));
+    const set = group - quotient * sets + this.startOf(this.tag);
     return (set < sets ? set : set - sets) * WAYS;
   }
 
