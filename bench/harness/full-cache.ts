@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { Random } from '../../src/base/random.js';
 import { KIB, MIB } from '../../src/base/units.js';
-import { reserveSlots } from '../../src/cache/tuning.js';
+import { reserveSlots } from '../../src/cache/ssd/slot-pool.js';
 import { journalLimitBytes } from '../../src/mapping/checkpoint.js';
 import { Columns, MAPPED } from '../../src/mapping/columns.js';
 import { MappingDatabase } from '../../src/mapping/database.js';

@@ -1,78 +1,102 @@
-import { MAX_VOLUMES } from '../base/io/block-key.js';
 import { checksum } from '../base/io/checksum.js';
 import { Columns, mostEntries } from '../mapping/columns.js';
+import { Journal } from '../mapping/journal.js';
 import { recoverTail } from '../mapping/recovery.js';
-import { NO_HINT } from '../policies/hint.js';
+import type { EngineParts } from './admin/engine-parts.js';
+import { BatchCleaner } from './cleaning/batch.js';
+import { Cleaner } from './cleaning/cleaner.js';
+import { Cleaners } from './cleaning/cleaners.js';
+import { SweepPlanner } from './cleaning/sweep-plan.js';
+import type { EngineContext } from './core/context.js';
+import { DisabledComponents } from './core/disabled-components.js';
+import type { Settings } from './core/settings.js';
 import { Tasks } from './core/tasks.js';
+import { Admitter } from './fill/admitter.js';
+import { Fetcher } from './fill/fetcher.js';
+import { MAX_SUBREQUEST_BYTES } from './frontend/cached-volume.js';
 import { mostCachedBlocks, usualBlocks } from './memory.js';
 import type { EngineOptions } from './options.js';
-import type { Parts } from './parts.js';
+import { Prefetcher } from './prefetch/prefetcher.js';
 import { RamTier } from './ram/ram-tier.js';
-import { Restorer } from './space/mapping-loader.js';
-import { Partitioned, planPartitions } from './space/partitioned.js';
-import { Residency } from './space/space-manager.js';
-import { Loader } from './space/ssd-reader.js';
+import { Reader } from './read/reader.js';
+import { MappingLoader } from './space/mapping-loader.js';
+import { partitionedIfNeeded } from './space/partitioned.js';
+import { SpaceManager } from './space/space-manager.js';
+import { SsdReader } from './space/ssd-reader.js';
+import { JournaledMapping } from './ssd/journaled-mapping.js';
 import { SlotDevice } from './ssd/slot-device.js';
+import { reserveSlots, SlotPool } from './ssd/slot-pool.js';
 import { SsdTier } from './ssd/ssd-tier.js';
 import { BlockTable } from './table/block-table.js';
-import { PIECE_BYTES, reserveSlots, SEGMENTS_BEFORE_SERVING } from './tuning.js';
 import { Volume } from './volume/volume.js';
 
-/** Recovers the mapping, or the start of a large one, and builds the engine's parts around it. */
-export async function assemble(options: EngineOptions): Promise<Parts> {
-  const { geometry, clock, log, settings, store, hints = () => NO_HINT } = options;
+/** The mapping of a cache of up to 2 GiB is loaded before it serves. That of a larger one follows. */
+const SEGMENTS_BEFORE_SERVING = 32;
+
+export interface AssembledEngine extends EngineParts {
+  readonly context: EngineContext & { settings: Settings };
+  readonly prefetcher: Prefetcher;
+  readonly reader: Reader;
+}
+
+/** Recovers the journal, builds the engine from the bottom layer up, and loads the mapping or the start of it. */
+export async function assemble(options: EngineOptions): Promise<AssembledEngine> {
+  const { geometry, clock, log, settings, store } = options;
   const { blockBytes, slots } = geometry;
   const device = new SlotDevice(options.cacheDevice, geometry, options.checksum ?? checksum, options.codec, clock);
   const recovered = await recoverTail(store, geometry, device, options.onRollBack);
   if (recovered.tornBlocks > 0) {
     log.warn({ blocks: recovered.tornBlocks }, 'rolled back unflushed blocks that the SSD did not keep');
   }
-  const reserve = reserveSlots(slots, blockBytes);
+
+  const maxWriteBlocks = Math.ceil(Math.min(MAX_SUBREQUEST_BYTES / blockBytes, reserveSlots(slots, blockBytes) / 2));
+  const disabled = new DisabledComponents(log);
+  const context = { clock, log, tasks: new Tasks(), disabled, settings, blockBytes, maxWriteBlocks };
   const volumes = options.volumes.map((given) => {
-    const volume: Volume = new Volume(given, geometry, clock, hints, {
-      synced: () => ssd.logSynced(volume),
+    const volume: Volume = new Volume(context, given, options.hints, {
+      synced: () => mapping.journalSyncedBlocks(volume),
       lostWrites: () => options.onWritesLost?.(volume.id),
     });
     return volume;
   });
-  const byId = Array.from({ length: MAX_VOLUMES }, (_, id) => volumes.find((volume) => volume.id === id));
+
   const columns = new Columns(mostEntries(geometry), blockBytes);
   const mostBlocks = Math.min(options.mostBlocks ?? Number.POSITIVE_INFINITY, mostCachedBlocks(geometry));
-  const table = new BlockTable(columns, usualBlocks(slots, mostBlocks), byId, clock);
+  const table = new BlockTable(columns, usualBlocks(slots, mostBlocks), volumes, blockBytes, clock);
   const frames = Math.floor(options.memoryBytes / blockBytes);
-  const ram = new RamTier(frames, blockBytes, options.createRamPolicy(frames));
-  const ssd = new SsdTier(table, device, store, geometry, recovered, reserve, options.startsColdAfterCrash ?? false);
-  const room = { reserveBlocks: reserve, plainBlocks: slots - reserve, mostBlocks };
-  const { adaptsShares = false } = options;
-  const plans = planPartitions(options.volumes, adaptsShares);
-  const residency = new Residency(ssd, ram, room, (context) =>
-    plans.some(({ least, most }) => least > 0 || most < 1) || (adaptsShares && plans.length > 1)
-      ? new Partitioned(context, options.createSsdPolicy, plans, adaptsShares)
-      : options.createSsdPolicy(context),
-  );
-  const tasks = new Tasks();
-  const restorer = new Restorer(store, ssd, residency, tasks, clock);
+  const ram = new RamTier(context, frames, options.createRamPolicy(frames), device.checksumOf);
+  const syncSlots = async (): Promise<boolean> => {
+    if (await device.sync()) return true;
+    mapping.markInDoubt(journal.untrustedDirtyKeys());
+    return false;
+  };
+  const journal: Journal = new Journal(columns, store, syncSlots, recovered);
+  const pool = new SlotPool(geometry, journal, device.bypass);
+  const startsCold = options.startsColdAfterCrash ?? false;
+  const mapping: JournaledMapping = new JournaledMapping(table, journal, pool, volumes, blockBytes, startsCold);
+  const ssd = new SsdTier(context, table, device, pool, mapping);
+
+  const createPolicy = partitionedIfNeeded(options.createSsdPolicy, options.volumes, options.adaptsShares ?? false);
+  const space = new SpaceManager(context, table, ram, ssd, mapping, mostBlocks, createPolicy);
+  const ssdReader = new SsdReader(table, ssd, space);
+  const mappingLoader = new MappingLoader(context, store, table, pool, space);
+
+  const admitter = new Admitter(context, volumes, table, ram, ssd, mapping, space);
+  const fetcher = new Fetcher(blockBytes, table, ram, admitter);
+  const prefetcher = new Prefetcher(context, volumes, table, ram, ssd, space.policy, fetcher, options);
+  const reader = new Reader(context, table, ram, ssdReader, space, admitter, prefetcher);
+
+  const planner = new SweepPlanner(context, table, ssd, space, volumes.length);
+  const batches = new BatchCleaner(context, table, ssdReader, mapping, space);
+  const byVolume = new Map(volumes.map((volume) => [volume, new Cleaner(context, volume, table, planner, batches)]));
+  const cleaners = new Cleaners(byVolume, planner, mapping);
+
   const mostSegments = options.segmentsBeforeServing ?? SEGMENTS_BEFORE_SERVING;
   // After a failure of the SSD, the first FLUSH must know every block that is in doubt.
-  if (ssd.journal.isFrozen || store.segments <= mostSegments) await restorer.loadAll();
-  // One shows whether the mapping can be read at all. Each touches new pages all over the index, which takes long.
-  else await restorer.loadFirst(Math.min(mostSegments, 1));
-  ssd.doubt(recovered.unsyncedKeys);
-  const pieceBlocks = Math.ceil(Math.min(PIECE_BYTES / blockBytes, reserve / 2));
-  const loader = new Loader(table, ssd, residency);
-  return {
-    clock,
-    log,
-    tasks,
-    restorer,
-    settings,
-    blockBytes,
-    pieceBlocks,
-    volumes,
-    table,
-    ram,
-    ssd,
-    loader,
-    residency,
-  };
+  if (mapping.ssdSyncFailed || store.segments <= mostSegments) await mappingLoader.loadAll();
+  // One segment shows whether the mapping can be read at all. More would delay the start, as each touches new memory.
+  else await mappingLoader.loadFirst(Math.min(mostSegments, 1));
+  mapping.markInDoubt(recovered.unsyncedKeys);
+  const tiers = { table, ram, ssd, mapping, space, ssdReader };
+  return { ...tiers, context, volumes, mappingLoader, fetcher, prefetcher, reader, cleaners };
 }

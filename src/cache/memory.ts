@@ -3,12 +3,13 @@ import { MOST_JOURNAL_BYTES } from '../mapping/checkpoint.js';
 import { mostEntries, storedEntryBytes } from '../mapping/columns.js';
 import { blockCellsOf } from '../mapping/shape.js';
 import type { Geometry } from '../mapping/store.js';
-import { readAheadMemoryBytes } from './prefetch/prefetcher.js';
-import { ADMISSION_BACKLOG_BYTES, BATCH_BYTES } from './tuning.js';
+import { BATCH_BYTES } from './cleaning/sweep.js';
+import { ADMISSION_BACKLOG_BYTES } from './fill/admitter.js';
+import { prefetcherMemoryBytes } from './prefetch/prefetcher.js';
 
-/** A frame's key, index, flags and policy. */
-const RAM_FRAME_OVERHEAD_BYTES = 40;
-/** The rest of the entries are for dirty blocks that are leaving. */
+/** A frame's key, checksum, index, flags and policy. */
+const RAM_FRAME_OVERHEAD_BYTES = 44;
+/** The rest of the entries are for dirty blocks that wait to be evicted. */
 const CACHED_ENTRIES_SHARE = 0.9;
 /** The index is sized for this. At the usual ratio of 2 its chains are still short. */
 const INDEXED_BLOCKS_PER_SLOT = 1.5;
@@ -26,6 +27,6 @@ export function usualBlocks(slots: number, mostBlocks: number): number {
 export function engineMemoryBytes({ slots, blockBytes }: Geometry, blocks: number, ramBytes: number): number {
   const tableBytes = blocks * storedEntryBytes(blockBytes) + KeyIndex.bytesFor(blocks, usualBlocks(slots, blocks));
   const ramTierBytes = ramBytes + (ramBytes / blockBytes) * RAM_FRAME_OVERHEAD_BYTES;
-  const bufferBytes = MOST_JOURNAL_BYTES + ADMISSION_BACKLOG_BYTES + BATCH_BYTES + readAheadMemoryBytes(slots);
+  const bufferBytes = MOST_JOURNAL_BYTES + ADMISSION_BACKLOG_BYTES + BATCH_BYTES + prefetcherMemoryBytes(slots);
   return Math.ceil(tableBytes + slots * blockCellsOf(blockBytes) + ramTierBytes + bufferBytes);
 }

@@ -3,15 +3,14 @@ import type { Codec } from '../base/compression/codec.js';
 import type { BlockDevice } from '../base/io/block-device.js';
 import type { Log } from '../base/log.js';
 import type { Geometry, MappingStore } from '../mapping/store.js';
-import type { PageMap } from '../pages/page-map.js';
 import type { HintLookup } from '../policies/hint.js';
 import type { PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
 import type { Settings } from './core/settings.js';
-import type { PageAccess, Predictor } from './prefetch/predictor.js';
+import type { PrefetchOptions } from './prefetch/prefetcher.js';
 import type { VolumeOptions } from './volume/volume.js';
 
 /** All that the engine touches. It closes none of it. */
-export interface EngineOptions {
+export interface EngineOptions extends PrefetchOptions {
   readonly clock: Clock;
   readonly log: Log;
   readonly geometry: Geometry;
@@ -34,9 +33,6 @@ export interface EngineOptions {
   readonly adaptsShares?: boolean;
   /** The caller vouches that the mapping is used again only after `close` has succeeded, so no write waits for it. */
   readonly startsColdAfterCrash?: boolean;
-  readonly pages?: PageMap;
-  /** Sources of read-ahead beside the engine's own. */
-  readonly morePredictors?: (pages: PageAccess) => Predictor[];
   /** Called once if a failed sync of a volume may have lost acknowledged writes. The engine forgets that at a restart. */
   readonly onWritesLost?: (volumeId: number) => void;
   /** Recovery is about to give up unflushed writes that the SSD did not keep. It waits for this, and fails with it. */

@@ -1,16 +1,15 @@
 import { messageOf } from '../base/errors.js';
+import { MAX_VOLUMES } from '../base/io/block-key.js';
 import { formatSize } from '../base/units.js';
 import type { IoCosts } from '../policies/policy.js';
-import type { Scheduler } from './cleaning/cleaners.js';
-import { describeRefusals } from './cleaning/refusals.js';
+import type { AssembledEngine } from './assembly.js';
 import type { Alarm } from './core/alarms.js';
 import type { DeviceCounters } from './core/meter.js';
 import type { Settings } from './core/settings.js';
-import type { Uses } from './parts.js';
-import type { ReadAhead } from './prefetch/prefetcher.js';
 import type { CountersBySource } from './prefetch/sources.js';
 import type { WriteLimitStatus } from './ssd/write-limit.js';
-import type { Volume, VolumeCounters } from './volume/volume.js';
+import type { VolumeCounters } from './volume/counters.js';
+import type { Volume } from './volume/volume.js';
 
 export interface VolumeStatus extends VolumeCounters {
   readonly id: number;
@@ -50,48 +49,46 @@ export interface EngineStatus {
   readonly alarms: readonly Alarm[];
 }
 
-type Used = Uses<'clock' | 'settings' | 'blockBytes' | 'volumes' | 'table' | 'ram' | 'ssd' | 'residency' | 'restorer'>;
-
 /** How long a volume's error stays an alarm when nothing depends on it any more. */
 const ERROR_ALARM_MS = 60_000;
 
-export function alarmsOf(parts: Used, scheduler: Scheduler): Alarm[] {
-  const { device, journal } = parts.ssd;
+export function alarmsOf(parts: AssembledEngine): Alarm[] {
+  const { context, ssd, mapping, mappingLoader } = parts;
   const alarms: Alarm[] = [];
-  if (device.failure !== undefined) {
-    const message = `The cache device failed (${messageOf(device.failure)}). Nothing new is cached until a restart.`;
+  if (ssd.failure !== undefined) {
+    const message = `The cache device failed (${messageOf(ssd.failure)}). Nothing new is cached until a restart.`;
     alarms.push({ kind: 'cache_failed', message });
   }
-  if (journal.failure !== undefined) {
-    alarms.push({ kind: 'mapping_failed', message: `Cannot write ${messageOf(journal.failure)}. Writes may fail.` });
+  if (mapping.failure !== undefined) {
+    alarms.push({ kind: 'mapping_failed', message: `Cannot write ${messageOf(mapping.failure)}. Writes may fail.` });
   }
-  if (parts.restorer.failure !== undefined) {
+  if (mappingLoader.failure !== undefined) {
     const effect = 'Part of each volume fails with EIO, and nothing new is cached or cleaned.';
-    alarms.push({
-      kind: 'mapping_failed',
-      message: `${messageOf(parts.restorer.failure).replace('\n', ` ${effect} `)}`,
-    });
+    alarms.push({ kind: 'mapping_failed', message: messageOf(mappingLoader.failure).replace('\n', ` ${effect} `) });
   }
-  for (const volume of parts.volumes) {
-    const { lost, dirty } = parts.table.tallies[volume.id];
-    if (lost > 0) {
-      const message = `The cache cannot read back ${formatSize(lost * parts.blockBytes)} written to ${volume.name}.`;
-      alarms.push({ kind: 'data_lost', volume: volume.name, message });
-    }
-    const { lostWrites, lastError } = volume.home;
-    const isCleaningStuck = volume.refused.size > 0 || (dirty > 0 && scheduler.of(volume).failure !== undefined);
-    if (lastError && (lostWrites || isCleaningStuck || parts.clock.nowMs() - lastError.atMs < ERROR_ALARM_MS)) {
-      const reason = lostWrites ? `${lostWrites.message}. Every flush fails until a restart` : lastError.message;
-      const where = volume.refused.size > 0 ? `; ${describeRefusals(volume)}` : '';
-      alarms.push({ kind: 'volume_failed', volume: volume.name, message: `Volume ${volume.name}: ${reason}${where}.` });
-    }
+  return [...alarms, ...parts.volumes.flatMap((volume) => volumeAlarms(parts, volume)), ...context.disabled.alarms()];
+}
+
+function volumeAlarms({ context, table, cleaners }: AssembledEngine, volume: Volume): Alarm[] {
+  const alarms: Alarm[] = [];
+  const { lost } = table.countsOf(volume.id);
+  if (lost > 0) {
+    const message = `The cache cannot read back ${formatSize(lost * context.blockBytes)} written to ${volume.name}.`;
+    alarms.push({ kind: 'data_lost', volume: volume.name, message });
+  }
+  const { lostWrites, lastError } = volume.backing;
+  const cleaner = cleaners.of(volume);
+  if (lastError && (lostWrites || cleaner.isStuck || context.clock.nowMs() - lastError.atMs < ERROR_ALARM_MS)) {
+    const reason = lostWrites ? `${lostWrites.message}. Every flush fails until a restart` : lastError.message;
+    const message = `Volume ${volume.name}: ${reason}${cleaner.describeUnwritable()}.`;
+    alarms.push({ kind: 'volume_failed', volume: volume.name, message });
   }
   return alarms;
 }
 
-function volumeStatus(parts: Used, ahead: ReadAhead, volume: Volume): VolumeStatus {
-  const { cached, dirty, lost } = parts.table.tallies[volume.id];
-  const nowMs = parts.clock.nowMs();
+function volumeStatus({ context, table, prefetcher }: AssembledEngine, volume: Volume): VolumeStatus {
+  const { cached, dirty, lost } = table.countsOf(volume.id);
+  const nowMs = context.clock.nowMs();
   return {
     ...volume.counters,
     id: volume.id,
@@ -100,35 +97,36 @@ function volumeStatus(parts: Used, ahead: ReadAhead, volume: Volume): VolumeStat
     cachedBlocks: cached,
     dirtyBlocks: dirty,
     lostBlocks: lost,
-    oldestDirtyAgeMs: nowMs - (volume.windows.oldestSinceMs ?? nowMs),
+    oldestDirtyAgeMs: nowMs - (table.dirtyWindowsOf(volume).oldestSinceMs ?? nowMs),
     costs: volume.costs.measured(),
-    device: volume.home.meter.snapshot(),
-    readAhead: ahead.countersOf(volume),
+    device: volume.backing.meter.snapshot(),
+    readAhead: prefetcher.countersOf(volume),
   };
 }
 
-export function statusOf(parts: Used, scheduler: Scheduler, ahead: ReadAhead): EngineStatus {
-  const { table, ram } = parts;
-  const gainedBlocks = parts.residency.capacity - parts.residency.plainCapacity;
+export function statusOf(parts: AssembledEngine): EngineStatus {
+  const { context, volumes, table, ram, ssd, space } = parts;
   const absentDirtyBlocks = new Map<number, number>();
-  table.tallies.forEach(({ dirty }, id) => {
-    if (dirty > 0 && !parts.volumes.some((volume) => volume.id === id)) absentDirtyBlocks.set(id, dirty);
-  });
+  for (let id = 0; id < MAX_VOLUMES; id++) {
+    const { dirty } = table.countsOf(id);
+    if (dirty > 0 && !volumes.some((volume) => volume.id === id)) absentDirtyBlocks.set(id, dirty);
+  }
   return {
-    settings: parts.settings,
-    blockBytes: parts.blockBytes,
-    capacityBlocks: parts.ssd.pool.slots,
-    storedBytes: parts.ssd.storedBytes,
-    dirtyLimitBlocks: Math.floor(parts.settings.dirtyLimit * (parts.ssd.pool.slots + gainedBlocks)),
-    loadedShare: parts.restorer.doneShare,
+    settings: context.settings,
+    blockBytes: context.blockBytes,
+    capacityBlocks: ssd.slots,
+    storedBytes: ssd.storedBytes,
+    dirtyLimitBlocks: Math.floor(context.settings.dirtyLimit * (ssd.slots + space.capacity - space.plainCapacity)),
+    loadedShare: parts.mappingLoader.doneShare,
     cachedBlocks: table.total.cached,
     dirtyBlocks: table.total.dirty,
     pinnedBlocks: table.total.pinned,
     ramBlocks: ram.usedFrames,
     ramCapacityBlocks: ram.frames,
-    cacheDevice: parts.ssd.device.meter.snapshot(),
-    volumes: parts.volumes.map((volume) => volumeStatus(parts, ahead, volume)),
+    cacheDevice: ssd.counters,
+    writeLimit: ssd.writeLimitStatus,
+    volumes: volumes.map((volume) => volumeStatus(parts, volume)),
     absentDirtyBlocks,
-    alarms: alarmsOf(parts, scheduler),
+    alarms: alarmsOf(parts),
   };
 }

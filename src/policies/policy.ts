@@ -85,6 +85,8 @@ export interface SsdPolicy {
   insert(entry: number, access: Access): void;
   /** Gives up the least valuable entry, or -1 if it holds none. */
   evict(): number;
+  /** Whether `evict` should be called although the cache has room. */
+  mustEvict?(): boolean;
   /** The entry was trimmed, invalidated or pinned. */
   remove(entry: number): void;
   /**
@@ -96,7 +98,7 @@ export interface SsdPolicy {
   worthOf?(entry: number): number;
   /** What it has learnt that does not depend on which blocks are cached. It is kept across restarts. */
   exportModel?(): Float32Array | undefined;
-  /** Takes `model` back. It ignores any that it cannot have made. */
+  /** Takes back what `exportModel` gave. It ignores a model that it cannot have made. */
   importModel?(model: Float32Array): void;
 }
 

@@ -1,7 +1,7 @@
 import type { Clock } from '../base/async/clock.js';
 import type { BlockDevice } from '../base/io/block-device.js';
 import { MIB } from '../base/units.js';
-import { SCAN_REQUEST_BYTES } from '../cache/tuning.js';
+import { SCAN_REQUEST_BYTES } from '../cache/prefetch/prefetcher.js';
 import { ModelledArray } from '../devices/model/modelled-array.js';
 import { ModelledDisk } from '../devices/model/modelled-disk.js';
 import type { Range } from '../devices/model/raid.js';

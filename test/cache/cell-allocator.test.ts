@@ -2,14 +2,15 @@ import { expect, test } from 'vitest';
 import { Random } from '../../src/base/random.js';
 import { CellAllocator } from '../../src/cache/ssd/cell-allocator.js';
 
-function surveyed(count, blockCells) {
+function emptyCells(count, blockCells) {
   const cells = new CellAllocator(count, blockCells);
-  for (let chunk = cells.chunks - 1; chunk >= 0; chunk--) cells.survey(chunk);
+  // A device this small is searched without a pause.
+  void cells.findFreeCells(async () => {});
   return cells;
 }
 
 test('an empty device fills from its start, and a hole is filled before a longer one is cut', () => {
-  const cells = surveyed(4000, 1);
+  const cells = emptyCells(4000, 1);
   expect([2, 2, 1, 3, 4].map((length) => cells.take(length))).toEqual([0, 2, 4, 5, 8]);
   cells.free(0, 2);
   cells.free(4, 1);
@@ -20,7 +21,7 @@ test.each([1, 2, 4])(
   'with %i cells to a block, slots never overlap, and none is refused that would fit',
   (blockCells) => {
     const count = 515 * blockCells;
-    const [random, cells, owned, slots] = [new Random(1), surveyed(count, blockCells), new Uint8Array(count), []];
+    const [random, cells, owned, slots] = [new Random(1), emptyCells(count, blockCells), new Uint8Array(count), []];
     const holes = () =>
       Array.from({ length: count / 4 + 1 }, (_, group) =>
         owned

@@ -60,16 +60,16 @@ function misled(random, access, spaces) {
   const scouts = [new PostgresIndexScans(access), new InnodbLeafScans(access)];
   const spaceOf = (format) => spaces.find((space) => space.format === format);
   let leaf = 0;
-  const missed = (read) => {
+  const onMiss = (read) => {
     const position = (format, page) => ({ space: spaceOf(format), page, offsetInPageBytes: 0 });
-    if (random.chance(0.1)) scouts[0].saw(position('postgres-btree', 1), wrongBtreeLeaf(random));
+    if (random.chance(0.1)) scouts[0].onContent(position('postgres-btree', 1), wrongBtreeLeaf(random));
     leaf = (leaf + random.pick([1, 1, 1, 1, 3])) % PAGES;
     return (
-      scouts[0].missed(read, position('postgres-heap', random.below(PAGES)), false) ??
-      scouts[1].saw(position('innodb', leaf), wrongInnodbLeaf(leaf))
+      scouts[0].onMiss(read, position('postgres-heap', random.below(PAGES)), false) ??
+      scouts[1].onContent(position('innodb', leaf), wrongInnodbLeaf(leaf))
     );
   };
-  return { missed };
+  return { onMiss };
 }
 
 /** Proposes ranges at random: mostly where clients are writing, some across the end of a volume or on none. */
@@ -78,10 +78,10 @@ function guessing(random, { volumes, geometry }) {
     const { id, sizeBytes, hotBytes } = random.pick(volumes);
     const offsetBytes = random.pick([0, 0, sizeBytes - hotBytes]) + random.next() ** 2 * hotBytes;
     const key = blockKey(random.chance(0.95) ? id : 77, Math.floor(offsetBytes / geometry.blockBytes));
-    return { key, blocks: random.pick([0, 1, 1, 1, 2, 4, 1000]), isDoubtful: random.chance(0.1) };
+    return { key, blocks: random.pick([0, 1, 1, 1, 2, 4, 1000]), isUncertain: random.chance(0.1) };
   };
   const more = async () => (random.chance(0.8) ? Array.from({ length: random.below(12) }, step) : undefined);
-  return { missed: () => (random.chance(0.5) ? { source: random.pick(READ_AHEAD_SOURCES), more } : undefined) };
+  return { onMiss: () => (random.chance(0.5) ? { source: random.pick(READ_AHEAD_SOURCES), more } : undefined) };
 }
 
 /** Engine options that make read-ahead as wrong as it can be. */

@@ -1,58 +1,52 @@
 import { UserError } from '../../base/errors.js';
 import { formatDuration } from '../../base/units.js';
+import type { EngineContext } from '../core/context.js';
 import type { Progress } from '../core/tasks.js';
-import type { Uses } from '../parts.js';
 import type { Volume } from '../volume/volume.js';
+import { drainVolumes } from './drain.js';
+import type { EngineParts } from './engine-parts.js';
 
 export interface Freeze {
   /** The longest that writes are held. */
   readonly limitMs: number;
   readonly progress?: Progress;
-  /** Runs while the volumes' own devices are complete and still. */
+  /** Runs while the backing disks are complete and unchanging. */
   whileFrozen(): Promise<void>;
 }
 
-const LOOK_EVERY_MS = 100;
+const POLL_MS = 100;
 
-/** Drains while writes go on, then holds them back. Reads and flushes never wait. Returns how long writes were held. */
-export async function freezeVolumes(
-  parts: Uses<'clock' | 'tasks'>,
-  volumes: readonly Volume[],
-  drain: () => Promise<void>,
-  freeze: Freeze,
-): Promise<number> {
-  // Outlasts the drain's own count, so that nothing is absorbed between its end and the hold.
-  for (const volume of volumes) volume.drains++;
-  try {
-    await drain();
-    return await holdStill(parts, volumes, freeze);
-  } finally {
-    for (const volume of volumes) volume.drains--;
-  }
+/** Drains while writes go on, then locks them back. Reads and flushes never wait. Returns how long writes were held. */
+export function freezeVolumes(parts: EngineParts, volumes: readonly Volume[], freeze: Freeze): Promise<number> {
+  // The volumes count as draining throughout, so that nothing becomes dirty between the drain and the lock.
+  return parts.cleaners.whileDraining(volumes, async () => {
+    await parts.context.tasks.run(() => drainVolumes(parts, volumes, freeze.progress));
+    return holdWrites(parts.context, volumes, freeze);
+  });
 }
 
-async function holdStill(
-  { clock, tasks }: Uses<'clock' | 'tasks'>,
+async function holdWrites(
+  { clock, tasks }: EngineContext,
   volumes: readonly Volume[],
   { limitMs, whileFrozen }: Freeze,
 ): Promise<number> {
   const startMs = clock.nowMs();
-  // All in one step, so that the volumes stop at the same point of the clients' history.
-  const holds = volumes.map((volume) => volume.lock(volume.firstKey, volume.endKey - volume.firstKey));
+  // All are locked in one step, so that the volumes stop at the same point of the clients' history.
+  const locks = volumes.map((volume) => volume.lockForWrite(volume.firstKey, volume.endKey - volume.firstKey));
   let isThawed = false;
   let cancel = (): void => {};
   const interrupted = new Promise<never>((_, reject) => {
-    const look = (): void => {
+    const poll = (): void => {
       const leftMs = startMs + limitMs - clock.nowMs();
       if (tasks.isClosing) reject(new UserError('The cache closed during the freeze.', 'Freeze again.'));
       else if (leftMs <= 0) reject(overdue(limitMs));
-      else cancel = clock.after(Math.min(leftMs, LOOK_EVERY_MS), look);
+      else cancel = clock.after(Math.min(leftMs, POLL_MS), poll);
     };
-    look();
+    poll();
   });
   const work = async (): Promise<void> => {
-    await Promise.all(holds.map((hold) => hold.turn));
-    await Promise.all(volumes.map(syncWholly));
+    await Promise.all(locks.map((lock) => lock.granted));
+    await Promise.all(volumes.map(syncBacking));
     if (!isThawed) await whileFrozen();
   };
   try {
@@ -61,14 +55,14 @@ async function holdStill(
   } finally {
     isThawed = true;
     cancel();
-    for (const [index, volume] of volumes.entries()) volume.unlock(holds[index]);
+    for (const [index, volume] of volumes.entries()) volume.unlock(locks[index]);
   }
 }
 
-/** Even if no client has written: a repair that failed halfway has not synced what it wrote. */
-async function syncWholly({ home }: Volume): Promise<void> {
-  await home.sync();
-  if (home.lostWrites) throw home.lostWrites;
+/** It syncs even if no client has written, because a repair that failed halfway has not synced what it wrote. */
+async function syncBacking({ backing }: Volume): Promise<void> {
+  await backing.sync();
+  if (backing.lostWrites) throw backing.lostWrites;
 }
 
 function overdue(limitMs: number): UserError {

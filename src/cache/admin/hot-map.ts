@@ -1,4 +1,4 @@
-/** How much a cell is wanted back. */
+/** A cell is a run of a volume's blocks, and its rank says how much it is wanted back. */
 export const UNCACHED = 0;
 export const CACHED = 1;
 export const HOT = 2;
@@ -11,7 +11,7 @@ export const LARGEST_MAP_BYTES = 2 ** 24;
 export interface HotMap {
   /** A power of two. */
   readonly cellBytes: number;
-  /** Of the cache that it was drawn from, uncompressed. */
+  /** The uncompressed size of the cache that it describes. */
   readonly capacityBytes: number;
   /** By volume name: two bits for each cell. */
   readonly ranks: ReadonlyMap<string, Uint8Array>;

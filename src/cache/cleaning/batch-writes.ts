@@ -1,6 +1,7 @@
+import { panicIfBug } from '../../base/assert.js';
 import { MIB } from '../../base/units.js';
 import { forEachSectorRun, NO_GAPS } from '../core/sectors.js';
-import type { Version } from '../table/block-table.js';
+import type { BlockVersion } from '../table/block-table.js';
 import type { Volume } from '../volume/volume.js';
 
 /** A write goes on past this to the end of its stripe. */
@@ -8,30 +9,30 @@ const MAX_WRITE_BYTES = MIB;
 /** If this many blocks from all over the failed writes fail again, the fault is not in a few sectors. */
 const PROBES = 16;
 
-interface HomeWrite {
+interface MergedWrite {
   readonly offsetBytes: number;
   readonly positionBytes: number;
   lengthBytes: number;
-  readonly versions: Version[];
+  readonly versions: BlockVersion[];
 }
 
-/** Writes a batch's blocks home from their buffer, and narrows a failure down to the blocks that cause it. */
-export class HomeWrites {
+/** Writes a batch's blocks to the backing disk, and narrows a failure down to the blocks that cause it. */
+export class BatchWrites {
   count = 0;
   failure: unknown;
-  readonly unwritten = new Set<Version>();
+  readonly unwritten = new Set<BlockVersion>();
   /** The unwritten blocks that failed when they were written alone. */
-  readonly refused: Version[] = [];
+  readonly unwritable: BlockVersion[] = [];
 
   constructor(
     private readonly volume: Volume,
     private readonly buffer: Uint8Array,
     private readonly blockBytes: number,
-    private readonly onWritten: (versions: readonly Version[]) => void,
+    private readonly onWritten: (versions: readonly BlockVersion[]) => void,
   ) {}
 
   /** The versions are sorted. */
-  async send(versions: readonly Version[]): Promise<void> {
+  async send(versions: readonly BlockVersion[]): Promise<void> {
     const writes = mergeWrites(this.volume, versions, this.blockBytes);
     this.count = writes.length;
     await Promise.all(writes.map((write) => this.write(write)));
@@ -40,32 +41,36 @@ export class HomeWrites {
     const stride = Math.ceil(failed.length / PROBES);
     await this.sendSingly(failed.filter((_, index) => index % stride === 0));
     if (this.unwritten.size < versions.length) await this.sendSingly(failed.filter((_, index) => index % stride !== 0));
-    else if (stride > 1) this.refused.length = 0;
+    else if (stride > 1) this.unwritable.length = 0;
     if (this.unwritten.size === 0) this.failure = undefined;
   }
 
-  private async sendSingly(versions: readonly Version[]): Promise<void> {
-    const sendOne = async (version: Version): Promise<void> => {
+  private async sendSingly(versions: readonly BlockVersion[]): Promise<void> {
+    const sendOne = async (version: BlockVersion): Promise<void> => {
       this.unwritten.delete(version);
       await Promise.all(mergeWrites(this.volume, [version], this.blockBytes).map((write) => this.write(write)));
-      if (this.unwritten.has(version)) this.refused.push(version);
+      if (this.unwritten.has(version)) this.unwritable.push(version);
     };
     await Promise.all(versions.map(sendOne));
   }
 
-  private async write({ offsetBytes, positionBytes, lengthBytes, versions }: HomeWrite): Promise<void> {
+  private async write({ offsetBytes, positionBytes, lengthBytes, versions }: MergedWrite): Promise<void> {
     try {
-      await this.volume.home.writeCopy(offsetBytes, this.buffer.subarray(positionBytes, positionBytes + lengthBytes));
+      await this.volume.backing.writeCopy(
+        offsetBytes,
+        this.buffer.subarray(positionBytes, positionBytes + lengthBytes),
+      );
       this.onWritten(versions);
     } catch (error) {
+      panicIfBug(error);
       this.failure = error;
       for (const version of versions) this.unwritten.add(version);
     }
   }
 }
 
-function mergeWrites(volume: Volume, versions: readonly Version[], blockBytes: number): HomeWrite[] {
-  const writes: HomeWrite[] = [];
+function mergeWrites(volume: Volume, versions: readonly BlockVersion[], blockBytes: number): MergedWrite[] {
+  const writes: MergedWrite[] = [];
   for (const version of versions) {
     const add = (startBytes: number, endBytes: number): void => {
       const offsetBytes = volume.offsetOf(version.key) + startBytes;

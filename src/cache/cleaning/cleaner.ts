@@ -1,55 +1,59 @@
+import { assert } from '../../base/assert.js';
 import { IoError, messageOf } from '../../base/errors.js';
-import type { Uses } from '../parts.js';
-import { REFUSED } from '../table/block-table.js';
-import { BATCH_BYTES, BATCH_TARGET_MS, THROTTLE_AT_LIMIT_SHARE } from '../tuning.js';
+import type { EngineContext } from '../core/context.js';
+import type { BlockTable } from '../table/block-table.js';
+import { UNWRITABLE } from '../table/entry-state.js';
 import type { Volume } from '../volume/volume.js';
-import { type Batch, type BatchResult, cleanBatch } from './batch.js';
-import { Sweep } from './sweep.js';
-import { dirtyLimitBlocks, isDueForAge, isIdle, type Motive, motiveFor, planSweep } from './sweep-plan.js';
-import { Credits } from './write-credits.js';
+import type { BatchCleaner, BatchResult, CleaningBatch } from './batch.js';
+import { BATCH_BYTES } from './sweep.js';
+import type { SweepPlanner, SweepReason } from './sweep-plan.js';
+import { WriteCredits } from './write-credits.js';
 
+/** From this share of the dirty limit, writers wait for the cleaner. */
+export const THROTTLE_AT_LIMIT_SHARE = 0.9;
+/** A batch is sized to keep the disk busy about this long, which bounds a client's wait behind it. */
+const BATCH_TARGET_MS = 120;
 const FEWEST_WRITES = 8;
 const MOST_WRITES = 1024;
 /** Scattered writes fall unevenly, so it takes a few for each spindle to leave none idle. */
 const FEWEST_WRITES_PER_SPINDLE = 4;
 const FIRST_RETRY_MS = 500;
 const LAST_RETRY_MS = 30_000;
-/** A write to a bad sector can hold a disk up for seconds. */
-const LAST_REFUSED_RETRY_MS = 600_000;
-/** A bad stretch of disk should not keep the rest from going home, and a dead disk should not be tried for hours. */
+/** A write to a bad sector can hold a disk up for seconds, so those are tried again seldom. */
+const LAST_UNWRITABLE_RETRY_MS = 600_000;
+/** A bad stretch of disk should not keep the rest dirty, and a dead disk should not be tried for hours. */
 const FAILED_BATCHES_PER_DRAIN = 8;
+const OFFSETS_NAMED = 8;
 
-/** Writes one volume's dirty blocks home in sorted sweeps. */
+function isDiskFailure(result: BatchResult): boolean {
+  return result.failure !== undefined && !result.isConfined;
+}
+
+/** Writes one volume's dirty blocks back in sorted sweeps, at a pace that leaves the disk to clients in between. */
 export class Cleaner {
   /** Why the last sweep left blocks dirty. */
-  failure: unknown;
-  readonly credits: Credits;
+  private failure: unknown;
+  private readonly credits: WriteCredits;
+  private readonly unwritableKeys: ReadonlySet<number>;
   private isRunning = false;
+  private drains = 0;
   private readonly fewestWrites: number;
   private writesPerBatch: number;
   private retryMs = FIRST_RETRY_MS;
-  private refusedRetryMs = FIRST_RETRY_MS;
-  private refusedDueMs = 0;
+  private unwritableRetryMs = FIRST_RETRY_MS;
+  private unwritableDueMs = 0;
   /** A drain and the background sweep that it displaces may both be pausing. */
   private readonly pauseEnders = new Set<() => void>();
 
   constructor(
-    private readonly parts: Uses<
-      | 'clock'
-      | 'log'
-      | 'tasks'
-      | 'settings'
-      | 'blockBytes'
-      | 'pieceBlocks'
-      | 'volumes'
-      | 'table'
-      | 'ssd'
-      | 'loader'
-      | 'residency'
-    >,
+    private readonly context: EngineContext,
     private readonly volume: Volume,
+    private readonly table: BlockTable,
+    private readonly planner: SweepPlanner,
+    private readonly batches: BatchCleaner,
   ) {
-    this.credits = new Credits(parts.pieceBlocks);
+    this.credits = new WriteCredits(context.maxWriteBlocks);
+    this.unwritableKeys = table.unwritableKeysOf(volume);
     this.fewestWrites = Math.max(FEWEST_WRITES, FEWEST_WRITES_PER_SPINDLE * (volume.stripes?.dataDisks ?? 1));
     this.writesPerBatch = this.fewestWrites;
   }
@@ -59,15 +63,42 @@ export class Cleaner {
     return this.isRunning && this.failure === undefined;
   }
 
-  wake(): void {
-    if (this.isRunning || !(this.backgroundMotive() || this.isRefusedDue())) return;
-    this.isRunning = true;
-    void this.parts.tasks.run(() => this.runInBackground());
+  /** Whether the disk's errors keep blocks dirty. */
+  get isStuck(): boolean {
+    return (
+      this.unwritableKeys.size > 0 || (this.table.countsOf(this.volume.id).dirty > 0 && this.failure !== undefined)
+    );
   }
 
-  /** Cuts a pause short. */
-  hurry(): void {
-    if (this.failure === undefined || this.parts.tasks.isClosing) for (const end of this.pauseEnders) end();
+  get isDraining(): boolean {
+    return this.drains > 0;
+  }
+
+  /** Says where the disk cannot be written, as a clause to append to a sentence. It is empty if there is no such place. */
+  describeUnwritable(): string {
+    const offsets = [...this.unwritableKeys].sort((one, other) => one - other).map((key) => this.volume.offsetOf(key));
+    if (offsets.length === 0) return '';
+    const more = offsets.length > OFFSETS_NAMED ? ` and ${offsets.length - OFFSETS_NAMED} more` : '';
+    const blocks = offsets.length === 1 ? 'the block at byte' : 'the blocks at bytes';
+    return `; it refuses ${blocks} ${offsets.slice(0, OFFSETS_NAMED).join(', ')}${more}`;
+  }
+
+  wake(): void {
+    if (this.isRunning || !(this.backgroundReason() || this.isUnwritableDue())) return;
+    this.isRunning = true;
+    void this.context.tasks.run(() => this.runInBackground());
+  }
+
+  /** It does not cut short the wait after a failure, unless the engine is closing. */
+  endPause(): void {
+    if (this.failure === undefined || this.context.tasks.isClosing) for (const end of this.pauseEnders) end();
+  }
+
+  /** Resolves once that many blocks have been written back for the caller, or the cleaner has stopped. */
+  waitForCredit(blocks: number): Promise<void> {
+    const credited = this.credits.spend(blocks);
+    if (this.credits.hasWaiters) this.endPause();
+    return credited;
   }
 
   /** Cleans these blocks or throws. They must not be rewritten meanwhile. */
@@ -80,62 +111,73 @@ export class Cleaner {
     }
   }
 
-  /** Cleans all that can be read, while the caller keeps new writes from being absorbed. Throws if the volume fails. */
+  beginDrain(): void {
+    this.drains++;
+  }
+
+  endDrain(): void {
+    assert(this.drains-- > 0, 'a drain ends only once');
+  }
+
+  /** Cleans all that the SSD can read. Throws if the backing disk fails. */
   async drain(onBatch: () => void): Promise<void> {
-    const { parts, volume } = this;
-    for (const key of volume.refused) parts.table.change(parts.table.find(key), 0, REFUSED);
-    while (volume.windows.oldestSinceMs !== undefined && !parts.tasks.isClosing) {
+    const { volume } = this;
+    const { tasks } = this.context;
+    assert(this.isDraining, 'a drain could not end if new writes became dirty');
+    this.forgetUnwritable();
+    while (this.table.dirtyWindowsOf(volume).oldestSinceMs !== undefined && !tasks.isClosing) {
       let failedInARow = 0;
       const cleanedBefore = volume.counters.cleanedBlocks;
       await this.sweep('everything', async (result) => {
         onBatch();
-        failedInARow = result.cleanedBlocks === 0 && this.blamesVolume(result) ? failedInARow + 1 : 0;
+        failedInARow = result.cleanedBlocks === 0 && isDiskFailure(result) ? failedInARow + 1 : 0;
         await this.yieldToClients(result, 0.5);
-        return failedInARow < FAILED_BATCHES_PER_DRAIN && !parts.tasks.isClosing;
+        return failedInARow < FAILED_BATCHES_PER_DRAIN && !tasks.isClosing;
       });
-      const isStuck = failedInARow >= FAILED_BATCHES_PER_DRAIN || volume.counters.cleanedBlocks === cleanedBefore;
-      if (this.failure !== undefined && isStuck) throw this.failure;
+      const givesUp = failedInARow >= FAILED_BATCHES_PER_DRAIN || volume.counters.cleanedBlocks === cleanedBefore;
+      if (this.failure !== undefined && givesUp) throw this.failure;
     }
-    if (volume.refused.size > 0) throw new IoError('EIO', volume.home.lastError?.message ?? 'a write failed');
+    if (this.unwritableKeys.size > 0) throw new IoError('EIO', volume.backing.lastError?.message ?? 'a write failed');
   }
 
-  private backgroundMotive(): Motive | undefined {
-    return this.parts.tasks.isClosing || this.volume.drains > 0 ? undefined : motiveFor(this.parts, this.volume);
+  private backgroundReason(): SweepReason | undefined {
+    return this.context.tasks.isClosing || this.isDraining ? undefined : this.planner.reasonFor(this.volume);
   }
 
-  private isRefusedDue(): boolean {
-    const { clock, tasks } = this.parts;
-    return this.volume.refused.size > 0 && !tasks.isClosing && clock.nowMs() >= this.refusedDueMs;
+  private isUnwritableDue(): boolean {
+    const { clock, tasks } = this.context;
+    return this.unwritableKeys.size > 0 && !tasks.isClosing && clock.nowMs() >= this.unwritableDueMs;
   }
 
-  /** Tries a few, in turns. Any that the volume takes send the rest back to the sweeps. */
-  private async retryRefused(): Promise<void> {
-    const { table, clock } = this.parts;
-    const { refused } = this.volume;
-    const keys = [...refused].slice(0, FEWEST_WRITES);
-    for (const key of keys) if (refused.delete(key)) refused.add(key);
+  private forgetUnwritable(): void {
+    for (const key of this.unwritableKeys) this.table.change(this.table.find(key), 0, UNWRITABLE);
+  }
+
+  /** Tries a few of the unwritable blocks, in turn. If the disk takes any, the sweeps try all the rest again. */
+  private async retryUnwritable(): Promise<void> {
+    const keys = this.table.rotateUnwritableKeys(this.volume, FEWEST_WRITES);
     const { cleanedBlocks } = await this.runBatch({ keys: keys.sort((one, other) => one - other) });
-    if (cleanedBlocks > 0) for (const key of refused) table.change(table.find(key), 0, REFUSED);
-    this.refusedRetryMs = cleanedBlocks > 0 ? FIRST_RETRY_MS : Math.min(2 * this.refusedRetryMs, LAST_REFUSED_RETRY_MS);
-    this.refusedDueMs = clock.nowMs() + this.refusedRetryMs;
+    if (cleanedBlocks > 0) this.forgetUnwritable();
+    const longerMs = Math.min(2 * this.unwritableRetryMs, LAST_UNWRITABLE_RETRY_MS);
+    this.unwritableRetryMs = cleanedBlocks > 0 ? FIRST_RETRY_MS : longerMs;
+    this.unwritableDueMs = this.context.clock.nowMs() + this.unwritableRetryMs;
   }
 
   private async runInBackground(): Promise<void> {
-    const { parts, volume } = this;
-    if (this.isRefusedDue()) await this.retryRefused();
-    let wentForStripes = false;
-    for (let motive = this.backgroundMotive(); motive; motive = this.backgroundMotive()) {
+    const { planner, volume } = this;
+    if (this.isUnwritableDue()) await this.retryUnwritable();
+    let tookStripes = false;
+    for (let due = this.backgroundReason(); due; due = this.backgroundReason()) {
       // Whole stripes go first. If they relieve the limit, the scattered blocks get time to gather neighbours.
-      const prefersStripes: boolean =
-        motive === 'limit' && !wentForStripes && this.isWorking && !this.credits.hasWaiters;
-      wentForStripes = prefersStripes && (volume.stripes?.parityDisks ?? 0) > 0;
-      const sweepMotive = wentForStripes ? 'stripes' : motive;
-      await this.sweep(sweepMotive, async (result) => {
-        if (this.blamesVolume(result)) await this.backOff(result);
-        else await this.yieldToClients(result, sweepMotive === 'age' ? 0.25 : 1);
-        if (sweepMotive === 'idle' && !isIdle(parts, volume)) return false;
-        const takesTheOldest = sweepMotive === 'age' || sweepMotive === 'everything' || sweepMotive === 'idle';
-        return !parts.tasks.isClosing && volume.drains === 0 && (takesTheOldest || !isDueForAge(parts, volume));
+      const prefersStripes: boolean = due === 'limit' && !tookStripes && this.isWorking && !this.credits.hasWaiters;
+      tookStripes = prefersStripes && (volume.stripes?.parityDisks ?? 0) > 0;
+      const reason = tookStripes ? 'stripes' : due;
+      await this.sweep(reason, async (result) => {
+        if (isDiskFailure(result)) await this.backOff(result);
+        else await this.yieldToClients(result, reason === 'age' ? 0.25 : 1);
+        if (reason === 'idle' && !planner.isIdle(volume)) return false;
+        const takesTheOldest = reason === 'age' || reason === 'everything' || reason === 'idle';
+        return !this.context.tasks.isClosing && !this.isDraining && (takesTheOldest || !planner.isDueForAge(volume));
       });
       if (this.failure === undefined) this.retryMs = FIRST_RETRY_MS;
     }
@@ -143,26 +185,26 @@ export class Cleaner {
     this.credits.releaseAll();
   }
 
-  /** `afterBatch` says whether to go on. */
-  private async sweep(motive: Motive, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
-    const { parts, volume } = this;
-    const windows = planSweep(parts, volume, motive);
-    const sweep = new Sweep(parts, volume, windows, motive === 'stripes');
+  /** `afterBatch` returns whether to go on. */
+  private async sweep(reason: SweepReason, afterBatch: (result: BatchResult) => Promise<boolean>): Promise<void> {
+    const { clock } = this.context;
+    const sweep = this.planner.plan(this.volume, reason);
+    const { windows } = sweep;
     let failure: unknown;
-    let windowStartMs = parts.clock.nowMs();
-    // A window that keeps some of its dirty blocks keeps its age.
-    let spoiltThroughWindow = motive === 'stripes' ? windows.length : -1;
+    let windowStartMs = clock.nowMs();
+    // A window that keeps some of its old dirty blocks must keep its age too.
+    let lastUnfinishedWindow = reason === 'stripes' ? windows.length : -1;
     while (sweep.window < windows.length) {
       const firstWindow = sweep.window;
-      const startMs = parts.clock.nowMs();
+      const startMs = clock.nowMs();
       if (sweep.isAtWindowStart) windowStartMs = startMs;
       const result = await this.runBatch(await sweep.nextBatch(this.writesPerBatch, this.batchBlocks()));
-      if (this.blamesVolume(result)) {
+      if (isDiskFailure(result)) {
         failure = this.failure = result.failure;
-        spoiltThroughWindow = Math.max(spoiltThroughWindow, sweep.window);
+        lastUnfinishedWindow = Math.max(lastUnfinishedWindow, sweep.window);
       }
-      for (let window = Math.max(firstWindow, spoiltThroughWindow + 1); window < sweep.window; window++) {
-        volume.windows.renew(windows[window], window === firstWindow ? windowStartMs : startMs);
+      for (let window = Math.max(firstWindow, lastUnfinishedWindow + 1); window < sweep.window; window++) {
+        this.table.dirtyWindowsOf(this.volume).renew(windows[window], window === firstWindow ? windowStartMs : startMs);
       }
       if (sweep.window > firstWindow) windowStartMs = startMs;
       if (!(await afterBatch(result))) return;
@@ -170,17 +212,17 @@ export class Cleaner {
     this.failure = failure;
   }
 
-  /** Small enough that what writers add on credit during one batch stays under the dirty limit. */
+  /** A batch is small enough that what writers add on credit meanwhile stays under the dirty limit. */
   private batchBlocks(): number {
-    const { parts } = this;
-    const headroomBlocks = Math.max(dirtyLimitBlocks(parts) * (1 - THROTTLE_AT_LIMIT_SHARE), parts.pieceBlocks);
-    return Math.floor(Math.min(BATCH_BYTES / parts.blockBytes, headroomBlocks));
+    const { maxWriteBlocks, blockBytes } = this.context;
+    const headroomBlocks = Math.max(this.planner.dirtyLimitBlocks * (1 - THROTTLE_AT_LIMIT_SHARE), maxWriteBlocks);
+    return Math.floor(Math.min(BATCH_BYTES / blockBytes, headroomBlocks));
   }
 
-  private async runBatch(batch: Batch): Promise<BatchResult> {
-    const { parts, volume } = this;
-    const result = await volume.cleaning.run(() =>
-      cleanBatch(parts, volume, batch, (blocks) => this.credits.add(blocks)),
+  private async runBatch(batch: CleaningBatch): Promise<BatchResult> {
+    const { volume } = this;
+    const result = await volume.cleaningLock.run(() =>
+      this.batches.clean(volume, batch, (blocks) => this.credits.add(blocks)),
     );
     if (result.writes >= this.writesPerBatch / 2) {
       const affordable = (result.writes * BATCH_TARGET_MS) / result.writingMs;
@@ -190,35 +232,29 @@ export class Cleaner {
     return result;
   }
 
-  private blamesVolume(result: BatchResult): boolean {
-    return result.failure !== undefined && !result.isConfined;
-  }
-
-  /** Leaves the volume to clients for a share of the time that the batch took it, unless writers are waiting. */
-  private async yieldToClients(result: BatchResult, share: number): Promise<void> {
-    const { clock } = this.parts;
-    const isShared = clock.nowMs() - this.volume.home.lastClientIoMs <= 2 * result.writingMs;
-    await this.pause(
-      isShared && !this.credits.hasWaiters ? Math.min(result.writingMs, BATCH_TARGET_MS * 2) * share : 0,
-    );
+  /** Leaves the disk to clients for a share of the time that the batch took, unless writers wait for the cleaner. */
+  private async yieldToClients({ writingMs }: BatchResult, share: number): Promise<void> {
+    const isShared = this.context.clock.nowMs() - this.volume.backing.lastClientIoMs <= 2 * writingMs;
+    await this.pause(isShared && !this.credits.hasWaiters ? Math.min(writingMs, BATCH_TARGET_MS * 2) * share : 0);
   }
 
   private async backOff(result: BatchResult): Promise<void> {
     const fields = { volume: this.volume.name, error: messageOf(result.failure), retry_ms: this.retryMs };
-    this.parts.log.error(fields, 'could not write dirty blocks home');
+    this.context.log.error(fields, 'could not write dirty blocks back');
     this.credits.releaseAll();
     await this.pause(result.cleanedBlocks > 0 ? FIRST_RETRY_MS : this.retryMs);
     this.retryMs = Math.min(2 * this.retryMs, LAST_RETRY_MS);
   }
 
   private pause(durationMs: number): Promise<void> {
+    const { clock, tasks } = this.context;
     return new Promise((resolve) => {
       const end = (): void => {
         cancel();
         this.pauseEnders.delete(end);
         resolve();
       };
-      const cancel = this.parts.clock.after(this.parts.tasks.isClosing ? 0 : durationMs, end);
+      const cancel = clock.after(tasks.isClosing ? 0 : durationMs, end);
       this.pauseEnders.add(end);
     });
   }

@@ -1,30 +1,17 @@
-import type { Uses } from '../parts.js';
+import type { JournaledMapping } from '../ssd/journaled-mapping.js';
 import type { Volume } from '../volume/volume.js';
-import { Cleaner } from './cleaner.js';
-import { pressure } from './sweep-plan.js';
+import type { Cleaner } from './cleaner.js';
+import type { SweepPlanner } from './sweep-plan.js';
 
-/** Has a cleaner for each volume, and wakes them. */
-export class Scheduler {
-  private readonly byVolume: Map<Volume, Cleaner>;
+/** The cleaners of all the volumes. They share one dirty limit, so a write to any volume may wake them all. */
+export class Cleaners {
   private isStarted = false;
 
   constructor(
-    private readonly parts: Uses<
-      | 'clock'
-      | 'log'
-      | 'tasks'
-      | 'settings'
-      | 'blockBytes'
-      | 'pieceBlocks'
-      | 'volumes'
-      | 'table'
-      | 'ssd'
-      | 'loader'
-      | 'residency'
-    >,
-  ) {
-    this.byVolume = new Map(parts.volumes.map((volume) => [volume, new Cleaner(parts, volume)]));
-  }
+    private readonly byVolume: ReadonlyMap<Volume, Cleaner>,
+    private readonly planner: SweepPlanner,
+    private readonly mapping: JournaledMapping,
+  ) {}
 
   of(volume: Volume): Cleaner {
     return this.byVolume.get(volume) as Cleaner;
@@ -32,26 +19,35 @@ export class Scheduler {
 
   start(): void {
     this.isStarted = true;
+    this.wake();
   }
 
   wake(): void {
     if (this.isStarted) for (const cleaner of this.byVolume.values()) cleaner.wake();
   }
 
-  wakeIfPressed(): void {
-    if (pressure(this.parts)) this.wake();
+  wakeIfUnderPressure(): void {
+    if (this.planner.pressure) this.wake();
   }
 
-  hurry(): void {
-    for (const cleaner of this.byVolume.values()) cleaner.hurry();
+  endPauses(): void {
+    for (const cleaner of this.byVolume.values()) cleaner.endPause();
   }
 
-  /** Takes home what a failed flush of the SSD left in doubt, or throws. */
-  async rescueDoubtful(volume: Volume): Promise<void> {
-    const { ssd, table } = this.parts;
-    const doubtful = [...ssd.doubtful].filter((entry) => table.volumeOf(entry) === volume);
-    await this.of(volume).cleanNow(doubtful.map((entry) => table.keys[entry]));
-    // Until the journal says that they are home, recovery would fall back to older dirty copies.
-    await ssd.journal.synced(ssd.journal.lastSequence);
+  /** While `task` runs, writes to these volumes go straight to their disks, so the dirty data can only shrink. */
+  async whileDraining<T>(volumes: readonly Volume[], task: () => Promise<T>): Promise<T> {
+    for (const volume of volumes) this.of(volume).beginDrain();
+    try {
+      return await task();
+    } finally {
+      for (const volume of volumes) this.of(volume).endDrain();
+    }
+  }
+
+  /** Writes back the blocks that a failed sync of the SSD may have lost, or throws. */
+  async cleanBlocksInDoubt(volume: Volume): Promise<void> {
+    await this.of(volume).cleanNow(this.mapping.keysInDoubt(volume));
+    // Until the journal says that they are clean, recovery would fall back to older dirty copies.
+    await this.mapping.syncRecords();
   }
 }

@@ -1,84 +1,103 @@
-import type { Uses } from '../parts.js';
+import type { EngineContext } from '../core/context.js';
+import type { SpaceManager } from '../space/space-manager.js';
+import type { SsdTier } from '../ssd/ssd-tier.js';
+import type { BlockTable } from '../table/block-table.js';
 import type { DirtyWindow } from '../table/dirty-windows.js';
-import { IDLE_MS, SWEEP_AT_LEAVING_SHARE, SWEEP_AT_LIMIT_SHARE, SWEEP_COVERAGE } from '../tuning.js';
 import type { Volume } from '../volume/volume.js';
+import { Sweep } from './sweep.js';
 
-type Used = Uses<'clock' | 'settings' | 'volumes' | 'table' | 'ssd' | 'residency'>;
-
-/** Keeps planning short on a huge volume. The next sweep takes the next oldest windows. */
+/** A sweep starts when this share of the dirty limit is used, and then takes this share of the dirty blocks. */
+const SWEEP_AT_LIMIT_SHARE = 0.75;
+const DIRTY_COVERAGE = 0.5;
+/** A sweep starts when this share of the cache is dirty and evicting, and then takes this share of those blocks. */
+const SWEEP_AT_EVICTING_SHARE = 0.08;
+const EVICTING_COVERAGE = 0.9;
+/** A volume without requests for this long is cleaned completely. */
+const IDLE_MS = 60_000;
+/** This keeps planning short on a huge volume. The next sweep takes the next oldest windows. */
 const WINDOWS_PER_SWEEP = 16_384;
-/** Of the maximum age: the earliest and the latest that cleaning starts. The later, the more rewrites one write covers. */
+/** Cleaning for age starts between these shares of the maximum age. The later, the more rewrites one write covers. */
 const EARLIEST_AGE_SHARE = 0.5;
 const LATEST_AGE_SHARE = 0.8;
-/** Clients share the volume with a sweep, and add to it. */
+/** A sweep takes longer than it would alone, because clients share the disk and add dirty blocks. */
 const SWEEP_TIME_MARGIN = 2;
 const AGE_SHARE_TO_JOIN = 0.25;
-const DIRTY_COVERAGE = 0.5;
 
-/** Why a volume is being cleaned. 'stripes' is 'limit', for what a parity array takes without reading. */
-export type Motive = 'everything' | 'age' | 'limit' | 'stripes' | 'leaving' | 'idle';
+/** Why a volume is being cleaned. 'stripes' is like 'limit', but takes only what a parity array can write unread. */
+export type SweepReason = 'everything' | 'age' | 'limit' | 'stripes' | 'evicting' | 'idle';
 
-export function dirtyLimitBlocks(parts: Uses<'settings' | 'residency'>): number {
-  return parts.settings.dirtyLimit * parts.residency.capacity;
+/** Decides when a volume is cleaned, and which of its windows. */
+export class SweepPlanner {
+  constructor(
+    private readonly context: EngineContext,
+    private readonly table: BlockTable,
+    private readonly ssd: SsdTier,
+    private readonly space: Pick<SpaceManager, 'capacity' | 'dirtyLimitBlocks'>,
+    private readonly volumeCount: number,
+  ) {}
+
+  get dirtyLimitBlocks(): number {
+    return this.space.dirtyLimitBlocks;
+  }
+
+  /** The reasons that a write can bring about. */
+  get pressure(): SweepReason | undefined {
+    const { dirty, lost, evicting } = this.table.total;
+    if (dirty - lost > this.space.dirtyLimitBlocks * SWEEP_AT_LIMIT_SHARE) return 'limit';
+    return evicting > this.space.capacity * SWEEP_AT_EVICTING_SHARE ? 'evicting' : undefined;
+  }
+
+  isIdle(volume: Volume): boolean {
+    return this.context.clock.nowMs() - volume.lastRequestMs >= IDLE_MS && !volume.costs.isSlow;
+  }
+
+  isDueForAge(volume: Volume): boolean {
+    const { maxDirtyAgeMs } = this.context.settings;
+    const nowMs = this.context.clock.nowMs();
+    const spareShare = 1 - (SWEEP_TIME_MARGIN * this.longestSweepMs(volume)) / maxDirtyAgeMs;
+    // A disk that has become slow is asked only for what cannot wait.
+    const share = volume.costs.isSlow ? 1 : Math.min(Math.max(spareShare, EARLIEST_AGE_SHARE), LATEST_AGE_SHARE);
+    return nowMs - (this.table.dirtyWindowsOf(volume).oldestSinceMs ?? nowMs) >= maxDirtyAgeMs * share;
+  }
+
+  reasonFor(volume: Volume): SweepReason | undefined {
+    const { table, pressure } = this;
+    if (table.dirtyWindowsOf(volume).oldestSinceMs === undefined) return undefined;
+    if (this.context.settings.mode !== 'write-back' || this.ssd.failure !== undefined) return 'everything';
+    if (this.isDueForAge(volume)) return 'age';
+    // A volume with little to give is left alone, so that its blocks can gather into a sweep that is worth making.
+    const count = pressure === 'limit' ? 'dirty' : 'evicting';
+    if (pressure && table.countsOf(volume.id)[count] / table.total[count] >= 0.25 / this.volumeCount) return pressure;
+    return this.isIdle(volume) ? 'idle' : undefined;
+  }
+
+  plan(volume: Volume, reason: SweepReason): Sweep {
+    let windows = this.table.dirtyWindowsOf(volume).oldest(WINDOWS_PER_SWEEP);
+    if (reason === 'limit' || reason === 'stripes') windows = densest(windows, 'dirtyBlocks', DIRTY_COVERAGE);
+    if (reason === 'evicting') windows = densest(windows, 'evictingBlocks', EVICTING_COVERAGE);
+    const { maxDirtyAgeMs } = this.context.settings;
+    const nowMs = this.context.clock.nowMs();
+    // Young windows would call for another sweep before long, so they go too, unless that could make the old ones late.
+    if (reason === 'age' && nowMs + this.longestSweepMs(volume) > windows[0].sinceMs + maxDirtyAgeMs) {
+      windows = windows.filter(({ sinceMs }) => nowMs - sinceMs >= maxDirtyAgeMs * AGE_SHARE_TO_JOIN);
+    }
+    const keys = windows.map((window) => window.key).sort((one, other) => one - other);
+    return new Sweep(this.context, this.table, this.ssd, volume, keys, reason === 'stripes');
+  }
+
+  /** How long a sweep of all that is dirty could take, if each block needed a seek of its own. */
+  private longestSweepMs({ id, costs }: Volume): number {
+    return this.table.countsOf(id).dirty * Math.max(costs.forPolicy.backingWriteMs, costs.measured().backingWriteMs);
+  }
 }
 
-/** The motives that a write can bring about. */
-export function pressure(parts: Used): Motive | undefined {
-  const { dirty, lost, leaving } = parts.table.total;
-  if (dirty - lost > dirtyLimitBlocks(parts) * SWEEP_AT_LIMIT_SHARE) return 'limit';
-  return leaving > parts.residency.capacity * SWEEP_AT_LEAVING_SHARE ? 'leaving' : undefined;
-}
-
-export function isIdle(parts: Used, volume: Volume): boolean {
-  return parts.clock.nowMs() - volume.lastRequestMs >= IDLE_MS && !volume.costs.isSlow;
-}
-
-/** How long a sweep of all that is dirty could take, were each block to need a seek of its own. */
-function longestSweepMs({ table }: Used, { id, costs }: Volume): number {
-  return table.tallies[id].dirty * Math.max(costs.forPolicy.backingWriteMs, costs.measured().backingWriteMs);
-}
-
-export function isDueForAge(parts: Used, volume: Volume): boolean {
-  const { maxDirtyAgeMs } = parts.settings;
-  const nowMs = parts.clock.nowMs();
-  const spareShare = 1 - (SWEEP_TIME_MARGIN * longestSweepMs(parts, volume)) / maxDirtyAgeMs;
-  // A slow volume is asked only for what cannot wait.
-  const share = volume.costs.isSlow ? 1 : Math.min(Math.max(spareShare, EARLIEST_AGE_SHARE), LATEST_AGE_SHARE);
-  return nowMs - (volume.windows.oldestSinceMs ?? nowMs) >= maxDirtyAgeMs * share;
-}
-
-export function motiveFor(parts: Used, volume: Volume): Motive | undefined {
-  if (volume.windows.oldestSinceMs === undefined) return undefined;
-  if (parts.settings.mode !== 'write-back' || parts.ssd.device.failure !== undefined) return 'everything';
-  if (isDueForAge(parts, volume)) return 'age';
-  const motive = pressure(parts);
-  // A volume with little to give is left alone, so that its blocks can gather into a sweep that is worth making.
-  const share = (count: 'dirty' | 'leaving'): number =>
-    parts.table.tallies[volume.id][count] / parts.table.total[count];
-  if (motive && share(motive === 'limit' ? 'dirty' : 'leaving') >= 0.25 / parts.volumes.length) return motive;
-  return isIdle(parts, volume) ? 'idle' : undefined;
-}
-
-/** The first keys of the windows to clean, in the order of the disk. */
-export function planSweep(parts: Used, volume: Volume, motive: Motive): number[] {
-  let windows = volume.windows.oldest(WINDOWS_PER_SWEEP);
-  if (motive === 'limit' || motive === 'stripes')
-    windows = densest(windows, (window) => window.dirtyBlocks, DIRTY_COVERAGE);
-  if (motive === 'leaving') windows = densest(windows, (window) => window.leavingBlocks, SWEEP_COVERAGE);
-  const { maxDirtyAgeMs } = parts.settings;
-  const nowMs = parts.clock.nowMs();
-  // Young windows would call for another sweep before long, so they go too, unless that could make the old ones late.
-  if (motive === 'age' && nowMs + longestSweepMs(parts, volume) > windows[0].sinceMs + maxDirtyAgeMs)
-    windows = windows.filter(({ sinceMs }) => nowMs - sinceMs >= maxDirtyAgeMs * AGE_SHARE_TO_JOIN);
-  return windows.map((window) => window.key).sort((one, other) => one - other);
-}
-
-function densest(windows: DirtyWindow[], blocksOf: (window: DirtyWindow) => number, coverage: number): DirtyWindow[] {
-  let wanted = coverage * windows.reduce((sum, window) => sum + blocksOf(window), 0);
-  // What is wanted lies beyond the windows in view; cleaning these brings it into view.
+/** The fewest windows that together hold `coverage` of the blocks. */
+function densest(windows: DirtyWindow[], blocks: 'dirtyBlocks' | 'evictingBlocks', coverage: number): DirtyWindow[] {
+  let wanted = coverage * windows.reduce((sum, window) => sum + window[blocks], 0);
+  // The wanted blocks lie in younger windows than these. Cleaning these brings them into the next plan.
   if (wanted === 0) return windows;
-  windows.sort((one, other) => blocksOf(other) - blocksOf(one));
+  windows.sort((one, other) => other[blocks] - one[blocks]);
   let count = 0;
-  while (wanted > 0) wanted -= blocksOf(windows[count++]);
+  while (wanted > 0) wanted -= windows[count++][blocks];
   return windows.slice(0, count);
 }

@@ -1,5 +1,5 @@
-/** Lets writers add dirty blocks at the pace at which the cleaner writes them home, first come, first served. */
-export class Credits {
+/** Lets writers add dirty blocks at the limits at which the cleaner writes them back, first come, first served. */
+export class WriteCredits {
   private balance = 0;
   private readonly waiters: { blocks: number; wake: () => void }[] = [];
 

@@ -10,6 +10,7 @@ export const ALARM_KINDS = [
   'mapping_slow',
   'mapping_hung',
   'pages_damaged',
+  'component_disabled',
 ] as const;
 
 export interface Alarm {

@@ -1,31 +1,48 @@
+import { assert, panicIfBug } from '../../base/assert.js';
+
 export type Progress = (doneBytes: number, totalBytes: number) => void;
 
-/** The work that is under way, which a stop must wait for. */
+/** Counts the requests and the background work under way, so that closing the engine can wait for them. */
 export class Tasks {
-  isClosing = false;
+  private closing = false;
   private count = 0;
-  private readonly whenQuiet: (() => void)[] = [];
+  private readonly whenIdle: (() => void)[] = [];
+
+  get isClosing(): boolean {
+    return this.closing;
+  }
 
   begin(): void {
     this.count++;
   }
 
   end(): void {
-    if (--this.count === 0 && this.isClosing) for (const wake of this.whenQuiet.splice(0)) wake();
+    assert(this.count > 0, 'a task ends only once');
+    if (--this.count === 0 && this.closing) for (const wake of this.whenIdle.splice(0)) wake();
   }
 
+  /** For the engine's own work: an error that is neither a device's nor a refusal is a bug, and panics. */
   async run<T>(task: () => Promise<T>): Promise<T> {
     this.begin();
     try {
       return await task();
+    } catch (error) {
+      panicIfBug(error);
+      throw error;
     } finally {
       this.end();
     }
   }
 
+  /** For work that calls code from outside the engine, whose errors go back to the caller whatever they are. */
+  track<T>(task: () => Promise<T>): Promise<T> {
+    this.begin();
+    return task().finally(() => this.end());
+  }
+
   /** Tells all work to end, and waits until it has. */
-  async quiet(): Promise<void> {
-    this.isClosing = true;
-    if (this.count > 0) await new Promise<void>((resolve) => this.whenQuiet.push(resolve));
+  async close(): Promise<void> {
+    this.closing = true;
+    if (this.count > 0) await new Promise<void>((resolve) => this.whenIdle.push(resolve));
   }
 }

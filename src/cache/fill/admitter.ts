@@ -1,143 +1,136 @@
+import { panicIfBug } from '../../base/assert.js';
 import { volumeIdOf } from '../../base/io/block-key.js';
+import { MIB } from '../../base/units.js';
 import { DIRTY } from '../../mapping/columns.js';
 import type { Access } from '../../policies/policy.js';
+import type { EngineContext } from '../core/context.js';
 import { NO_GAPS } from '../core/sectors.js';
-import type { Uses } from '../parts.js';
-import { Parcel } from '../ssd/ssd-write.js';
-import type { WriteLimit } from '../ssd/write-limit.js';
-import { ADMISSION_BACKLOG_BYTES } from '../tuning.js';
-import { Transit } from '../volume/in-flight.js';
+import type { RamTier } from '../ram/ram-tier.js';
+import type { SpaceManager } from '../space/space-manager.js';
+import type { JournaledMapping } from '../ssd/journaled-mapping.js';
+import type { SsdTier } from '../ssd/ssd-tier.js';
+import type { SsdWrite } from '../ssd/ssd-write.js';
+import type { BlockTable } from '../table/block-table.js';
+import { InFlightBuffer } from '../volume/in-flight.js';
 import { forEachRun, narrow } from '../volume/request.js';
 import type { Volume } from '../volume/volume.js';
 
-/** Returns a block's content, which must be its newest at the moment of the call. */
-export type BlockSource = (key: number) => Uint8Array;
+/** Admissions are skipped while this much is already on its way to the SSD. */
+export const ADMISSION_BACKLOG_BYTES = 16 * MIB;
+
+/** Where admitted blocks are copied from. A block that it has must be the newest version at the time of the call. */
+export interface BlockSource {
+  has(key: number): boolean;
+  view(key: number): Uint8Array;
+}
 
 /** Puts blocks that were read into the RAM tier and, in the background, on the SSD. */
 export class Admitter {
   private backlogBytes = 0;
 
   constructor(
-    private readonly parts: Uses<
-      'tasks' | 'settings' | 'blockBytes' | 'pieceBlocks' | 'volumes' | 'table' | 'ram' | 'ssd' | 'residency'
-    >,
-    private readonly writeLimit: WriteLimit,
+    private readonly context: EngineContext,
+    private readonly volumes: readonly Volume[],
+    private readonly table: BlockTable,
+    private readonly ram: RamTier,
+    private readonly ssd: SsdTier,
+    private readonly mapping: JournaledMapping,
+    private readonly space: SpaceManager,
   ) {}
 
-  /** While it is not, no block may be fetched unasked: the mapping that says it is dirty may not be loaded yet. */
-  get isOpen(): boolean {
-    const { settings, tasks, ssd } = this.parts;
-    return settings.mode !== 'pass-through' && !tasks.isClosing && ssd.pool.isOpen;
+  /** While the mapping loads nothing may be prefetched, because a segment not yet loaded may say that it is dirty. */
+  get isEnabled(): boolean {
+    const { settings, tasks } = this.context;
+    return settings.mode !== 'pass-through' && !tasks.isClosing && this.ssd.isLoaded;
   }
 
   /** Whether the policy wants to see blocks when they leave RAM rather than now. */
   get defersToDemotion(): boolean {
-    const { residency, ram } = this.parts;
-    return residency.policy.admitsOnDemotion === true && residency.isFull && ram.frames > 0;
+    return this.space.policy.admitsOnDemotion && this.space.isFull && this.ram.frames > 0;
   }
 
-  /** `odds`: of its being read, against those of a block that a client has asked for. */
-  keepInRam(volume: Volume, key: number, block: Uint8Array, isReadAhead: boolean, odds = 1): void {
-    const { ram, table } = this.parts;
+  /** `odds` is the block's chance of being read, where a block that a client has asked for has 1. */
+  keepInRam(volume: Volume, key: number, block: Uint8Array, isPrefetched: boolean, odds = 1): void {
+    const { ram } = this;
     if (ram.frames === 0 || ram.find(key) >= 0) return;
-    const victim = ram.isFull ? ram.policy.evict() : -1;
-    if (victim >= 0 && this.parts.residency.policy.admitsOnDemotion) this.demote(victim);
-    const frame = ram.store(victim, key, block, isReadAhead);
-    const onSsd = table.find(key) >= 0;
-    const costs = volume.costs.forPolicy;
-    ram.policy.insert(frame, onSsd, onSsd ? costs.ssdReadMs : costs.backingReadMs * odds);
+    const onEvict = this.space.policy.admitsOnDemotion ? this.demote : undefined;
+    ram.insert(volume, key, block, { onSsd: this.table.find(key) >= 0, isPrefetched, odds }, onEvict);
   }
 
-  /** Offers the policy those blocks of an access that `isAvailable` vouches for and the SSD lacks. */
-  offer(volume: Volume, access: Access, isAvailable: (key: number) => boolean, source: BlockSource): void {
-    this.forEachUncached(volume, access, isAvailable, (run) => {
-      if (this.canStore(volume) && this.parts.residency.admits(run)) void this.store(volume, run, source);
+  /** Offers the policy those blocks of an access that the source has and the SSD lacks. */
+  offer(volume: Volume, access: Access, source: BlockSource): void {
+    this.forEachUncached(volume, access, source, (run) => {
+      if (this.canStore(volume) && this.space.admits(run)) void this.store(volume, run, source);
       else if (run.cause === 'read') volume.counters.bypassedBlocks += run.blocks;
     });
   }
 
   /** Like `offer`, without asking the policy. */
-  async insist(
-    volume: Volume,
-    access: Access,
-    isAvailable: (key: number) => boolean,
-    source: BlockSource,
-  ): Promise<void> {
+  async admit(volume: Volume, access: Access, source: BlockSource): Promise<void> {
     const stores: Promise<void>[] = [];
-    this.forEachUncached(volume, access, isAvailable, (run) => {
+    this.forEachUncached(volume, access, source, (run) => {
       if (this.canStore(volume)) stores.push(this.store(volume, run, source));
     });
     await Promise.all(stores);
   }
 
   /** Replaces a block that the SSD holds only in part. */
-  complete(volume: Volume, access: Access, block: Uint8Array): void {
-    if (this.canStore(volume) && this.isStorable(volume, access.key)) void this.store(volume, access, () => block);
+  completePartial(volume: Volume, access: Access, block: Uint8Array): void {
+    if (!this.canStore(volume) || !this.isStorable(volume, access.key)) return;
+    void this.store(volume, access, { view: () => block });
   }
 
-  private forEachUncached(
-    volume: Volume,
-    access: Access,
-    isAvailable: (key: number) => boolean,
-    visit: (run: Access) => void,
-  ): void {
-    const { table, pieceBlocks } = this.parts;
-    const isWanted = (key: number): boolean => table.find(key) < 0 && isAvailable(key) && this.isStorable(volume, key);
-    forEachRun(access.key, access.key + access.blocks, pieceBlocks, isWanted, (key, blocks) =>
+  private forEachUncached(volume: Volume, access: Access, source: BlockSource, visit: (run: Access) => void): void {
+    const isWanted = (key: number): boolean =>
+      this.table.find(key) < 0 && this.isStorable(volume, key) && source.has(key);
+    forEachRun(access.key, access.key + access.blocks, this.context.maxWriteBlocks, isWanted, (key, blocks) =>
       visit(narrow(access, key, blocks)),
     );
   }
 
   private isStorable(volume: Volume, key: number): boolean {
-    return key < volume.wholeEndKey && !volume.isBeingWritten(key) && !volume.transits.isAdmitting(key);
+    return key < volume.wholeEndKey && !volume.isBeingWritten(key) && !volume.inFlight.isAdmitting(key);
   }
 
   private canStore(volume: Volume): boolean {
-    const hasRoom = this.backlogBytes < ADMISSION_BACKLOG_BYTES && this.writeLimit.allowsCopies;
-    return hasRoom && this.isOpen && this.parts.ssd.acceptsBlocks && !volume.home.lostWrites;
+    const hasRoom = this.backlogBytes < ADMISSION_BACKLOG_BYTES && this.ssd.acceptsCleanBlocks;
+    return hasRoom && this.isEnabled && !volume.backing.lostWrites;
   }
 
-  private demote(frame: number): void {
-    const { ram, volumes } = this.parts;
-    const key = ram.keys[frame];
-    const volume = volumes.find((candidate) => candidate.id === volumeIdOf(key));
-    if (!volume || ram.readAhead[frame]) return;
-    const isAvailable = (): boolean => true;
-    this.offer(volume, volume.accessTo('demotion', key, 1), isAvailable, () => ram.view(frame));
+  private readonly demote = (key: number, block: Uint8Array): void => {
+    const volume = this.volumes.find((candidate) => candidate.id === volumeIdOf(key));
+    if (volume) this.offer(volume, volume.accessTo('demotion', key, 1), { has: () => true, view: () => block });
+  };
+
+  /** It copies the blocks before it returns. A device's error is not passed on, as the backing disk still has them. */
+  private store(volume: Volume, access: Access, source: Pick<BlockSource, 'view'>): Promise<void> {
+    return this.context.tasks.run(async () => {
+      const buffer = new InFlightBuffer(access.key, access.blocks, this.context.blockBytes, true);
+      for (let key = access.key; key < access.key + access.blocks; key++) buffer.view(key).set(source.view(key));
+      volume.inFlight.add(buffer);
+      this.backlogBytes += buffer.data.length;
+      const ssdWrite = this.ssd.beginWrite(buffer.data);
+      const compressed = ssdWrite.compress(access);
+      if (compressed) await compressed;
+      const isWritten = await ssdWrite.write(true).catch(panicIfBug);
+      if (isWritten && this.ssd.failure === undefined) this.mapFresh(volume, access, buffer, ssdWrite);
+      ssdWrite.finish();
+      this.space.makeRoom();
+      this.backlogBytes -= buffer.data.length;
+      volume.inFlight.remove(buffer);
+    });
   }
 
-  /** Never rejects: a block that could not be cached is still on its volume. */
-  private async store(volume: Volume, access: Access, source: BlockSource): Promise<void> {
-    const { parts } = this;
-    const { pool, device, packer } = parts.ssd;
-    const transit = new Transit(access.key, access.blocks, parts.blockBytes, true);
-    for (let key = access.key; key < access.key + access.blocks; key++) transit.view(key).set(source(key));
-    volume.transits.add(transit);
-    this.backlogBytes += transit.data.length;
-    parts.tasks.begin();
-    const parcel = new Parcel(device, pool, transit.data);
-    const compressed = packer.compress(parcel, access);
-    if (compressed) await compressed;
-    const isWritten = await parcel.write(true).catch(() => false);
-    if (isWritten && device.failure === undefined) this.mapFresh(volume, access, transit, parcel);
-    parcel.finish();
-    parts.residency.makeRoom();
-    this.backlogBytes -= transit.data.length;
-    volume.transits.remove(transit);
-    parts.tasks.end();
-  }
-
-  /** Leaves out the blocks that a write has overtaken. */
-  private mapFresh(volume: Volume, access: Access, transit: Transit, parcel: Parcel): void {
-    const { ssd, table, residency } = this.parts;
+  /** Leaves out the blocks that a client has written meanwhile, or is writing. */
+  private mapFresh(volume: Volume, access: Access, buffer: InFlightBuffer, ssdWrite: SsdWrite): void {
+    const { mapping, table, space } = this;
     for (let key = access.key; key < access.key + access.blocks && table.freeEntries > 0; key++) {
-      if (!transit.isFresh(key) || volume.isBeingWritten(key)) continue;
+      if (!buffer.has(key) || volume.isBeingWritten(key)) continue;
       const old = table.find(key);
-      const entry = ssd.map(volume, key, parcel.placeOf(key - access.key), NO_GAPS, table.is(old, DIRTY));
+      const entry = mapping.map(volume, key, ssdWrite.locationOf(key - access.key), NO_GAPS, table.is(old, DIRTY));
       if (old >= 0) continue;
-      volume.counters.admittedBlocks++;
-      residency.tellRam(volume, key, true);
-      residency.adopt(entry, access);
+      space.noteAdmitted(volume, key);
+      space.place(entry, access);
     }
   }
 }

@@ -1,137 +1,145 @@
+import { panicIfBug } from '../../base/assert.js';
 import { IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { MIB } from '../../base/units.js';
 import { rangeError } from '../../devices/request-range.js';
 import { NO_HINT } from '../../policies/hint.js';
-import type { Uses } from '../parts.js';
+import type { EngineContext } from '../core/context.js';
 import type { Reader } from '../read/reader.js';
-import { PIECE_BYTES, PIECES_AT_ONCE } from '../tuning.js';
-import { type Operation, Piece, Request, type RequestEvent } from '../volume/request.js';
-import { hintedStreamBytes } from '../volume/sequential-detector.js';
+import type { MappingLoader } from '../space/mapping-loader.js';
+import { type Operation, Request, Subrequest } from '../volume/request.js';
+import { hintedStreamBytes, SequentialDetector } from '../volume/sequential-detector.js';
 import type { Volume } from '../volume/volume.js';
 import type { Writer } from '../write/writer.js';
+import type { RequestListeners } from './request-listeners.js';
 
-/** Zeroes go in larger pieces, but short of stalling hits. */
-const DATALESS_PIECE_BYTES = 8 * MIB;
+/** A larger request is split into subrequests, of which a few run at once. */
+export const MAX_SUBREQUEST_BYTES = MIB;
+const SUBREQUESTS_AT_ONCE = 4;
+/** A write of zeroes moves no data, so it is split less, but enough that hits are not stalled. */
+const MAX_ZEROING_BYTES = 8 * MIB;
 
-type Serve = (piece: Piece, positionBytes: number) => Promise<void> | undefined;
+type Serve = (subrequest: Subrequest, positionBytes: number) => Promise<void> | undefined;
 
-/** A volume as clients see it: checks each request, cuts it into pieces, and reports it when it ends. */
-export class Front implements BlockDevice {
+/** A volume as clients see it. It checks each request, splits a large one, and reports each when it ends. */
+export class CachedVolume implements BlockDevice {
   readonly sizeBytes: number;
+  private readonly maxWriteBytes: number;
+  private readonly readStreams = new SequentialDetector();
+  private readonly writeStreams = new SequentialDetector();
 
   constructor(
-    private readonly parts: Uses<'clock' | 'tasks' | 'blockBytes' | 'pieceBlocks' | 'restorer'>,
+    private readonly context: EngineContext,
     private readonly volume: Volume,
+    private readonly mappingLoader: MappingLoader,
     private readonly reader: Reader,
     private readonly writer: Writer,
-    private readonly listeners: ReadonlySet<(event: RequestEvent) => void>,
+    private readonly listeners: RequestListeners,
   ) {
     this.sizeBytes = volume.sizeBytes;
+    this.maxWriteBytes = context.maxWriteBlocks * context.blockBytes;
   }
 
   read(offsetBytes: number, into: Uint8Array): Promise<void> {
-    return this.run('read', offsetBytes, into.length, PIECE_BYTES, (piece, positionBytes) =>
-      this.reader.read(piece, partOf(into, positionBytes, piece)),
+    return this.run('read', offsetBytes, into.length, MAX_SUBREQUEST_BYTES, (subrequest, positionBytes) =>
+      this.reader.read(subrequest, partOf(into, positionBytes, subrequest)),
     );
   }
 
   write(offsetBytes: number, data: Uint8Array): Promise<void> {
-    return this.run('write', offsetBytes, data.length, this.writePieceBytes, (piece, positionBytes) =>
-      this.writer.write(piece, partOf(data, positionBytes, piece)),
+    return this.run('write', offsetBytes, data.length, this.maxWriteBytes, (subrequest, positionBytes) =>
+      this.writer.write(subrequest, partOf(data, positionBytes, subrequest)),
     );
   }
 
-  /** A short range is cached like any write; a long one goes to the volume, which can zero it without a transfer. */
+  /** A short range is cached like any write. A long one goes to the disk, which can zero it without a transfer. */
   writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
-    const isShort = lengthBytes <= this.writePieceBytes;
-    return this.run('zero', offsetBytes, lengthBytes, isShort ? this.writePieceBytes : DATALESS_PIECE_BYTES, (piece) =>
-      this.writer.write(piece, isShort ? new Uint8Array(piece.lengthBytes) : undefined),
+    const isShort = lengthBytes <= this.maxWriteBytes;
+    return this.run('zero', offsetBytes, lengthBytes, isShort ? this.maxWriteBytes : MAX_ZEROING_BYTES, (subrequest) =>
+      this.writer.write(subrequest, isShort ? new Uint8Array(subrequest.lengthBytes) : undefined),
     );
   }
 
   trim(offsetBytes: number, lengthBytes: number): Promise<void> {
-    return this.run('trim', offsetBytes, lengthBytes, Number.POSITIVE_INFINITY, (piece) => this.writer.trim(piece));
+    return this.run('trim', offsetBytes, lengthBytes, Infinity, (subrequest) => this.writer.trim(subrequest));
   }
 
   flush(): Promise<void> {
-    return this.run('flush', 0, 0, PIECE_BYTES, (piece) => this.writer.flush(this.volume, piece.request));
+    return this.run('flush', 0, 0, Infinity, ({ request }) => this.writer.flush(request));
   }
 
   /** The engine outlives its clients. */
   async close(): Promise<void> {}
 
-  private get writePieceBytes(): number {
-    return this.parts.pieceBlocks * this.parts.blockBytes;
-  }
-
   private async run(
     operation: Operation,
     offsetBytes: number,
     lengthBytes: number,
-    pieceBytes: number,
+    maxBytes: number,
     serve: Serve,
   ): Promise<void> {
-    const { parts, volume } = this;
-    this.check(offsetBytes, lengthBytes);
+    const { volume, mappingLoader } = this;
+    const { clock, tasks, blockBytes } = this.context;
+    if (tasks.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
+    const refusal = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
+    if (refusal) throw refusal;
     if (lengthBytes === 0 && operation !== 'flush') return;
-    const hint = operation === 'flush' ? NO_HINT : volume.hints(volume.id, offsetBytes);
-    const request = new Request(volume.id, operation, offsetBytes, lengthBytes, parts.clock.nowMs(), hint);
-    request.streamBytes = this.streamBytesOf(request);
-    volume.lastRequestMs = request.issuedMs;
-    parts.tasks.begin();
+    const hint = operation === 'flush' ? NO_HINT : volume.hintAt(offsetBytes);
+    const request = new Request(volume.id, operation, offsetBytes, lengthBytes, clock.nowMs(), hint);
+    volume.noteRequest(request.issuedMs);
+    tasks.begin();
     try {
-      if (!parts.restorer.isDone && lengthBytes > 0) {
-        await parts.restorer.need(volume.keyAt(offsetBytes), volume.keyAt(offsetBytes + lengthBytes - 1) + 1);
-      }
-      const isOnePiece = (offsetBytes % parts.blockBytes) + lengthBytes <= pieceBytes;
-      const served = isOnePiece
-        ? serve(this.pieceOf(request, offsetBytes, lengthBytes), 0)
-        : this.serveInPieces(request, pieceBytes, serve);
+      this.detectStream(request);
+      if (!mappingLoader.isDone && lengthBytes > 0) await mappingLoader.loadRange(...volume.keysOf(request));
+      const isSplit = (offsetBytes % blockBytes) + lengthBytes > maxBytes;
+      const served = isSplit
+        ? this.serveSplit(request, maxBytes, serve)
+        : serve(this.subrequestOf(request, offsetBytes, lengthBytes), 0);
       if (served) await served;
     } catch (error) {
+      panicIfBug(error);
       request.failed = true;
       throw error;
     } finally {
-      parts.tasks.end();
+      tasks.end();
       this.report(request);
     }
   }
 
-  private check(offsetBytes: number, lengthBytes: number): void {
-    if (this.parts.tasks.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
-    const error = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
-    if (error) throw error;
+  private detectStream(request: Request): void {
+    const { operation, offsetBytes, lengthBytes, hint } = request;
+    if (operation === 'write') request.streamBytes = this.writeStreams.note(offsetBytes, lengthBytes);
+    if (operation !== 'read') return;
+    request.streamBytes = Math.max(
+      this.readStreams.note(offsetBytes, lengthBytes),
+      hintedStreamBytes(hint, lengthBytes),
+    );
+    if (request.streamBytes > 0) request.concurrentStreams = this.readStreams.count;
   }
 
-  private streamBytesOf({ operation, offsetBytes, lengthBytes, hint }: Request): number {
-    const { readStreams, writeStreams } = this.volume;
-    if (operation === 'write') return writeStreams.note(offsetBytes, lengthBytes);
-    if (operation !== 'read') return 0;
-    return Math.max(readStreams.note(offsetBytes, lengthBytes), hintedStreamBytes(hint, lengthBytes));
-  }
-
-  private pieceOf(request: Request, offsetBytes: number, lengthBytes: number): Piece {
+  private subrequestOf(request: Request, offsetBytes: number, lengthBytes: number): Subrequest {
     const cause = request.operation === 'read' ? 'read' : 'write';
-    return new Piece(this.volume, request, cause, offsetBytes, lengthBytes, this.parts.blockBytes);
+    return new Subrequest(this.volume, request, cause, offsetBytes, lengthBytes, this.context.blockBytes);
   }
 
-  private async serveInPieces(request: Request, pieceBytes: number, serve: Serve): Promise<void> {
+  /** After an error it starts no more subrequests, but waits for those that still use the client's buffer. */
+  private async serveSplit(request: Request, maxBytes: number, serve: Serve): Promise<void> {
     const endBytes = request.offsetBytes + request.lengthBytes;
     let nextBytes = request.offsetBytes;
     const errors: unknown[] = [];
     const serveRest = async (): Promise<void> => {
       while (nextBytes < endBytes && errors.length === 0) {
         const startBytes = nextBytes;
-        nextBytes = Math.min(startBytes - (startBytes % this.parts.blockBytes) + pieceBytes, endBytes);
+        nextBytes = Math.min(startBytes - (startBytes % this.context.blockBytes) + maxBytes, endBytes);
         try {
-          await serve(this.pieceOf(request, startBytes, nextBytes - startBytes), startBytes - request.offsetBytes);
+          await serve(this.subrequestOf(request, startBytes, nextBytes - startBytes), startBytes - request.offsetBytes);
         } catch (error) {
+          panicIfBug(error);
           errors.push(error);
         }
       }
     };
-    await Promise.all(Array.from({ length: PIECES_AT_ONCE }, serveRest));
+    await Promise.all(Array.from({ length: SUBREQUESTS_AT_ONCE }, serveRest));
     if (errors.length > 0) throw errors[0];
   }
 
@@ -143,14 +151,10 @@ export class Front implements BlockDevice {
       else counters.ramHits++;
     } else if (request.operation === 'flush') counters.flushes++;
     else if (request.operation !== 'trim') counters.writes++;
-    if (this.listeners.size === 0) return;
-    request.completedMs = this.parts.clock.nowMs();
-    for (const listener of this.listeners) listener(request);
+    this.listeners.notify(request);
   }
 }
 
-function partOf(buffer: Uint8Array, positionBytes: number, piece: Piece): Uint8Array {
-  return piece.lengthBytes === buffer.length
-    ? buffer
-    : buffer.subarray(positionBytes, positionBytes + piece.lengthBytes);
+function partOf(buffer: Uint8Array, positionBytes: number, { lengthBytes }: Subrequest): Uint8Array {
+  return lengthBytes === buffer.length ? buffer : buffer.subarray(positionBytes, positionBytes + lengthBytes);
 }

@@ -5,15 +5,15 @@ import type { ReadAheadCounters } from './sources.js';
 const OPENING_CREDIT = 64;
 const MAX_CREDIT = 2048;
 const MAX_DEBT = 64;
-/** A request in a batch costs less than a miss, but must be worth the risk: half of them must be used. */
+/** A request in a batch costs less than a miss. At this price a source breaks even if half of them are used. */
 const REQUEST_PRICE = 0.5;
-/** From each miss. It lets a source that never pays try again, and bounds what that adds to the volume's work. */
-const TRICKLE = 0.002;
-/** From each miss that a long trail foresaw while its source had no credit. */
-const FORESIGHT = 1 / 16;
+/** A source that has not paid off may still spend one seek for every 500 misses, so that it can try again. */
+const CREDIT_PER_MISS = 0.002;
+/** A source without credit earns it back faster while its predictions keep coming true. */
+const CREDIT_PER_PREDICTED_MISS = 1 / 16;
 
 /** What one source has read on one volume, and whether that has saved more time than it took. */
-export class Account {
+export class PrefetchBudget {
   readonly counters: ReadAheadCounters = { fetchedBlocks: 0, usedBlocks: 0, wastedBlocks: 0 };
   private credit = OPENING_CREDIT;
 
@@ -27,36 +27,36 @@ export class Account {
     return Math.max(0, Math.floor(this.credit / REQUEST_PRICE));
   }
 
-  requested(): void {
+  noteRequest(): void {
     this.add(-REQUEST_PRICE);
   }
 
-  fetched(blocks: number): void {
+  noteFetched(blocks: number): void {
     this.counters.fetchedBlocks += blocks;
     this.volume.counters.prefetchedBlocks += blocks;
   }
 
-  used(blocks: number): void {
+  noteUsed(blocks: number): void {
     this.counters.usedBlocks += blocks;
   }
 
-  /** A block that is used had to be transferred anyway. */
-  wasted(blocks: number): void {
+  /** Only an unused block's transfer is charged, since a used one had to be transferred anyway. */
+  noteWasted(blocks: number): void {
     const { backingMsPerByte, backingReadMs } = this.volume.costs.forPolicy;
     this.counters.wastedBlocks += blocks;
     this.add((-blocks * this.blockBytes * backingMsPerByte) / backingReadMs);
   }
 
-  sparedRead(): void {
+  noteSavedSeek(): void {
     this.add(1);
   }
 
-  missed(): void {
-    if (this.credit < OPENING_CREDIT) this.add(TRICKLE);
+  noteMiss(): void {
+    if (this.credit < OPENING_CREDIT) this.add(CREDIT_PER_MISS);
   }
 
-  foresaw(): void {
-    this.add(FORESIGHT);
+  notePredictedMiss(): void {
+    this.add(CREDIT_PER_PREDICTED_MISS);
   }
 
   private add(seeks: number): void {

@@ -28,7 +28,7 @@ interface Branch extends IndexPage {
 
 /**
  * Finds scans that go from leaf to leaf of an InnoDB index. A leaf names only the next, which is no head start, so the
- * trail is read from the level above. The scan itself does not read that level, and the server has it in memory.
+ * prediction is read from the level above. The scan itself does not read that level, and the server has it in memory.
  */
 export class InnodbLeafScans implements Predictor {
   /** Newest first. */
@@ -37,7 +37,7 @@ export class InnodbLeafScans implements Predictor {
 
   constructor(private readonly pages: PageAccess) {}
 
-  saw({ space, page, offsetInPageBytes }: PagePosition, data: Uint8Array): Prediction | undefined {
+  onContent({ space, page, offsetInPageBytes }: PagePosition, data: Uint8Array): Prediction | undefined {
     if (space.format !== 'innodb' || offsetInPageBytes !== 0 || data.length < space.pageBytes) return undefined;
     const content = data.subarray(0, space.pageBytes);
     const leaf = readIndexPage(content);
@@ -47,17 +47,17 @@ export class InnodbLeafScans implements Predictor {
     if (last) run = last.leaf.next === page ? Math.max(last.run, 1) + 1 : Math.min(last.run, -1) - 1;
     if (this.recent.unshift({ space, leaf, run }) > RECENT_MISSES) this.recent.pop();
     const key = Math.abs(run) % LEAVES_TO_RETRY === LEAVES_TO_START ? leastRecord(content) : undefined;
-    return key && this.trailAfter(space, leaf, new Uint8Array(key), run > 0);
+    return key && this.predictAfter(space, leaf, new Uint8Array(key), run > 0);
   }
 
-  private trailAfter(space: PageSpace, leaf: IndexPage, key: Uint8Array, isForward: boolean): Prediction {
+  private predictAfter(space: PageSpace, leaf: IndexPage, key: Uint8Array, isForward: boolean): Prediction {
     let parent: Branch | undefined;
     const more = async (): Promise<PredictedRead[] | undefined> => {
       if (parent) parent = await this.branch(space, isForward ? parent.next : parent.previous, leaf.indexId);
       else parent = await this.parentOf(space, leaf, key);
       const children = parent?.pointers.map(({ child }) => child);
       if (!isForward) children?.reverse();
-      return children?.slice(children.indexOf(leaf.page) + 1).flatMap((child) => this.pages.stepsTo(space, child));
+      return children?.slice(children.indexOf(leaf.page) + 1).flatMap((child) => this.pages.readsOf(space, child));
     };
     return { source: 'leaves', more };
   }

@@ -1,106 +1,106 @@
 import type { PredictedRead, Prediction } from './predictor.js';
 
-/** A client passes over the steps that it has in its own memory, and over other work that a trail has picked up. */
-const SLACK_STEPS = 128;
-/** Most trails are left at once, and every miss is looked for on each of them. */
-const FIRST_SLACK_STEPS = 32;
-/** To fill a batch, a follower looks at most this many times as far. */
-const REACH = 16;
+/** A client may skip this many predicted reads, because it has those pages in memory or they were another's work. */
+const WINDOW_READS = 128;
+/** The window starts small, because most predictions fail at once and every miss is looked for in each of them. */
+const FIRST_WINDOW_READS = 32;
+/** To fill a batch, a cursor looks at most this many times as far. */
+const LOOKAHEAD_FACTOR = 16;
 const MAX_CALLS_AT_ONCE = 64;
-const FORGET_STEPS = 4096;
+const FORGET_READS = 4096;
 
-/** How much to propose at once. */
-export interface Pace {
-  readonly steps: number;
+/** How much to prefetch at once. */
+export interface BatchLimits {
+  readonly reads: number;
   readonly blocks: number;
-  /** The share of a batch that the client has taken when the next is due. */
+  /** The share of a batch that the client has read when the next is due. */
   readonly dueShare: number;
 }
 
-/** Keeps a client's place on a trail, and cuts what lies ahead into batches. */
-export class Follower {
-  /** How many of its steps the client has taken. */
-  taken = 0;
+/** Tracks how far a client has got in a prediction, and cuts what lies ahead into batches. */
+export class PredictionCursor {
+  /** How many of the predicted reads the client has made. */
+  matched = 0;
   /** When its last two batches were due, the older first. */
-  ledMs = [Number.NEGATIVE_INFINITY, Number.NEGATIVE_INFINITY];
-  private readonly steps: PredictedRead[] = [];
-  /** Indices of steps: the next that the client should take, the first not considered, and where a batch is due. */
+  batchTimesMs = [Number.NEGATIVE_INFINITY, Number.NEGATIVE_INFINITY];
+  private readonly reads: PredictedRead[] = [];
+  /** Indices of reads: the next that the client should make, the first not considered, and where a batch is due. */
   private cursor = 0;
   private considered = 0;
   private due = 0;
-  private doubtfulPassed = 0;
-  private doubtfulTaken = 0;
+  private uncertainPassed = 0;
+  private uncertainMatched = 0;
   private hasEnded = false;
   private isBusy = false;
 
   constructor(
-    readonly trail: Prediction,
-    public lastTakenMs: number,
+    readonly prediction: Prediction,
+    public lastMatchMs: number,
   ) {}
 
   get isDue(): boolean {
     return !this.isBusy && this.cursor >= this.due;
   }
 
-  /** Moves to the step at `key`, if one is near. It goes back too, since another client's read may have misled it. */
-  take(key: number, nowMs: number): boolean {
-    const { steps, cursor } = this;
-    const slack = Math.min(FIRST_SLACK_STEPS + this.taken, SLACK_STEPS);
-    const end = Math.min(cursor + slack, steps.length);
+  /** Moves to the read at `key`, if one is near. It goes back too, since another client's read may have misled it. */
+  match(key: number, nowMs: number): boolean {
+    const { reads, cursor } = this;
+    const window = Math.min(FIRST_WINDOW_READS + this.matched, WINDOW_READS);
+    const end = Math.min(cursor + window, reads.length);
     let found = cursor;
-    while (found < end && steps[found].key !== key) found++;
+    while (found < end && reads[found].key !== key) found++;
     if (found >= end) {
-      const first = Math.max(cursor - slack, 0);
+      const first = Math.max(cursor - window, 0);
       found = cursor - 1;
-      while (found >= first && steps[found].key !== key) found--;
+      while (found >= first && reads[found].key !== key) found--;
       if (found < first) return false;
     }
-    for (let passed = cursor; passed <= found; passed++) if (steps[passed].isDoubtful) this.doubtfulPassed++;
-    if (found >= cursor && steps[found].isDoubtful) this.doubtfulTaken++;
+    for (let passed = cursor; passed <= found; passed++) if (reads[passed].isUncertain) this.uncertainPassed++;
+    if (found >= cursor && reads[found].isUncertain) this.uncertainMatched++;
     this.cursor = found + 1;
-    this.lastTakenMs = nowMs;
-    this.taken++;
+    this.lastMatchMs = nowMs;
+    this.matched++;
     return true;
   }
 
-  /** The next wanted steps, in the trail's order. With no room for any, it only keeps the trail in sight. */
-  async nextBatch(pace: Pace, isWanted: (step: PredictedRead) => boolean): Promise<PredictedRead[]> {
+  /** The next wanted reads, in the prediction's order. With no room for any, it only extends the prediction. */
+  async nextBatch(limits: BatchLimits, isWanted: (read: PredictedRead) => boolean): Promise<PredictedRead[]> {
     this.isBusy = true;
     this.forgetPassed();
-    const { steps } = this;
-    const trustsDoubtful = 2 * (this.doubtfulTaken + 1) > this.doubtfulPassed + 1;
+    const { reads } = this;
+    const trustsUncertain = 2 * (this.uncertainMatched + 1) > this.uncertainPassed + 1;
     const chosen: number[] = [];
     let next = Math.max(this.considered, this.cursor);
-    const end = next + pace.steps * REACH;
+    const end = next + limits.reads * LOOKAHEAD_FACTOR;
     let calls = 0;
-    for (let blocks = 0; next < end && chosen.length < pace.steps; next++) {
-      while (next >= steps.length && !this.hasEnded && calls++ < MAX_CALLS_AT_ONCE) await this.extend();
-      const step = steps[next];
-      if (!step) break;
-      if ((step.isDoubtful && !trustsDoubtful) || !isWanted(step)) continue;
-      blocks += step.blocks;
-      if (blocks > pace.blocks) break;
+    for (let blocks = 0; next < end && chosen.length < limits.reads; next++) {
+      while (next >= reads.length && !this.hasEnded && calls++ < MAX_CALLS_AT_ONCE) await this.extend();
+      const read = reads[next];
+      if (!read) break;
+      if ((read.isUncertain && !trustsUncertain) || !isWanted(read)) continue;
+      blocks += read.blocks;
+      if (blocks > limits.blocks) break;
       chosen.push(next);
     }
-    if (steps.length < this.cursor + REACH && !this.hasEnded) await this.extend();
-    // The client has gone on while the trail was read.
+    if (reads.length < this.cursor + LOOKAHEAD_FACTOR && !this.hasEnded) await this.extend();
+    // The client has gone on while the prediction was read.
     const ahead = chosen.filter((index) => index >= this.cursor);
-    this.considered = pace.steps > 0 ? next : this.considered;
-    this.due = ahead[Math.floor(ahead.length * pace.dueShare)] ?? this.considered - REACH;
+    this.considered = limits.reads > 0 ? next : this.considered;
+    this.due = ahead[Math.floor(ahead.length * limits.dueShare)] ?? this.considered - LOOKAHEAD_FACTOR;
     this.isBusy = false;
-    return ahead.map((index) => steps[index]);
+    return ahead.map((index) => reads[index]);
   }
 
   private async extend(): Promise<void> {
-    const more = await this.trail.more();
-    if (more) this.steps.push(...more);
+    const more = await this.prediction.more();
+    if (more) this.reads.push(...more);
     else this.hasEnded = true;
   }
 
   private forgetPassed(): void {
-    if (this.cursor < FORGET_STEPS + SLACK_STEPS) return;
-    const passed = this.cursor - SLACK_STEPS;
-    this.steps.splice(0, passed);
+    if (this.cursor < FORGET_READS + WINDOW_READS) return;
+    const passed = this.cursor - WINDOW_READS;
+    this.reads.splice(0, passed);
     this.cursor -= passed;
     this.considered -= passed;
   }

@@ -19,10 +19,10 @@ interface Run {
 export type StartRead = (source: ReadAheadSource, key: number, endKey: number) => Promise<boolean> | undefined;
 
 /**
- * One volume's proposed reads, which wait behind clients' misses. Under a steady flow of those they go in waves, each
+ * One volume's prefetch reads, which wait behind clients' misses. Under a steady flow of those they go in waves, each
  * after the misses that came during the last: sent one at a time in between, each would cost a whole seek.
  */
-export class Queue {
+export class PrefetchQueue {
   private readonly runs: Run[] = [];
   private readonly inFlight: Run[] = [];
   private misses = 0;
@@ -43,22 +43,22 @@ export class Queue {
       if (joins && key + blocks - last.key <= this.maxRunBlocks) last.endKey = Math.max(last.endKey, key + blocks);
       else if (this.runs.length < MAX_QUEUED) this.runs.push({ source, key, endKey: key + blocks });
     }
-    this.pump();
+    this.dispatch();
   }
 
   /** A client's own read of the volume has started. */
-  yieldTo(miss: Promise<void>): void {
+  noteClientMiss(miss: Promise<void>): void {
     this.misses++;
     const ended = (): void => {
       this.misses--;
       this.missesAhead--;
-      this.pump();
+      this.dispatch();
     };
     miss.then(ended, ended);
   }
 
   /** If the block is on its way, resolves when it has been read or given up, or when the client has waited enough. */
-  turnOf(key: number, waitsInQueue: boolean): Promise<void> | undefined {
+  waitFor(key: number, waitsInQueue: boolean): Promise<void> | undefined {
     const holdsKey = (run: Run): boolean => run.key <= key && key < run.endKey;
     const run = this.inFlight.find(holdsKey) ?? (waitsInQueue ? this.runs.find(holdsKey) : undefined);
     if (!run) return undefined;
@@ -72,24 +72,24 @@ export class Queue {
     });
   }
 
-  private pump(): void {
+  private dispatch(): void {
     if (this.misses > 0 && (this.inFlight.length > 0 || this.missesAhead > 0)) return;
     while (this.inFlight.length < DEPTH && this.runs.length > 0) {
       const run = this.runs.shift() as Run;
       const read = this.start(run.source, run.key, run.endKey);
-      if (read) void this.see(run, read);
+      if (read) void this.track(run, read);
       else wake(run);
     }
   }
 
-  private async see(run: Run, read: Promise<boolean>): Promise<void> {
+  private async track(run: Run, read: Promise<boolean>): Promise<void> {
     this.inFlight.push(run);
     // A volume in trouble is asked for nothing that can wait.
     if (!(await read)) this.runs.splice(0).forEach(wake);
     wake(run);
     this.inFlight.splice(this.inFlight.indexOf(run), 1);
     if (this.inFlight.length === 0) this.missesAhead = this.misses;
-    this.pump();
+    this.dispatch();
   }
 }
 

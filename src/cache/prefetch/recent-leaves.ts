@@ -4,12 +4,12 @@ import { readBtreeLeaf } from '../../pages/postgres/btree.js';
 const LEAVES = 2048;
 const PAIR_BITS = 20;
 /** More than a leaf of the largest page size has entries. */
-const PLACES = 2 ** 13;
+const MAX_ITEMS = 2 ** 13;
 /** Leaves wait as copies until a table's page misses, so that a hit on one costs no more than the copy. */
 const WAITING = 64;
 
 /** With leaves of 8 KiB that hold 400 entries each. */
-export const DIGEST_BYTES = LEAVES * 2048 + 4 * 2 ** PAIR_BITS + WAITING * 8192;
+export const RECENT_LEAVES_BYTES = LEAVES * 2048 + 4 * 2 ** PAIR_BITS + WAITING * 8192;
 
 export interface Leaf {
   readonly index: PageSpace;
@@ -20,10 +20,10 @@ export interface Leaf {
   readonly heapPages: Uint32Array;
 }
 
-/** A place in a leaf, and the way that a scan goes through it. */
-export interface Sighting {
+/** An item of a leaf, and the direction in which a scan goes through it. */
+export interface LeafPosition {
   readonly leaf: Leaf;
-  readonly place: number;
+  readonly item: number;
   readonly direction: 1 | -1;
 }
 
@@ -31,7 +31,7 @@ export function leafOf(index: PageSpace, data: Uint8Array): Leaf | undefined {
   const table = index.table();
   const leaf = table && readBtreeLeaf(data);
   if (!leaf) return undefined;
-  const heapPages = new Uint32Array(leaf.heapPages.filter((page, place, all) => page !== all[place - 1]));
+  const heapPages = new Uint32Array(leaf.heapPages.filter((page, item, all) => page !== all[item - 1]));
   return { index, table, previous: leaf.previous, next: leaf.next, heapPages };
 }
 
@@ -41,10 +41,10 @@ function pairHash(table: PageSpace, one: number, other: number): number {
 }
 
 /** The B-tree leaves that PostgreSQL has read lately, by the pairs of heap pages that are neighbours in them. */
-export class LeafDigest {
+export class RecentLeaves {
   private readonly leaves: Leaf[] = [];
-  private digested = 0;
-  /** A leaf and a place in it. A later pair overwrites an earlier one, and each is checked when it is found. */
+  private parsed = 0;
+  /** A leaf and an item in it. A later pair overwrites an earlier one, and each is checked when it is found. */
   private readonly pairs = new Uint32Array(2 ** PAIR_BITS);
   private readonly waiting: { index: PageSpace; data: Uint8Array }[] = [];
   private added = 0;
@@ -59,27 +59,27 @@ export class LeafDigest {
   }
 
   /** Where a scan is that has read the heap page `earlier` and then `page`. */
-  find(table: PageSpace, earlier: number, page: number): Sighting | undefined {
-    if (this.seen < this.added) this.digestWaiting();
+  find(table: PageSpace, earlier: number, page: number): LeafPosition | undefined {
+    if (this.seen < this.added) this.parseWaiting();
     const pair = this.pairs[pairHash(table, earlier, page)];
-    const leaf = this.leaves[Math.floor(pair / PLACES)];
+    const leaf = this.leaves[Math.floor(pair / MAX_ITEMS)];
     if (leaf?.table !== table) return undefined;
-    const place = pair % PLACES;
-    const [one, other] = [leaf.heapPages[place], leaf.heapPages[place + 1]];
-    if (one === earlier && other === page) return { leaf, place: place + 1, direction: 1 };
-    return one === page && other === earlier ? { leaf, place, direction: -1 } : undefined;
+    const item = pair % MAX_ITEMS;
+    const [one, other] = [leaf.heapPages[item], leaf.heapPages[item + 1]];
+    if (one === earlier && other === page) return { leaf, item: item + 1, direction: 1 };
+    return one === page && other === earlier ? { leaf, item, direction: -1 } : undefined;
   }
 
-  private digestWaiting(): void {
+  private parseWaiting(): void {
     for (this.seen = Math.max(this.seen, this.added - WAITING); this.seen < this.added; this.seen++) {
       const { index, data } = this.waiting[this.seen % WAITING];
       const leaf = leafOf(index, data);
       if (!leaf) continue;
-      const slot = this.digested++ % LEAVES;
+      const slot = this.parsed++ % LEAVES;
       this.leaves[slot] = leaf;
       const { table, heapPages } = leaf;
-      for (let place = 0; place + 1 < heapPages.length; place++) {
-        this.pairs[pairHash(table, heapPages[place], heapPages[place + 1])] = slot * PLACES + place;
+      for (let item = 0; item + 1 < heapPages.length; item++) {
+        this.pairs[pairHash(table, heapPages[item], heapPages[item + 1])] = slot * MAX_ITEMS + item;
       }
     }
   }

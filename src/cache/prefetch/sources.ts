@@ -1,4 +1,4 @@
-/** The first two widen a client's own miss, and the others find trails. The names show in status and metrics. */
+/** The first two widen a client's own miss, and the others predict its next reads. The names show in status and metrics. */
 export const READ_AHEAD_SOURCES = ['stream', 'around', 'index', 'leaves', 'history'] as const;
 export type ReadAheadSource = (typeof READ_AHEAD_SOURCES)[number];
 

@@ -5,10 +5,10 @@ import { Repartitioner, sum } from './forney.js';
 
 /** Forney's window, in requests to the volumes. */
 const EPOCH_REQUESTS = 1000;
-/** How much of a partition's worth is left after an epoch. */
-const WORTH_KEPT = 0.9;
+/** Savings decay by this factor each epoch. */
+const SAVINGS_KEPT = 0.9;
 /** A miss counts for a little, so that a volume with nothing cached can make a start. */
-const MISS_WORTH = 1 / 16;
+const MISS_CREDIT = 1 / 16;
 const FITTING_STEPS = 50;
 
 export interface PartitionPlan extends Share {
@@ -22,7 +22,7 @@ class Partition {
   target: number;
   waitMs = 0;
   /** The time that its hits have saved lately. */
-  worthMs = 0;
+  savedMs = 0;
 
   constructor(
     readonly plan: PartitionPlan,
@@ -59,8 +59,8 @@ export class Partitioned implements SsdPolicy {
   private readonly byVolumeId: Partition[];
   private readonly repartitioner: Repartitioner | undefined;
   private requests = 0;
-  /** Who has taken room last, and how much it has not given back. */
-  private newcomer: Partition | undefined;
+  /** The partition that inserted last, and how many of those blocks it has not made room for. */
+  private lastInserter: Partition | undefined;
   private newBlocks = 0;
 
   constructor(
@@ -76,11 +76,11 @@ export class Partitioned implements SsdPolicy {
     );
     this.repartitioner = isAdaptive ? new Repartitioner() : undefined;
     this.admitsOnDemotion = this.partitions[0].policy.admitsOnDemotion;
-    this.aimAt(plans.map(() => 1));
+    this.setTargets(plans.map(() => 1));
   }
 
   /** A partition is over its most, and must give up blocks although the cache may have room. */
-  get mustEvict(): boolean {
+  mustEvict(): boolean {
     for (const partition of this.partitions) if (partition.blocksOver(partition.plan.most) > 0) return true;
     return false;
   }
@@ -91,7 +91,7 @@ export class Partitioned implements SsdPolicy {
 
   hit(entry: number, access: Access, inRam: boolean): void {
     const partition = this.of(access.key);
-    if (!access.sequential) partition.worthMs += access.costs.backingReadMs / access.blocks;
+    if (!access.sequential) partition.savedMs += access.costs.backingReadMs / access.blocks;
     partition.policy.hit(entry, access, inRam);
   }
 
@@ -100,7 +100,7 @@ export class Partitioned implements SsdPolicy {
     partition.policy.miss?.(key, access, inRam);
     // More room would not shorten a scan's wait.
     if (key !== access.key || inRam || access.sequential) return;
-    partition.worthMs += access.costs.backingReadMs * MISS_WORTH;
+    partition.savedMs += access.costs.backingReadMs * MISS_CREDIT;
     if (access.cause === 'read') partition.waitMs += access.costs.backingReadMs;
     if (++this.requests % EPOCH_REQUESTS === 0) this.endEpoch();
   }
@@ -112,18 +112,18 @@ export class Partitioned implements SsdPolicy {
 
   insert(entry: number, access: Access): void {
     const partition = this.of(access.key);
-    this.newBlocks = partition === this.newcomer ? Math.min(this.newBlocks + 1, access.blocks) : 1;
-    this.newcomer = partition;
+    this.newBlocks = partition === this.lastInserter ? Math.min(this.newBlocks + 1, access.blocks) : 1;
+    this.lastInserter = partition;
     partition.held++;
     partition.policy.insert(entry, access);
   }
 
   evict(): number {
-    const giver = this.nextGiver();
-    const victim = giver ? giver.policy.evict() : -1;
-    if (!giver || victim < 0) return -1;
-    giver.held--;
-    if (giver === this.newcomer) this.newBlocks--;
+    const donor = this.nextDonor();
+    const victim = donor ? donor.policy.evict() : -1;
+    if (!donor || victim < 0) return -1;
+    donor.held--;
+    if (donor === this.lastInserter) this.newBlocks--;
     return victim;
   }
 
@@ -156,15 +156,15 @@ export class Partitioned implements SsdPolicy {
     return this.byVolumeId[volumeIdOf(key)];
   }
 
-  private nextGiver(): Partition | undefined {
-    let giver: Partition | undefined;
+  private nextDonor(): Partition | undefined {
+    let donor: Partition | undefined;
     for (const partition of this.partitions) {
       if (partition.blocksOver(partition.plan.most) > 0) return partition;
       if (partition.blocksOver(partition.plan.least) <= 0) continue;
-      if (!giver || partition.blocksOver(partition.target) > giver.blocksOver(giver.target)) giver = partition;
+      if (!donor || partition.blocksOver(partition.target) > donor.blocksOver(donor.target)) donor = partition;
     }
-    // Pins or leaving blocks have the rest. A volume within its least share makes room for nobody but itself.
-    return giver ?? (this.newBlocks > 0 ? this.newcomer : undefined);
+    // Pinned or evicting blocks have the rest. A volume within its least share makes room for nobody but itself.
+    return donor ?? (this.newBlocks > 0 ? this.lastInserter : undefined);
   }
 
   private endEpoch(): void {
@@ -173,15 +173,15 @@ export class Partitioned implements SsdPolicy {
       partitions.map(({ waitMs }) => waitMs),
       1,
     );
-    this.aimAt(partitions.map(({ target, worthMs }, index) => (moves ? target + moves[index] : worthMs)));
+    this.setTargets(partitions.map(({ target, savedMs }, index) => (moves ? target + moves[index] : savedMs)));
     for (const partition of partitions) {
       partition.waitMs = 0;
-      partition.worthMs *= WORTH_KEPT;
+      partition.savedMs *= SAVINGS_KEPT;
     }
   }
 
   /** Sets the targets in proportion to the weights, as far as the shares allow. */
-  private aimAt(weights: readonly number[]): void {
+  private setTargets(weights: readonly number[]): void {
     const least = Math.max(...weights, 1) * 1e-6;
     const fit = (scale: number): number[] =>
       this.partitions.map(({ plan }, index) =>
@@ -206,4 +206,15 @@ export function planPartitions(
   const others = volumes.filter((volume) => !apart.includes(volume)).map(({ id }) => id);
   const plans = apart.map(({ id, share }) => ({ least: 0, most: 1, ...share, volumeIds: [id] }));
   return others.length > 0 ? [...plans, { least: 0, most: 1, volumeIds: others }] : plans;
+}
+
+/** Wraps a policy in partitions, unless no volume has a share and none adapts. */
+export function partitionedIfNeeded(
+  create: (context: PolicyContext) => SsdPolicy,
+  volumes: readonly { readonly id: number; readonly share?: Share }[],
+  isAdaptive: boolean,
+): (context: PolicyContext) => SsdPolicy {
+  const plans = planPartitions(volumes, isAdaptive);
+  const isNeeded = plans.some(({ least, most }) => least > 0 || most < 1) || (isAdaptive && plans.length > 1);
+  return isNeeded ? (context) => new Partitioned(context, create, plans, isAdaptive) : create;
 }

@@ -1,176 +1,183 @@
+import { assert } from '../../base/assert.js';
 import { DIRTY } from '../../mapping/columns.js';
 import { DO_NOT_CACHE, EVICT_NOW, PINNED, WRITE_BUFFER } from '../../policies/hint.js';
 import type { Access, PolicyContext, SsdPolicy } from '../../policies/policy.js';
+import type { EngineContext } from '../core/context.js';
+import { ssdPolicyWithFallback } from '../core/policy-fallback.js';
 import type { RamTier } from '../ram/ram-tier.js';
+import type { JournaledMapping } from '../ssd/journaled-mapping.js';
+import { reserveSlots } from '../ssd/slot-pool.js';
 import type { SsdTier } from '../ssd/ssd-tier.js';
-import { type BlockTable, HELD, LOST, PINNED_ENTRY } from '../table/block-table.js';
+import type { BlockTable } from '../table/block-table.js';
+import { IN_POLICY, PINNED_ENTRY } from '../table/entry-state.js';
 import type { Volume } from '../volume/volume.js';
-import type { Partitioned } from './partitioned.js';
 
 /** Dirty victims free nothing yet. Past this many in a row, the search for a clean one waits for the next write. */
 const DIRTY_VICTIMS_PER_TURN = 256;
-
 /** Blocks of zeroes free nothing either, and nor does half a pack. */
 const VICTIMS_PER_TURN = 4096;
 /** A block of zeroes takes no room on the SSD, but it does take an entry. */
 const LEAST_ROOM = 0.25;
 
-/** What limits the cache, in blocks. */
-export interface Room {
-  /** Kept free of the policy. */
-  readonly reserveBlocks: number;
-  /** What fits beside the reserve uncompressed. */
-  readonly plainBlocks: number;
-  /** What there is memory for. */
-  readonly mostBlocks: number;
-}
+/** The calls that do not change which entries the policy tracks. */
+type PolicyAdvice = Pick<
+  Required<SsdPolicy>,
+  'admitsOnDemotion' | 'observe' | 'fetchAround' | 'worthOf' | 'exportModel' | 'importModel'
+>;
 
 function staysOut(priority: number): boolean {
   return priority === WRITE_BUFFER || priority === DO_NOT_CACHE || priority === EVICT_NOW;
 }
 
-/** Which blocks stay on the SSD: the policy's choice, within what hints, pins and dirt allow. */
-export class Residency {
-  readonly policy: SsdPolicy & Partial<Pick<Partitioned, 'mustEvict'>>;
-  pinLimitBlocks = 0;
-  private readonly table: BlockTable;
+/** Admits, pins and evicts the SSD's blocks. The policy chooses, within what hints, pins and dirty data allow. */
+export class SpaceManager {
+  /** How many blocks it holds whatever the data. */
+  readonly plainCapacity: number;
+  private readonly reserveBlocks: number;
+  private readonly ssdPolicy: Required<SsdPolicy>;
 
+  /** `mostBlocks` is how many entries there is memory for. */
   constructor(
-    private readonly ssd: SsdTier,
+    private readonly context: EngineContext,
+    private readonly table: BlockTable,
     private readonly ram: RamTier,
-    private readonly room: Room,
+    private readonly ssd: SsdTier,
+    private readonly mapping: JournaledMapping,
+    private readonly mostBlocks: number,
     createPolicy: (context: PolicyContext) => SsdPolicy,
   ) {
-    const { table } = ssd;
-    const { blockBytes } = ssd.device;
+    this.reserveBlocks = reserveSlots(ssd.slots, context.blockBytes);
+    this.plainCapacity = ssd.slots - this.reserveBlocks;
     const capacity = (): number => this.capacity;
-    this.table = table;
-    this.policy = createPolicy({
+    const policyContext: PolicyContext = {
       entries: table.columns.entries,
       get capacity(): number {
         return capacity();
       },
-      blockBytes,
+      blockBytes: context.blockBytes,
       keys: table.keys,
       find: (key: number): number => table.find(key),
-      holds: (entry: number): boolean => table.is(entry, HELD),
+      holds: (entry: number): boolean => table.is(entry, IN_POLICY),
       isDirty: (entry: number): boolean => table.is(entry, DIRTY),
       roomOf: (entry: number): number => this.roomOf(entry),
-    });
+    };
+    this.ssdPolicy = ssdPolicyWithFallback(createPolicy(policyContext), policyContext, context.disabled);
+  }
+
+  get policy(): PolicyAdvice {
+    return this.ssdPolicy;
   }
 
   /** How many blocks it holds when full, if those yet to come do not compress. */
   get capacity(): number {
-    const { plainBlocks, mostBlocks } = this.room;
-    const blocks = this.ssd.pool.isOpen ? this.table.total.cached + this.spareBlocks : this.table.total.cached;
-    return Math.min(Math.max(blocks, plainBlocks), mostBlocks);
+    return Math.min(Math.max(this.table.total.cached + this.spareBlocks, this.plainCapacity), this.mostBlocks);
   }
 
-  /** What it holds whatever the data. */
-  get plainCapacity(): number {
-    return this.room.plainBlocks;
+  get dirtyLimitBlocks(): number {
+    return this.context.settings.dirtyLimit * this.capacity;
   }
 
   get isFull(): boolean {
     return this.spareBlocks <= 0;
   }
 
-  /** Reports one block of a client's request. */
-  touch(entry: number, key: number, access: Access, inRam: boolean): void {
+  /** Reports one block of a client's request. `entry` is -1 if the SSD does not hold it. */
+  noteAccess(entry: number, key: number, access: Access, inRam: boolean): void {
     const { priority } = access.hint;
-    if (!this.table.is(entry, HELD)) {
-      if (!this.table.is(entry, PINNED_ENTRY)) this.policy.miss?.(key, access, inRam);
+    if (!this.table.is(entry, IN_POLICY)) {
+      if (!this.table.is(entry, PINNED_ENTRY)) this.ssdPolicy.miss(key, access, inRam);
       if (entry >= 0 && access.cause === 'read') this.reconsider(entry, access);
     } else if (priority === EVICT_NOW) {
-      this.release(entry);
+      this.ssdPolicy.remove(entry);
+      this.evict(entry);
     } else if (priority === PINNED && this.canPin()) {
       this.pin(entry);
     } else {
-      this.policy.hit(entry, access, inRam);
+      this.ssdPolicy.hit(entry, access, inRam);
     }
   }
 
   admits(access: Access): boolean {
     const { priority } = access.hint;
     if (priority === PINNED && this.canPin()) return true;
-    // A commit must not wait for the volume, so hints keep writes from staying, not from being absorbed.
+    // A commit must not wait for the backing disk, so hints keep writes from staying, not from being cached at first.
     if (staysOut(priority)) return access.cause === 'write';
-    return this.policy.admit(access, access.blocks > this.spareBlocks);
+    return this.ssdPolicy.admit(access, access.blocks > this.spareBlocks);
   }
 
-  /** Places an entry that has just been mapped. */
-  adopt(entry: number, access: Access): void {
-    if (this.table.is(entry, HELD | PINNED_ENTRY)) return;
+  /** The block had no entry until it was mapped just now. */
+  noteAdmitted(volume: Volume, key: number): void {
+    volume.counters.admittedBlocks++;
+    this.ram.noteOnSsd(volume, key, true);
+  }
+
+  /** Pins an entry that has just been mapped, hands it to the policy, or evicts it, as its hint says. */
+  place(entry: number, access: Access): void {
+    if (this.table.is(entry, IN_POLICY | PINNED_ENTRY)) return;
     const { priority } = access.hint;
     if (priority === PINNED && this.canPin()) this.pin(entry);
-    else if (!staysOut(priority)) this.hold(entry, access);
-    else this.evictIfClean(entry);
+    else if (!staysOut(priority)) this.giveToPolicy(entry, access);
+    else this.evict(entry);
+  }
+
+  /** Hands the policy an entry that was loaded from the mapping. */
+  restore(entry: number, storedState: number, access: Access): void {
+    this.table.restore(entry, storedState | IN_POLICY);
+    this.ssdPolicy.insert(entry, access);
   }
 
   /** Evicts until the reserve is whole again. */
   makeRoom(): void {
-    for (let victims = 0, dirtyVictims = 0; this.spareBlocks < 0 || this.policy.mustEvict; victims++) {
+    for (let victims = 0, dirtyVictims = 0; this.spareBlocks < 0 || this.ssdPolicy.mustEvict(); victims++) {
       if (victims === VICTIMS_PER_TURN || dirtyVictims === DIRTY_VICTIMS_PER_TURN) return;
-      const victim = this.policy.evict();
+      const victim = this.ssdPolicy.evict();
       if (victim < 0) return;
-      this.table.change(victim, 0, HELD);
-      if (!this.evictIfClean(victim)) dirtyVictims++;
+      if (!this.evict(victim)) dirtyVictims++;
     }
   }
 
-  /** The entry's data is home and synced. */
-  cleaned(entry: number): void {
-    this.ssd.markClean(entry);
-    if (!this.table.is(entry, HELD | PINNED_ENTRY)) this.evictIfClean(entry);
+  /** The entry's data is on the backing disk, and synced. */
+  markClean(entry: number): void {
+    this.mapping.markClean(entry);
+    if (!this.table.is(entry, IN_POLICY | PINNED_ENTRY)) this.evict(entry);
   }
 
-  /** Forgets an entry, dirty or not. */
   drop(entry: number): void {
-    if (this.table.is(entry, HELD)) this.policy.remove(entry);
-    const volume = this.table.volumeOf(entry);
-    if (volume) this.tellRam(volume, this.table.keys[entry], false);
-    this.ssd.unmap(entry);
+    assert(!this.table.is(entry, DIRTY), 'a dirty block is never dropped');
+    this.remove(entry);
   }
 
-  /** The SSD did not give the entry's block back. */
-  condemn(entry: number): void {
-    if (this.table.is(entry, LOST)) return;
-    const volume = this.table.volumeOf(entry);
-    if (volume && !this.ssd.device.detour.isTaken) volume.counters.checksumErrors++;
-    if (this.table.is(entry, DIRTY)) this.table.change(entry, LOST, 0);
-    else this.drop(entry);
+  /** Forgets an entry even if it is dirty, because a trim, a later write or the operator has made its data dead. */
+  discard(entry: number): void {
+    const volume = this.table.is(entry, DIRTY) ? this.table.volumeOf(entry) : undefined;
+    assert(!volume || volume.cleaningLock.isHeld, 'a dirty block is discarded only under the cleaning lock');
+    this.remove(entry);
   }
 
   /** Pins or unpins an entry to match its hint. */
   repin(entry: number, access: Access): void {
     const isPinned = this.table.is(entry, PINNED_ENTRY);
     if (access.hint.priority !== PINNED || this.table.total.pinned > this.pinLimitBlocks) {
-      if (!isPinned) return;
-      this.table.change(entry, 0, PINNED_ENTRY);
-      this.hold(entry, access);
+      if (isPinned) this.giveToPolicy(entry, access);
     } else if (!isPinned && this.canPin()) {
       this.pin(entry);
     }
   }
 
-  tellRam(volume: Volume, key: number, onSsd: boolean): void {
-    const frame = this.ram.find(key);
-    if (frame < 0) return;
-    const costs = volume.costs.forPolicy;
-    this.ram.policy.moved(frame, onSsd, onSsd ? costs.ssdReadMs : costs.backingReadMs);
-  }
-
-  /** A read of a block that the policy does not hold: one that is pinned, or dirty and leaving. */
+  /** A block that the policy does not track has been read: one that is pinned, or dirty and evicting. */
   private reconsider(entry: number, access: Access): void {
     if (this.table.is(entry, PINNED_ENTRY)) this.repin(entry, access);
-    else if (this.admits(access)) this.adopt(entry, access);
+    else if (this.admits(access)) this.place(entry, access);
   }
 
-  /** How many more plain blocks fit without an eviction. */
+  /** How many more uncompressed blocks fit without an eviction. */
   private get spareBlocks(): number {
-    const { pool } = this.ssd;
-    if (!pool.isOpen) return 0;
-    return Math.min(pool.cells.unusedBlocks - this.room.reserveBlocks, this.room.mostBlocks - this.table.total.cached);
+    if (!this.ssd.isLoaded) return 0;
+    return Math.min(this.ssd.unusedBlocks - this.reserveBlocks, this.mostBlocks - this.table.total.cached);
+  }
+
+  private get pinLimitBlocks(): number {
+    return Math.floor(this.context.settings.pinLimit * this.plainCapacity);
   }
 
   private roomOf(entry: number): number {
@@ -183,26 +190,29 @@ export class Residency {
   }
 
   private pin(entry: number): void {
-    if (this.table.is(entry, HELD)) this.policy.remove(entry);
-    this.table.change(entry, PINNED_ENTRY, HELD);
+    if (this.table.is(entry, IN_POLICY)) this.ssdPolicy.remove(entry);
+    this.table.change(entry, PINNED_ENTRY, IN_POLICY);
   }
 
-  private hold(entry: number, access: Access): void {
-    this.table.change(entry, HELD, 0);
-    this.policy.insert(entry, access);
+  private giveToPolicy(entry: number, access: Access): void {
+    this.table.change(entry, IN_POLICY, PINNED_ENTRY);
+    this.ssdPolicy.insert(entry, access);
   }
 
-  private release(entry: number): void {
-    this.policy.remove(entry);
-    this.table.change(entry, 0, HELD);
-    this.evictIfClean(entry);
-  }
-
-  private evictIfClean(entry: number): boolean {
+  /** The policy has let go of the entry. Returns false if it is dirty, and so stays until it is written back. */
+  private evict(entry: number): boolean {
+    this.table.change(entry, 0, IN_POLICY);
     if (this.table.is(entry, DIRTY)) return false;
     const volume = this.table.volumeOf(entry);
     if (volume) volume.counters.evictedBlocks++;
-    this.drop(entry);
+    this.remove(entry);
     return true;
+  }
+
+  private remove(entry: number): void {
+    if (this.table.is(entry, IN_POLICY)) this.ssdPolicy.remove(entry);
+    const volume = this.table.volumeOf(entry);
+    if (volume) this.ram.noteOnSsd(volume, this.table.keys[entry], false);
+    this.mapping.unmap(entry);
   }
 }

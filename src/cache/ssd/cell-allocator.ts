@@ -1,14 +1,16 @@
+import { assert } from '../../base/assert.js';
 import { onHugePages } from '../../base/memory/huge-pages.js';
 import { cellsOf, GROUP_CELLS } from '../../mapping/shape.js';
 
 /*
  * A byte for each cell. A cell is taken from when a write gets it until it may be written again, and live while an
- * entry has its block there. The first cell of a slot also counts those who use the slot.
+ * entry has its block there. The first cell of a slot also counts the references to the slot.
  */
 const TAKEN = 0x80;
 const LIVE = 0x40;
-const USERS = 0x3f;
+const REFERENCES = 0x3f;
 const CHUNK_GROUPS = 256;
+const CHUNKS_PER_TURN = 1024;
 
 /** By a group's four bits: the longest run that is clear, and where the shortest run of at least a length starts. */
 const runsOf = (bits: number): [start: number, length: number][] =>
@@ -33,7 +35,7 @@ export class CellAllocator {
   freeBlocks = 0;
   unusedBlocks = 0;
   liveCells = 0;
-  readonly chunks: number;
+  private readonly chunks: number;
   private readonly bytes: Uint8Array;
   private readonly groups: Uint32Array;
   /** By a group's four bits: how many plain blocks fit where they are clear. */
@@ -58,25 +60,28 @@ export class CellAllocator {
     }));
   }
 
-  /** Before `survey`: notes an entry's slot. False if that contradicts what was noted before. */
-  restore(slot: number, shape: number, mostUsers: number): boolean {
+  /** Before `findFreeCells`, notes an entry's slot. False if that contradicts what was noted before. */
+  restore(slot: number, shape: number, mostReferences: number): boolean {
     const { bytes } = this;
     const cells = cellsOf(shape, this.blockCells);
-    const users = bytes[slot] & USERS;
+    const references = bytes[slot] & REFERENCES;
     for (let cell = slot + 1; cell < slot + cells; cell++) {
-      if (bytes[cell] !== (users === 0 ? 0 : TAKEN | LIVE)) return false;
+      if (bytes[cell] !== (references === 0 ? 0 : TAKEN | LIVE)) return false;
       bytes[cell] = TAKEN | LIVE;
     }
-    if (users >= mostUsers || (users === 0 && bytes[slot] !== 0)) return false;
-    bytes[slot] = TAKEN | LIVE | (users + 1);
-    if (users === 0) this.liveCells += cells;
+    if (references >= mostReferences || (references === 0 && bytes[slot] !== 0)) return false;
+    bytes[slot] = TAKEN | LIVE | (references + 1);
+    if (references === 0) this.liveCells += cells;
     return true;
   }
 
-  /** Counts a chunk's holes, once. The chunk that is surveyed last is used first. */
-  survey(chunk: number): void {
-    const end = Math.min((chunk + 1) * CHUNK_GROUPS, this.groups.length);
-    for (let group = chunk * CHUNK_GROUPS; group < end; group++) this.count(group, 1);
+  /** Counts the holes, once. It goes backwards, because the chunk that is counted last is used first. */
+  async findFreeCells(pause: () => Promise<void>): Promise<void> {
+    for (let chunk = this.chunks - 1; chunk >= 0; chunk--) {
+      const end = Math.min((chunk + 1) * CHUNK_GROUPS, this.groups.length);
+      for (let group = chunk * CHUNK_GROUPS; group < end; group++) this.count(group, 1);
+      if (chunk % CHUNKS_PER_TURN === CHUNKS_PER_TURN - 1) await pause();
+    }
   }
 
   /** The first of that many cells in a row, or -1. */
@@ -93,24 +98,27 @@ export class CellAllocator {
   }
 
   free(slot: number, cells: number): void {
+    assert(this.bytes[slot] === TAKEN, 'a slot is freed once, and only when no entry names it');
     this.mark(slot, cells, 0);
   }
 
-  usersOf(slot: number): number {
-    return this.bytes[slot] & USERS;
+  referencesTo(slot: number): number {
+    return this.bytes[slot] & REFERENCES;
   }
 
-  addUser(slot: number, cells: number): void {
-    if (this.usersOf(slot) === 0) {
+  addReference(slot: number, cells: number): void {
+    assert(this.bytes[slot] & TAKEN, 'an entry names only a slot that was allocated');
+    if (this.referencesTo(slot) === 0) {
       this.mark(slot, cells, TAKEN | LIVE);
       this.liveCells += cells;
     }
     this.bytes[slot]++;
   }
 
-  /** Whether it was the last. */
-  removeUser(slot: number, cells: number): boolean {
-    if ((--this.bytes[slot] & USERS) > 0) return false;
+  /** Returns whether it was the last. */
+  dropReference(slot: number, cells: number): boolean {
+    assert(this.referencesTo(slot) > 0, 'a slot is given up only by an entry that names it');
+    if ((--this.bytes[slot] & REFERENCES) > 0) return false;
     this.mark(slot, cells, TAKEN);
     this.liveCells -= cells;
     return true;

@@ -1,9 +1,8 @@
-import type { Urgency } from '../../base/compression/codec.js';
+import type { Codec, Urgency } from '../../base/compression/codec.js';
 import { MAX_VOLUMES, volumeIdOf } from '../../base/io/block-key.js';
 import { KIB } from '../../base/units.js';
 import type { Access } from '../../policies/policy.js';
-import type { SlotDevice } from './slot-device.js';
-import type { Parcel } from './ssd-write.js';
+import type { EngineContext } from '../core/context.js';
 
 const SMALL_PAGE_BYTES = 8 * KIB;
 const LARGE_PAGE_BYTES = 16 * KIB;
@@ -12,23 +11,37 @@ const MOST_VOTES = 64;
 const SEEKING_SHARE = 0.05;
 const SMOOTHING = 1 / 256;
 
+/** Which blocks of a write to compress, and in packs of how many. Packs start where a database page does. */
+export interface PackingPlan {
+  readonly codec: Codec;
+  readonly first: number;
+  readonly end: number;
+  readonly packBlocks: number;
+  /** The first pack is this many blocks short. */
+  readonly skipBlocks: number;
+  readonly urgency: Urgency;
+}
+
 /**
  * Decides what is compressed together. A pack is one database page, because a page is read, rewritten and evicted whole:
  * its room is then free at once, and nothing ever has to be copied to reclaim it.
  */
-export class Packer {
-  isOn = false;
-  /** By volume. Below zero, most requests for a page were for a small one. */
+export class Compressor {
+  /** Guesses each volume's page size. A negative count means that most one-page requests were for a small page. */
   private readonly votes = new Int8Array(MAX_VOLUMES);
   private readonly lastPageKeys = new Float64Array(MAX_VOLUMES);
   private missShare = 0;
 
-  constructor(private readonly device: SlotDevice) {}
+  constructor(
+    private readonly context: EngineContext,
+    private readonly codec: Codec | undefined,
+  ) {}
 
-  /** Compresses the access's blocks from `first` to `end`. Returns nothing if there is nothing to wait for. */
-  compress(parcel: Parcel, access: Access, first = 0, end = access.blocks): Promise<unknown> | undefined {
-    const { codec, blockBytes } = this.device;
-    if (!codec || !this.isOn) return undefined;
+  /** Plans for the access's blocks from `first` to `end`. Returns nothing if compression is off. */
+  plan(access: Access, first: number, end: number): PackingPlan | undefined {
+    const { codec } = this;
+    const { blockBytes, settings } = this.context;
+    if (!codec || settings.compression !== 'auto') return undefined;
     const { cause, key } = access;
     const id = volumeIdOf(key);
     const isRequest = cause === 'read' || cause === 'write';
@@ -43,7 +56,7 @@ export class Packer {
     // Pages are aligned to 4 KiB only. What is fetched around a miss is most likely in step with it.
     const isInStep = isRequest || end - first <= packBlocks;
     const skipBlocks = isInStep ? 0 : (((key - this.lastPageKeys[id]) % packBlocks) + packBlocks) % packBlocks;
-    return parcel.compress(codec, { first, end, packBlocks, skipBlocks, urgency: this.urgencyOf(access) });
+    return { codec, first, end, packBlocks, skipBlocks, urgency: this.urgencyOf(access) };
   }
 
   private urgencyOf({ cause }: Access): Urgency {

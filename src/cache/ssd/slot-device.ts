@@ -1,15 +1,26 @@
 import type { Clock } from '../../base/async/clock.js';
 import type { Codec } from '../../base/compression/codec.js';
+import { asIoError, type IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import type { SlotChecker, SlotVerdict } from '../../mapping/recovery.js';
 import { blocksOf, cellBytesOf, cellsOf, indexOf, PLAIN, type SlotLocation, ZEROES } from '../../mapping/shape.js';
 import type { Geometry } from '../../mapping/store.js';
 import { Meter } from '../core/meter.js';
-import type { Version } from '../table/block-table.js';
-import { DETOURED, Detour } from './ssd-bypass.js';
+import type { BlockVersion } from '../table/block-table.js';
+import { SSD_BYPASSED, SsdBypass } from './ssd-bypass.js';
 
-const NONE: readonly Version[] = [];
+/** A block that did not arrive intact. Without an `error` the device did read it, but it was not what was stored. */
+export interface FailedRead {
+  readonly version: BlockVersion;
+  readonly error?: IoError;
+}
+
+const NONE: readonly FailedRead[] = [];
+
+function allFailed(versions: readonly BlockVersion[], error?: IoError): FailedRead[] {
+  return versions.map((version) => ({ version, error }));
+}
 
 export interface SlotWrite {
   readonly slot: number;
@@ -22,18 +33,18 @@ export function partOf(buffer: Uint8Array, positionBytes: number, lengthBytes: n
   return new Uint8Array(buffer.buffer, buffer.byteOffset + positionBytes, lengthBytes);
 }
 
-function joined(parts: Promise<readonly Version[]>[]): Promise<readonly Version[]> {
+function joined(parts: Promise<readonly FailedRead[]>[]): Promise<readonly FailedRead[]> {
   return parts.length === 1 ? parts[0] : Promise.all(parts).then((bad) => bad.flat());
 }
 
-function isSamePack(one: Version, other: Version): boolean {
+function isSamePack(one: BlockVersion, other: BlockVersion): boolean {
   return one.slot === other.slot && one.checksum === other.checksum && one.shape >> 2 === other.shape >> 2;
 }
 
-/** The cache device as checksummed slots. */
+/** Reads and writes slots on the SSD, and checks what it reads. */
 export class SlotDevice implements SlotChecker {
   readonly meter: Meter;
-  readonly detour: Detour;
+  readonly bypass: SsdBypass;
   /** The first write, flush or recovery read that failed. From then on nothing new is cached. */
   failure: unknown;
   readonly blockBytes: number;
@@ -51,12 +62,12 @@ export class SlotDevice implements SlotChecker {
     this.cellBytes = cellBytesOf(geometry.blockBytes);
     this.blockCells = this.blockBytes / this.cellBytes;
     this.meter = new Meter(clock);
-    this.detour = new Detour(device);
+    this.bypass = new SsdBypass(device);
   }
 
   /** Reads each version to its position, neighbours together. Returns those that did not arrive intact. */
-  read(versions: readonly Version[], into: Uint8Array): Promise<readonly Version[]> {
-    const runs: Promise<readonly Version[]>[] = [];
+  read(versions: readonly BlockVersion[], into: Uint8Array): Promise<readonly FailedRead[]> {
+    const runs: Promise<readonly FailedRead[]>[] = [];
     for (let start = 0, end = 1; start < versions.length; start = end++) {
       const { shape, positionBytes } = versions[start];
       while (end < versions.length && this.isReadWith(versions[end - 1], versions[end])) end++;
@@ -91,7 +102,7 @@ export class SlotDevice implements SlotChecker {
   async sync(): Promise<boolean> {
     this.meter.begin();
     try {
-      await this.detour.flush();
+      await this.bypass.flush();
     } catch (error) {
       return this.fail('flush', error);
     }
@@ -102,7 +113,7 @@ export class SlotDevice implements SlotChecker {
   async confirm({ slot, shape, checksum }: SlotLocation): Promise<SlotVerdict> {
     const bytes = ioBuffers.take(this.bytesOf(shape));
     try {
-      const read = (): Promise<void> => this.detour.read(this.offsetOf(slot), bytes);
+      const read = (): Promise<void> => this.bypass.read(this.offsetOf(slot), bytes);
       await read().catch(read);
       if (this.checksumOf(bytes) !== checksum) return 'torn';
       await this.writeRun(slot, bytes);
@@ -119,11 +130,7 @@ export class SlotDevice implements SlotChecker {
     return (await this.sync()) && this.failure === undefined;
   }
 
-  blocksOf(buffer: Uint8Array, positionBytes: number, blocks: number): Uint8Array {
-    return partOf(buffer, positionBytes, blocks * this.blockBytes);
-  }
-
-  private isReadWith(last: Version, next: Version): boolean {
+  private isReadWith(last: BlockVersion, next: BlockVersion): boolean {
     if (last.shape === ZEROES || next.shape === ZEROES || (last.shape === PLAIN) !== (next.shape === PLAIN))
       return false;
     const follows = next.slot === last.slot + cellsOf(last.shape, this.blockCells);
@@ -132,45 +139,45 @@ export class SlotDevice implements SlotChecker {
   }
 
   private async readPlain(
-    versions: readonly Version[],
+    versions: readonly BlockVersion[],
     start: number,
     end: number,
     into: Uint8Array,
-  ): Promise<readonly Version[]> {
+  ): Promise<readonly FailedRead[]> {
     const { blockBytes, meter } = this;
     const target = partOf(into, versions[start].positionBytes, (end - start) * blockBytes);
     meter.begin();
     try {
-      await this.detour.read(this.offsetOf(versions[start].slot), target);
-    } catch {
+      await this.bypass.read(this.offsetOf(versions[start].slot), target);
+    } catch (error) {
       meter.end('read', 0, true);
-      return versions.slice(start, end);
+      return allFailed(versions.slice(start, end), asIoError(error));
     }
     meter.end('read', target.length, false);
     let bad = NONE;
     for (let index = start; index < end; index++) {
       const version = versions[index];
       if (this.checksumOf(partOf(into, version.positionBytes, blockBytes)) !== version.checksum)
-        bad = [...bad, version];
+        bad = [...bad, { version }];
     }
     return bad;
   }
 
   /** The packs lie in a row. */
-  private async readPacks(versions: readonly Version[], into: Uint8Array): Promise<readonly Version[]> {
+  private async readPacks(versions: readonly BlockVersion[], into: Uint8Array): Promise<readonly FailedRead[]> {
     const { cellBytes, meter } = this;
     const [first, last] = [versions[0], versions[versions.length - 1]];
     const stored = ioBuffers.take((last.slot - first.slot) * cellBytes + this.bytesOf(last.shape));
     meter.begin();
     try {
-      await this.detour.read(this.offsetOf(first.slot), stored);
-    } catch {
+      await this.bypass.read(this.offsetOf(first.slot), stored);
+    } catch (error) {
       meter.end('read', 0, true);
       ioBuffers.give(stored);
-      return versions;
+      return allFailed(versions, asIoError(error));
     }
     meter.end('read', stored.length, false);
-    const unpacked: Promise<readonly Version[]>[] = [];
+    const unpacked: Promise<readonly FailedRead[]>[] = [];
     for (let start = 0, end = 1; start < versions.length; start = end++) {
       const { slot, shape } = versions[start];
       while (end < versions.length && versions[end].slot === slot) end++;
@@ -183,22 +190,26 @@ export class SlotDevice implements SlotChecker {
   }
 
   /** The checksum comes first, so the codec never sees bytes that it did not write. */
-  private async unpack(pack: Uint8Array, versions: readonly Version[], into: Uint8Array): Promise<readonly Version[]> {
+  private async unpack(
+    pack: Uint8Array,
+    versions: readonly BlockVersion[],
+    into: Uint8Array,
+  ): Promise<readonly FailedRead[]> {
     const { blockBytes, codec } = this;
     const { shape, checksum, positionBytes } = versions[0];
-    if (!codec || this.checksumOf(pack) !== checksum) return versions;
+    if (!codec || this.checksumOf(pack) !== checksum) return allFailed(versions);
     const plainBytes = blocksOf(shape) * blockBytes;
-    const isInPlace = (version: Version): boolean =>
+    const isInPlace = (version: BlockVersion): boolean =>
       version.positionBytes === positionBytes + indexOf(version.shape) * blockBytes;
     if (versions.length === blocksOf(shape) && versions.every(isInPlace)) {
-      return (await codec.decompress(pack, partOf(into, positionBytes, plainBytes))) ? NONE : versions;
+      return (await codec.decompress(pack, partOf(into, positionBytes, plainBytes))) ? NONE : allFailed(versions);
     }
     const plain = ioBuffers.take(plainBytes);
     const isIntact = await codec.decompress(pack, plain);
     for (const each of versions)
       into.set(partOf(plain, indexOf(each.shape) * blockBytes, blockBytes), each.positionBytes);
     ioBuffers.give(plain);
-    return isIntact ? NONE : versions;
+    return isIntact ? NONE : allFailed(versions);
   }
 
   private async writeGathered(writes: readonly SlotWrite[], lengthBytes: number): Promise<boolean> {
@@ -212,7 +223,7 @@ export class SlotDevice implements SlotChecker {
   private async writeRun(slot: number, data: Uint8Array): Promise<boolean> {
     this.meter.begin();
     try {
-      await this.detour.write(this.offsetOf(slot), data);
+      await this.bypass.write(this.offsetOf(slot), data);
     } catch (error) {
       return this.fail('write', error);
     }
@@ -222,7 +233,7 @@ export class SlotDevice implements SlotChecker {
 
   private fail(transfer: 'write' | 'flush', error: unknown): false {
     this.meter.end(transfer, 0, true);
-    if (error !== DETOURED) this.failure ??= error;
+    if (error !== SSD_BYPASSED) this.failure ??= error;
     return false;
   }
 

@@ -1,158 +1,155 @@
-import { DIRTY, MAPPED } from '../../mapping/columns.js';
-import { Journal } from '../../mapping/journal.js';
-import type { Recovered } from '../../mapping/recovery.js';
-import { blocksOf, cellsOf, type SlotLocation, ZEROES } from '../../mapping/shape.js';
-import type { Geometry, MappingStore } from '../../mapping/store.js';
-import { type BlockTable, CLEANING, LOST, REFUSED, UNLOGGED, type Version } from '../table/block-table.js';
-import type { Volume } from '../volume/volume.js';
-import { Packer } from './compressor.js';
-import { RecentDrops } from './recent-drops.js';
-import type { SlotDevice } from './slot-device.js';
-import { SlotPool } from './slot-pool.js';
+import { assert } from '../../base/assert.js';
+import type { IoError } from '../../base/errors.js';
+import { MAPPED } from '../../mapping/columns.js';
+import { blocksOf, cellsOf, ZEROES } from '../../mapping/shape.js';
+import type { EngineContext } from '../core/context.js';
+import type { DeviceCounters } from '../core/meter.js';
+import type { BlockTable, BlockVersion } from '../table/block-table.js';
+import { Compressor } from './compressor.js';
+import type { JournaledMapping } from './journaled-mapping.js';
+import { ReadErrors } from './read-errors.js';
+import type { FailedRead, SlotDevice } from './slot-device.js';
+import type { SlotPool } from './slot-pool.js';
+import { SsdWrite } from './ssd-write.js';
+import { WriteLimit, type WriteLimitStatus } from './write-limit.js';
 
-/** Changes to what the SSD holds, each made in the table, the journal and the slot pool together. */
+/** The SSD as the rest of the engine sees it: reading and writing blocks, the room left, and whether it may be used. */
 export class SsdTier {
-  readonly journal: Journal;
-  readonly pool: SlotPool;
-  readonly packer: Packer;
-  /** Dirty entries that a failed flush of the SSD left in doubt. No FLUSH succeeds before they are home. */
-  readonly doubtful = new Set<number>();
-  private readonly drops = new RecentDrops();
+  private readonly compressor: Compressor;
+  private readonly writeLimit: WriteLimit;
+  private readonly readErrors: ReadErrors;
 
   constructor(
-    readonly table: BlockTable,
-    readonly device: SlotDevice,
-    store: MappingStore,
-    geometry: Geometry,
-    recovered: Recovered,
-    reserve: number,
-    private readonly startsColdAfterCrash: boolean,
+    private readonly context: EngineContext,
+    private readonly table: BlockTable,
+    private readonly device: SlotDevice,
+    private readonly pool: SlotPool,
+    private readonly mapping: Pick<JournaledMapping, 'failure'>,
   ) {
-    this.journal = new Journal(table.columns, store, () => this.syncSlots(), recovered);
-    this.pool = new SlotPool(geometry, reserve, this.journal, device.detour);
-    this.packer = new Packer(device);
+    this.compressor = new Compressor(context, device.codec);
+    this.writeLimit = new WriteLimit(context.clock, pool.slots * context.blockBytes, () => this.counters.writtenBytes);
+    this.readErrors = new ReadErrors(context);
+  }
+
+  /** Why it is out of service. Nothing new is cached until a restart, and all that is dirty is written back. */
+  get failure(): unknown {
+    return this.device.failure ?? this.readErrors.failure;
+  }
+
+  /** Whether requests go round it because it hangs. */
+  get isBypassed(): boolean {
+    return this.device.bypass.isActive;
+  }
+
+  /** An SSD that only fails writes still serves hits. One that fails reads may take seconds over each. */
+  get servesCleanBlocks(): boolean {
+    return !this.isBypassed && this.readErrors.failure === undefined;
+  }
+
+  /** Until the whole mapping is loaded, it is not known which slots are free or which blocks are dirty. */
+  get isLoaded(): boolean {
+    return this.pool.isOpen;
   }
 
   get acceptsBlocks(): boolean {
-    const { device, journal, pool } = this;
-    return device.failure === undefined && !device.detour.isTaken && journal.failure === undefined && pool.isOpen;
+    return this.failure === undefined && !this.isBypassed && this.mapping.failure === undefined && this.isLoaded;
+  }
+
+  get acceptsCleanBlocks(): boolean {
+    return this.acceptsBlocks && this.writeLimit.allowsCopies;
+  }
+
+  get acceptsDirtyBlocks(): boolean {
+    return this.acceptsBlocks && this.writeLimit.allowsWriteBack;
+  }
+
+  /** How many uncompressed blocks it holds. */
+  get slots(): number {
+    return this.pool.slots;
+  }
+
+  /** How many more uncompressed blocks fit, once the slots that no entry uses are free again. */
+  get unusedBlocks(): number {
+    return this.pool.unusedBlocks;
   }
 
   get storedBytes(): number {
-    return this.pool.cells.liveCells * this.device.cellBytes;
+    return this.pool.liveCells * this.device.cellBytes;
+  }
+
+  get counters(): DeviceCounters {
+    return this.device.meter.snapshot();
+  }
+
+  get writeLimitStatus(): WriteLimitStatus | undefined {
+    return this.writeLimit.status();
   }
 
   /** An entry's share of its slot, which grows as the other blocks of its pack leave. */
   storedBytesOf(entry: number): number {
     const { slots, shapes } = this.table.columns;
     if (shapes[entry] === ZEROES) return 0;
-    const users = Math.min(this.pool.cells.usersOf(slots[entry]), blocksOf(shapes[entry]));
-    return (cellsOf(shapes[entry], this.pool.blockCells) * this.device.cellBytes) / users;
+    const sharers = Math.min(this.pool.referencesTo(slots[entry]), blocksOf(shapes[entry]));
+    return (cellsOf(shapes[entry], this.pool.blockCells) * this.device.cellBytes) / sharers;
   }
 
-  /** These blocks' writes may not have reached the SSD. */
-  doubt(keys: readonly number[]): void {
-    for (const entry of keys.map((key) => this.table.find(key)))
-      if (this.table.is(entry, DIRTY)) this.doubtful.add(entry);
+  checksumOf(block: Uint8Array): number {
+    return this.device.checksumOf(block);
   }
 
-  /**
-   * Reads versions into a buffer. Returns those that it could not deliver: they have been replaced meanwhile, or
-   * are bad and still current.
-   */
-  async load(versions: readonly Version[], into: Uint8Array): Promise<readonly Version[]> {
-    const reuses = this.pool.reuses;
-    let bad = await this.device.read(versions, into);
-    // One at a time, so that a bad sector condemns only its own block.
-    if (bad.length > 0) bad = (await Promise.all(bad.map((version) => this.device.read([version], into)))).flat();
-    if (reuses === this.pool.reuses) return bad;
-    return versions.filter((version) => bad.includes(version) || !this.table.isCurrent(version));
-  }
-
-  /** Points a block at the slot that now holds it, and returns its entry. */
-  map(volume: Volume, key: number, { slot, shape, checksum }: SlotLocation, gaps: bigint, isDirty: boolean): number {
-    const { table } = this;
-    const { columns } = table;
-    let entry = table.find(key);
-    const oldSlot = entry < 0 ? -1 : columns.slots[entry];
-    const oldShape = columns.shapes[Math.max(entry, 0)];
-    if (entry < 0) entry = table.create(key);
-    // The journal may call a block clean only when the volume's copy can no longer change.
-    const isLoggable = isDirty || !volume.home.hasUnsyncedWrites;
-    if (!isLoggable && oldSlot >= 0) this.unlog(entry);
-    columns.slots[entry] = slot;
-    columns.shapes[entry] = shape;
-    columns.checksums[entry] = checksum;
-    this.pool.use(slot, shape);
-    columns.setGaps(entry, gaps);
-    if (isLoggable) {
-      if (table.is(entry, UNLOGGED)) volume.unlogged.delete(entry);
-      table.change(entry, isDirty ? MAPPED | DIRTY : MAPPED, CLEANING | LOST | REFUSED | UNLOGGED);
-      this.journal.recordSet(entry);
-    } else {
-      table.change(entry, MAPPED | UNLOGGED, 0);
-      volume.unlogged.set(entry, volume.home.writtenMark);
+  /** Reads versions into a buffer. Returns those that it could not deliver, being either replaced meanwhile or bad. */
+  async read(versions: readonly BlockVersion[], into: Uint8Array): Promise<readonly FailedRead[]> {
+    const { reuses } = this.pool;
+    let failed = await this.device.read(versions, into);
+    // The second try reads one block at a time, so that a bad sector fails only its own block.
+    if (failed.length > 0) {
+      failed = (await Promise.all(failed.map(({ version }) => this.device.read([version], into)))).flat();
     }
-    if (oldSlot >= 0) this.pool.leave(oldSlot, oldShape);
-    return entry;
+    if (reuses === this.pool.reuses) return failed;
+    const replaced = versions.filter((version) => !this.table.isCurrent(version));
+    return [...failed, ...replaced.map((version) => ({ version }))];
   }
 
-  /** Takes an entry out of the journal, while it goes on serving reads. */
-  unlog(entry: number): void {
-    const volume = this.table.volumeOf(entry);
-    if (this.table.is(entry, UNLOGGED)) {
-      volume?.unlogged.delete(entry);
-      return;
+  /** A block was given up because the device failed to read it. */
+  noteReadError(error: IoError): void {
+    this.readErrors.add(error);
+  }
+
+  /** `data` is whole blocks. The caller must call `finish` on the result. */
+  beginWrite(data: Uint8Array): SsdWrite {
+    return new SsdWrite(this.device, this.pool, this.compressor, data);
+  }
+
+  applySettings(): void {
+    this.writeLimit.configure(this.context.settings.writeLimit);
+  }
+
+  /** A hung SSD may be bypassed only while it holds the only copy of nothing. */
+  noteHung(isHung: boolean): void {
+    this.device.bypass.update(isHung, this.isLoaded && this.table.total.dirty === 0);
+  }
+
+  /** Frees the slots that recovery can no longer need. */
+  reclaimSlots(): Promise<void> {
+    return this.pool.reclaim();
+  }
+
+  /** Checks that each slot belongs to just the entries that name it. It walks the cache, so only tests call it. */
+  checkInvariants(): void {
+    const { table, pool } = this;
+    if (!this.isLoaded) return;
+    const { slots, shapes } = table.columns;
+    const references = new Map<number, number>();
+    let cells = 0;
+    for (let entry = 0; entry < table.end; entry++) {
+      if (!table.is(entry, MAPPED) || shapes[entry] === ZEROES) continue;
+      const count = (references.get(slots[entry]) ?? 0) + 1;
+      assert(count <= blocksOf(shapes[entry]), 'a slot has no more entries than blocks');
+      references.set(slots[entry], count);
+      if (count === 1) cells += cellsOf(shapes[entry], pool.blockCells);
     }
-    this.table.change(entry, UNLOGGED, 0);
-    this.journal.recordDrop(entry);
-    this.drops.note(this.table.keys[entry], this.journal.lastSequence);
-  }
-
-  /** Resolves once no crash can bring back the entries of these blocks that were dropped or unlogged. */
-  async dropped(key: number, blocks: number): Promise<void> {
-    if (!this.startsColdAfterCrash) await this.journal.synced(this.drops.lastSequenceOf(key, blocks));
-  }
-
-  /** Unlogs clean blocks that are likely to be written soon. `logSynced` takes them back if they are not. */
-  unlogAhead(volume: Volume, key: number, endKey: number): void {
-    if (this.startsColdAfterCrash) return;
-    for (const entry of this.table.entriesOf(key, Math.min(endKey, volume.endKey))) {
-      if (this.table.is(entry, DIRTY | UNLOGGED)) continue;
-      this.unlog(entry);
-      volume.unlogged.set(entry, 0);
-    }
-    // A write that depends on it waits for it, and sees the error.
-    this.dropped(key, endKey - key).catch(() => {});
-  }
-
-  /** Journals the clean entries whose home copies a sync has just made durable. */
-  logSynced(volume: Volume): void {
-    for (const [entry, mark] of volume.unlogged) {
-      if (mark > volume.home.syncedMark) continue;
-      if (volume.tails.covers(this.table.keys[entry])) continue;
-      volume.unlogged.delete(entry);
-      this.table.change(entry, 0, UNLOGGED);
-      this.journal.recordSet(entry);
-    }
-  }
-
-  markClean(entry: number): void {
-    this.table.change(entry, 0, DIRTY | CLEANING | LOST | REFUSED);
-    this.journal.recordClean(entry);
-    this.doubtful.delete(entry);
-  }
-
-  unmap(entry: number): void {
-    this.unlog(entry);
-    this.pool.leave(this.table.columns.slots[entry], this.table.columns.shapes[entry]);
-    this.table.delete(entry);
-    this.doubtful.delete(entry);
-  }
-
-  private async syncSlots(): Promise<boolean> {
-    if (await this.device.sync()) return true;
-    this.doubt(this.journal.untrustedDirtyKeys());
-    return false;
+    for (const [slot, count] of references) assert(pool.referencesTo(slot) === count, 'a slot counts its entries');
+    assert(cells === pool.liveCells, 'the live cells are those that entries name');
+    assert(!this.isBypassed || table.total.dirty === 0, 'nothing is dirty while the SSD is bypassed');
   }
 }

@@ -1,19 +1,12 @@
+import { assert } from '../../base/assert.js';
 import type { Codec, Urgency } from '../../base/compression/codec.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { GROUP_CELLS, isPacked, PLAIN, packedShape, type SlotLocation, ZEROES } from '../../mapping/shape.js';
+import type { Access } from '../../policies/policy.js';
 import type { CellAllocator } from './cell-allocator.js';
+import type { Compressor, PackingPlan } from './compressor.js';
 import { partOf, type SlotDevice, type SlotWrite } from './slot-device.js';
 import type { SlotPool } from './slot-pool.js';
-
-/** Which of a parcel's blocks to compress, and in packs of how many. Packs start where a database page does. */
-export interface Packing {
-  readonly first: number;
-  readonly end: number;
-  readonly packBlocks: number;
-  /** The first pack is this many blocks short. */
-  readonly skipBlocks: number;
-  readonly urgency: Urgency;
-}
 
 /** What is stored together: a pack, or one block. */
 interface Item extends SlotWrite {
@@ -22,29 +15,77 @@ interface Item extends SlotWrite {
   readonly blocks: number;
   /** Of its first block. */
   readonly shape: number;
-  isUsed: boolean;
+  isMapped: boolean;
   checksum: number;
 }
 
 const NO_BYTES = new Uint8Array(0);
 
-/** Whole blocks on their way into fresh slots. Whatever becomes of them, `finish` must follow. */
-export class Parcel {
+/** Writes whole blocks to newly allocated slots: `compress`, `write`, `locationOf` each block, and in any case `finish`. */
+export class SsdWrite {
   /** By block. */
   private readonly items: Item[];
   private packs: Uint8Array | undefined;
-  private isTaken = false;
+  private isAllocated = false;
 
   constructor(
     private readonly device: SlotDevice,
     private readonly pool: SlotPool,
+    private readonly compressor: Compressor,
     private readonly data: Uint8Array,
   ) {
     this.items = Array.from({ length: data.length / device.blockBytes }, (_, block) => this.plainItem(block));
   }
 
-  /** Returns nothing if there is nothing to wait for. */
-  compress(codec: Codec, { first, end, packBlocks, skipBlocks, urgency }: Packing): Promise<unknown> | undefined {
+  /** Compresses the blocks from `first` to `end`. Returns nothing if there is nothing to wait for. */
+  compress(access: Access, first = 0, end = access.blocks): Promise<unknown> | undefined {
+    const plan = this.compressor.plan(access, first, end);
+    return plan && this.packAll(plan);
+  }
+
+  /** Whether every block reached the SSD. */
+  async write(waitsForOthers: boolean): Promise<boolean> {
+    const { pool, items } = this;
+    const allocate = (cells: Pick<CellAllocator, 'take'>): void => this.allocateSlots(cells);
+    const blocks = items.reduce((sum, { shape }) => sum + (shape === ZEROES ? 0 : 1), 0);
+    if (!pool.tryAllocate(blocks, allocate) && !(await pool.allocate(blocks, allocate, waitsForOthers))) return false;
+    const stored = this.stored();
+    const written = this.device.write(stored);
+    for (const each of stored) each.checksum = this.device.checksumOf(each.bytes);
+    return written;
+  }
+
+  /** For a block that is about to be mapped. Its slot stays in use until `finish`, even if the block is evicted. */
+  locationOf(block: number): SlotLocation {
+    assert(this.isAllocated, 'a block is mapped only after it is written');
+    const stored = this.items[block];
+    if (!stored.isMapped) this.pool.addReference(stored.slot, stored.shape);
+    stored.isMapped = true;
+    const shape = isPacked(stored.shape) ? stored.shape + block - stored.firstBlock : stored.shape;
+    return { slot: stored.slot, shape, checksum: stored.checksum };
+  }
+
+  finish(): void {
+    const { pool } = this;
+    if (this.packs) ioBuffers.give(this.packs);
+    if (!this.isAllocated) return;
+    for (const { slot, shape, isMapped } of this.stored()) {
+      if (isMapped) pool.dropReference(slot, shape);
+      else pool.freeUnused(slot, shape);
+    }
+    pool.endWrite();
+  }
+
+  private stored(): Item[] {
+    return this.items.filter(({ shape, firstBlock }, block) => shape !== ZEROES && firstBlock === block);
+  }
+
+  private plainItem(block: number): Item {
+    const { blockBytes } = this.device;
+    return item(block, 1, PLAIN, partOf(this.data, block * blockBytes, blockBytes));
+  }
+
+  private packAll({ codec, first, end, packBlocks, skipBlocks, urgency }: PackingPlan): Promise<unknown> | undefined {
     const jobs: Promise<void>[] = [];
     const isWilling = codec.isWilling(urgency);
     for (let start = first - skipBlocks; start < end; start += packBlocks) {
@@ -63,48 +104,6 @@ export class Parcel {
     return jobs.length > 1 ? Promise.all(jobs) : jobs[0];
   }
 
-  /** Whether every block reached the SSD. */
-  async write(waitsForOthers: boolean): Promise<boolean> {
-    const { pool, items } = this;
-    const take = (cells: CellAllocator): void => this.takeSlots(cells);
-    const blocks = items.reduce((sum, { shape }) => sum + (shape === ZEROES ? 0 : 1), 0);
-    if (!pool.tryTake(blocks, take) && !(await pool.take(blocks, take, waitsForOthers))) return false;
-    const stored = this.stored();
-    const written = this.device.write(stored);
-    for (const each of stored) each.checksum = this.device.checksumOf(each.bytes);
-    return written;
-  }
-
-  /** For a block that is about to be mapped. Its slot stays in use until `finish`, even if the block is evicted. */
-  placeOf(block: number): SlotLocation {
-    const stored = this.items[block];
-    if (!stored.isUsed) this.pool.use(stored.slot, stored.shape);
-    stored.isUsed = true;
-    const shape = isPacked(stored.shape) ? stored.shape + block - stored.firstBlock : stored.shape;
-    return { slot: stored.slot, shape, checksum: stored.checksum };
-  }
-
-  /** Slots that were not mapped are free at once, as no record names them. */
-  finish(): void {
-    const { pool, device } = this;
-    if (this.packs) ioBuffers.give(this.packs);
-    if (!this.isTaken) return;
-    for (const { slot, shape, bytes, isUsed } of this.stored()) {
-      if (isUsed) pool.leave(slot, shape);
-      else pool.cells.free(slot, bytes.length / device.cellBytes);
-    }
-    pool.settle();
-  }
-
-  private stored(): Item[] {
-    return this.items.filter(({ shape, firstBlock }, block) => shape !== ZEROES && firstBlock === block);
-  }
-
-  private plainItem(block: number): Item {
-    const { blockBytes } = this.device;
-    return item(block, 1, PLAIN, partOf(this.data, block * blockBytes, blockBytes));
-  }
-
   private async pack(codec: Codec, firstBlock: number, blocks: number, urgency: Urgency): Promise<void> {
     const { blockBytes, cellBytes } = this.device;
     const [positionBytes, plainBytes] = [firstBlock * blockBytes, blocks * blockBytes];
@@ -118,10 +117,10 @@ export class Parcel {
   }
 
   /** A pack that finds no hole goes plain. Plain neighbours stay together where they can, to be read in one go. */
-  private takeSlots(cells: CellAllocator): void {
+  private allocateSlots(cells: Pick<CellAllocator, 'take'>): void {
     const { items } = this;
     const { blockCells } = this.pool;
-    this.isTaken = true;
+    this.isAllocated = true;
     for (let block = 0; block < items.length; ) {
       const first = items[block];
       if (first.shape !== PLAIN) {
@@ -140,5 +139,5 @@ export class Parcel {
 }
 
 function item(firstBlock: number, blocks: number, shape: number, bytes: Uint8Array): Item {
-  return { slot: 0, firstBlock, blocks, shape, bytes, isUsed: false, checksum: 0 };
+  return { slot: 0, firstBlock, blocks, shape, bytes, isMapped: false, checksum: 0 };
 }

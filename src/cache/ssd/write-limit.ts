@@ -2,9 +2,9 @@ import type { Clock } from '../../base/async/clock.js';
 
 export interface WriteLimitStatus {
   readonly bytesPerDay: number;
-  /** What may be written now. Below zero, write-back writes have borrowed. */
+  /** What may be written now. It is negative once write-back writes have borrowed. */
   readonly allowanceBytes: number;
-  /** 'copies': all but write-back writes. */
+  /** 'copies' means every write except those of write-back mode. */
   readonly holdsBack: 'nothing' | 'copies' | 'everything';
 }
 

@@ -1,81 +1,89 @@
+import { isDeepStrictEqual } from 'node:util';
+import { assert } from '../../base/assert.js';
 import type { Clock } from '../../base/async/clock.js';
 import { MAX_VOLUMES, volumeIdOf } from '../../base/io/block-key.js';
 import { KeyIndex } from '../../base/structures/key-index.js';
-import { type Columns, DIRTY, MAPPED } from '../../mapping/columns.js';
+import { type Columns, MAPPED } from '../../mapping/columns.js';
 import { damaged } from '../../mapping/consistency.js';
 import type { SlotLocation } from '../../mapping/shape.js';
+import { RegionCounts } from '../core/region-counts.js';
 import type { Volume } from '../volume/volume.js';
+import { DirtyWindows } from './dirty-windows.js';
+import { cleanableCount, evictingCount, IN_POLICY, isLegalState, StateCounts, UNWRITABLE } from './entry-state.js';
 
-/* The bits of an entry's state that live only in memory. A dirty entry that is neither held nor pinned is leaving. */
-/** The policy holds it. */
-export const HELD = 4;
-export const PINNED_ENTRY = 8;
-/** This very version is on its way home. A rewrite clears the bit. */
-export const CLEANING = 16;
-/** Dirty, and the SSD did not give it back. */
-export const LOST = 32;
-/** Clean, and absent from the journal. */
-export const UNLOGGED = 64;
-/** Dirty, and its place on the volume cannot be written. Sweeps pass it by. */
-export const REFUSED = 128;
-
-/** An entry as it was at one moment, and where in a buffer its block goes. */
-export interface Version extends SlotLocation {
+/** An entry as it was at one moment, and where in a buffer its block goes. After a wait, ask `isCurrent`. */
+export interface BlockVersion extends SlotLocation {
   readonly entry: number;
   readonly key: number;
   readonly gaps: bigint;
   readonly positionBytes: number;
 }
 
-class Tally {
-  cached = 0;
-  dirty = 0;
-  leaving = 0;
-  lost = 0;
-  pinned = 0;
-
-  count(state: number, change: number): void {
-    if (state & MAPPED) this.cached += change;
-    if (state & DIRTY) this.dirty += change;
-    if (state & LOST) this.lost += change;
-    if (state & PINNED_ENTRY) this.pinned += change;
-    this.leaving += change * leavingCount(state);
-  }
+/** What the table keeps for each volume that the engine was given. */
+interface VolumeIndex {
+  readonly volume: Volume;
+  readonly windows: DirtyWindows;
+  readonly regions: RegionCounts;
+  readonly unwritableKeys: Set<number>;
 }
 
-function cleanableCount(state: number): number {
-  return (state & (DIRTY | LOST | REFUSED)) === DIRTY ? 1 : 0;
-}
-
-function leavingCount(state: number): number {
-  return (state & (DIRTY | LOST | REFUSED | HELD | PINNED_ENTRY)) === DIRTY ? 1 : 0;
-}
-
-/** The mapping in memory. Every change of state goes through `setState`, which keeps the counts true. */
+/** The mapping in memory: an entry for each cached block. Every change of state goes through `setState`. */
 export class BlockTable {
   readonly keys: Float64Array;
-  readonly states: Uint8Array;
-  readonly total = new Tally();
-  readonly tallies: readonly Tally[] = Array.from({ length: MAX_VOLUMES }, () => new Tally());
-  /** Every entry that has ever been used is below this. Those that are free again are used first, to save memory. */
-  end = 0;
+  readonly total: Readonly<StateCounts>;
+  private readonly allCounts = new StateCounts();
+  private readonly counts = Array.from({ length: MAX_VOLUMES }, () => new StateCounts());
+  private readonly byVolumeId: (VolumeIndex | undefined)[] = Array.from({ length: MAX_VOLUMES });
+  private readonly states: Uint8Array;
   private readonly index: KeyIndex;
-  /** The free entries form a list through their `slots`, each stored plus one. */
+  private usedEntries = 0;
+  /** The free entries form a list through their `slots`, each stored plus one. They are reused first, to save memory. */
   private firstFree = 0;
 
   constructor(
     readonly columns: Columns,
     expectedEntries: number,
-    private readonly volumes: readonly (Volume | undefined)[],
+    volumes: readonly Volume[],
+    blockBytes: number,
     private readonly clock: Clock,
   ) {
     this.keys = columns.keys;
     this.states = columns.states;
+    this.total = this.allCounts;
     this.index = new KeyIndex(columns.keys, expectedEntries);
+    for (const volume of volumes) {
+      const windows = new DirtyWindows(volume.sizeBytes, blockBytes, columns.entries);
+      this.byVolumeId[volume.id] = { volume, windows, regions: new RegionCounts(), unwritableKeys: new Set() };
+    }
+  }
+
+  /** Every entry that has ever been used is below this. */
+  get end(): number {
+    return this.usedEntries;
   }
 
   get freeEntries(): number {
     return this.columns.entries - this.total.cached;
+  }
+
+  countsOf(volumeId: number): Readonly<StateCounts> {
+    return this.counts[volumeId];
+  }
+
+  dirtyWindowsOf(volume: Volume): Omit<DirtyWindows, 'count'> {
+    return this.indexOf(volume).windows;
+  }
+
+  unwritableKeysOf(volume: Volume): ReadonlySet<number> {
+    return this.indexOf(volume).unwritableKeys;
+  }
+
+  /** Returns the first few of them, and moves those to the back so that the others get their turn. */
+  rotateUnwritableKeys(volume: Volume, count: number): number[] {
+    const { unwritableKeys } = this.indexOf(volume);
+    const keys = [...unwritableKeys].slice(0, count);
+    for (const key of keys) if (unwritableKeys.delete(key)) unwritableKeys.add(key);
+    return keys;
   }
 
   /** The entry, or -1. */
@@ -83,11 +91,16 @@ export class BlockTable {
     return this.index.find(key);
   }
 
+  /** The first key from `key` on that may be cached, or `endKey`. */
+  skipUncached(volume: Volume, key: number, endKey: number): number {
+    return this.indexOf(volume).regions.skipEmpty(key, endKey);
+  }
+
   /** The entries of a range of one volume's keys. */
   entriesOf(key: number, endKey: number): number[] {
+    const { regions } = this.byVolumeId[volumeIdOf(key)] as VolumeIndex;
     const entries: number[] = [];
-    if (this.tallies[volumeIdOf(key)].cached === 0) return entries;
-    for (let next = key; next < endKey; next++) {
+    for (let next = key; next < endKey; next = regions.skipEmpty(next + 1, endKey)) {
       const entry = this.find(next);
       if (entry >= 0) entries.push(entry);
     }
@@ -101,19 +114,20 @@ export class BlockTable {
 
   /** Undefined for a volume that the engine was not given. */
   volumeOf(entry: number): Volume | undefined {
-    return this.volumes[volumeIdOf(this.keys[entry])];
+    return this.byVolumeId[volumeIdOf(this.keys[entry])]?.volume;
   }
 
   /** A new entry, to be given a state at once. */
   create(key: number): number {
-    const entry = this.firstFree === 0 ? this.end++ : this.firstFree - 1;
+    assert(this.freeEntries > 0, 'an entry is free when one is created');
+    const entry = this.firstFree === 0 ? this.usedEntries++ : this.firstFree - 1;
     if (this.firstFree !== 0) this.firstFree = this.columns.slots[entry];
     this.keys[entry] = key;
     this.index.add(entry);
     return entry;
   }
 
-  /** Decodes a segment behind the last entry, and returns where. Nothing knows of those entries yet. */
+  /** Decodes a segment behind the last entry, and returns its first entry. `find` does not know of them yet. */
   stage(segment: Uint8Array): number {
     if (this.end + this.columns.countIn(segment) > this.columns.entries) throw damaged('it holds too many blocks');
     this.columns.load(this.end, segment);
@@ -121,23 +135,27 @@ export class BlockTable {
   }
 
   /** Lets `find` know the staged entries. Each is then given to `restore`. */
-  admitStaged(end: number): void {
+  indexStaged(end: number): void {
     this.index.addRange(this.end, end);
-    this.end = end;
+    this.usedEntries = end;
   }
 
   restore(entry: number, state: number): void {
-    if (state === (MAPPED | HELD)) {
-      this.states[entry] = state;
-      this.tallies[volumeIdOf(this.keys[entry])].cached++;
-      this.total.cached++;
-    } else {
-      this.states[entry] = 0;
+    this.states[entry] = 0;
+    if (state !== (MAPPED | IN_POLICY)) {
       this.setState(entry, state);
+      return;
     }
+    // Nearly all of a large mapping is clean, and loads faster this way.
+    const volumeId = volumeIdOf(this.keys[entry]);
+    this.states[entry] = state;
+    this.counts[volumeId].cached++;
+    this.allCounts.cached++;
+    this.byVolumeId[volumeId]?.regions.add(this.keys[entry], 1);
   }
 
   delete(entry: number): void {
+    assert(this.is(entry, MAPPED), 'an entry is deleted only once');
     this.setState(entry, 0);
     this.index.remove(entry);
     this.columns.slots[entry] = this.firstFree;
@@ -148,7 +166,7 @@ export class BlockTable {
     this.setState(entry, (this.states[entry] & ~clear) | set);
   }
 
-  versionOf(entry: number, positionBytes: number): Version {
+  versionOf(entry: number, positionBytes: number): BlockVersion {
     const { columns } = this;
     return {
       entry,
@@ -161,29 +179,53 @@ export class BlockTable {
     };
   }
 
-  isCurrent({ entry, key, slot, shape, checksum }: Version): boolean {
+  isCurrent({ entry, key, slot, shape, checksum }: BlockVersion): boolean {
     const { slots, shapes, checksums } = this.columns;
-    const isSamePlace = slots[entry] === slot && shapes[entry] === shape && checksums[entry] === checksum;
-    return isSamePlace && this.is(entry, MAPPED) && this.keys[entry] === key;
+    const isSameLocation = slots[entry] === slot && shapes[entry] === shape && checksums[entry] === checksum;
+    return isSameLocation && this.is(entry, MAPPED) && this.keys[entry] === key;
+  }
+
+  /** Counts everything again. It takes time in proportion to the cache, so only tests call it. */
+  checkInvariants(): void {
+    const counted = new Map<number, StateCounts>();
+    for (let entry = 0; entry < this.end; entry++) {
+      const [key, state] = [this.keys[entry], this.states[entry]];
+      if (state === 0) continue;
+      assert(isLegalState(state) && this.find(key) === entry, 'a block has one entry, in a legal state');
+      const volume = this.volumeOf(entry);
+      assert(!volume || this.skipUncached(volume, key, key + 1) === key, 'the region of a cached block counts it');
+      const counts = counted.get(volumeIdOf(key)) ?? new StateCounts();
+      counts.add(state, 1);
+      counted.set(volumeIdOf(key), counts);
+    }
+    for (const [id, counts] of counted) assert(isDeepStrictEqual(counts, this.counts[id]), 'the counts are true');
+    const cached = [...counted.values()].reduce((sum, counts) => sum + counts.cached, 0);
+    assert(cached === this.total.cached, 'the total is the sum of the volumes');
+  }
+
+  private indexOf(volume: Volume): VolumeIndex {
+    return this.byVolumeId[volume.id] as VolumeIndex;
   }
 
   private setState(entry: number, state: number): void {
     const old = this.states[entry];
     if (old === state) return;
+    assert(entry >= 0 && isLegalState(state), 'an entry takes only legal states');
     this.states[entry] = state;
     const key = this.keys[entry];
-    const volumeId = volumeIdOf(key);
-    const tally = this.tallies[volumeId];
-    if (old !== 0) {
-      tally.count(old, -1);
-      this.total.count(old, -1);
-    }
-    tally.count(state, 1);
-    this.total.count(state, 1);
-    if ((old ^ state) & REFUSED) this.volumes[volumeId]?.refused[state & REFUSED ? 'add' : 'delete'](key);
+    const counts = this.counts[volumeIdOf(key)];
+    counts.add(old, -1);
+    counts.add(state, 1);
+    this.allCounts.add(old, -1);
+    this.allCounts.add(state, 1);
+    assert(counts.isValid, 'counts of entries never go negative');
+
+    const index = this.byVolumeId[volumeIdOf(key)];
+    if (!index) return;
+    if ((old ^ state) & MAPPED) index.regions.add(key, state & MAPPED ? 1 : -1);
+    if ((old ^ state) & UNWRITABLE) index.unwritableKeys[state & UNWRITABLE ? 'add' : 'delete'](key);
     const dirtyChange = cleanableCount(state) - cleanableCount(old);
-    const leavingChange = leavingCount(state) - leavingCount(old);
-    if (dirtyChange === 0 && leavingChange === 0) return;
-    this.volumes[volumeId]?.windows.count(key, dirtyChange, leavingChange, this.clock.nowMs());
+    const evictingChange = evictingCount(state) - evictingCount(old);
+    if (dirtyChange !== 0 || evictingChange !== 0) index.windows.count(key, dirtyChange, evictingChange, this.clock);
   }
 }

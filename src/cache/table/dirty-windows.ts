@@ -1,31 +1,37 @@
+import { assert } from '../../base/assert.js';
+import type { Clock } from '../../base/async/clock.js';
 import { Bitmap } from '../../base/structures/bitmap.js';
 import { IndexLists } from '../../base/structures/index-list.js';
 import { KeyIndex } from '../../base/structures/key-index.js';
+import { MIB } from '../../base/units.js';
+
+/** Dirty blocks are counted, chosen and cleaned by windows of this size. */
+const WINDOW_BYTES = 4 * MIB;
 
 export interface DirtyWindow {
   readonly key: number;
   readonly dirtyBlocks: number;
-  readonly leavingBlocks: number;
+  readonly evictingBlocks: number;
   readonly sinceMs: number;
 }
 
 /** Where on one volume the dirty blocks are, and since when, without a list of the blocks themselves. */
 export class DirtyWindows {
+  readonly windowBlocks: number;
   private readonly numbers: Float64Array;
   private readonly dirty: Uint16Array;
-  private readonly leaving: Uint16Array;
+  private readonly evicting: Uint16Array;
   private readonly sinceMs: Float64Array;
   private readonly index: KeyIndex;
   private readonly rows: Bitmap;
   private readonly byAge: IndexLists;
 
-  constructor(
-    capacity: number,
-    readonly windowBlocks: number,
-  ) {
+  constructor(volumeBytes: number, blockBytes: number, mostDirtyBlocks: number) {
+    const capacity = Math.min(mostDirtyBlocks, Math.ceil(volumeBytes / WINDOW_BYTES));
+    this.windowBlocks = WINDOW_BYTES / blockBytes;
     this.numbers = new Float64Array(capacity);
     this.dirty = new Uint16Array(capacity);
-    this.leaving = new Uint16Array(capacity);
+    this.evicting = new Uint16Array(capacity);
     this.sinceMs = new Float64Array(capacity);
     this.index = new KeyIndex(this.numbers);
     this.rows = new Bitmap(capacity);
@@ -38,17 +44,18 @@ export class DirtyWindows {
   }
 
   /** Adds to the counts of the window that holds `key`. */
-  count(key: number, dirtyChange: number, leavingChange: number, nowMs: number): void {
+  count(key: number, dirtyChange: number, evictingChange: number, clock: Clock): void {
     const number = Math.floor(key / this.windowBlocks);
     let row = this.index.find(number);
     if (row < 0) {
       row = this.rows.takeOne();
       this.numbers[row] = number;
-      this.sinceMs[row] = nowMs;
+      this.sinceMs[row] = clock.nowMs();
       this.index.add(row);
       this.byAge.pushNewest(row);
     }
-    this.leaving[row] += leavingChange;
+    assert(this.dirty[row] + dirtyChange >= 0, 'a window counts only its dirty blocks');
+    this.evicting[row] += evictingChange;
     this.dirty[row] += dirtyChange;
     if (this.dirty[row] > 0) return;
     this.index.remove(row);
@@ -71,7 +78,7 @@ export class DirtyWindows {
       windows.push({
         key: this.numbers[row] * this.windowBlocks,
         dirtyBlocks: this.dirty[row],
-        leavingBlocks: this.leaving[row],
+        evictingBlocks: this.evicting[row],
         sinceMs: this.sinceMs[row],
       });
     }

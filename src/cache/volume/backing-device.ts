@@ -1,73 +1,87 @@
 import type { Clock } from '../../base/async/clock.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
-import { IoError, messageOf } from '../../base/errors.js';
+import { asIoError, IoError, messageOf } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { Meter, type Transfer } from '../core/meter.js';
 import type { CostEstimate } from './costs.js';
 
-export interface HomeEvents {
+export interface BackingEvents {
   synced(): void;
   lostWrites(): void;
 }
 
-/** A volume's own device, and which of the clients' writes to it are durable. */
-export class Home {
+/** The slow disk behind a volume. It knows which of the clients' writes to it are durable. */
+export class BackingDevice {
   readonly meter: Meter;
-  /** Counts finished client writes. It starts at one, for whatever a killed daemon left unsynced. */
-  writtenMark = 1;
-  syncedMark = 0;
-  syncFailures = 0;
-  /** Set for good when a failed sync may have lost a write that only the volume had. */
+  /** Counts the client writes that have finished. It starts at one, for whatever a killed daemon left unsynced. */
+  writeCount = 1;
+  /** What `writeCount` was when the last successful sync began. */
+  syncedWriteCount = 0;
+  /** Set for good when a failed sync may have lost a write of which the cache has no dirty copy. */
   lostWrites: IoError | undefined;
   lastError: { message: string; atMs: number } | undefined;
+  /** When a client last waited for this disk. Background work leaves it time if that was recent. */
   lastClientIoMs = Number.NEGATIVE_INFINITY;
 
   private clientWritesInFlight = 0;
-  private rewriting: Promise<void> | undefined;
+  private paddingWrites: Promise<void> | undefined;
   private syncsStarted = 0;
   private syncsFinished = 0;
-  /** One at a time, so that the one failure that the kernel reports reaches all whom it concerns. */
+  private syncFailures = 0;
+  /** The kernel reports a failed sync only once, so syncs go one at a time and all who wait share the result. */
   private readonly syncing = new SingleFlight(() => this.syncDevice());
 
   constructor(
     private readonly device: BlockDevice,
     private readonly clock: Clock,
     private readonly costs: CostEstimate,
-    private readonly events: HomeEvents,
+    private readonly events: BackingEvents,
   ) {
     this.meter = new Meter(clock);
   }
 
-  async read(offsetBytes: number, into: Uint8Array): Promise<void> {
-    this.costs.noteRead(
-      into.length,
-      await this.measure('read', into.length, () => this.device.read(offsetBytes, into)),
-    );
+  get hasUnsyncedWrites(): boolean {
+    return this.syncedWriteCount < this.writeCount;
   }
 
-  /** A read in disk order, which says nothing of what a miss costs. */
-  async inspect(offsetBytes: number, into: Uint8Array): Promise<void> {
+  noteClientIo(nowMs: number): void {
+    this.lastClientIoMs = nowMs;
+  }
+
+  async read(offsetBytes: number, into: Uint8Array): Promise<void> {
+    const serviceMs = await this.measure('read', into.length, () => this.device.read(offsetBytes, into));
+    this.costs.noteRead(into.length, serviceMs);
+  }
+
+  /** For reads that are sorted by offset. They seek less than a miss does, so they stay out of the cost estimate. */
+  async readSorted(offsetBytes: number, into: Uint8Array): Promise<void> {
     await this.measure('read', into.length, () => this.device.read(offsetBytes, into));
   }
 
-  /** For data that the cache still holds. */
+  /** For data that the cache still holds, so that a failed sync loses nothing. */
   async writeCopy(offsetBytes: number, data: Uint8Array): Promise<void> {
-    this.costs.noteWrite(
-      data.length,
-      await this.measure('write', data.length, () => this.device.write(offsetBytes, data)),
-    );
+    const serviceMs = await this.measure('write', data.length, () => this.device.write(offsetBytes, data));
+    this.costs.noteWrite(data.length, serviceMs);
   }
 
-  /** While clean blocks are being written again, they must not land on what a client writes. `rewriting` never rejects. */
-  async holdClientWrites(rewriting: Promise<void>): Promise<void> {
-    this.rewriting = rewriting;
-    await rewriting;
-    this.rewriting = undefined;
+  /** Runs some calls of `writeCopy` and syncs them. Anyone's failed sync meanwhile may have lost them, so it throws. */
+  async writeCopiesDurably(write: () => Promise<void>): Promise<void> {
+    const { syncFailures } = this;
+    await write();
+    await this.sync();
+    if (this.syncFailures !== syncFailures) throw new IoError('EIO', 'a sync of the volume failed');
   }
 
-  /** For a client's data, or for zeros if there is none. */
+  /** Clean blocks that pad a stripe must not land on a client's newer write. `paddingWrites` never rejects. */
+  async holdClientWrites(paddingWrites: Promise<void>): Promise<void> {
+    this.paddingWrites = paddingWrites;
+    await paddingWrites;
+    this.paddingWrites = undefined;
+  }
+
+  /** Writes a client's data, or zeroes if there is none. */
   writeThrough(offsetBytes: number, lengthBytes: number, data: Uint8Array | undefined): Promise<void> {
-    return this.change(() =>
+    return this.clientWrite(() =>
       data
         ? this.writeCopy(offsetBytes, data)
         : this.measure('write', lengthBytes, () => this.device.writeZeroes(offsetBytes, lengthBytes)),
@@ -75,20 +89,7 @@ export class Home {
   }
 
   trim(offsetBytes: number, lengthBytes: number): Promise<void> {
-    return this.change(() => this.measure('write', 0, () => this.device.trim(offsetBytes, lengthBytes)));
-  }
-
-  private async change(send: () => Promise<unknown>): Promise<void> {
-    if (this.rewriting) await this.rewriting;
-    this.clientWritesInFlight++;
-    try {
-      await send();
-    } finally {
-      // Even a failed write may have changed the volume.
-      this.clientWritesInFlight--;
-      this.writtenMark++;
-      this.lastClientIoMs = this.clock.nowMs();
-    }
+    return this.clientWrite(() => this.measure('write', 0, () => this.device.trim(offsetBytes, lengthBytes)));
   }
 
   async sync(): Promise<void> {
@@ -96,19 +97,29 @@ export class Home {
     while (this.syncsFinished < wanted) await this.syncing.run();
   }
 
-  get hasUnsyncedWrites(): boolean {
-    return this.syncedMark < this.writtenMark;
+  /** Syncs only if a client has written since the last sync. */
+  async syncClientWrites(): Promise<void> {
+    const wanted = this.writeCount;
+    while (!this.lostWrites && this.syncedWriteCount < wanted) await this.syncing.run();
+    if (this.lostWrites) throw this.lostWrites;
   }
 
-  async syncClientWrites(): Promise<void> {
-    const wanted = this.writtenMark;
-    while (!this.lostWrites && this.syncedMark < wanted) await this.syncing.run();
-    if (this.lostWrites) throw this.lostWrites;
+  private async clientWrite(send: () => Promise<unknown>): Promise<void> {
+    if (this.paddingWrites) await this.paddingWrites;
+    this.clientWritesInFlight++;
+    try {
+      await send();
+    } finally {
+      // Even a failed write may have changed the disk.
+      this.clientWritesInFlight--;
+      this.writeCount++;
+      this.lastClientIoMs = this.clock.nowMs();
+    }
   }
 
   private async syncDevice(): Promise<void> {
     const number = ++this.syncsStarted;
-    const mark = this.writtenMark;
+    const { writeCount } = this;
     try {
       await this.measure('flush', 0, () => this.device.flush());
     } catch (error) {
@@ -121,7 +132,7 @@ export class Home {
     }
     this.syncsFinished = number;
     if (this.lostWrites) return;
-    this.syncedMark = mark;
+    this.syncedWriteCount = writeCount;
     this.events.synced();
   }
 
@@ -132,7 +143,7 @@ export class Home {
     } catch (error) {
       this.meter.end(transfer, lengthBytes, true);
       this.lastError = { message: `${transfer} failed: ${messageOf(error)}`, atMs: this.clock.nowMs() };
-      throw error;
+      throw asIoError(error);
     }
     return this.meter.end(transfer, lengthBytes, false);
   }

@@ -48,6 +48,21 @@ export class CostEstimate {
     return !this.profiled && this.readMs.samples > 0;
   }
 
+  setSlowdown(slowdown: number): void {
+    this.slowdown = slowdown;
+  }
+
+  /** `slowestMs` is the measured read time of the slowest volume. */
+  rebalance(slowestMs: number): void {
+    const usual = this.isMeasured ? weighed(this.measured(), slowestMs) : (this.profiled ?? NOMINAL_COSTS);
+    this.forPolicy = {
+      ...usual,
+      backingReadMs: usual.backingReadMs * this.slowdown,
+      backingWriteMs: usual.backingWriteMs * this.slowdown,
+      backingMsPerByte: usual.backingMsPerByte * this.slowdown,
+    };
+  }
+
   noteRead(lengthBytes: number, serviceMs: number): void {
     if (this.isSlow) return;
     if (lengthBytes <= SMALL_BYTES) {
@@ -79,19 +94,10 @@ export class CostEstimate {
  * Volumes are weighed against each other by their measured reads, but the slowest never counts as faster than a
  * nominal disk: a volume is cached in order to spare it, however quick an idle array or its own cache makes it look.
  */
-export function balanceCosts(estimates: readonly CostEstimate[]): void {
+export function balanceCosts(estimates: readonly Readonly<CostEstimate>[]): void {
   const measured = estimates.filter((estimate) => estimate.isMeasured);
   const slowestMs = Math.max(...measured.map((estimate) => estimate.measured().backingReadMs));
-  for (const estimate of estimates) {
-    const usual = estimate.isMeasured ? weighed(estimate.measured(), slowestMs) : (estimate.profiled ?? NOMINAL_COSTS);
-    const { slowdown } = estimate;
-    estimate.forPolicy = {
-      ...usual,
-      backingReadMs: usual.backingReadMs * slowdown,
-      backingWriteMs: usual.backingWriteMs * slowdown,
-      backingMsPerByte: usual.backingMsPerByte * slowdown,
-    };
-  }
+  for (const estimate of estimates) estimate.rebalance(slowestMs);
 }
 
 function weighed(costs: IoCosts, slowestMs: number): IoCosts {

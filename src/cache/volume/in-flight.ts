@@ -1,12 +1,13 @@
+import { assert } from '../../base/assert.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 
-/** Blocks in a buffer on their way from the volume, or on to the SSD. Reads share them until a write overtakes them. */
-export class Transit {
+/** Blocks being fetched from the backing disk or admitted to the SSD. Reads share them until a write makes them stale. */
+export class InFlightBuffer {
   readonly data: Uint8Array;
   /** Resolves when `data` is filled; unset once it is. */
-  arrival: Promise<void> | undefined;
+  filled: Promise<void> | undefined;
   private stale: Uint8Array | undefined;
-  private users = 1;
+  private references = 1;
 
   constructor(
     readonly key: number,
@@ -17,7 +18,8 @@ export class Transit {
     this.data = ioBuffers.take(blocks * blockBytes);
   }
 
-  isFresh(key: number): boolean {
+  /** Whether the block is among them, and no write has made it stale. */
+  has(key: number): boolean {
     const index = key - this.key;
     return index >= 0 && index < this.blocks && !this.stale?.[index];
   }
@@ -34,38 +36,39 @@ export class Transit {
   }
 
   retain(): void {
-    this.users++;
+    this.references++;
   }
 
   release(): void {
-    if (--this.users === 0) ioBuffers.give(this.data);
+    assert(this.references > 0, 'a buffer is released only once');
+    if (--this.references === 0) ioBuffers.give(this.data);
   }
 }
 
-/** One volume's transits. */
-export class Transits {
-  private readonly all: Transit[] = [];
+/** One volume's fetches and admissions. */
+export class InFlightBuffers {
+  private readonly all: InFlightBuffer[] = [];
 
-  add(transit: Transit): void {
-    this.all.push(transit);
+  add(buffer: InFlightBuffer): void {
+    this.all.push(buffer);
   }
 
-  remove(transit: Transit): void {
-    this.all.splice(this.all.indexOf(transit), 1);
-    transit.release();
+  remove(buffer: InFlightBuffer): void {
+    this.all.splice(this.all.indexOf(buffer), 1);
+    buffer.release();
   }
 
-  holding(key: number): Transit | undefined {
-    for (const transit of this.all) if (transit.isFresh(key)) return transit;
+  find(key: number): InFlightBuffer | undefined {
+    for (const buffer of this.all) if (buffer.has(key)) return buffer;
     return undefined;
   }
 
   isAdmitting(key: number): boolean {
-    for (const transit of this.all) if (transit.isAdmission && transit.isFresh(key)) return true;
+    for (const buffer of this.all) if (buffer.isAdmission && buffer.has(key)) return true;
     return false;
   }
 
   markStale(key: number, endKey: number): void {
-    for (const transit of this.all) transit.markStale(key, endKey);
+    for (const buffer of this.all) buffer.markStale(key, endKey);
   }
 }

@@ -1,51 +1,57 @@
-export interface Hold {
+import { assert } from '../../base/assert.js';
+
+/** A range that is locked, or queued to be. */
+export interface LockedRange {
   readonly key: number;
   readonly endKey: number;
-  /** Set when the hold had to queue; resolves when its turn comes. */
-  turn: Promise<void> | undefined;
-  wake: (() => void) | undefined;
+  /** Set if the range had to queue. It resolves when the lock is granted. */
+  granted: Promise<void> | undefined;
+  grant: (() => void) | undefined;
 }
 
-function overlap(one: Hold, other: Hold): boolean {
+function overlap(one: LockedRange, other: LockedRange): boolean {
   return one.key < other.endKey && other.key < one.endKey;
 }
 
-/** Orders overlapping ranges first come, first served. There are only as many as requests in flight. */
+/** Grants overlapping ranges first come, first served. A list will do, as there is one for each request in flight. */
 export class RangeLock {
-  private readonly holds: Hold[] = [];
+  private readonly ranges: LockedRange[] = [];
 
-  /** Await the hold's `turn`, if it has one. */
-  acquire(key: number, blocks: number): Hold {
-    const hold: Hold = { key, endKey: key + blocks, turn: undefined, wake: undefined };
-    if (this.isBlocked(hold, this.holds.length)) {
-      hold.turn = new Promise((resolve) => {
-        hold.wake = resolve;
+  /** The caller awaits the range's `granted`, if it has one. */
+  acquire(key: number, blocks: number): LockedRange {
+    const range: LockedRange = { key, endKey: key + blocks, granted: undefined, grant: undefined };
+    if (this.isBlocked(range, this.ranges.length)) {
+      range.granted = new Promise((resolve) => {
+        range.grant = resolve;
       });
     }
-    this.holds.push(hold);
-    return hold;
+    this.ranges.push(range);
+    return range;
   }
 
-  release(hold: Hold): void {
-    const { holds } = this;
-    for (let index = holds.indexOf(hold); index < holds.length - 1; index++) {
-      const later = holds[index + 1];
-      holds[index] = later;
-      if (later.wake && overlap(later, hold) && !this.isBlocked(later, index)) {
-        later.wake();
-        later.wake = undefined;
+  release(range: LockedRange): void {
+    const { ranges } = this;
+    const position = ranges.indexOf(range);
+    assert(position >= 0, 'a lock is released only once');
+    for (let index = position; index < ranges.length - 1; index++) {
+      const later = ranges[index + 1];
+      ranges[index] = later;
+      if (later.grant && overlap(later, range) && !this.isBlocked(later, index)) {
+        later.grant();
+        later.grant = undefined;
       }
     }
-    holds.pop();
+    ranges.pop();
   }
 
+  /** Whether anyone holds the key or is queued for it. */
   isLocked(key: number): boolean {
-    for (const hold of this.holds) if (hold.key <= key && key < hold.endKey) return true;
+    for (const range of this.ranges) if (range.key <= key && key < range.endKey) return true;
     return false;
   }
 
-  private isBlocked(hold: Hold, position: number): boolean {
-    for (let index = 0; index < position; index++) if (overlap(this.holds[index], hold)) return true;
+  private isBlocked(range: LockedRange, position: number): boolean {
+    for (let index = 0; index < position; index++) if (overlap(this.ranges[index], range)) return true;
     return false;
   }
 }
@@ -53,13 +59,17 @@ export class RangeLock {
 export class Mutex {
   private readonly lock = new RangeLock();
 
+  get isHeld(): boolean {
+    return this.lock.isLocked(0);
+  }
+
   async run<T>(task: () => Promise<T>): Promise<T> {
-    const hold = this.lock.acquire(0, 1);
+    const range = this.lock.acquire(0, 1);
     try {
-      await hold.turn;
+      await range.granted;
       return await task();
     } finally {
-      this.lock.release(hold);
+      this.lock.release(range);
     }
   }
 }

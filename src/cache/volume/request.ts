@@ -31,6 +31,8 @@ export class Request implements RequestEvent {
   failed = false;
   /** How far its sequential stream has run; 0 if it is random. */
   streamBytes = 0;
+  /** For a sequential read, how many streams the volume is serving. */
+  concurrentStreams = 0;
 
   constructor(
     readonly volumeId: number,
@@ -51,11 +53,11 @@ export class Request implements RequestEvent {
   }
 }
 
-/** The part of a request that is served in one go, and the blocks that it touches. */
-export class Piece implements Access {
+/** A request, or one part of a large request, with the blocks that it touches. */
+export class Subrequest implements Access {
   readonly key: number;
   readonly blocks: number;
-  /** From the start of the first block to the piece's first byte. */
+  /** From the start of the first block to the subrequest's first byte. */
   readonly skipBytes: number;
   readonly sequential: boolean;
   readonly costs: IoCosts;
@@ -66,7 +68,7 @@ export class Piece implements Access {
     readonly cause: 'read' | 'write',
     readonly offsetBytes: number,
     readonly lengthBytes: number,
-    private readonly blockBytes: number,
+    readonly blockBytes: number,
     readonly hint: Hint = request.hint,
   ) {
     this.key = volume.keyAt(offsetBytes);
@@ -80,12 +82,12 @@ export class Piece implements Access {
     return this.lengthBytes === this.blocks * this.blockBytes;
   }
 
-  withPriority(priority: number): Piece {
+  withPriority(priority: number): Subrequest {
     const { volume, request, cause, offsetBytes, lengthBytes, blockBytes } = this;
-    return new Piece(volume, request, cause, offsetBytes, lengthBytes, blockBytes, { ...this.hint, priority });
+    return new Subrequest(volume, request, cause, offsetBytes, lengthBytes, blockBytes, { ...this.hint, priority });
   }
 
-  /** The sectors of its `index`th block that the piece leaves out. */
+  /** The sectors of its `index`th block that the subrequest leaves out. */
   gapsIn(index: number): bigint {
     const startBytes = this.skipBytes - index * this.blockBytes;
     return gapsAround(startBytes, startBytes + this.lengthBytes, this.blockBytes);

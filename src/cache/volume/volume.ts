@@ -1,22 +1,16 @@
-import type { Clock } from '../../base/async/clock.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { blockKey } from '../../base/io/block-key.js';
 import { type Stripes, stripeBytes, unitStartBytes } from '../../devices/raid-geometry.js';
-import { mostEntries } from '../../mapping/columns.js';
-import type { Geometry } from '../../mapping/store.js';
-import type { HintLookup } from '../../policies/hint.js';
+import { type Hint, type HintLookup, NO_HINT } from '../../policies/hint.js';
 import type { Access, Cause, IoCosts } from '../../policies/policy.js';
-import { LogTails } from '../ssd/log-tails.js';
-import { DirtyWindows } from '../table/dirty-windows.js';
-import { LOG_AHEAD_BYTES, LOG_AHEAD_SHARE, WINDOW_BYTES } from '../tuning.js';
-import { CommitRhythm } from '../write/commit-detector.js';
-import { Home, type HomeEvents } from './backing-device.js';
+import type { EngineContext } from '../core/context.js';
+import { BackingDevice, type BackingEvents } from './backing-device.js';
 import { CostEstimate } from './costs.js';
-import { Transits } from './in-flight.js';
-import { type Hold, Mutex, RangeLock } from './range-lock.js';
-import { SequentialDetector } from './sequential-detector.js';
+import { VolumeCounters } from './counters.js';
+import { InFlightBuffers } from './in-flight.js';
+import { type LockedRange, Mutex, RangeLock } from './range-lock.js';
 
-/** Of the cache's blocks, from 0 to 1. */
+/** The least and the most of the cache's blocks that a volume gets, from 0 to 1. */
 export interface Share {
   readonly least: number;
   readonly most: number;
@@ -36,101 +30,72 @@ export interface VolumeOptions {
   readonly share?: Share;
 }
 
-/** Counts since the engine opened. Hits and misses count requests: a read misses if it waits for the volume. */
-export interface VolumeCounters {
-  ramHits: number;
-  ssdHits: number;
-  readMisses: number;
-  writes: number;
-  flushes: number;
-  admittedBlocks: number;
-  evictedBlocks: number;
-  /** Read or written without being admitted to the SSD. */
-  bypassedBlocks: number;
-  prefetchedBlocks: number;
-  cleanedBlocks: number;
-  checksumErrors: number;
-  /** Time that writers were held back by the dirty limit. */
-  throttledMs: number;
-}
-
 export interface ByteRange {
   readonly offsetBytes: number;
   readonly lengthBytes: number;
 }
 
-/** What the engine keeps for one volume. */
+export type KeyRange = [first: number, end: number];
+
+/**
+ * One volume's geometry, backing disk and locks. Reads take no lock. Whoever needs several takes them in this order:
+ *
+ * | Lock                       | Held by                                     | So that                                    |
+ * |----------------------------|---------------------------------------------|--------------------------------------------|
+ * | 1 `lockForWrite`           | a write, trim, repair, discard or freeze    | changes to one block happen in turn        |
+ * | 2 `cleaningLock`           | whoever writes back or drops dirty blocks   | an older copy never lands on a newer one   |
+ * | 3 `backing.holdClientWrites` | the cleaner, while it pads a stripe       | clean padding never lands on a newer write |
+ *
+ * The journal and the slot pool take none of these, so a holder may wait for them.
+ */
 export class Volume {
   readonly id: number;
   readonly name: string;
   readonly sizeBytes: number;
   readonly firstKey: number;
   readonly endKey: number;
-  /** Ends before a short last block, which is only ever cached in part: the volume may grow. */
+  /** Ends before a short last block, which is only ever cached in part because the volume may grow. */
   readonly wholeEndKey: number;
   readonly stripes: Stripes | undefined;
-  /** Whether TRIM is passed on. */
   readonly trims: boolean;
-  readonly costs: CostEstimate;
-  readonly home: Home;
-  readonly windows: DirtyWindows;
-  readonly tails: LogTails;
-  readonly commits = new CommitRhythm();
-  readonly transits = new Transits();
-  /** Told of each write as it ends. */
-  readonly watchers: ((hold: Hold) => void)[] = [];
-  readonly readStreams = new SequentialDetector();
-  readonly writeStreams = new SequentialDetector();
-  /** Held while dirty blocks are written home or given up, so that an older copy never lands on a newer one. */
-  readonly cleaning = new Mutex();
-  /** Clean entries that the journal must not hear of before the volume is synced up to their mark. */
-  readonly unlogged = new Map<number, number>();
-  /** The keys of its `REFUSED` entries. */
-  readonly refused = new Set<number>();
-  readonly counters: VolumeCounters = {
-    ramHits: 0,
-    ssdHits: 0,
-    readMisses: 0,
-    writes: 0,
-    flushes: 0,
-    admittedBlocks: 0,
-    evictedBlocks: 0,
-    bypassedBlocks: 0,
-    prefetchedBlocks: 0,
-    cleanedBlocks: 0,
-    checksumErrors: 0,
-    throttledMs: 0,
-  };
-  /** The newest journal batch that a client's FLUSH must cover. */
-  lastWriteSequence = 0;
-  lastRequestMs: number;
-  drains = 0;
+  readonly costs: Readonly<CostEstimate>;
+  readonly backing: Readonly<BackingDevice>;
+  readonly counters = new VolumeCounters();
+  readonly inFlight = new InFlightBuffers();
+  readonly cleaningLock = new Mutex();
 
   private readonly blockBytes: number;
-  private readonly writers = new RangeLock();
+  private readonly writeLock = new RangeLock();
+  private readonly writeWatchers = new Set<(range: LockedRange) => void>();
+  private requestedMs: number;
 
   constructor(
+    private readonly context: EngineContext,
     options: VolumeOptions,
-    geometry: Geometry,
-    clock: Clock,
-    readonly hints: HintLookup,
-    events: HomeEvents,
+    private hints: HintLookup | undefined,
+    events: BackingEvents,
   ) {
     this.id = options.id;
     this.name = options.name;
     this.sizeBytes = options.device.sizeBytes;
-    this.blockBytes = geometry.blockBytes;
+    this.blockBytes = context.blockBytes;
     this.firstKey = blockKey(options.id, 0);
     this.endKey = this.firstKey + Math.ceil(this.sizeBytes / this.blockBytes);
     this.wholeEndKey = this.keyAt(this.sizeBytes);
     this.stripes = options.stripes;
     this.trims = options.trims ?? false;
-    this.costs = new CostEstimate(options.costs);
-    this.home = new Home(options.device, clock, this.costs, events);
-    const windows = Math.min(mostEntries(geometry), Math.ceil(this.sizeBytes / WINDOW_BYTES));
-    this.windows = new DirtyWindows(windows, WINDOW_BYTES / this.blockBytes);
-    this.tails = new LogTails(Math.ceil(Math.min(LOG_AHEAD_BYTES / this.blockBytes, geometry.slots * LOG_AHEAD_SHARE)));
-    this.lastRequestMs = clock.nowMs();
+    const costs = new CostEstimate(options.costs);
+    this.costs = costs;
+    this.backing = new BackingDevice(options.device, context.clock, costs, events);
+    this.requestedMs = context.clock.nowMs();
+  }
+
+  get lastRequestMs(): number {
+    return this.requestedMs;
+  }
+
+  noteRequest(nowMs: number): void {
+    this.requestedMs = nowMs;
   }
 
   keyAt(offsetBytes: number): number {
@@ -141,51 +106,72 @@ export class Volume {
     return (key - this.firstKey) * this.blockBytes;
   }
 
+  /** The volume's blocks that a range touches. */
+  keysOf({ offsetBytes, lengthBytes }: ByteRange): KeyRange {
+    const endKey = this.keyAt(offsetBytes + lengthBytes + this.blockBytes - 1);
+    return [this.keyAt(Math.max(offsetBytes, 0)), Math.min(endKey, this.endKey)];
+  }
+
   /** The keys that start in the same stripe, which may reach past the volume. Without stripes, the block alone. */
-  stripeAround(key: number): [first: number, end: number] {
+  stripeAround(key: number): KeyRange {
     return this.stripes ? this.unitAround(key, this.stripes, stripeBytes(this.stripes)) : [key, key + 1];
   }
 
   /** The keys that lie beside it on one spindle: its chunk, or without an array the whole volume. */
-  spindleAround(key: number): [first: number, end: number] {
+  spindleAround(key: number): KeyRange {
     const { stripes } = this;
     return stripes && stripes.dataDisks > 1
       ? this.unitAround(key, stripes, stripes.chunkBytes)
       : [this.firstKey, this.endKey];
   }
 
-  private unitAround(key: number, stripes: Stripes, unitBytes: number): [first: number, end: number] {
-    const startBytes = unitStartBytes(stripes, unitBytes, this.offsetOf(key));
-    const keyFrom = (offsetBytes: number): number => this.firstKey + Math.ceil(offsetBytes / this.blockBytes);
-    return [keyFrom(startBytes), keyFrom(startBytes + unitBytes)];
+  hintAt(offsetBytes: number): Hint {
+    try {
+      return this.hints?.(this.id, offsetBytes) ?? NO_HINT;
+    } catch (error) {
+      this.hints = undefined;
+      this.context.disabled.add('The hint table', error);
+      return NO_HINT;
+    }
   }
 
-  /** An access that no client request stands behind. */
+  /** Describes blocks to a policy when no client request stands behind them. */
   accessTo(cause: Cause, key: number, blocks: number): Access {
-    const hint = this.hints(this.id, this.offsetOf(key));
+    const hint = this.hintAt(this.offsetOf(key));
     return { cause, key, blocks, sequential: false, hint, costs: this.costs.forPolicy };
   }
 
-  /** Writers take turns on a block. Readers never wait for them, nor they for readers. */
-  lock(key: number, blocks: number): Hold {
-    return this.writers.acquire(key, blocks);
+  lockForWrite(key: number, blocks: number): LockedRange {
+    return this.writeLock.acquire(key, blocks);
   }
 
   /** Whatever was read from these blocks before now is out of date. */
-  unlock(hold: Hold): void {
-    this.transits.markStale(hold.key, hold.endKey);
-    for (const watcher of this.watchers) watcher(hold);
-    this.writers.release(hold);
-  }
-
-  /** Resolves when the writes that hold or await a lock now have finished. Later ones wait for that too. */
-  async writesInFlight(): Promise<void> {
-    const hold = this.writers.acquire(this.firstKey, this.endKey - this.firstKey);
-    await hold.turn;
-    this.writers.release(hold);
+  unlock(range: LockedRange): void {
+    this.inFlight.markStale(range.key, range.endKey);
+    if (this.writeWatchers.size > 0) for (const watcher of this.writeWatchers) watcher(range);
+    this.writeLock.release(range);
   }
 
   isBeingWritten(key: number): boolean {
-    return this.writers.isLocked(key);
+    return this.writeLock.isLocked(key);
+  }
+
+  /** Calls `watcher` as each write ends. Returns a function that stops that. */
+  watchWrites(watcher: (range: LockedRange) => void): () => void {
+    this.writeWatchers.add(watcher);
+    return () => this.writeWatchers.delete(watcher);
+  }
+
+  /** Resolves when the writes that hold or await a lock now have finished. Later ones wait for that too. */
+  async waitForWrites(): Promise<void> {
+    const range = this.writeLock.acquire(this.firstKey, this.endKey - this.firstKey);
+    await range.granted;
+    this.writeLock.release(range);
+  }
+
+  private unitAround(key: number, stripes: Stripes, unitBytes: number): KeyRange {
+    const startBytes = unitStartBytes(stripes, unitBytes, this.offsetOf(key));
+    const keyFrom = (offsetBytes: number): number => this.firstKey + Math.ceil(offsetBytes / this.blockBytes);
+    return [keyFrom(startBytes), keyFrom(startBytes + unitBytes)];
   }
 }

@@ -1,81 +1,103 @@
+import { assert } from '../../base/assert.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { NO_GAPS } from '../core/sectors.js';
-import type { Uses } from '../parts.js';
-import { Parcel } from '../ssd/ssd-write.js';
-import type { Piece } from '../volume/request.js';
+import type { RamTier } from '../ram/ram-tier.js';
+import type { SpaceManager } from '../space/space-manager.js';
+import type { SsdReader } from '../space/ssd-reader.js';
+import type { JournaledMapping } from '../ssd/journaled-mapping.js';
+import type { SsdTier } from '../ssd/ssd-tier.js';
+import type { SsdWrite } from '../ssd/ssd-write.js';
+import type { BlockTable } from '../table/block-table.js';
+import type { Subrequest } from '../volume/request.js';
 
-/** A write as whole blocks, on its way into fresh slots. The piece's blocks must be locked throughout. */
+/** What a write changes. */
+export interface WriteTargets {
+  readonly table: BlockTable;
+  readonly ram: RamTier;
+  readonly ssd: SsdTier;
+  readonly mapping: JournaledMapping;
+  readonly space: SpaceManager;
+  readonly ssdReader: SsdReader;
+}
+
+/**
+ * A client's write on its way into new slots: `write`, `map`, and in any case `finish`. Reads go on seeing the old
+ * slots until `map`. The caller holds the write lock of its blocks throughout.
+ */
 export class StagedWrite {
   private blocks: Uint8Array;
   private firstGaps = NO_GAPS;
   private lastGaps = NO_GAPS;
-  private parcel: Parcel | undefined;
+  private ssdWrite: SsdWrite | undefined;
 
   constructor(
-    private readonly parts: Uses<'blockBytes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'>,
-    private readonly piece: Piece,
+    private readonly targets: WriteTargets,
+    private readonly subrequest: Subrequest,
     private readonly data: Uint8Array,
   ) {
     this.blocks = data;
   }
 
-  /** Whether the blocks reached the SSD. Whatever the outcome, `finish` must follow. */
+  /** Returns whether the blocks reached the SSD. An optional copy does not wait for other writes' slots. */
   async write(isOptional: boolean): Promise<boolean> {
-    const { piece } = this;
-    const { pool, device, packer } = this.parts.ssd;
-    if (!piece.isAligned) await this.mergeWithEdges();
-    this.parcel = new Parcel(device, pool, this.blocks);
-    const [first, end] = [this.firstGaps === NO_GAPS ? 0 : 1, piece.blocks - (this.lastGaps === NO_GAPS ? 0 : 1)];
-    const compressed = packer.compress(this.parcel, piece, first, end);
+    const { subrequest } = this;
+    if (!subrequest.isAligned) await this.mergeWithEdges();
+    this.ssdWrite = this.targets.ssd.beginWrite(this.blocks);
+    // A block with gaps is stored uncompressed.
+    const first = this.firstGaps === NO_GAPS ? 0 : 1;
+    const compressed = this.ssdWrite.compress(
+      subrequest,
+      first,
+      subrequest.blocks - (this.lastGaps === NO_GAPS ? 0 : 1),
+    );
     if (compressed) await compressed;
-    return this.parcel.write(!isOptional);
+    return this.ssdWrite.write(!isOptional);
   }
 
-  /** Points the blocks at their new slots, unless the SSD has failed since: a failed flush may have lost them. */
+  /** Points the blocks at their new slots, unless the SSD has failed since, which may have lost them. */
   map(isDirty: boolean): boolean {
-    const { piece, parcel } = this;
-    const { ssd, table, residency } = this.parts;
-    if (!parcel || ssd.device.failure !== undefined || table.freeEntries < piece.blocks) return false;
-    // Nothing may become dirty while requests go round the SSD.
-    if (ssd.device.detour.isTaken) return false;
-    const { volume } = piece;
-    for (let index = 0; index < piece.blocks; index++) {
-      const key = piece.key + index;
-      const gaps = index === 0 ? this.firstGaps : index === piece.blocks - 1 ? this.lastGaps : NO_GAPS;
+    const { subrequest, ssdWrite } = this;
+    const { ssd, mapping, table, space } = this.targets;
+    if (!ssdWrite || ssd.failure !== undefined || table.freeEntries < subrequest.blocks) return false;
+    // Nothing may become dirty while reads go round the SSD.
+    if (ssd.isBypassed) return false;
+    const { volume } = subrequest;
+    assert(volume.isBeingWritten(subrequest.key), 'a write is mapped under its lock');
+    for (let index = 0; index < subrequest.blocks; index++) {
+      const key = subrequest.key + index;
+      const gaps = index === 0 ? this.firstGaps : index === subrequest.blocks - 1 ? this.lastGaps : NO_GAPS;
       const cachedBefore = table.total.cached;
-      const entry = ssd.map(volume, key, parcel.placeOf(index), gaps, isDirty);
-      if (table.total.cached > cachedBefore) {
-        volume.counters.admittedBlocks++;
-        residency.tellRam(volume, key, true);
-      }
-      residency.adopt(entry, piece);
+      const entry = mapping.map(volume, key, ssdWrite.locationOf(index), gaps, isDirty);
+      if (table.total.cached > cachedBefore) space.noteAdmitted(volume, key);
+      space.place(entry, subrequest);
     }
     return true;
   }
 
   finish(): void {
-    this.parcel?.finish();
+    this.ssdWrite?.finish();
     if (this.blocks !== this.data) ioBuffers.give(this.blocks);
-    this.parts.residency.makeRoom();
+    this.targets.space.makeRoom();
   }
 
-  /** Fills in around the data from the cache alone: a commit must not wait for a read of the volume. */
+  /** Fills in around the data from the cache alone, because a commit must not wait to read the backing disk. */
   private async mergeWithEdges(): Promise<void> {
-    const { piece } = this;
-    this.blocks = ioBuffers.take(piece.blocks * this.parts.blockBytes);
+    const { subrequest } = this;
+    this.blocks = ioBuffers.take(subrequest.blocks * subrequest.blockBytes);
     this.firstGaps = await this.loadEdge(0);
-    if (piece.blocks > 1) this.lastGaps = await this.loadEdge(piece.blocks - 1);
-    this.blocks.set(this.data, piece.skipBytes);
+    if (subrequest.blocks > 1) this.lastGaps = await this.loadEdge(subrequest.blocks - 1);
+    this.blocks.set(this.data, subrequest.skipBytes);
   }
 
   /** Returns the gaps that the block will have. */
   private async loadEdge(index: number): Promise<bigint> {
-    const { table, ram, blockBytes } = this.parts;
-    const key = this.piece.key + index;
+    const { table, ram, ssdReader } = this.targets;
+    const { blockBytes } = this.subrequest;
+    const key = this.subrequest.key + index;
     const positionBytes = index * blockBytes;
-    const gaps = this.piece.gapsIn(index);
+    const gaps = this.subrequest.gapsIn(index);
     if (gaps === NO_GAPS) return NO_GAPS;
-    const frame = ram.find(key);
+    const frame = ram.findIntact(key);
     if (frame >= 0) {
       this.blocks.set(ram.view(frame), positionBytes);
       return NO_GAPS;
@@ -83,7 +105,7 @@ export class StagedWrite {
     for (let entry = table.find(key); entry >= 0; entry = table.find(key)) {
       const old = table.versionOf(entry, positionBytes);
       if ((gaps & old.gaps) === gaps) break;
-      if (await this.parts.loader.loadOrFail([old], this.blocks)) return gaps & old.gaps;
+      if (await ssdReader.readOrFail([old], this.blocks)) return gaps & old.gaps;
     }
     this.blocks.fill(0, positionBytes, positionBytes + blockBytes);
     return gaps;

@@ -1,190 +1,203 @@
+import { panicIfBug } from '../../base/assert.js';
 import { DIRTY } from '../../mapping/columns.js';
 import { WRITE_BUFFER } from '../../policies/hint.js';
-import type { Scheduler } from '../cleaning/cleaners.js';
-import type { DirtyLimit } from '../cleaning/dirty-limit.js';
+import type { Cleaners } from '../cleaning/cleaners.js';
+import type { EngineContext } from '../core/context.js';
 import { hasSectorsBeyond } from '../core/sectors.js';
-import type { Uses } from '../parts.js';
-import type { WriteLimit } from '../ssd/write-limit.js';
-import { HELD, PINNED_ENTRY, UNLOGGED } from '../table/block-table.js';
-import type { Piece, Request } from '../volume/request.js';
+import { IN_POLICY, PINNED_ENTRY, UNJOURNALED } from '../table/entry-state.js';
+import type { Request, Subrequest } from '../volume/request.js';
 import type { Volume } from '../volume/volume.js';
-import { StagedWrite } from './staged-write.js';
+import { CommitDetector } from './commit-detector.js';
+import { StagedWrite, type WriteTargets } from './staged-write.js';
 import { trim } from './trim.js';
+import { WriteThrottle } from './write-throttle.js';
 
-/** Serves the requests that change a volume. `data` is undefined for zeros. */
+/** Serves the requests that change one volume. `data` is undefined for a write of zeroes. */
 export class Writer {
-  constructor(
-    private readonly parts: Uses<
-      'clock' | 'settings' | 'blockBytes' | 'table' | 'ram' | 'ssd' | 'loader' | 'residency'
-    >,
-    private readonly scheduler: Scheduler,
-    private readonly dirtyLimit: DirtyLimit,
-    private readonly writeLimit: WriteLimit,
-  ) {}
+  private readonly commits = new CommitDetector();
+  private readonly throttle: WriteThrottle;
 
-  async write(piece: Piece, data: Uint8Array | undefined): Promise<void> {
-    const { parts } = this;
-    const { volume } = piece;
-    const expectsFlush = volume.commits.noteWrite();
-    let mayAbsorb = data !== undefined && this.absorbsWrites(volume);
-    if (mayAbsorb && this.dirtyLimit.isThrottling) mayAbsorb = await this.dirtyLimit.throttle(piece);
-    const hold = volume.lock(piece.key, piece.blocks);
-    let sequence = 0;
+  constructor(
+    private readonly context: EngineContext,
+    private readonly volume: Volume,
+    private readonly targets: WriteTargets,
+    private readonly cleaners: Cleaners,
+  ) {
+    this.throttle = new WriteThrottle(context.clock, targets.table, targets.space, cleaners);
+  }
+
+  async write(subrequest: Subrequest, data: Uint8Array | undefined): Promise<void> {
+    const { volume } = this;
+    const { ram, mapping } = this.targets;
+    const { key, blocks } = subrequest;
+    const expectsFlush = this.commits.noteWrite();
+    let mayWriteBack = data !== undefined && this.isWritingBack;
+    if (mayWriteBack && this.throttle.isActive) mayWriteBack = await this.throttle.admit(subrequest);
+    const lock = volume.lockForWrite(key, blocks);
+    let dependsOnRecords = true;
     try {
-      if (hold.turn) await hold.turn;
-      const isWanted = data !== undefined && this.consultPolicy(piece);
-      const isAbsorbable = data !== undefined && mayAbsorb && this.absorbsWrites(volume);
-      // No policy may make a commit wait for the volume. What it does not want leaves once it is clean.
-      if (isAbsorbable && (await this.absorb(isWanted ? piece : piece.withPriority(WRITE_BUFFER), data))) {
-        sequence = volume.lastWriteSequence;
-        // The syncs then run while the reply and the FLUSH are on their way. The FLUSH sees any error.
-        if (expectsFlush) parts.ssd.journal.trusted(sequence).catch(() => {});
+      if (lock.granted) await lock.granted;
+      const isWanted = data !== undefined && this.consultPolicy(subrequest);
+      const isForSsd = data !== undefined && mayWriteBack && this.isWritingBack;
+      // No policy may make a commit wait for the backing disk. What it does not want is evicted once it is clean.
+      if (isForSsd && (await this.writeToSsd(isWanted ? subrequest : subrequest.withPriority(WRITE_BUFFER), data))) {
+        // The commit then runs while the reply and the FLUSH are on their way. The FLUSH sees any error.
+        if (expectsFlush) mapping.commitWrites(volume).catch(panicIfBug);
       } else {
-        const keepsCopy = isWanted && parts.settings.mode === 'write-through' && this.writeLimit.allowsCopies;
-        sequence = await this.writeHome(piece, data, keepsCopy);
+        dependsOnRecords = await this.writeToBacking(subrequest, data, isWanted);
       }
-      if (data) parts.ram.update(piece.key, piece.skipBytes, data);
-      else parts.ram.forget(piece.key, piece.key + piece.blocks);
+      if (data) ram.update(key, subrequest.skipBytes, data);
+      else ram.invalidate(key, key + blocks);
     } catch (error) {
-      parts.ram.forget(piece.key, piece.key + piece.blocks);
+      panicIfBug(error);
+      ram.invalidate(key, key + blocks);
       throw error;
     } finally {
-      volume.unlock(hold);
+      volume.unlock(lock);
     }
-    this.scheduler.wakeIfPressed();
-    await parts.ssd.journal.appended(sequence);
+    this.cleaners.wakeIfUnderPressure();
+    // The write's records are appended before its reply, so that it survives the daemon's death even unflushed.
+    if (dependsOnRecords) await mapping.writesAppended(volume);
   }
 
-  trim(piece: Piece): Promise<void> {
-    return trim(this.parts, piece);
+  trim(subrequest: Subrequest): Promise<void> {
+    return trim(this.context.clock, this.targets, subrequest);
   }
 
-  async flush(volume: Volume, request: Request): Promise<void> {
-    const { ssd, clock } = this.parts;
-    const waitsForVolume = volume.home.hasUnsyncedWrites;
-    volume.commits.beginFlush();
+  /** A write is either on the SSD or on the backing disk, so a FLUSH commits the one and syncs the other. */
+  async flush(request: Request): Promise<void> {
+    const { volume } = this;
+    const { mapping } = this.targets;
+    const waitsForBacking = volume.backing.hasUnsyncedWrites;
+    this.commits.beginFlush();
     try {
-      await Promise.all([ssd.journal.trusted(volume.lastWriteSequence), volume.home.syncClientWrites()]);
+      await Promise.all([mapping.commitWrites(volume), volume.backing.syncClientWrites()]);
     } finally {
-      volume.commits.endFlush();
+      this.commits.endFlush();
     }
     request.usedSsd();
-    if (waitsForVolume) request.usedVolume(clock.nowMs() - request.issuedMs);
-    if (ssd.journal.isFrozen) await this.scheduler.rescueDoubtful(volume);
+    if (waitsForBacking) request.usedVolume(this.context.clock.nowMs() - request.issuedMs);
+    if (mapping.ssdSyncFailed) await this.cleaners.cleanBlocksInDoubt(volume);
   }
 
-  private absorbsWrites(volume: Volume): boolean {
-    const { settings, ssd } = this.parts;
-    return (
-      settings.mode === 'write-back' && volume.drains === 0 && ssd.acceptsBlocks && this.writeLimit.allowsWriteBack
-    );
+  private get isWritingBack(): boolean {
+    const isDraining = this.cleaners.of(this.volume).isDraining;
+    return this.context.settings.mode === 'write-back' && !isDraining && this.targets.ssd.acceptsDirtyBlocks;
   }
 
-  /** Reports the write, and says whether its blocks belong on the SSD. */
-  private consultPolicy(piece: Piece): boolean {
-    const { table, residency, settings } = this.parts;
-    if (settings.mode === 'pass-through') return false;
-    residency.policy.observe?.(piece);
+  /** Reports the write to the policy, and returns whether its blocks should stay on the SSD. */
+  private consultPolicy(subrequest: Subrequest): boolean {
+    const { table, space } = this.targets;
+    if (this.context.settings.mode === 'pass-through') return false;
+    space.policy.observe(subrequest);
     let isResident = false;
-    for (let key = piece.key; key < piece.key + piece.blocks; key++) {
+    for (let key = subrequest.key; key < subrequest.key + subrequest.blocks; key++) {
       const entry = table.find(key);
-      isResident ||= table.is(entry, HELD | PINNED_ENTRY);
-      residency.touch(entry, key, piece, false);
+      isResident ||= table.is(entry, IN_POLICY | PINNED_ENTRY);
+      space.noteAccess(entry, key, subrequest, false);
     }
-    return isResident || residency.admits(piece);
+    return isResident || space.admits(subrequest);
   }
 
-  private async absorb(piece: Piece, data: Uint8Array): Promise<boolean> {
-    const staged = new StagedWrite(this.parts, piece, data);
+  /** Stores the write as dirty blocks. Returns false if the SSD has no room or fails. */
+  private async writeToSsd(subrequest: Subrequest, data: Uint8Array): Promise<boolean> {
+    const staged = new StagedWrite(this.targets, subrequest, data);
     try {
       if (!(await staged.write(false)) || !staged.map(true)) return false;
-      piece.volume.lastWriteSequence = this.parts.ssd.journal.lastSequence;
-      piece.request.usedSsd();
+      this.targets.mapping.noteClientWrite(this.volume);
+      subrequest.request.usedSsd();
       return true;
     } finally {
       staged.finish();
     }
   }
 
-  /** Returns the journal batch that must be appended before the write is acknowledged. */
-  private async writeHome(piece: Piece, data: Uint8Array | undefined, keepsCopy: boolean): Promise<number> {
-    const { table, clock } = this.parts;
-    const { volume } = piece;
+  /** Returns whether it replaced dirty blocks, in which case the reply must wait for the records that drop them. */
+  private async writeToBacking(
+    subrequest: Subrequest,
+    data: Uint8Array | undefined,
+    isWanted: boolean,
+  ): Promise<boolean> {
+    const { table } = this.targets;
+    const { clock, settings } = this.context;
     const startMs = clock.nowMs();
-    const dirty = this.entriesOf(piece).filter((entry) => table.is(entry, DIRTY));
+    const dirty = this.entriesOf(subrequest).filter((entry) => table.is(entry, DIRTY));
     try {
       if (dirty.length === 0) {
-        await this.overwriteClean(piece, data, keepsCopy);
-        return 0;
+        await this.overwriteClean(subrequest, data, isWanted && settings.mode === 'write-through');
+        return false;
       }
       // A dirty block that the write covers only in part has sectors that nothing else holds.
-      const outliving = dirty.filter((entry) =>
-        hasSectorsBeyond(table.columns.gapsOf(entry), piece.gapsIn(table.keys[entry] - piece.key)),
+      const partlyCovered = dirty.filter((entry) =>
+        hasSectorsBeyond(table.columns.gapsOf(entry), subrequest.gapsIn(table.keys[entry] - subrequest.key)),
       );
-      await this.scheduler.of(volume).cleanNow(outliving.map((entry) => table.keys[entry]));
-      return await volume.cleaning.run(() => this.overwriteDirty(piece, data));
+      await this.cleaners.of(this.volume).cleanNow(partlyCovered.map((entry) => table.keys[entry]));
+      await this.volume.cleaningLock.run(() => this.overwriteDirty(subrequest, data));
+      return true;
     } finally {
-      piece.request.usedVolume(clock.nowMs() - startMs);
+      subrequest.request.usedVolume(clock.nowMs() - startMs);
     }
   }
 
-  private async overwriteClean(piece: Piece, data: Uint8Array | undefined, keepsCopy: boolean): Promise<void> {
-    const { ssd } = this.parts;
-    const { volume } = piece;
-    const canCopy = keepsCopy && data !== undefined && ssd.acceptsBlocks && !volume.home.lostWrites;
-    const staged = canCopy ? new StagedWrite(this.parts, piece, data) : undefined;
-    const copied = staged?.write(true).catch(() => false);
+  /** With `keepsCopy`, the SSD is written at the same time as the backing disk. */
+  private async overwriteClean(
+    subrequest: Subrequest,
+    data: Uint8Array | undefined,
+    keepsCopy: boolean,
+  ): Promise<void> {
+    const { volume, targets } = this;
+    const canCopy = keepsCopy && data !== undefined && targets.ssd.acceptsCleanBlocks && !volume.backing.lostWrites;
+    const staged = canCopy ? new StagedWrite(targets, subrequest, data) : undefined;
+    const copied = staged?.write(true).catch(panicIfBug);
     let isMapped = false;
     try {
-      await this.writeOverUnlogged(piece, data);
+      await this.unjournalAndWrite(subrequest, data);
       isMapped = (await copied) === true && staged?.map(false) === true;
     } finally {
       if (!isMapped) {
         await copied;
-        this.dropUnlogged(piece);
-        volume.counters.bypassedBlocks += piece.blocks;
+        this.dropUnjournaled(subrequest);
+        volume.counters.bypassedBlocks += subrequest.blocks;
       }
       staged?.finish();
     }
   }
 
-  /** The old dirty copies stay mapped until the volume durably has the new data. */
-  private async overwriteDirty(piece: Piece, data: Uint8Array | undefined): Promise<number> {
-    const { ssd, residency } = this.parts;
-    const { volume } = piece;
+  /** The old dirty copies stay mapped until the backing disk durably has the new data. */
+  private async overwriteDirty(subrequest: Subrequest, data: Uint8Array | undefined): Promise<void> {
+    const { volume } = this;
+    const { mapping, space } = this.targets;
     try {
-      // Recovery must not fall back from a dirty copy to a clean one that the volume no longer matches.
-      await ssd.journal.trusted();
-      await this.writeOverUnlogged(piece, data);
-      await volume.home.syncClientWrites();
+      // Recovery must not fall back from a dirty copy to a clean one that the backing disk no longer matches.
+      await mapping.commit();
+      await this.unjournalAndWrite(subrequest, data);
+      await volume.backing.syncClientWrites();
     } finally {
-      this.dropUnlogged(piece);
+      this.dropUnjournaled(subrequest);
     }
-    for (const entry of this.entriesOf(piece)) residency.drop(entry);
-    volume.counters.bypassedBlocks += piece.blocks;
-    volume.lastWriteSequence = ssd.journal.lastSequence;
-    return volume.lastWriteSequence;
+    for (const entry of this.entriesOf(subrequest)) space.discard(entry);
+    volume.counters.bypassedBlocks += subrequest.blocks;
+    mapping.noteClientWrite(volume);
   }
 
-  /** The volume's copy may change only once no crash can bring back a clean mapping of it. */
-  private async writeOverUnlogged(piece: Piece, data: Uint8Array | undefined): Promise<void> {
-    const { ssd, table, settings, clock } = this.parts;
-    const { volume } = piece;
-    for (const entry of this.entriesOf(piece)) if (!table.is(entry, DIRTY)) ssd.unlog(entry);
-    if (settings.mode === 'write-through') {
-      const ahead = volume.tails.follow(piece.key, piece.key + piece.blocks, volume.home.syncedMark, clock.nowMs());
-      if (ahead) ssd.unlogAhead(volume, ...ahead);
-    }
-    await ssd.dropped(piece.key, piece.blocks);
-    await volume.home.writeThrough(piece.offsetBytes, piece.lengthBytes, data);
+  /** The backing disk's copy may change only once no crash can bring back a clean entry for it. */
+  private async unjournalAndWrite(subrequest: Subrequest, data: Uint8Array | undefined): Promise<void> {
+    const { volume } = this;
+    const { mapping } = this.targets;
+    const { settings, clock } = this.context;
+    const [key, endKey] = [subrequest.key, subrequest.key + subrequest.blocks];
+    mapping.unjournalCleanBlocks(key, endKey);
+    if (settings.mode === 'write-through') mapping.followLogTail(volume, key, endKey, clock.nowMs());
+    await mapping.dropsSynced(key, subrequest.blocks);
+    await volume.backing.writeThrough(subrequest.offsetBytes, subrequest.lengthBytes, data);
   }
 
-  private dropUnlogged(piece: Piece): void {
-    const { table, residency } = this.parts;
-    for (const entry of this.entriesOf(piece)) if (table.is(entry, UNLOGGED)) residency.drop(entry);
+  private dropUnjournaled(subrequest: Subrequest): void {
+    const { table, space } = this.targets;
+    for (const entry of this.entriesOf(subrequest)) if (table.is(entry, UNJOURNALED)) space.drop(entry);
   }
 
-  private entriesOf(piece: Piece): number[] {
-    return this.parts.table.entriesOf(piece.key, piece.key + piece.blocks);
+  private entriesOf({ key, blocks }: Subrequest): number[] {
+    return this.targets.table.entriesOf(key, key + blocks);
   }
 }

@@ -22,6 +22,7 @@ const NEXT_STEP: Partial<Record<AlarmReport['kind'], string>> = {
   cache_hung: 'Check the SSD. See docs/recovery.md#a-disk-hangs.',
   mapping_slow: "Check state_dir's disk, and what else uses it.",
   mapping_hung: "Check state_dir's disk. See docs/recovery.md#a-disk-hangs.",
+  component_disabled: 'The data is safe, but the cache may help less. Report the log, and restart when it suits you.',
   data_lost: '`thermocline lost` lists the ranges.',
   pages_damaged: '`thermocline verify --repair` names them, and mends those that the cache has.',
 };

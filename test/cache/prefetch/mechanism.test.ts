@@ -8,12 +8,12 @@ const BLOCK = 4 * KIB;
 
 /** An engine with a source that answers each unexpected miss with the pages that `guess` names. */
 function withGuesses(guess, body, options = {}) {
-  const missed = ({ key }, _position, isExpected) => {
+  const onMiss = ({ key }, _position, isExpected) => {
     const offsets = isExpected ? undefined : guess(key * BLOCK);
     const parts = [offsets?.map((offsetBytes) => ({ key: offsetBytes / BLOCK, blocks: PAGE / BLOCK }))];
     return offsets && { source: 'index', more: async () => parts.pop() };
   };
-  return withEngine({ memoryBytes: 32 * MIB, morePredictors: () => [{ missed }], ...options }, body);
+  return withEngine({ memoryBytes: 32 * MIB, morePredictors: () => [{ onMiss }], ...options }, body);
 }
 
 const following = (trail) => (offsetBytes) => (offsetBytes === trail[0] ? trail.slice(1) : undefined);
