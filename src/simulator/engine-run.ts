@@ -44,6 +44,9 @@ async function serve(run: Run, clock: VirtualClock): Promise<void> {
   await new Client(run, engine).play(timed ? new Pacer(clock, () => engine.status().dirtyBlocks > 0) : undefined);
   await engine.drain();
   await engine.close();
+  // The engine would have gone on with another policy, whose figures must not pass for this one's.
+  const disabled = engine.status().alarms.find(({ kind }) => kind === 'component_disabled');
+  if (disabled) throw new Error(disabled.message);
   run.ledger.result.ssdWrittenBytes = cacheDevice.usage.writtenBytes;
   run.ledger.result.ssdSeconds = cacheDevice.usage.busyMs / 1000;
 }

@@ -45,11 +45,13 @@ export function withEngine(options, body) {
     disks,
     settings,
     disk: disks[0],
+    /** The fields of each warning that the engine has logged. */
+    logged: [],
     /** Abandons the running engine, as a kill would. */
     async restart(ids = disks.map((_, id) => id)) {
       rig.engine = await openEngine({
         clock,
-        log: silentLog,
+        log: { ...silentLog, warn: (fields) => rig.logged.push(fields) },
         geometry,
         cacheDevice: ssd,
         store,
@@ -63,7 +65,7 @@ export function withEngine(options, body) {
         settings,
         memoryBytes: options.memoryBytes ?? 0,
         createSsdPolicy: options.createSsdPolicy ?? SSD_POLICIES.lru,
-        createRamPolicy: RAM_POLICIES.gd2l,
+        createRamPolicy: options.createRamPolicy ?? RAM_POLICIES.gd2l,
         codec: options.codec,
         segmentsBeforeServing: options.segmentsBeforeServing,
         hints: options.hints,
