@@ -1,3 +1,5 @@
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { undoOnFailure } from '../base/async/cleanup.js';
 import { Mutex } from '../base/async/mutex.js';
@@ -6,8 +8,10 @@ import type { Engine } from '../cache/engine.js';
 import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
 import { ControlServer } from '../protocols/control/server.js';
+import { CONTROL_SOCKET } from '../protocols/control/socket-address.js';
 import { NbdServer } from '../protocols/nbd/server/server.js';
 import type { Daemon, ReloadReport } from './context/daemon.js';
+import { RuntimeFiles } from './health/runtime-files.js';
 import { createLog } from './log.js';
 import type { Metrics } from './metrics/metrics.js';
 import { MetricsListener } from './metrics/metrics-listener.js';
@@ -16,6 +20,7 @@ import { streamTo } from './routes/operation-routes.js';
 import { planReload } from './serving/reload-plan.js';
 import { ReloadableCache } from './serving/reloadable-cache.js';
 import { lockCache } from './setup/prepare.js';
+import { lockPath, lockState } from './state/state-lock.js';
 import type { WrapVolume } from './volumes/volume-set.js';
 
 interface DaemonOptions {
@@ -82,9 +87,26 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       stop: () => (stopping ??= served.prepareToStop().then(() => cleanup.run())),
     };
 
-    cleanup.add(await lockCache(initialConfig));
+    const { stateDir } = initialConfig;
+    const runtimeFiles = cleanup.closing(new RuntimeFiles(log));
+    let unlock: (() => void) | undefined;
+    cleanup.add(() => unlock?.());
+    await runtimeFiles.keep(lockPath(stateDir), async () => {
+      if (unlock) mkdirSync(stateDir, { recursive: true, mode: 0o700 });
+      const unlockFormer = unlock;
+      unlock = await (unlock ? lockState(stateDir) : lockCache(initialConfig));
+      unlockFormer?.();
+    });
+    const services = {
+      log,
+      hints,
+      control,
+      reload: daemon.reload,
+      stop: daemon.stop,
+      alarms: () => runtimeFiles.alarms(),
+    };
     const served = cleanup.closing(
-      new ReloadableCache(daemon, { log, hints: hints.lookup, pages: hints.pages, wrapVolume: options.wrapVolume }),
+      new ReloadableCache(services, { log, hints: hints.lookup, pages: hints.pages, wrapVolume: options.wrapVolume }),
     );
     cleanup.closing(control);
     cleanup.add(() => served.stopFeatures());
@@ -95,11 +117,12 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
 
     control.route('GET', '/v1/status', () => daemon.status());
     control.route('POST', '/v1/reload', ({ send }) => daemon.reload(streamTo(send, 'reload', log).progress));
-    await control.listen(initialConfig.stateDir);
+    await runtimeFiles.keep(join(stateDir, CONTROL_SOCKET), () => control.listen(stateDir));
     const { socket, listen, tls } = initialConfig.nbd;
     if (listen) await server.listenTcp({ ...listen, tls });
     // The Unix socket comes last: once it is there, everything works.
-    await server.listenUnix(socket);
+    await runtimeFiles.keep(socket, () => server.listenUnix(socket));
+    cleanup.closing(runtimeFiles);
     await reconnect();
     const { mode, policy, cached_blocks, dirty_blocks, io_path } = daemon.status();
     const volumes = daemon.volumes.map(({ name }) => name);

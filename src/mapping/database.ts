@@ -10,7 +10,7 @@ import type { Batch, Geometry } from './store.js';
 export const FORMAT_VERSION = 2;
 /** "TCLN", in SQLite's header. */
 const APPLICATION_ID = 0x54434c4e;
-const LOG_LIMIT_BYTES = 64 * MIB;
+export const LOG_LIMIT_BYTES = 64 * MIB;
 
 const CHECKPOINT_SCHEMA = `
   CREATE TABLE shape (

@@ -3,6 +3,7 @@ export const ALARM_KINDS = [
   'mapping_failed',
   'volume_failed',
   'data_lost',
+  'file_lost',
   'volume_slow',
   'volume_hung',
   'cache_slow',

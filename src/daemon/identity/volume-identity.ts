@@ -31,6 +31,7 @@ export async function findChange(
   if (device.sizeBytes < record.sizeBytes) {
     return `it is ${formatSize(record.sizeBytes - device.sizeBytes)} smaller than it was`;
   }
+  if (record.fileFault) return `its file was ${record.fileFault} while the daemon was using it`;
   const hardwareId = record.hardwareId && hardwareIdOf(path);
   if (differ(record.hardwareId, hardwareId)) return `its hardware id is ${hardwareId}, and was ${record.hardwareId}`;
   const { mismatch, unreadable } = await compareSamples(device, samples);

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { Mutex } from '../../base/async/mutex.js';
 import { UserError } from '../../base/errors.js';
 import { MAX_VOLUMES } from '../../base/io/block-key.js';
 import { encodeRecord, type Metadata, readRecord, writeRecord } from './metadata.js';
@@ -24,6 +25,8 @@ export interface VolumeRecord {
   readonly changedNs?: string;
   /** It may hold acknowledged writes that are not durable. Held from a writable start to the next clean stop. */
   readonly mayBeUnsynced?: boolean;
+  /** What happened to its file while it was in use, such as "deleted". Held until an operator accepts the volume. */
+  readonly fileFault?: string;
 }
 
 export function newLineage(): string {
@@ -55,9 +58,10 @@ export function initialVolumeRecords(volumes: readonly KnownVolume[]): Record<st
   return Object.fromEntries(entries.map(([key, value]) => [key, encodeRecord(key, value)]));
 }
 
-/** The volumes that the mapping knows, by name. Await each change before making the next. */
+/** The volumes that the mapping knows, by name. */
 export class VolumeRecords {
   private records: readonly VolumeRecord[];
+  private readonly saving = new Mutex();
   private readonly claimedIds = new Set<number>();
 
   constructor(private readonly store: Metadata) {
@@ -86,18 +90,22 @@ export class VolumeRecords {
   }
 
   put(record: VolumeRecord): Promise<void> {
-    const others = this.records.filter(({ id }) => id !== record.id);
-    return this.save([...others, record].sort((a, b) => a.id - b.id));
+    return this.save((records) =>
+      [...records.filter(({ id }) => id !== record.id), record].sort((a, b) => a.id - b.id),
+    );
   }
 
-  async renewLineage(name: string): Promise<void> {
-    const record = this.find(name);
-    if (record) await this.put({ ...record, lineage: newLineage() });
+  update(name: string, changes: Partial<VolumeRecord>): Promise<void> {
+    return this.save((records) => records.map((record) => (record.name === name ? { ...record, ...changes } : record)));
+  }
+
+  renewLineage(name: string): Promise<void> {
+    return this.update(name, { lineage: newLineage() });
   }
 
   /** Only once none of its blocks is in the mapping: the id will be used again. */
   async remove({ id }: VolumeRecord): Promise<void> {
-    await this.save(this.records.filter((record) => record.id !== id));
+    await this.save((records) => records.filter((record) => record.id !== id));
     await this.store.setMetadata(samplesKey(id), undefined);
     await this.putRejectedDisk(id, undefined);
   }
@@ -122,8 +130,11 @@ export class VolumeRecords {
     else if (this.store.metadata(key) !== undefined) await this.store.setMetadata(key, undefined);
   }
 
-  private async save(records: readonly VolumeRecord[]): Promise<void> {
-    if (JSON.stringify(records) !== JSON.stringify(this.records)) await writeRecord(this.store, VOLUMES_KEY, records);
-    this.records = records;
+  private save(change: (records: readonly VolumeRecord[]) => readonly VolumeRecord[]): Promise<void> {
+    return this.saving.run(async () => {
+      const records = change(this.records);
+      if (JSON.stringify(records) !== JSON.stringify(this.records)) await writeRecord(this.store, VOLUMES_KEY, records);
+      this.records = records;
+    });
   }
 }

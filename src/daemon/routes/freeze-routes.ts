@@ -53,6 +53,7 @@ export function routeFreeze({ control, log }: Daemon, cache: OpenCache, stopping
         streamTo(send, 'freeze', log),
         (progress) => cache.engine.freeze(ids, { limitMs: timeout_ms, progress, whileFrozen }),
       );
+      await cache.files.requireVolumes(volumes);
       const result = { held_ms: Math.round(heldMs) };
       log.info({ volumes, ...result }, 'thawed');
       return result;

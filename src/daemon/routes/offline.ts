@@ -1,3 +1,4 @@
+import { onPanic } from '../../base/assert.js';
 import { withCleanup } from '../../base/async/cleanup.js';
 import { systemClock } from '../../base/async/clock.js';
 import { UserError } from '../../base/errors.js';
@@ -8,6 +9,7 @@ import { ControlServer } from '../../protocols/control/server.js';
 import { DeviceTimers } from '../health/device-timers.js';
 import { withStallWarnings } from '../health/stall-warnings.js';
 import { type OpenOptions, openCache } from '../setup/open-cache.js';
+import { exitOnBug } from '../state/crash-record.js';
 import { liveStatus } from '../status/live-status.js';
 import { OPERATIONS, type Operation, type OperationName } from './operations.js';
 
@@ -44,6 +46,7 @@ export function runWhileStopped(
   log: Log,
   progress: Progress,
 ): Promise<unknown> {
+  onPanic((error) => exitOnBug(config.stateDir, log, error));
   // A disk that hangs already holds up the opening.
   const timers = new DeviceTimers(systemClock);
   return withStallWarnings(systemClock, timers, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>

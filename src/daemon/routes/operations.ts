@@ -37,8 +37,11 @@ const drain = operation({
     const selected = select(cache, volume);
     const dirtyBytes = (): number => selected.reduce((sum, { id }) => sum + dirtyBytesOf(engine, id), 0);
     const drained_bytes = dirtyBytes();
+    const requireVolumes = (): Promise<void> => cache.files.requireVolumes(selected.map(({ name }) => name));
+    await requireVolumes();
     if (volume === undefined) await engine.drain(undefined, progress);
     else if (!volumes.unavailable.has(volume)) await engine.drain(selected[0].id, progress);
+    await requireVolumes();
     for (const { id, name } of selected) {
       if (volumes.unavailable.has(name) && dirtyBytesOf(engine, id) > 0) throw volumes.unavailable.get(name);
     }

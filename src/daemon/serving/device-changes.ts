@@ -1,24 +1,29 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type Cleanup, withCleanup } from '../../base/async/cleanup.js';
+import { withTimeout } from '../../base/async/timeout.js';
 import { IoError, messageOf, UserError } from '../../base/errors.js';
 import { formatSize, SECTOR_BYTES } from '../../base/units.js';
 import { resizeWarning } from '../../config/geometry.js';
 import { checkMemory, planMemory } from '../../config/memory-plan.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
+import { noAnswer } from '../../devices/fenced-device.js';
 import { openDevice } from '../../devices/local/open-device.js';
 import { negotiate } from '../../devices/nbd/negotiate.js';
 import { parseNbdUri } from '../../devices/nbd/uri.js';
+import { requireReadable } from '../identity/samples.js';
 import { checkDevicesAreFree } from '../setup/device-users.js';
 import { peekHeader } from '../setup/ephemeral.js';
 import type { OpenCache } from '../setup/open-cache.js';
 import { requireOverwritable } from '../setup/reformat.js';
 import { isEphemeralId, isOwnEphemeralId } from '../ssd/cache-id.js';
 import { isMissingDevice, openFormatTarget } from '../ssd/format-target.js';
-import { openVolume, profiledCosts } from '../volumes/open-volume.js';
-import { dirtyBytesOf } from '../volumes/volume-set.js';
+import { openVolume, profiledCosts, readingVolume } from '../volumes/open-volume.js';
+import { dirtyBytesOf, JOINING_TIMEOUT_MS } from '../volumes/volume-set.js';
 
 /** A server that takes one client at a time never answers a second. */
 const SECOND_CLIENT_MS = 3000;
+/** A new volume that takes longer than this over a few requests would hold the others up too long. */
+const TRY_VOLUME_MS = 5000;
 
 /** What a reload must reopen the cache for. */
 export interface DeviceChanges {
@@ -37,6 +42,25 @@ async function currentSize({ path }: VolumeConfig, cleanup: Cleanup): Promise<nu
   const device = await openDevice(path, { readOnly: true });
   await device.close();
   return device.sizeBytes;
+}
+
+/** Does what the reopening will do with a new volume, while the other volumes are still being served. */
+function tryNewVolume(volume: VolumeConfig, { volumes }: OpenCache): Promise<void> {
+  const trying = withCleanup(async (cleanup) => {
+    const { device, traits } = await openVolume(volume, cleanup, { timeoutMs: JOINING_TIMEOUT_MS });
+    // This daemon describes each export by its lineage, at whatever address it is reached.
+    const own = volumes.records.all().find(({ lineage }) => lineage === traits.description);
+    if (own) {
+      throw new UserError(
+        `Volume "${volume.name}", at ${volume.path}, is this daemon's own export of volume "${own.name}".`,
+        'Nothing was changed. Give the address of the server that has the disk.',
+      );
+    }
+    await requireReadable(device);
+    if (!volume.readOnly) await device.flush();
+    if (device.fence) throw device.fence.error;
+  });
+  return readingVolume(volume, () => withTimeout(trying, TRY_VOLUME_MS, () => noAnswer(TRY_VOLUME_MS)));
 }
 
 /** Throws while a volume that is to go has clients or dirty data. */
@@ -67,7 +91,7 @@ async function planVolumeChange(
   const { name, path } = volume;
   await profiledCosts(wanted, volume);
   if (!cache.volumes.records.find(name)) {
-    await withCleanup((own) => openVolume(volume, own));
+    await tryNewVolume(volume, cache);
     return `Added volume "${name}".`;
   }
   const servedBytes = cache.volumes.open.find((one) => one.name === name)?.device.sizeBytes;
@@ -77,7 +101,7 @@ async function planVolumeChange(
   const now = await withCleanup((own) => currentSize(volume, isOffline ? own : cleanup)).catch(messageOf);
   if (isOffline) return typeof now === 'number' && now > 0 ? `Took back volume "${name}".` : undefined;
   // A snapshot that has taken over the volume's name would pass the checks of a start.
-  const isSame = cache.isSameStorage(path);
+  const isSame = cache.isSameStorage(path) && !cache.volumes.records.find(name)?.fileFault;
   if (typeof now === 'number' && isSame && now >= servedBytes)
     return now > servedBytes ? `Volume "${name}" has grown to ${formatSize(now)}.` : undefined;
   const change = isSame ? 'it has shrunk' : 'another disk is there now';
@@ -137,7 +161,8 @@ async function planCacheChange(wanted: Config, cache: OpenCache, blockers: UserE
  * Neither must keep a new mode or limit out.
  */
 export function mustStayOpen(running: Config, wanted: Config, cache: OpenCache): boolean {
-  const alarm = cache.alarms().find(({ kind }) => kind.endsWith('_hung') || kind === 'mapping_failed');
+  const alarm =
+    cache.alarms().find(({ kind }) => kind.endsWith('_hung') || kind === 'mapping_failed') ?? cache.files.stateAlarm;
   const devicesOf = ({ volumes, memory, cache: { path, sizeBytes, blockBytes, ephemeral } }: Config): unknown => [
     volumes,
     path,
@@ -147,7 +172,7 @@ export function mustStayOpen(running: Config, wanted: Config, cache: OpenCache):
     memory,
   ];
   if (!alarm || isDeepStrictEqual(devicesOf(running), devicesOf(wanted))) return alarm !== undefined;
-  const condition = alarm.kind === 'mapping_failed' ? 'the mapping works' : 'none hangs';
+  const condition = alarm.kind.endsWith('_hung') ? 'none hangs' : 'the mapping works';
   throw new UserError(
     alarm.message,
     `Nothing was changed: the volumes, the SSD and the RAM tier can change only while ${condition}.`,

@@ -135,7 +135,7 @@ export class ReloadableCache {
       if (this.isStopping) throw new UserError('The daemon is stopping.', 'Its next start reads the file.');
     } catch (error) {
       this.exports.release();
-      cache.engine.configure(daemon.config.cache.settings);
+      cache.configure(daemon.config.cache.settings);
       if (needsFormat && !this.isStopping) cancelReplacement(wanted);
       throw error;
     }
@@ -160,10 +160,15 @@ export class ReloadableCache {
   }
 
   private async reopen(wanted: Config, hasClients: HasClients): Promise<void> {
+    const { volumes, alarms } = this.current.cache;
+    const isServing = (name: string): boolean =>
+      volumes.open.some((one) => one.name === name) &&
+      (hasClients(name) || !alarms().some(({ kind, volume }) => kind === 'volume_failed' && volume === name));
+    const joining = wanted.volumes.map(({ name }) => name).filter((name) => !isServing(name));
     const openReason = await this.closeForReload();
     this.services.control.keepOnly('GET /v1/status', 'POST /v1/reload');
     collectGarbage();
-    await this.open(wanted, { openReason }).catch(async (error) => {
+    await this.open(wanted, { openReason, joining }).catch(async (error) => {
       await this.rollBack(wanted, openReason, hasClients);
       const [problem, remedy] = error instanceof UserError ? [error.problem, error.remedy] : [messageOf(error), ''];
       throw new UserError(problem, `${remedy} The volumes are served as before.`.trim());

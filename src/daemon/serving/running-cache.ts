@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import { Cleanup, undoOnFailure } from '../../base/async/cleanup.js';
+import type { Alarm } from '../../cache/core/alarms.js';
 import type { Config } from '../../config/schema.js';
 import type { Daemon } from '../context/daemon.js';
 import { HotMapSaver } from '../hot-map/hot-map-saver.js';
@@ -15,7 +16,7 @@ import { type OpenCache, type OpenOptions, openCache } from '../setup/open-cache
 import { liveStatus } from '../status/live-status.js';
 
 /** What outlasts each opening of the cache. */
-export type DaemonServices = Pick<Daemon, 'log' | 'hints' | 'control' | 'reload' | 'stop'>;
+export type DaemonServices = Pick<Daemon, 'log' | 'hints' | 'control' | 'reload' | 'stop'> & { alarms(): Alarm[] };
 
 /** The cache and the features around it, from one opening to its closing. */
 export interface RunningCache {
@@ -30,10 +31,10 @@ export interface RunningCache {
   stopFeatures(): Promise<void>;
 }
 
-function logWarnings({ ioPath, volumes }: OpenCache, log: Logger): void {
+function logWarnings({ ioPath, volumes, warnings }: OpenCache, log: Logger): void {
   if (ioPath?.note) log.warn({ device: 'cache' }, ioPath.note);
   for (const volume of volumes.open) if (volume.ioPath.note) log.warn({ volume: volume.name }, volume.ioPath.note);
-  for (const { message, remedy } of volumes.warnings()) log.warn({ remedy }, message);
+  for (const { message, remedy } of warnings()) log.warn({ remedy }, message);
 }
 
 /** The features around the engine. Each adds its routes, listeners and steps to stop. */
@@ -55,7 +56,10 @@ export function openWithFeatures(
     const { log, hints, control } = services;
     const damage = new DamageRecord(config.stateDir);
     const opened = cleanup.closing(await openCache(config, options));
-    const cache: OpenCache = { ...opened, alarms: () => [...opened.alarms(), ...damage.alarms()] };
+    const cache: OpenCache = {
+      ...opened,
+      alarms: () => [...opened.alarms(), ...damage.alarms(), ...services.alarms()],
+    };
     await cache.start();
     logWarnings(cache, log);
 
@@ -90,7 +94,7 @@ export function openWithFeatures(
       daemon,
       async configure(reloaded: Config): Promise<void> {
         inForce = reloaded;
-        cache.engine.configure(reloaded.cache.settings);
+        cache.configure(reloaded.cache.settings);
         for (const listener of reloadListeners) await listener(reloaded);
       },
       saveHotMap: () => hotMap.save(),

@@ -12,7 +12,7 @@ import {
 } from '../../devices/local/sysfs.js';
 
 /** The path itself and, if it is a loop device over a whole file or device, what lies beneath. */
-function layersOf(path: string): string[] {
+export function layersOf(path: string): string[] {
   const stats = statOrNothing(path);
   if (!stats) return [];
   const loop = stats.isBlockDevice() ? `${sysfsFolder(stats.rdev)}/loop` : undefined;

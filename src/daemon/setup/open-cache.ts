@@ -2,10 +2,12 @@ import { isDeepStrictEqual } from 'node:util';
 import { undoOnFailure } from '../../base/async/cleanup.js';
 import { systemClock } from '../../base/async/clock.js';
 import { zstdCodec } from '../../base/compression/zstd-codec.js';
+import type { Warning } from '../../base/errors.js';
 import { messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { formatSize } from '../../base/units.js';
 import type { Alarm } from '../../cache/core/alarms.js';
+import type { Settings } from '../../cache/core/settings.js';
 import { type Engine, openEngine } from '../../cache/engine.js';
 import { formattedBytes, resizeWarning } from '../../config/geometry.js';
 import { checkMemory, type MemoryPlan, planMemory } from '../../config/memory-plan.js';
@@ -24,22 +26,21 @@ import { VolumeRecords } from '../identity/volume-records.js';
 import { type FoundCache, findCacheDevice } from '../ssd/cache-device.js';
 import { isEphemeralId } from '../ssd/cache-id.js';
 import { SequenceStamper } from '../ssd/sequence-stamper.js';
+import { readCrashWarnings } from '../state/crash-record.js';
 import { cacheIdOf, checkMappingMatches, mappingPath, requireMapping } from '../state/mapping-file.js';
-import { VolumeSet, type WrapVolume } from '../volumes/volume-set.js';
+import { VolumeSet, type VolumeSetOptions } from '../volumes/volume-set.js';
 import { checkDevicesAreFree, storageIdOf } from './device-users.js';
+import { FileMonitor } from './file-monitor.js';
 import { lockCache, type OpenReason, prepareCache } from './prepare.js';
 
-export interface OpenOptions {
+export interface OpenOptions extends VolumeSetOptions {
   readonly log: Log;
   readonly hints?: HintLookup;
   readonly pages?: PageMap;
-  readonly wrapVolume?: WrapVolume;
   /** For a caller who wants to see the volumes' requests before the cache is open. */
   readonly timers?: DeviceTimers;
   /** A 'command' unless given. Otherwise the caller holds the lock. */
   readonly openReason?: OpenReason;
-  /** Volumes to leave closed. */
-  readonly without?: readonly string[];
 }
 
 /** A locked and recovered cache. Nothing is written to a volume before `start`. */
@@ -50,6 +51,7 @@ export interface OpenCache {
   readonly geometry: Geometry;
   readonly engine: Engine;
   readonly volumes: VolumeSet;
+  readonly files: FileMonitor;
   readonly reconnectGuard: ReconnectGuard;
   /** Undefined if the cache device was unusable at the start. */
   readonly ioPath?: IoPath;
@@ -57,6 +59,9 @@ export interface OpenCache {
   isSameStorage(path: string, openedAt?: string): boolean;
   /** The engine's, with those for devices that it never got. */
   alarms(): Alarm[];
+  warnings(): Warning[];
+  /** Use this, and not the engine's own, so that a cache whose files are lost stays out of write-back. */
+  configure(settings: Settings): void;
   /** Starts background work, or rejects with what an operator must decide first. */
   start(): Promise<void>;
   close(): Promise<void>;
@@ -97,7 +102,7 @@ function areUnchanged({ records, open }: VolumeSet): boolean {
 }
 
 export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCache> {
-  const { log, hints, pages, wrapVolume, openReason = 'command', timers = new DeviceTimers(systemClock) } = options;
+  const { log, hints, pages, openReason = 'command', timers = new DeviceTimers(systemClock) } = options;
   return undoOnFailure(async (cleanup) => {
     if (openReason === 'command') cleanup.add(await lockCache(wanted));
     checkDevicesAreFree(wanted);
@@ -117,7 +122,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     if (resized) log.warn({ remedy: resized.remedy }, resized.message);
     const memory = sizeMemory(config, geometry, log);
     const volumes = new VolumeSet(config, new VolumeRecords(store), timers, log);
-    await volumes.openAll(cleanup, wrapVolume, options.without);
+    await volumes.openAll(cleanup, options);
     const reconnectGuard = new ReconnectGuard(volumes.records, log);
     cleanup.add(() => reconnectGuard.saved());
     for (const name of volumes.unavailable.keys()) await reconnectGuard.noteUnavailable(name);
@@ -159,6 +164,9 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
 
     const health = new DeviceHealth(systemClock, timers, engine, log);
     cleanup.add(() => health.stop());
+    const files = cleanup.closing(new FileMonitor(config, engine, volumes, ssd?.device, log));
+    cleanup.add(() => files.stop());
+    const crashWarnings = readCrashWarnings(config.stateDir);
     const cacheAlarms: Alarm[] = 'failure' in found ? [{ kind: 'cache_failed', message: found.failure }] : [];
     const ownAlarms = (): Alarm[] => [...volumes.alarms(), ...cacheAlarms];
     const isOwn = (alarm: Alarm): boolean =>
@@ -169,15 +177,19 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       geometry,
       engine,
       volumes,
+      files,
       reconnectGuard,
       ioPath: ssd?.ioPath,
       isSameStorage: (path, openedAt = path) => storageIdOf(path) === storageIds.get(openedAt),
       alarms: () => [
+        ...files.alarms(),
         ...health.alarms,
         ...ownAlarms(),
         ...damageAlarms(store),
         ...engine.status().alarms.filter((alarm) => !isOwn(alarm)),
       ],
+      warnings: () => [...crashWarnings(), ...volumes.warnings()],
+      configure: (settings) => files.configure(settings),
       async start(): Promise<void> {
         // Whatever is out of the ordinary turns on how much is dirty.
         if (!ssd || !areUnchanged(volumes)) await engine.loaded();
@@ -185,6 +197,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
         if (refusal) throw refusal;
         await volumes.reconcile(engine);
         for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);
+        await files.start();
         engine.start();
         health.start();
       },

@@ -20,11 +20,15 @@ export function checkSqliteLoads(): void {
   }
 }
 
+export function lockPath(stateDir: string): string {
+  return join(stateDir, 'lock');
+}
+
 /** SQLite's file lock ends with its process, however that dies, and needs no addon. */
 function tryLock(stateDir: string): Database.Database | undefined {
   let lock: Database.Database | undefined;
   try {
-    lock = new Database(join(stateDir, 'lock'), { timeout: 0 });
+    lock = new Database(lockPath(stateDir), { timeout: 0 });
     lock.pragma('journal_mode = MEMORY');
     return lock.exec('BEGIN EXCLUSIVE');
   } catch (error) {

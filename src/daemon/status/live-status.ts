@@ -84,7 +84,7 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
     },
     ...ioReport(cache.ioPath, engine.cacheDevice),
     alarms: cache.alarms(),
-    warnings: cache.volumes.warnings(),
+    warnings: cache.warnings(),
     volumes,
   };
 }

@@ -4,6 +4,7 @@ import { VERSION } from '../../base/system/version.js';
 import { planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { findCacheDevice } from '../ssd/cache-device.js';
+import { readCrashWarnings } from '../state/crash-record.js';
 import { requireMapping } from '../state/mapping-file.js';
 import { lockState } from '../state/state-lock.js';
 import { readStoredSummary, type StoredSummary } from '../state/stored-summary.js';
@@ -70,7 +71,7 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
     ssd_written_bytes: 0,
     ...NOT_OPEN,
     alarms,
-    warnings,
+    warnings: [...readCrashWarnings(config.stateDir)(), ...warnings],
     volumes,
   };
 }

@@ -1,11 +1,15 @@
-import { existsSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { Cleanup } from '../../base/async/cleanup.js';
-import { IoError, messageOf, UserError } from '../../base/errors.js';
+import { withTimeout } from '../../base/async/timeout.js';
+import { codeOf, IoError, messageOf, UserError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js';
+import { FencedDevice, noAnswer } from '../../devices/fenced-device.js';
 import type { IoPath } from '../../devices/io-path.js';
+import type { IoTimer } from '../../devices/io-timer.js';
 import { type DeviceInfo, openDevice } from '../../devices/local/open-device.js';
 import { blockAttribute, isNbdWithoutFlush } from '../../devices/local/sysfs.js';
 import { ioCostsOf } from '../../devices/model/profile.js';
@@ -14,7 +18,6 @@ import { connectNbdDevice } from '../../devices/nbd/nbd-device.js';
 import { RevalidatingDevice } from '../../devices/revalidating-device.js';
 import type { Revalidator } from '../../devices/revalidator.js';
 import type { IoCosts } from '../../policies/policy.js';
-import type { DeviceTimers } from '../health/device-timers.js';
 import { requireReadable } from '../identity/samples.js';
 import { startsLikeCache } from '../ssd/header.js';
 import { LARGE_SECTOR_BYTES } from './sector-size.js';
@@ -59,10 +62,22 @@ export async function connectVolume(
     return {
       device,
       ioPath: { io: 'nbd', direct: true, preferredBlockBytes: device.info.preferredBlockBytes },
-      traits: { sectorBytes, canSync: device.info.canSync, canTrim: device.info.canTrim },
+      traits: {
+        sectorBytes,
+        canSync: device.info.canSync,
+        canTrim: device.info.canTrim,
+        description: device.info.description,
+      },
     };
   }
-  if (!existsSync(volume.path)) throw new VolumeUnavailable(volume, 'there is no such file or device');
+  // Its filesystem may hang, which must not stop this thread.
+  await stat(volume.path).catch((error) => {
+    if (codeOf(error) === 'EACCES') return;
+    throw new VolumeUnavailable(
+      volume,
+      codeOf(error) === 'ENOENT' ? 'there is no such file or device' : messageOf(error),
+    );
+  });
   const device = await openDevice(volume.path, { readOnly, exclusive: access === 'use' });
   const { info } = device;
   const sectorBytes =
@@ -96,16 +111,25 @@ async function isCacheDevice(device: BlockDevice): Promise<boolean> {
   return startsLikeCache(firstSector);
 }
 
+function connectInTime(connecting: Promise<ConnectedVolume>, timeoutMs: number): Promise<ConnectedVolume> {
+  return withTimeout(connecting, timeoutMs, () => {
+    // The timeout has been reported in place of whatever comes of it.
+    connecting.then(({ device }) => device.close()).catch(() => {});
+    return noAnswer(timeoutMs);
+  });
+}
+
+/** With `timeoutMs` the volume must answer each request in that time, until the device's own `timeoutMs` is cleared. */
 export function openVolume(
   volume: VolumeConfig,
   cleanup: Cleanup,
-  timers?: DeviceTimers,
-  revalidator?: Revalidator,
-): Promise<ConnectedVolume> {
+  { timer, revalidator, timeoutMs }: { timer?: IoTimer; revalidator?: Revalidator; timeoutMs?: number } = {},
+): Promise<ConnectedVolume & { device: FencedDevice }> {
   return readingVolume(volume, async () => {
     const connecting = connectVolume(volume, 'use', revalidator);
-    const { device: bare, ...facts } = await (timers?.volume(volume.name).track(connecting) ?? connecting);
-    const device = cleanup.closing(timers?.volume(volume.name).wrap(bare) ?? bare);
+    timer?.track(connecting);
+    const { device: bare, ...facts } = await (timeoutMs ? connectInTime(connecting, timeoutMs) : connecting);
+    const device = cleanup.closing(new FencedDevice(timer?.wrap(bare) ?? bare, timeoutMs));
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');
     if (await isCacheDevice(device)) {
       throw new UserError(

@@ -6,6 +6,7 @@ import type { Alarm } from '../../cache/core/alarms.js';
 import type { Engine } from '../../cache/engine.js';
 import type { VolumeOptions } from '../../cache/volume/volume.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
+import type { FencedDevice } from '../../devices/fenced-device.js';
 import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
 import type { IoPath } from '../../devices/io-path.js';
 import type { DeviceTimers } from '../health/device-timers.js';
@@ -23,11 +24,24 @@ import { type VolumeTraits, volumeWarnings } from './volume-traits.js';
 /** Each costs a seek at every start. */
 const CLEAN_BLOCKS_COMPARED = 16;
 
+/** How long the clients of other volumes wait for each answer from a volume that a reload brings in. */
+export const JOINING_TIMEOUT_MS = 3000;
+
+export interface VolumeSetOptions {
+  readonly wrapVolume?: WrapVolume;
+  /** Known volumes to leave closed, as if they were missing. */
+  readonly without?: readonly string[];
+  /** Volumes that a reload adds or takes back. They are given up if they do not answer promptly. */
+  readonly joining?: readonly string[];
+}
+
 export type WrapVolume = (device: BlockDevice, volume: VolumeConfig) => BlockDevice;
 
 export interface OpenVolume extends VolumeOptions {
   readonly config: VolumeConfig;
   readonly device: SampledDevice;
+  /** Lies beneath `device`. */
+  readonly fenced: FencedDevice;
   readonly ioPath: IoPath;
   readonly stripes?: KnownStripes;
   readonly traits: VolumeTraits;
@@ -43,7 +57,7 @@ export function dirtyBytesOf(engine: Engine, volumeId: number): number {
   return blockBytes * (volumes.find(({ id }) => id === volumeId)?.dirtyBlocks ?? absentDirtyBlocks.get(volumeId) ?? 0);
 }
 
-/** The configured volumes, squared with those that the mapping remembers. */
+/** The configured volumes, matched with those that the mapping remembers. */
 export class VolumeSet {
   readonly open: OpenVolume[] = [];
   /** Known volumes that are missing or dead. The others carry on without them. */
@@ -57,17 +71,13 @@ export class VolumeSet {
     private readonly log: Log,
   ) {}
 
-  /** The known volumes named in `without` are left closed, as if they were missing. */
-  async openAll(
-    cleanup: Cleanup,
-    wrap: WrapVolume = (device) => device,
-    without: readonly string[] = [],
-  ): Promise<void> {
+  async openAll(cleanup: Cleanup, options: VolumeSetOptions = {}): Promise<void> {
     cleanup.add(() => Promise.all(this.open.map(({ device }) => device.saved())));
     for (const volume of this.config.volumes) {
       try {
-        if (without.includes(volume.name)) throw new VolumeUnavailable(volume, 'a reload could not take it back');
-        this.open.push(await this.openOne(volume, cleanup, wrap));
+        if (options.without?.includes(volume.name))
+          throw new VolumeUnavailable(volume, 'a reload could not take it back');
+        this.open.push(await this.openOne(volume, cleanup, options));
       } catch (error) {
         if (!(error instanceof VolumeUnavailable && this.records.find(volume.name))) throw error;
         this.unavailable.set(volume.name, error);
@@ -110,7 +120,7 @@ export class VolumeSet {
     return this.unavailable.get(name)?.problem ?? `Volume "${name}" is no longer in ${this.config.file}.`;
   }
 
-  /** The first reason why nothing may be served or written home until an operator has decided. */
+  /** The first reason why nothing may be served or written back until an operator has decided. */
   findStartRefusal(engine: Engine): UserError | undefined {
     for (const { id, name } of this.records.all()) {
       if (this.unavailable.has(name)) continue;
@@ -150,7 +160,8 @@ export class VolumeSet {
       volume.config.sectorBytes ??
       (keepsLayout ? recordedSectorBytes(known) : await chooseSectorBytes(device, volume.traits.sectorBytes, known));
     await this.records.put({ ...record, sectorBytes, mayBeUnsynced: !volume.config.readOnly || known?.mayBeUnsynced });
-    volume.change = undefined;
+    if (volume.fenced.fence) throw new VolumeUnavailable(volume.config, volume.fenced.fence.error.message);
+    volume.fenced.timeoutMs = volume.change = undefined;
     this.accepted.add(volume);
     this.updateExpectedIdentity(volume, engine);
   }
@@ -162,8 +173,7 @@ export class VolumeSet {
       if (!record) continue;
       const modifiedNs = attributes?.inode === record.inode ? attributes?.modifiedNs : undefined;
       if (modifiedNs) await syncFileAttributes(config.path);
-      await this.records.put({
-        ...record,
+      await this.records.update(name, {
         modifiedNs,
         changedNs: modifiedNs && attributes?.changedNs,
         mayBeUnsynced: undefined,
@@ -171,7 +181,7 @@ export class VolumeSet {
     }
   }
 
-  /** Tells the volume's revalidator what to hold it against if it goes away and comes back. */
+  /** Tells the volume's revalidator what to compare it with if it goes away and comes back. */
   private updateExpectedIdentity({ id, name, device, revalidator }: OpenVolume, engine?: Engine): void {
     const record = this.records.find(name);
     if (!record) return;
@@ -182,15 +192,17 @@ export class VolumeSet {
     });
   }
 
-  private async openOne(config: VolumeConfig, cleanup: Cleanup, wrap: WrapVolume): Promise<OpenVolume> {
+  private async openOne(config: VolumeConfig, cleanup: Cleanup, options: VolumeSetOptions): Promise<OpenVolume> {
     const costs = await profiledCosts(this.config, config);
     const revalidator = new VolumeRevalidator(config, this.records, this.log);
-    const { device, ioPath, traits } = await openVolume(config, cleanup, this.timers, revalidator);
+    const timer = this.timers.volume(config.name);
+    const timeoutMs = options.joining?.includes(config.name) ? JOINING_TIMEOUT_MS : undefined;
+    const { device, ioPath, traits } = await openVolume(config, cleanup, { timer, revalidator, timeoutMs });
     const record = this.records.find(config.name);
     const id = record?.id ?? this.records.claimId();
     const samples = record ? this.records.samplesOf(id) : [];
-    const wrapped = wrap(device, config);
-    const home = config.readOnly && !record?.mayBeUnsynced ? ignoreFailedSyncs(wrapped) : wrapped;
+    const wrapped = options.wrapVolume?.(device, config) ?? device;
+    const backing = config.readOnly && !record?.mayBeUnsynced ? ignoreFailedSyncs(wrapped) : wrapped;
     const warn = (offset_bytes: number): void =>
       this.log.warn({ volume: config.name, offset_bytes }, 'a block of the volume cannot be read; check its disk');
     const examine = async (known: VolumeRecord): Promise<string | undefined> =>
@@ -206,7 +218,8 @@ export class VolumeSet {
       trims: config.trim && traits.canTrim,
       share: config.share,
       revalidator,
-      device: new SampledDevice(home, samples, (taken) => this.records.putSamples(id, taken)),
+      fenced: device,
+      device: new SampledDevice(backing, samples, (taken) => this.records.putSamples(id, taken)),
       needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,
       change: record && (await readingVolume(config, () => examine(record))),
     };

@@ -8,6 +8,8 @@ export interface VolumeTraits {
   /** False for an NBD server that offers neither FLUSH nor FUA. A reconnect may change it. */
   canSync(): boolean;
   readonly canTrim: boolean;
+  /** What an NBD server says of the export. */
+  readonly description?: string;
 }
 
 export function durabilityWarnings({ name, readOnly, assumeDurable }: VolumeConfig, traits: VolumeTraits): Warning[] {

@@ -32,6 +32,7 @@ export interface ExportTraits {
   /** Whether the server now offers FLUSH or FUA. */
   canSync(): boolean;
   readonly canTrim: boolean;
+  readonly description?: string;
 }
 
 const DEFAULT_TIMES: ConnectionTimeouts = { timeoutMs: 60_000, connectMs: 10_000 };
@@ -60,6 +61,7 @@ export async function connectNbdDevice(
     preferredBlockBytes: first.info.preferredBlockBytes,
     canSync: (): boolean => device.canSync,
     canTrim,
+    description: first.info.description,
   };
   return Object.assign(withSmallSectors(device, device.sectorBytes), { info });
 }

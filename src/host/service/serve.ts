@@ -1,3 +1,4 @@
+import { onPanic } from '../../base/assert.js';
 import { messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { native } from '../../base/system/native.js';
@@ -6,6 +7,8 @@ import type { Config } from '../../config/schema.js';
 import type { Daemon } from '../../daemon/context/daemon.js';
 import { startDaemon } from '../../daemon/daemon.js';
 import { createLog } from '../../daemon/log.js';
+import { FileLostError } from '../../daemon/setup/file-monitor.js';
+import { exitOnBug } from '../../daemon/state/crash-record.js';
 import { reconnectDevices } from '../attach/reconnect.js';
 import { targetOf } from '../attach/target.js';
 import { awaitLateDisks } from './late-disks.js';
@@ -36,6 +39,9 @@ export async function serve(configFile: string): Promise<void> {
   const isIoFlusher = native?.setIoFlusher() ?? false;
   // Before the handlers below, so that a signal ends the wait.
   const log = createLog(first);
+  const stopOnBug = (error: unknown): never => exitOnBug(first.stateDir, log, error);
+  onPanic(stopOnBug);
+  process.on('uncaughtException', stopOnBug);
   const config = await awaitLateDisks(first, log);
   logWarnings(config, log);
   const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
@@ -55,6 +61,7 @@ export async function serve(configFile: string): Promise<void> {
     daemon.log.warn({ reason: messageOf(error) }, 'cannot tell what is still attached');
   }
   await daemon.stop().catch((error) => {
+    if (error instanceof FileLostError) throw error;
     throw new UserError(
       `The daemon stopped, but could not make every write durable: ${messageOf(error)}`,
       'Writes that a client had flushed are unaffected. Mend the device, then start it again.',

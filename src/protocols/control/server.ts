@@ -77,9 +77,12 @@ export class ControlServer {
     for (const route of this.handlers.keys()) if (!routes.includes(route)) this.handlers.delete(route);
   }
 
-  /** The caller holds the state folder's lock, so a socket found there is a dead daemon's. */
+  /** The caller holds the state folder's lock, so a socket found there is a dead daemon's. It may be called again. */
   async listen(stateDir: string): Promise<void> {
-    this.address = controlAddress(stateDir);
+    const address = controlAddress(stateDir);
+    if (this.server.listening) this.server.close().removeAllListeners('error');
+    this.address?.release();
+    this.address = address;
     rmSync(this.address.path, { force: true });
     const umask = process.umask(0o177);
     try {

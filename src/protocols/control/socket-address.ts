@@ -1,6 +1,6 @@
 import { closeSync, constants, openSync } from 'node:fs';
 
-const CONTROL_SOCKET = 'control.sock';
+export const CONTROL_SOCKET = 'control.sock';
 
 export interface SocketAddress {
   readonly path: string;

@@ -14,6 +14,7 @@ import { parseNbdUri } from '../../../src/devices/nbd/uri.js';
 import { ControlClient } from '../../../src/protocols/control/client.js';
 import { Command } from '../../../src/protocols/nbd/protocol.js';
 import { freePort } from '../../support/free-port.js';
+import { startServer, watchedDevice } from '../../support/nbd.js';
 import { eventually } from '../../support/run.js';
 import { needs } from '../../support/tools.js';
 import {
@@ -287,4 +288,29 @@ test('a reload resizes the RAM tier, and status shows only a size that is in for
   expect(await reload(daemon)).toMatchObject({ applied: ['memory'], needs_restart: [] });
   expect(await ramBytes()).toBe(4 * MIB);
   await verify(daemon.uri(), 7);
+});
+
+test('whatever is wrong with a new volume, the refusal comes and the other volumes go on', async () => {
+  const daemon = await withDirtyData();
+  const client = await connect(daemon);
+  const add = (path) => {
+    daemon.configure({ volume: [section('data'), { name: 'new', path }] });
+    return reload(daemon);
+  };
+  await expect(add(daemon.uri())).rejects.toThrow(/this daemon's own export of volume "data"/);
+
+  // One server stops answering at its first flush, and the other only once the cache has been closed for it.
+  for (const goodFlushes of [0, 1]) {
+    const [path, device] = [daemon.path(`server${goodFlushes}.sock`), watchedDevice()];
+    let [flushes, answer] = [0, () => {}];
+    const hang = new Promise((resolve) => (answer = resolve));
+    device.flush = async () => void (++flushes > goodFlushes && (await hang));
+    await startServer({ device, path });
+    const refusal = await add(`nbd+unix:///data?socket=${path}`).then(String, String);
+    answer();
+    expect(refusal).toMatch(/Volume "new" is not available.*no answer in [35] s/);
+    expect(refusal.includes('served as before')).toBe(goodFlushes > 0);
+    await client.write(0, Buffer.alloc(BLOCK));
+  }
+  expect((await liveStatus(daemon)).volumes.map(({ name }) => name)).toEqual(['data']);
 });
