@@ -8,6 +8,7 @@ import { Cleaner } from './cleaning/cleaner.js';
 import { Cleaners } from './cleaning/cleaners.js';
 import { SweepPlanner } from './cleaning/sweep-plan.js';
 import type { EngineContext } from './core/context.js';
+import { DeviceTimers } from './core/device-timers.js';
 import { DisabledComponents } from './core/disabled-components.js';
 import type { Settings } from './core/settings.js';
 import { Tasks } from './core/tasks.js';
@@ -41,9 +42,15 @@ export interface AssembledEngine extends EngineParts {
 
 /** Recovers the journal, builds the engine from the bottom layer up, and loads the mapping or the start of it. */
 export async function assemble(options: EngineOptions): Promise<AssembledEngine> {
-  const { geometry, clock, log, settings, store } = options;
+  const { geometry, clock, log, settings, store, timers = new DeviceTimers(clock) } = options;
   const { blockBytes, slots } = geometry;
-  const device = new SlotDevice(options.cacheDevice, geometry, options.checksum ?? checksum, options.codec, clock);
+  // The timer lies beneath the bypass, so that it still sees the requests that were given up.
+  const device = new SlotDevice(
+    timers.ssd.wrap(options.cacheDevice),
+    geometry,
+    options.checksum ?? checksum,
+    options.codec,
+  );
   const recovered = await recoverTail(store, geometry, device, options.onRollBack);
   if (recovered.tornBlocks > 0) {
     log.warn({ blocks: recovered.tornBlocks }, 'rolled back unflushed blocks that the SSD did not keep');
@@ -51,7 +58,7 @@ export async function assemble(options: EngineOptions): Promise<AssembledEngine>
 
   const maxWriteBlocks = Math.ceil(Math.min(MAX_SUBREQUEST_BYTES / blockBytes, reserveSlots(slots, blockBytes) / 2));
   const disabled = new DisabledComponents(log);
-  const context = { clock, log, tasks: new Tasks(), disabled, settings, blockBytes, maxWriteBlocks };
+  const context = { clock, log, timers, tasks: new Tasks(), disabled, settings, blockBytes, maxWriteBlocks };
   const volumes = options.volumes.map((given) => {
     const volume: Volume = new Volume(context, given, options.hints, {
       synced: () => mapping.journalSyncedBlocks(volume),

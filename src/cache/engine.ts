@@ -13,6 +13,7 @@ import { Refill } from './admin/refill.js';
 import { type ScrubReport, scrub } from './admin/scrub.js';
 import { refreshPins, warmRange } from './admin/warm-and-pin.js';
 import { type AssembledEngine, assemble } from './assembly.js';
+import { type DeviceConditions, DeviceHealth } from './core/device-health.js';
 import type { Settings } from './core/settings.js';
 import type { Progress } from './core/tasks.js';
 import { CachedVolume } from './frontend/cached-volume.js';
@@ -28,19 +29,12 @@ export const TICK_MS = 1000;
 const LOAD_RETRY_MS = 10_000;
 const LOG_TAIL_IDLE_MS = 10_000;
 
-/** How the devices are doing, as the caller has watched them. */
-export interface DeviceConditions {
-  readonly isCacheHung: boolean;
-  /** The slow volumes by name, and how many times slower than usual each is. */
-  readonly slowdowns: ReadonlyMap<string, number>;
-}
-
 /** Recovers the mapping. It syncs the backing disks and writes nothing to them. Background work waits for `start`. */
 export async function openEngine(options: EngineOptions): Promise<Engine> {
   const parts = await assemble(options);
   // What a killed daemon wrote may not be durable yet. A failure shows as that volume's alarm.
   await Promise.all(parts.volumes.map((volume) => volume.backing.syncClientWrites().catch(panicIfBug)));
-  return new Engine(parts);
+  return new Engine(parts, options.timers !== undefined);
 }
 
 /** The cache as the daemon, the simulator and the crash tests use it. */
@@ -51,11 +45,15 @@ export class Engine {
   private readonly inspectors = new Map<number, Inspector>();
   private readonly sealing: SingleFlight;
   private readonly backingSyncs: Map<Volume, SingleFlight>;
+  private readonly health: DeviceHealth | undefined;
   private raisedAlarms = new Set<string>();
   private cancelTick: (() => void) | undefined;
   private loadDueMs = Number.NEGATIVE_INFINITY;
 
-  constructor(private readonly parts: AssembledEngine) {
+  constructor(
+    private readonly parts: AssembledEngine,
+    checksHealth: boolean,
+  ) {
     const { context, volumes, ssd, mapping } = parts;
     // A failure stays with the journal or the backing device, and shows as an alarm.
     const inBackground = (sync: () => Promise<void>): SingleFlight =>
@@ -65,11 +63,14 @@ export class Engine {
       volumes.map((volume) => [volume, inBackground(() => volume.backing.syncClientWrites())]),
     );
     this.listeners = new RequestListeners(context);
+    this.health = checksHealth ? new DeviceHealth(context.clock, context.timers, this, context.log) : undefined;
     this.configure(context.settings);
   }
 
   start(): void {
-    if (!this.cancelTick) this.tick();
+    if (this.cancelTick) return;
+    this.tick();
+    this.health?.start();
   }
 
   /** Resolves when the whole mapping is in memory, and `status` can be relied on. Rejects if it is damaged. */
@@ -91,7 +92,8 @@ export class Engine {
   }
 
   status(): EngineStatus {
-    return statusOf(this.parts);
+    const status = statusOf(this.parts);
+    return { ...status, alarms: [...(this.health?.alarms ?? []), ...status.alarms] };
   }
 
   configure(settings: Settings): void {
@@ -117,7 +119,7 @@ export class Engine {
     return this.parts.context.tasks.track(() => this.loaded().then(() => freezeVolumes(this.parts, volumes, freeze)));
   }
 
-  /** To be called several times a second. Returns whether requests bypass the SSD. */
+  /** Acts on a health check, or on a test that stands in for one. Returns whether requests bypass the SSD. */
   adapt({ isCacheHung, slowdowns }: DeviceConditions): boolean {
     const { volumes, ssd } = this.parts;
     for (const { name, costs } of volumes) costs.setSlowdown(slowdowns.get(name) ?? 1);
@@ -195,6 +197,7 @@ export class Engine {
   async close(): Promise<void> {
     const { context, volumes, mapping, cleaners } = this.parts;
     this.cancelTick?.();
+    this.health?.stop();
     const idle = context.tasks.close();
     cleaners.endPauses();
     await idle;

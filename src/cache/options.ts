@@ -5,6 +5,7 @@ import type { Log } from '../base/log.js';
 import type { Geometry, MappingStore } from '../mapping/store.js';
 import type { HintLookup } from '../policies/hint.js';
 import type { PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
+import type { DeviceTimers } from './core/device-timers.js';
 import type { Settings } from './core/settings.js';
 import type { PrefetchOptions } from './prefetch/prefetcher.js';
 import type { VolumeOptions } from './volume/volume.js';
@@ -19,6 +20,8 @@ export interface EngineOptions extends PrefetchOptions {
   /** Blocks of a volume that is not listed stay in the mapping if dirty, and are dropped if clean. */
   readonly volumes: readonly VolumeOptions[];
   readonly settings: Settings;
+  /** Given these, the engine also watches for slow and hung devices. A model has neither, and leaves them out. */
+  readonly timers?: DeviceTimers;
   readonly memoryBytes: number;
   /** How many cached blocks there is memory for, if that is fewer than compression could bring. */
   readonly mostBlocks?: number;

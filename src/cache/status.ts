@@ -1,10 +1,10 @@
 import { messageOf } from '../base/errors.js';
 import { MAX_VOLUMES } from '../base/io/block-key.js';
 import { formatSize } from '../base/units.js';
+import type { DeviceCounters } from '../devices/io-timer.js';
 import type { IoCosts } from '../policies/policy.js';
 import type { AssembledEngine } from './assembly.js';
 import type { Alarm } from './core/alarms.js';
-import type { DeviceCounters } from './core/meter.js';
 import type { Settings } from './core/settings.js';
 import type { CountersBySource } from './prefetch/sources.js';
 import type { WriteLimitStatus } from './ssd/write-limit.js';
@@ -99,7 +99,7 @@ function volumeStatus({ context, table, prefetcher }: AssembledEngine, volume: V
     lostBlocks: lost,
     oldestDirtyAgeMs: nowMs - (table.dirtyWindowsOf(volume).oldestSinceMs ?? nowMs),
     costs: volume.costs.measured(),
-    device: volume.backing.meter.snapshot(),
+    device: volume.backing.timer.snapshot(),
     readAhead: prefetcher.countersOf(volume),
   };
 }

@@ -1,10 +1,10 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { sleep, systemClock } from '../../src/base/async/clock.js';
 import { VirtualClock } from '../../src/base/async/virtual-clock.js';
+import { DeviceTimers } from '../../src/cache/core/device-timers.js';
 import { perform } from '../../src/cli/perform.js';
 import { loadConfig } from '../../src/config/load.js';
 import { startDaemon } from '../../src/daemon/daemon.js';
-import { DeviceTimers } from '../../src/daemon/health/device-timers.js';
 import { withStallWarnings } from '../../src/daemon/health/stall-warnings.js';
 import { eventually } from '../support/run.js';
 import { BLOCK, bytesAt, formatted, SOME } from './scenario.js';

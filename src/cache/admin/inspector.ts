@@ -111,7 +111,7 @@ export class Inspector {
     const { backing } = this.volume;
     const nowMs = this.parts.context.clock.nowMs();
     // Writers may be waiting for the cleaner, so its writes count too.
-    const { writes } = backing.meter.snapshot();
+    const { writes } = backing.timer.snapshot();
     if (writes !== this.lastWrite.count) this.lastWrite = { count: writes, seenMs: nowMs };
     if (nowMs - Math.max(backing.lastClientIoMs, this.lastWrite.seenMs) < BUSY_MS) return SHARE_OF_BUSY_VOLUME;
     return this.parts.volumes.some(({ lastRequestMs }) => nowMs - lastRequestMs < BUSY_MS) ? SHARE_OF_BUSY_CACHE : 1;

@@ -1,5 +1,6 @@
 import type { Clock } from '../../base/async/clock.js';
 import type { Log } from '../../base/log.js';
+import type { DeviceTimers } from './device-timers.js';
 import type { DisabledComponents } from './disabled-components.js';
 import type { Settings } from './settings.js';
 import type { Tasks } from './tasks.js';
@@ -8,6 +9,7 @@ import type { Tasks } from './tasks.js';
 export interface EngineContext {
   readonly clock: Clock;
   readonly log: Log;
+  readonly timers: DeviceTimers;
   readonly tasks: Tasks;
   readonly disabled: DisabledComponents;
   /** A reload replaces them, so read them anew each time. */

@@ -1,4 +1,3 @@
-import type { Clock } from '../../base/async/clock.js';
 import type { Codec } from '../../base/compression/codec.js';
 import { asIoError, type IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
@@ -6,7 +5,6 @@ import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import type { SlotChecker, SlotVerdict } from '../../mapping/recovery.js';
 import { blocksOf, cellBytesOf, cellsOf, indexOf, PLAIN, type SlotLocation, ZEROES } from '../../mapping/shape.js';
 import type { Geometry } from '../../mapping/store.js';
-import { Meter } from '../core/meter.js';
 import type { BlockVersion } from '../table/block-table.js';
 import { SSD_BYPASSED, SsdBypass } from './ssd-bypass.js';
 
@@ -43,7 +41,6 @@ function isSamePack(one: BlockVersion, other: BlockVersion): boolean {
 
 /** Reads and writes slots on the SSD, and checks what it reads. */
 export class SlotDevice implements SlotChecker {
-  readonly meter: Meter;
   readonly bypass: SsdBypass;
   /** The first write, flush or recovery read that failed. From then on nothing new is cached. */
   failure: unknown;
@@ -56,12 +53,10 @@ export class SlotDevice implements SlotChecker {
     private readonly geometry: Geometry,
     readonly checksumOf: (bytes: Uint8Array) => number,
     readonly codec: Codec | undefined,
-    clock: Clock,
   ) {
     this.blockBytes = geometry.blockBytes;
     this.cellBytes = cellBytesOf(geometry.blockBytes);
     this.blockCells = this.blockBytes / this.cellBytes;
-    this.meter = new Meter(clock);
     this.bypass = new SsdBypass(device);
   }
 
@@ -100,13 +95,11 @@ export class SlotDevice implements SlotChecker {
   }
 
   async sync(): Promise<boolean> {
-    this.meter.begin();
     try {
       await this.bypass.flush();
     } catch (error) {
-      return this.fail('flush', error);
+      return this.fail(error);
     }
-    this.meter.end('flush', 0, false);
     return true;
   }
 
@@ -144,16 +137,13 @@ export class SlotDevice implements SlotChecker {
     end: number,
     into: Uint8Array,
   ): Promise<readonly FailedRead[]> {
-    const { blockBytes, meter } = this;
+    const { blockBytes } = this;
     const target = partOf(into, versions[start].positionBytes, (end - start) * blockBytes);
-    meter.begin();
     try {
       await this.bypass.read(this.offsetOf(versions[start].slot), target);
     } catch (error) {
-      meter.end('read', 0, true);
       return allFailed(versions.slice(start, end), asIoError(error));
     }
-    meter.end('read', target.length, false);
     let bad = NONE;
     for (let index = start; index < end; index++) {
       const version = versions[index];
@@ -165,18 +155,15 @@ export class SlotDevice implements SlotChecker {
 
   /** The packs lie in a row. */
   private async readPacks(versions: readonly BlockVersion[], into: Uint8Array): Promise<readonly FailedRead[]> {
-    const { cellBytes, meter } = this;
+    const { cellBytes } = this;
     const [first, last] = [versions[0], versions[versions.length - 1]];
     const stored = ioBuffers.take((last.slot - first.slot) * cellBytes + this.bytesOf(last.shape));
-    meter.begin();
     try {
       await this.bypass.read(this.offsetOf(first.slot), stored);
     } catch (error) {
-      meter.end('read', 0, true);
       ioBuffers.give(stored);
       return allFailed(versions, asIoError(error));
     }
-    meter.end('read', stored.length, false);
     const unpacked: Promise<readonly FailedRead[]>[] = [];
     for (let start = 0, end = 1; start < versions.length; start = end++) {
       const { slot, shape } = versions[start];
@@ -221,18 +208,15 @@ export class SlotDevice implements SlotChecker {
   }
 
   private async writeRun(slot: number, data: Uint8Array): Promise<boolean> {
-    this.meter.begin();
     try {
       await this.bypass.write(this.offsetOf(slot), data);
     } catch (error) {
-      return this.fail('write', error);
+      return this.fail(error);
     }
-    this.meter.end('write', data.length, false);
     return true;
   }
 
-  private fail(transfer: 'write' | 'flush', error: unknown): false {
-    this.meter.end(transfer, 0, true);
+  private fail(error: unknown): false {
     if (error !== SSD_BYPASSED) this.failure ??= error;
     return false;
   }

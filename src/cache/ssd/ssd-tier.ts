@@ -1,9 +1,9 @@
 import { assert } from '../../base/assert.js';
 import type { IoError } from '../../base/errors.js';
+import type { DeviceCounters } from '../../devices/io-timer.js';
 import { MAPPED } from '../../mapping/columns.js';
 import { blocksOf, cellsOf, ZEROES } from '../../mapping/shape.js';
 import type { EngineContext } from '../core/context.js';
-import type { DeviceCounters } from '../core/meter.js';
 import type { BlockTable, BlockVersion } from '../table/block-table.js';
 import { Compressor } from './compressor.js';
 import type { JournaledMapping } from './journaled-mapping.js';
@@ -78,7 +78,7 @@ export class SsdTier {
   }
 
   get counters(): DeviceCounters {
-    return this.device.meter.snapshot();
+    return this.context.timers.ssd.snapshot();
   }
 
   get writeLimitStatus(): WriteLimitStatus | undefined {

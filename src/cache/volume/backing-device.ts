@@ -2,7 +2,8 @@ import type { Clock } from '../../base/async/clock.js';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { asIoError, IoError, messageOf } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
-import { Meter, type Transfer } from '../core/meter.js';
+import type { IoTimer } from '../../devices/io-timer.js';
+import type { IoType } from '../../devices/speed-estimator.js';
 import type { CostEstimate } from './costs.js';
 
 export interface BackingEvents {
@@ -12,7 +13,6 @@ export interface BackingEvents {
 
 /** The slow disk behind a volume. It knows which of the clients' writes to it are durable. */
 export class BackingDevice {
-  readonly meter: Meter;
   /** Counts the client writes that have finished. It starts at one, for whatever a killed daemon left unsynced. */
   writeCount = 1;
   /** What `writeCount` was when the last successful sync began. */
@@ -25,20 +25,17 @@ export class BackingDevice {
 
   private clientWritesInFlight = 0;
   private paddingWrites: Promise<void> | undefined;
-  private syncsStarted = 0;
-  private syncsFinished = 0;
   private syncFailures = 0;
   /** The kernel reports a failed sync only once, so syncs go one at a time and all who wait share the result. */
   private readonly syncing = new SingleFlight(() => this.syncDevice());
 
   constructor(
     private readonly device: BlockDevice,
+    readonly timer: IoTimer,
     private readonly clock: Clock,
     private readonly costs: CostEstimate,
     private readonly events: BackingEvents,
-  ) {
-    this.meter = new Meter(clock);
-  }
+  ) {}
 
   get hasUnsyncedWrites(): boolean {
     return this.syncedWriteCount < this.writeCount;
@@ -49,18 +46,18 @@ export class BackingDevice {
   }
 
   async read(offsetBytes: number, into: Uint8Array): Promise<void> {
-    const serviceMs = await this.measure('read', into.length, () => this.device.read(offsetBytes, into));
+    const serviceMs = await this.measure('read', offsetBytes, into.length, () => this.device.read(offsetBytes, into));
     this.costs.noteRead(into.length, serviceMs);
   }
 
   /** For reads that are sorted by offset. They seek less than a miss does, so they stay out of the cost estimate. */
   async readSorted(offsetBytes: number, into: Uint8Array): Promise<void> {
-    await this.measure('read', into.length, () => this.device.read(offsetBytes, into));
+    await this.measure('read', offsetBytes, into.length, () => this.device.read(offsetBytes, into));
   }
 
   /** For data that the cache still holds, so that a failed sync loses nothing. */
   async writeCopy(offsetBytes: number, data: Uint8Array): Promise<void> {
-    const serviceMs = await this.measure('write', data.length, () => this.device.write(offsetBytes, data));
+    const serviceMs = await this.measure('write', offsetBytes, data.length, () => this.device.write(offsetBytes, data));
     this.costs.noteWrite(data.length, serviceMs);
   }
 
@@ -84,17 +81,18 @@ export class BackingDevice {
     return this.clientWrite(() =>
       data
         ? this.writeCopy(offsetBytes, data)
-        : this.measure('write', lengthBytes, () => this.device.writeZeroes(offsetBytes, lengthBytes)),
+        : this.measure('zero', offsetBytes, lengthBytes, () => this.device.writeZeroes(offsetBytes, lengthBytes)),
     );
   }
 
   trim(offsetBytes: number, lengthBytes: number): Promise<void> {
-    return this.clientWrite(() => this.measure('write', 0, () => this.device.trim(offsetBytes, lengthBytes)));
+    return this.clientWrite(() =>
+      this.measure('zero', offsetBytes, 0, () => this.device.trim(offsetBytes, lengthBytes)),
+    );
   }
 
-  async sync(): Promise<void> {
-    const wanted = this.syncsStarted + 1;
-    while (this.syncsFinished < wanted) await this.syncing.run();
+  sync(): Promise<void> {
+    return this.syncing.runAfresh();
   }
 
   /** Syncs only if a client has written since the last sync. */
@@ -118,10 +116,9 @@ export class BackingDevice {
   }
 
   private async syncDevice(): Promise<void> {
-    const number = ++this.syncsStarted;
     const { writeCount } = this;
     try {
-      await this.measure('flush', 0, () => this.device.flush());
+      await this.measure('flush', 0, 0, () => this.device.flush());
     } catch (error) {
       this.syncFailures++;
       if (!this.lostWrites && (this.hasUnsyncedWrites || this.clientWritesInFlight > 0)) {
@@ -130,21 +127,28 @@ export class BackingDevice {
       }
       throw error;
     }
-    this.syncsFinished = number;
     if (this.lostWrites) return;
     this.syncedWriteCount = writeCount;
     this.events.synced();
   }
 
-  private async measure(transfer: Transfer, lengthBytes: number, operation: () => Promise<void>): Promise<number> {
-    this.meter.begin();
+  private async measure(
+    type: IoType,
+    offsetBytes: number,
+    lengthBytes: number,
+    operation: () => Promise<void>,
+  ): Promise<number> {
+    const ticket = this.timer.begin(type, offsetBytes, lengthBytes);
     try {
       await operation();
     } catch (error) {
-      this.meter.end(transfer, lengthBytes, true);
-      this.lastError = { message: `${transfer} failed: ${messageOf(error)}`, atMs: this.clock.nowMs() };
+      this.timer.end(ticket, true);
+      this.lastError = {
+        message: `${type === 'zero' ? 'write' : type} failed: ${messageOf(error)}`,
+        atMs: this.clock.nowMs(),
+      };
       throw asIoError(error);
     }
-    return this.meter.end(transfer, lengthBytes, false);
+    return this.timer.end(ticket, false);
   }
 }

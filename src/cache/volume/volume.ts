@@ -86,7 +86,7 @@ export class Volume {
     this.trims = options.trims ?? false;
     const costs = new CostEstimate(options.costs);
     this.costs = costs;
-    this.backing = new BackingDevice(options.device, context.clock, costs, events);
+    this.backing = new BackingDevice(options.device, context.timers.volume(options.name), context.clock, costs, events);
     this.requestedMs = context.clock.nowMs();
   }
 

@@ -1,8 +1,8 @@
 import type { Clock } from '../../base/async/clock.js';
 import { formatDuration } from '../../base/units.js';
+import { describeHang, UNANSWERED_MS } from '../../cache/core/device-health.js';
+import type { DeviceTimers } from '../../cache/core/device-timers.js';
 import type { Progress } from '../../cache/core/tasks.js';
-import { describeHang, UNANSWERED_MS } from './device-health.js';
-import type { DeviceTimers } from './device-timers.js';
 
 /** Long, because opening a large cache reports no progress either. */
 const STANDSTILL_MS = 60_000;

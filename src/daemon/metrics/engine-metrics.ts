@@ -1,8 +1,8 @@
 import { compressionRatio } from '../../base/compression/codec.js';
 import { ALARM_KINDS } from '../../cache/core/alarms.js';
-import type { DeviceCounters } from '../../cache/core/meter.js';
 import type { ReadAheadCounters } from '../../cache/prefetch/sources.js';
 import type { EngineStatus, VolumeStatus } from '../../cache/status.js';
+import type { DeviceCounters } from '../../devices/io-timer.js';
 import type { Labels, Sample, ScrapedMetric } from './scraped.js';
 
 type Status = () => EngineStatus;

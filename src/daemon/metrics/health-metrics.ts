@@ -1,5 +1,5 @@
+import type { DeviceTimers } from '../../cache/core/device-timers.js';
 import type { IoTimer } from '../../devices/io-timer.js';
-import type { DeviceTimers } from '../health/device-timers.js';
 import type { ScrapedMetric } from './scraped.js';
 
 export function healthMetrics(timers: DeviceTimers): ScrapedMetric[] {

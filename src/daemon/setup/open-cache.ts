@@ -7,6 +7,7 @@ import { messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { formatSize } from '../../base/units.js';
 import type { Alarm } from '../../cache/core/alarms.js';
+import { DeviceTimers } from '../../cache/core/device-timers.js';
 import type { Settings } from '../../cache/core/settings.js';
 import { type Engine, openEngine } from '../../cache/engine.js';
 import { formattedBytes, resizeWarning } from '../../config/geometry.js';
@@ -19,8 +20,6 @@ import type { Geometry } from '../../mapping/store.js';
 import type { PageMap } from '../../pages/page-map.js';
 import type { HintLookup } from '../../policies/hint.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../policies/registry.js';
-import { DeviceHealth } from '../health/device-health.js';
-import { DeviceTimers } from '../health/device-timers.js';
 import { ReconnectGuard } from '../identity/reconnect-guard.js';
 import { VolumeRecords } from '../identity/volume-records.js';
 import { type FoundCache, findCacheDevice } from '../ssd/cache-device.js';
@@ -133,9 +132,9 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       clock: systemClock,
       log,
       geometry,
-      cacheDevice:
-        'header' in found ? timers.ssd.wrap(found.device) : failedDevice(formattedBytes(geometry), found.failure),
+      cacheDevice: 'header' in found ? found.device : failedDevice(formattedBytes(geometry), found.failure),
       store: timers.wrapStore(store),
+      timers,
       volumes: volumes.open,
       settings: config.cache.settings,
       memoryBytes: memory.ramTierBytes,
@@ -162,8 +161,6 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     await stamper?.start();
     await volumes.compareCleanBlocks(engine);
 
-    const health = new DeviceHealth(systemClock, timers, engine, log);
-    cleanup.add(() => health.stop());
     const files = cleanup.closing(new FileMonitor(config, engine, volumes, ssd?.device, log));
     cleanup.add(() => files.stop());
     const crashWarnings = readCrashWarnings(config.stateDir);
@@ -183,7 +180,6 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       isSameStorage: (path, openedAt = path) => storageIdOf(path) === storageIds.get(openedAt),
       alarms: () => [
         ...files.alarms(),
-        ...health.alarms,
         ...ownAlarms(),
         ...damageAlarms(store),
         ...engine.status().alarms.filter((alarm) => !isOwn(alarm)),
@@ -199,7 +195,6 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
         for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);
         await files.start();
         engine.start();
-        health.start();
       },
       close: () => cleanup.run(),
     };

@@ -1,9 +1,9 @@
 import { compressionRatio } from '../../base/compression/codec.js';
 import { VERSION } from '../../base/system/version.js';
-import type { DeviceCounters } from '../../cache/core/meter.js';
 import type { CountersBySource } from '../../cache/prefetch/sources.js';
 import type { Config } from '../../config/schema.js';
 import type { IoPath } from '../../devices/io-path.js';
+import type { DeviceCounters } from '../../devices/io-timer.js';
 import type { OpenCache } from '../setup/open-cache.js';
 import {
   deviceReport,

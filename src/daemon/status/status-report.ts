@@ -1,9 +1,9 @@
 import type { UserError, Warning } from '../../base/errors.js';
 import type { Alarm } from '../../cache/core/alarms.js';
-import type { DeviceCounters } from '../../cache/core/meter.js';
 import type { Mode, Settings } from '../../cache/core/settings.js';
 import type { WriteLimitStatus } from '../../cache/ssd/write-limit.js';
 import type { VolumeStatus } from '../../cache/status.js';
+import type { DeviceCounters } from '../../devices/io-timer.js';
 import type { StripesReport } from './stripes-report.js';
 
 export interface DeviceReport {

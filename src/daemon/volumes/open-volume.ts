@@ -127,9 +127,9 @@ export function openVolume(
 ): Promise<ConnectedVolume & { device: FencedDevice }> {
   return readingVolume(volume, async () => {
     const connecting = connectVolume(volume, 'use', revalidator);
-    timer?.track(connecting);
     const { device: bare, ...facts } = await (timeoutMs ? connectInTime(connecting, timeoutMs) : connecting);
-    const device = cleanup.closing(new FencedDevice(timer?.wrap(bare) ?? bare, timeoutMs));
+    const device = new FencedDevice(bare, timeoutMs);
+    cleanup.add(() => (timer ? timer.track(device.close()) : device.close()));
     if (device.sizeBytes === 0) throw new VolumeUnavailable(volume, 'its size is 0');
     if (await isCacheDevice(device)) {
       throw new UserError(

@@ -3,13 +3,13 @@ import type { UserError, Warning } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import type { Log } from '../../base/log.js';
 import type { Alarm } from '../../cache/core/alarms.js';
+import type { DeviceTimers } from '../../cache/core/device-timers.js';
 import type { Engine } from '../../cache/engine.js';
 import type { VolumeOptions } from '../../cache/volume/volume.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import type { FencedDevice } from '../../devices/fenced-device.js';
 import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
 import type { IoPath } from '../../devices/io-path.js';
-import type { DeviceTimers } from '../health/device-timers.js';
 import { fileAttributesOf, syncFileAttributes } from '../identity/host-identity.js';
 import { SampledDevice } from '../identity/sampled-device.js';
 import { describeVolume, findChange } from '../identity/volume-identity.js';
@@ -77,7 +77,7 @@ export class VolumeSet {
       try {
         if (options.without?.includes(volume.name))
           throw new VolumeUnavailable(volume, 'a reload could not take it back');
-        this.open.push(await this.openOne(volume, cleanup, options));
+        this.open.push(await this.timers.volume(volume.name).track(this.openOne(volume, cleanup, options)));
       } catch (error) {
         if (!(error instanceof VolumeUnavailable && this.records.find(volume.name))) throw error;
         this.unavailable.set(volume.name, error);
@@ -149,7 +149,8 @@ export class VolumeSet {
     const dropped = change ? await engine.discard(id, 'clean') : 0;
     if (dropped > 0)
       this.log.warn({ volume: name, change, dropped }, 'the volume has changed; dropped its clean blocks');
-    if (change || volume.needsSamples) await readingVolume(volume.config, () => device.resample());
+    if (change || volume.needsSamples)
+      await readingVolume(volume.config, () => this.timers.volume(name).track(device.resample()));
     await this.records.putRejectedDisk(id, undefined);
     const known = this.records.find(name);
     if (!known) this.log.info({ volume: name }, 'added a volume');

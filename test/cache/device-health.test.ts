@@ -1,14 +1,14 @@
 import { expect, test } from 'vitest';
-import { sleep } from '../../../src/base/async/clock.js';
-import { VirtualClock } from '../../../src/base/async/virtual-clock.js';
-import { silentLog } from '../../../src/base/log.js';
-import { Random } from '../../../src/base/random.js';
-import { GIB, KIB, MIB } from '../../../src/base/units.js';
-import { DeviceHealth } from '../../../src/daemon/health/device-health.js';
-import { DeviceTimers } from '../../../src/daemon/health/device-timers.js';
-import { CLOUD_VOLUME, DEFAULT_HDD, DEFAULT_SSD } from '../../../src/devices/model/disk-model.js';
-import { ModelledDisk } from '../../../src/devices/model/modelled-disk.js';
-import { nextSpeed } from '../../../src/devices/speed-estimator.js';
+import { sleep } from '../../src/base/async/clock.js';
+import { VirtualClock } from '../../src/base/async/virtual-clock.js';
+import { silentLog } from '../../src/base/log.js';
+import { Random } from '../../src/base/random.js';
+import { GIB, KIB, MIB } from '../../src/base/units.js';
+import { DeviceHealth } from '../../src/cache/core/device-health.js';
+import { DeviceTimers } from '../../src/cache/core/device-timers.js';
+import { CLOUD_VOLUME, DEFAULT_HDD, DEFAULT_SSD } from '../../src/devices/model/disk-model.js';
+import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
+import { nextSpeed } from '../../src/devices/speed-estimator.js';
 
 const SIZE_BYTES = 500 * GIB;
 const HDD = { ...DEFAULT_HDD, scheduler: 'sptf' };

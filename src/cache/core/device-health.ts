@@ -1,8 +1,7 @@
 import type { Clock } from '../../base/async/clock.js';
 import type { Log } from '../../base/log.js';
 import { formatDuration } from '../../base/units.js';
-import type { Alarm } from '../../cache/core/alarms.js';
-import type { Engine } from '../../cache/engine.js';
+import type { Alarm } from './alarms.js';
 import type { DeviceTimers, TimedDevice } from './device-timers.js';
 
 /** Far longer than a working disk takes. */
@@ -14,6 +13,12 @@ const TIMER_SLACK_MS = 1.5;
 /** A request takes one turn of the event loop to send, and one to see its answer. */
 const TURNS_PER_REQUEST = 2;
 const LAG_KEPT = 0.8;
+
+export interface DeviceConditions {
+  readonly isCacheHung: boolean;
+  /** The slow volumes by name, and how many times slower than usual each is. */
+  readonly slowdowns: ReadonlyMap<string, number>;
+}
 
 export function describeHang({ title, timer }: TimedDevice): string {
   return `${title} has left a request unanswered for ${formatDuration(timer.longestWaitMs)}.`;
@@ -28,7 +33,7 @@ export class DeviceHealth {
   constructor(
     private readonly clock: Clock,
     private readonly timers: DeviceTimers,
-    private readonly engine: Pick<Engine, 'adapt'>,
+    private readonly engine: { adapt(conditions: DeviceConditions): boolean },
     private readonly log: Log,
   ) {}
 
