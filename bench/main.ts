@@ -7,7 +7,7 @@ import { messageOf } from '../src/base/errors.js';
 import { native } from '../src/base/system/native.js';
 import { formatDuration } from '../src/base/units.js';
 import { needs } from '../test/support/tools.js';
-import { advice, adviceSpeed } from './advice.js';
+import { adviceSpeed } from './advice.js';
 import { cachedPgbench } from './cached-database.js';
 import { cluster } from './cluster.js';
 import { compression } from './compression.js';
@@ -22,6 +22,7 @@ import { busyHdd, checkpoint } from './interference.js';
 import { mariadbSplit, postgresSplit } from './memory-split.js';
 import { overhead } from './overhead.js';
 import { papers } from './papers/index.js';
+import { predictions } from './predictions.js';
 import { race } from './race/index.js';
 import { RACE_OPTIONS } from './race/settings.js';
 import { raid } from './raid.js';
@@ -63,7 +64,7 @@ const BENCHMARKS: Benchmark[] = [
   hugeVolume,
   idle,
   innerLoops,
-  advice,
+  ...predictions,
   adviceSpeed,
   cluster,
   raid,

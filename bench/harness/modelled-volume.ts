@@ -8,15 +8,16 @@ import { startChild } from './child.js';
 import { nbdUri } from './fio.js';
 import { EXPORT } from './peers.js';
 
-/** Serves a copy of an image as the simulator's default disk, with real delays. */
+/** Serves a copy of an image as the simulator's default disk, with real delays divided by `speed`. */
 export async function startModelledVolume(
   { folder, cleanup }: Session,
   template: string,
+  speed = 1,
 ): Promise<{ uri: string; busySeconds(): Promise<number> }> {
   const [image, socket, report] = ['data.img', 'hdd.sock', 'busy-ms'].map((name) => join(folder, name));
   await runTool('cp', ['--sparse=auto', template, image]);
   const serve = [`--import=${packagePath('bench/harness/register.js')}`, packagePath('bench/advice-disk.ts')];
-  const disk = await startChild(cleanup, [process.execPath, ...serve, image, socket, EXPORT, report], socket);
+  const disk = await startChild(cleanup, [process.execPath, ...serve, image, socket, EXPORT, report, String(speed)], socket);
   const busySeconds = (): Promise<number> => {
     rmSync(report, { force: true });
     disk.signal('SIGUSR2');

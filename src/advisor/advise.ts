@@ -16,7 +16,9 @@ import type { Question } from './question.js';
 import { assumptionsOf, warningsOf } from './report/caveats.js';
 import type { Advice, FrontierPoint, HeatMap, ObjectReport, VolumeReport } from './report/report.js';
 import { tomlOf } from './report/toml.js';
+import { growthOf } from './workload/growth.js';
 import { heatMaps } from './workload/heat-map.js';
+import { diskReport, measureDisk } from './workload/measured-disk.js';
 import { withSample } from './workload/sample.js';
 import { type Part, type Survey, surveyTrace } from './workload/survey.js';
 import { describePeers, describeWhole, volumeStreams } from './workload/workload.js';
@@ -74,9 +76,11 @@ function objectReports(survey: Survey, uncached: Outcome, chosen: Outcome): Obje
 /** Answers a question about a trace. `onProgress` gets the name of a stage and the share of it that is done. */
 export async function advise(
   trace: SpooledTrace,
-  question: Question,
+  asked: Question,
   onProgress: (stage: string, share: number) => void = () => {},
 ): Promise<{ advice: Advice; heatMaps: HeatMap[] }> {
+  const measured = measureDisk(trace);
+  const question = { ...asked, volumeProfile: asked.volumeProfile ?? measured?.profile };
   const { mode } = question.settings;
   const hdd = question.volumeProfile ?? (PRESET_PROFILES.get('hdd') as DeviceProfile);
   const ssd = question.cacheProfile ?? (PRESET_PROFILES.get('ssd') as DeviceProfile);
@@ -85,6 +89,7 @@ export async function advise(
   if (survey.whole.requests === 0) {
     throw new UserError('The trace holds no reads or writes.', 'Record it while the database is at work.');
   }
+  const growth = growthOf(survey);
   const factors = sampleFactors(survey, question.budgetBytes);
   const pool = new SimulationPool();
   const bedFor = (part: SpooledTrace, factor: number): TestBed =>
@@ -103,6 +108,7 @@ export async function advise(
         check,
         uncached: uncached.cost,
         leastBytes,
+        isTooShort: growth.too_short,
         onProgress,
       });
       const runOn = async (reordered: SpooledTrace): Promise<Outcome> =>
@@ -130,6 +136,12 @@ export async function advise(
     ...cost,
   });
   const advice: Advice = {
+    growth,
+    disk: measured ? diskReport(measured, trace, ssd) : null,
+    modes: [chosen, ...findings.otherModes].map(({ setup, cost }) => ({
+      mode: setup.mode,
+      ...pointOf({ cacheBytes: setup.cacheBytes, cost }),
+    })),
     workload: { duration_seconds: trace.durationMs > 0 ? trace.durationMs / 1000 : null, ...describeWhole(survey) },
     volumes: volumeReports(survey, uncached, chosen),
     objects: objectReports(survey, uncached, chosen),
@@ -156,9 +168,9 @@ export async function advise(
     balance: adviseBalance(survey, chosen, hdd),
     separations: adviseSeparations(survey, chosen, hdd),
     layout: findings.layout,
-    toml: tomlOf(question, chosen.setup, survey.parts),
-    warnings: warningsOf(survey, mode),
-    assumptions: assumptionsOf(survey, { hdd, ssd }, factors),
+    toml: tomlOf(question, chosen.setup, survey.parts, growth.too_short),
+    warnings: warningsOf(survey, mode, growth),
+    assumptions: assumptionsOf(survey, { hdd, ssd, isMeasured: hdd === measured?.profile }, factors),
   };
   return { advice, heatMaps: heatMaps(survey) };
 }

@@ -55,9 +55,9 @@ export async function questionOf(flags: AdviceFlags, config?: Config): Promise<Q
   };
   const cacheProfile = await profileOf(flags.cacheProfile, config?.cache.profile);
   const pricePerGibMonth = flags.price?.amount ?? cacheProfile?.price_per_gib_month;
-  const settings = config?.cache.settings ?? { ...DEFAULT_SETTINGS, mode: 'write-back' };
+  const settings = config?.cache.settings ?? DEFAULT_SETTINGS;
   // A daemon may pass everything through just to be traced. The advice is for when it caches.
-  const mode = flags.mode ?? (settings.mode === 'pass-through' ? 'write-back' : settings.mode);
+  const mode = flags.mode ?? (settings.mode === 'pass-through' ? DEFAULT_SETTINGS.mode : settings.mode);
   return {
     budgetBytes: budgetBytesOf(flags.budget, pricePerGibMonth),
     sla: flags.sla,

@@ -45,6 +45,10 @@ export interface TraceCatalogue {
   readonly warnings: string[];
   /** How well the data compresses in the cache, if the trace or the user says. */
   compression?: number;
+  /** Whether its times are those of a disk without a cache, as `--device` records them. */
+  isOfBareDisk?: boolean;
+  /** How long the recording ran, with any quiet time before the first request and after the last. */
+  recordedMs?: number;
 }
 
 export interface TraceOptions {

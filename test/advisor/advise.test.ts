@@ -5,9 +5,11 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { TestBed } from '../../src/advisor/placement/test-bed.js';
 import { questionOf } from '../../src/advisor/question.js';
 import { answerOf } from '../../src/advisor/report/answer.js';
+import { growthOf } from '../../src/advisor/workload/growth.js';
 import { withSample } from '../../src/advisor/workload/sample.js';
 import { surveyTrace } from '../../src/advisor/workload/survey.js';
 import { MIB } from '../../src/base/units.js';
+import { adviceText } from '../../src/cli/output/advice-text.js';
 import { loadConfig } from '../../src/config/load.js';
 import { PRESET_PROFILES } from '../../src/devices/model/profile-presets.js';
 import { compileRules } from '../../src/hints/rules.js';
@@ -38,7 +40,9 @@ const adviceOn = async (text, flags) => (await adviseOn(text, flags)).advice;
 describe('advise', () => {
   it('finds the hot set, and recommends what the simulator bears out, in TOML that serve accepts', async () => {
     const path = saveTrace(recordedTrace(SKEWED, 4000, { named: false }));
-    const advice = JSON.parse((await thermocline(['advise', path, '--json', '--price', '1024'])).stdout);
+    const advice = JSON.parse(
+      (await thermocline(['advise', path, '--json', '--price', '1024', '--mode', 'write-back'])).stdout,
+    );
     const { recommended, frontier } = advice;
     expect(recommended.reason).toBe('knee');
     expect(recommended.cache_bytes / MIB).toBeGreaterThanOrEqual(5);
@@ -132,7 +136,7 @@ describe('advise', () => {
       overflows: document.documentElement.scrollWidth > innerWidth,
     }));
     expect(seen).toMatchObject({ foreign: 0, overflows: false, toml: advice.toml.trimEnd() });
-    expect(seen.answer).toMatch(/^Use 5 MiB of SSD/);
+    expect(seen.answer).toMatch(/^This trace is too short/);
     expect(seen.names.toSorted()).toEqual(POLLUTED.map(({ name }) => name).sort());
     expect([seen.points, seen.bars]).toEqual([advice.frontier.length + 1, advice.policies.length]);
     expect(seen.heatWidth).toBeGreaterThan(700);
@@ -157,13 +161,32 @@ describe('advise', () => {
     expect(separations).toMatchObject([{ name: 'wal', volume: 'disk0', from: ['large', 'small'] }]);
   });
 
-  it('says in plain words when a cache would not help, reading standard input', async () => {
-    const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 4000, weight: 1 }], 1000, { named: false });
+  it('leads with a sentence for each mode, and configures write-through unless asked, reading standard input', async () => {
+    const text = recordedTrace([{ name: 't', startMib: 0, sizeMib: 2, weight: 1, writeShare: 1 }], 2000, {
+      named: false,
+    });
     const advising = runTool('sh', ['-c', 'exec "$0" dist/cli.js advise - < "$1"', process.execPath, saveTrace(text)]);
     expect((await advising).replaceAll('\n', ' ')).toContain('and run `thermocline reload`');
     expect(await advising).toMatch(
-      /^An SSD cache would do little for this workload[\s\S]*may be too short[\s\S]*Query plans/,
+      /^Write-through: no, with 4 MiB .*\n\nWrite-back: yes, with 4 MiB [\s\S]*mode = "write-through"[\s\S]*Query plans/,
     );
+  });
+
+  it('gives only a lower bound and a time to record while the touched data grows, and that time is enough', async () => {
+    const table = { name: 't', startMib: 0, sizeMib: 16, weight: 1 };
+    const log = { name: 'wal', startMib: 100, sizeMib: 1000, weight: 1, writeShare: 1, pattern: 'scan' };
+    const short = await adviceOn(recordedTrace([table, log], 1000, { named: false }));
+    expect(short.growth).toMatchObject({ too_short: true, record_seconds: 120 });
+    expect(short.warnings[0]).toMatch(/^This trace is too short/);
+    expect(short.toml).toMatch(/^# The trace was too short/);
+    expect(adviceText(short)).toMatch(
+      /^This trace is too short to size a cache: record for about 2 min[\s\S]*at\sleast/,
+    );
+    expect(adviceText(short)).not.toMatch(/\[cache\]|Write-through: |advised/);
+    const growth = await withSpooledTrace(saveTrace(recordedTrace([table, log], 12_000)), {}, (trace) =>
+      growthOf(surveyTrace(trace, PRESET_PROFILES.get('hdd'), false)),
+    );
+    expect(growth.too_short).toBe(false);
   });
 
   it('records the running daemon', async (context) => {

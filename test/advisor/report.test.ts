@@ -37,11 +37,11 @@ it('separates no streams for a fraction of a second', async () => {
 
 it('names the risk of write-back wherever it advises it, and says when it gains nothing', async () => {
   const reads = recordedTrace([TABLE], 500);
-  const { advice } = await adviseOn(reads);
+  const { advice } = await adviseOn(reads, { mode: 'write-back' });
   expect(answerOf(advice).join(' ')).toMatch(/prefer write-through.* if it fails, they are lost/);
   expect(advice.warnings.join(' ')).toContain('Mirror the SSD');
   expect(advice.toml).toMatch(/mode = "write-back" # If the SSD fails/);
-  expect(JSON.stringify((await adviseOn(reads, { mode: 'write-through' })).advice)).not.toMatch(/mirror/i);
+  expect(JSON.stringify((await adviseOn(reads)).advice)).not.toMatch(/mirror|mode = ."write-back/i);
 });
 
 it('gives prices and legends their units', async () => {

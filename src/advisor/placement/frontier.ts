@@ -4,6 +4,10 @@ import type { Cost } from '../report/report.js';
 /** Of the data that the trace touches. The last leaves room for the engine's reserve and for what it reads ahead. */
 const SIZE_SHARES = [1 / 64, 1 / 24, 1 / 10, 1 / 6, 1 / 4, 3 / 8, 0.55, 0.8, 1.25];
 
+/** More SSD still buys much while it would save this share of the disk time that is left, and of that without a cache. */
+const MUCH_OF_WHAT_IS_LEFT = 0.15;
+const MUCH_OF_UNCACHED = 0.01;
+
 export interface Point {
   readonly cacheBytes: number;
   readonly cost: Cost;
@@ -94,11 +98,21 @@ export class Frontier {
     return affordable.find(({ cost }) => cost.hdd_seconds <= 1.01 * leastSeconds) as Point;
   }
 
+  /** The first point from the bend of the curve on, past which more SSD buys little. */
+  knee(uncached: Cost): Point {
+    const { cacheBytes: bendBytes } = this.bend(uncached);
+    const leastSeconds = this.best.cost.hdd_seconds;
+    const isEnough = ({ hdd_seconds }: Cost): boolean =>
+      hdd_seconds - leastSeconds <=
+      Math.max(MUCH_OF_WHAT_IS_LEFT * hdd_seconds, MUCH_OF_UNCACHED * uncached.hdd_seconds);
+    return this.points.find(({ cacheBytes, cost }) => cacheBytes >= bendBytes && isEnough(cost)) as Point;
+  }
+
   /**
    * The point furthest below the straight line from no cache to the largest: past it, SSD buys less than it does on
    * average. The line cannot start at the smallest cache, which on a small trace is past the bend already.
    */
-  knee(uncached: Cost): Point {
+  private bend(uncached: Cost): Point {
     const { points } = this;
     // A cache too small for its workload can be worse than none.
     const start = uncached.hdd_seconds > points[0].cost.hdd_seconds ? { cacheBytes: 0, cost: uncached } : points[0];

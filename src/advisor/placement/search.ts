@@ -6,14 +6,12 @@ import type { Survey } from '../workload/survey.js';
 import { Frontier, frontierSizes, type Point, roundSize } from './frontier.js';
 import { type Layout, TablePlacement } from './table-placement.js';
 import type { Outcome, Setup, TestBed } from './test-bed.js';
-import { isWorthAChange } from './worth.js';
+import { isWorthAChange, LITTLE_GAIN } from './worth.js';
 
 /** Policies that are closer than this can change places on a real daemon, which also reads ahead by what pages hold. */
 const LEAST_SAVING_BY_POLICY = 0.1;
 const COMPARED_POLICIES = ['hybrid', 'cac', 'tac', 'arc', 's3fifo', 'lru'];
 const COMPARED_MODES: readonly Mode[] = ['write-back', 'write-through'];
-/** With more than this share of the disk time left at any size, a cache is hardly worth having. */
-const LITTLE_GAIN = 0.9;
 const MOST_SLA_CHECKS = 3;
 
 export interface SearchInputs {
@@ -26,6 +24,7 @@ export interface SearchInputs {
   readonly check: TestBed;
   readonly uncached: Cost;
   readonly leastBytes: number;
+  readonly isTooShort: boolean;
   readonly onProgress: (stage: string, share: number) => void;
 }
 
@@ -33,6 +32,7 @@ export interface Findings {
   readonly frontier: readonly Point[];
   readonly kneeBytes: number;
   readonly chosen: Outcome;
+  readonly otherModes: readonly Outcome[];
   readonly reason: Recommendation['reason'];
   readonly sla: SlaReport | null;
   readonly policies: readonly { setup: Setup; cost: Cost }[];
@@ -102,7 +102,20 @@ class Search {
       sla = this.slaReport(cheapest, maxSeconds);
     }
     const placement = this.placementReport(chosen, proposed, plain);
-    return { frontier: frontier.points, kneeBytes, chosen, reason, sla, policies, placement };
+    const otherModes = await this.checkOtherModes(chosen.setup, reason);
+    return { frontier: frontier.points, kneeBytes, chosen, otherModes, reason, sla, policies, placement };
+  }
+
+  /** Where the chosen mode gains little its size is the smallest, which would not show what another mode can do. */
+  private checkOtherModes(chosen: Setup, reason: Findings['reason']): Promise<Outcome[]> {
+    const { check, onProgress } = this.inputs;
+    const cacheBytes = reason === 'little_gain' ? this.frontier.best.cacheBytes : chosen.cacheBytes;
+    const setups = COMPARED_MODES.filter((mode) => mode !== chosen.mode).map((mode) => ({
+      ...chosen,
+      cacheBytes,
+      mode,
+    }));
+    return check.run(setups, (share) => onProgress('Checking the other mode', share));
   }
 
   private slaReport(cheapest: Outcome, maxSeconds: number): SlaReport {
@@ -149,7 +162,9 @@ class Search {
     if (frontier.best.cost.hdd_seconds <= LITTLE_GAIN * uncached.hdd_seconds) {
       return { cacheBytes: kneeBytes, reason: 'knee' };
     }
-    return { cacheBytes: frontier.points[0].cacheBytes, reason: 'little_gain' };
+    // A trace that is too short has not had the time to use its data again. It will need room for all of it.
+    const { cacheBytes } = this.inputs.isTooShort ? frontier.best : frontier.points[0];
+    return { cacheBytes, reason: 'little_gain' };
   }
 
   private withRules(base: Setup, layout: Layout): Setup {

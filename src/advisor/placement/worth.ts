@@ -3,6 +3,8 @@ import { type DeviceProfile, requestMs } from '../../devices/model/profile.js';
 /** A trace in which a change saves less than this is no evidence for it, whatever the share. */
 const LEAST_SAVED_SECONDS = 1;
 const LEAST_SAVED_SHARE = 0.03;
+/** With more than this share of the disk time left, a cache is hardly worth having. */
+export const LITTLE_GAIN = 0.9;
 /** The work of a change must be repaid once the traced workload has run this many times. */
 export const MOST_REPEATS_TO_REPAY = 10;
 

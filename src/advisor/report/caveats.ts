@@ -1,35 +1,30 @@
 import type { Mode } from '../../cache/core/settings.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import type { Survey } from '../workload/survey.js';
-import { lateGrowth } from '../workload/workload.js';
-
-/** A trace that touches new data at a steady rate finds an eighth of it in its last eighth. */
-const STILL_GROWING = 0.06;
+import { tooShortText } from './answer.js';
+import type { GrowthReport } from './report.js';
 
 const WRITE_BACK_RISK =
   'In write-back mode recent writes are on the SSD alone: if it fails, they are lost and the database must be restored. ' +
   'Mirror the SSD, or use --mode write-through, in which losing it loses nothing.';
 
-export function warningsOf(survey: Survey, mode: Mode): string[] {
-  const growth = lateGrowth(survey);
-  const short =
-    `The trace may be too short: ${Math.round(100 * growth)}% of the data that it touches first appears in its last eighth. ` +
-    'First reads miss at any size, so a longer trace may show more gain, and a need for more SSD.';
+export function warningsOf({ trace }: Survey, mode: Mode, growth: GrowthReport): string[] {
   return [
+    ...(growth.too_short ? [tooShortText(growth)] : []),
     ...(mode === 'write-back' ? [WRITE_BACK_RISK] : []),
-    ...survey.trace.warnings,
-    ...(growth > STILL_GROWING ? [short] : []),
+    ...trace.warnings,
   ];
 }
 
 export function assumptionsOf(
   { trace, parts }: Survey,
-  { hdd, ssd }: { hdd: DeviceProfile; ssd: DeviceProfile },
+  { hdd, ssd, isMeasured }: { hdd: DeviceProfile; ssd: DeviceProfile; isMeasured: boolean },
   factors: { sample: number; check: number },
 ): string[] {
   const checked = factors.check === 1 ? 'the whole trace' : `one part in ${factors.check}`;
+  const disk = isMeasured ? 'the disk is as fast as it was in the trace,' : `each volume is one "${hdd.name}"`;
   return [
-    `Times are modelled I/O time, not query time: each volume is one "${hdd.name}" and the cache is on one "${ssd.name}".${hdd.raid ? " An array's time is the sum over its disks." : ''} \`thermocline calibrate\` measures your own.`,
+    `Times are modelled I/O time, not query time: ${disk} and the cache is on one "${ssd.name}".${hdd.raid ? " An array's time is the sum over its disks." : ''} \`thermocline calibrate\` measures your own.`,
     'Query plans, and so the requests, stay as they are when the storage gets faster.',
     'The trace is typical, and long enough to warm the cache. Each figure includes the cold start and a final drain.',
     factors.sample > factors.check &&

@@ -4,5 +4,5 @@ import type { Advice } from './report.js';
 export function memoryAdvice({ recommended, knee_bytes }: Advice): string {
   return recommended.cache_bytes < knee_bytes && recommended.reason === 'budget'
     ? "More cache would still pay, so spare memory saves more HDD time in [memory] size than in the database's own cache. Try sizes with --memory-size."
-    : 'This much SSD does what is asked, so leave spare memory to the database, whose own hits are the cheapest.';
+    : 'Leave spare memory to the database, whose own hits are the cheapest.';
 }

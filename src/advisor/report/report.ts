@@ -1,4 +1,5 @@
 import type { Mode } from '../../cache/core/settings.js';
+import type { DeviceProfile } from '../../devices/model/profile.js';
 import type { Kind } from '../../policies/hint.js';
 
 // What `advise --json` prints. Figures that need times are null for a trace without them.
@@ -148,7 +149,40 @@ export interface HeatMap {
   readonly requests: readonly (readonly number[])[];
 }
 
+/** Whether the trace is long enough to size a cache by. */
+export interface GrowthReport {
+  /** If so, the recommended size is only a lower bound. */
+  readonly too_short: boolean;
+  /** The share of the data that first appears in the last eighth of the trace. */
+  readonly late_share: number;
+  /** How many times as long to record, and how long that is. Null if the trace is long enough. */
+  readonly record_times: number | null;
+  readonly record_seconds: number | null;
+}
+
+/** What a trace of a bare disk shows of that disk. */
+export interface DiskReport {
+  readonly busy_seconds: number;
+  /** Of the trace's time. */
+  readonly busy_share: number;
+  /** With any queueing. Null without reads. */
+  readonly read_latency_ms: number | null;
+  /** Why no cache can help, if none can. */
+  readonly no_gain: 'idle' | 'fast' | null;
+  /** Null if too few requests were timed. */
+  readonly profile: DeviceProfile | null;
+}
+
+export interface ModeReport extends FrontierPoint {
+  readonly mode: Mode;
+}
+
 export interface Advice {
+  readonly growth: GrowthReport;
+  /** Null unless the trace was recorded with `--device`. */
+  readonly disk: DiskReport | null;
+  /** The mode that was asked for, as recommended, and then the others that cache writes. */
+  readonly modes: readonly ModeReport[];
   readonly workload: StreamReport & { readonly duration_seconds: number | null };
   readonly volumes: readonly VolumeReport[];
   readonly objects: readonly ObjectReport[];

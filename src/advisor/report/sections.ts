@@ -16,17 +16,18 @@ function costCells(cost: Cost): string[] {
   ];
 }
 
-function frontierSection({ frontier, uncached, knee_bytes, recommended, price }: Advice): Section {
+function frontierSection({ frontier, uncached, knee_bytes, recommended, price, growth }: Advice): Section {
   const priced = (cell: string): string[] => (price ? [cell] : []);
   // With rules or another policy the advice lies below the frontier, and has a row of its own.
   const onFrontier = frontier.find(
     (point) => point.cache_bytes === recommended.cache_bytes && point.hdd_seconds === recommended.hdd_seconds,
   );
   const points = onFrontier ? frontier : [...frontier, recommended].sort((a, b) => a.cache_bytes - b.cache_bytes);
-  const hasKnee = recommended.reason !== 'little_gain';
+  const hasKnee = recommended.reason !== 'little_gain' && !growth.too_short;
+  const mark = growth.too_short ? 'at least' : 'advised';
   const rows = points.map((point) => {
     const isKnee = hasKnee && point !== recommended && point.cache_bytes === knee_bytes;
-    const marks = [isKnee && 'knee', point === (onFrontier ?? recommended) && 'advised'].filter(Boolean).join(', ');
+    const marks = [isKnee && 'knee', point === (onFrontier ?? recommended) && mark].filter(Boolean).join(', ');
     return [
       formatSize(point.cache_bytes),
       marks,
@@ -36,7 +37,7 @@ function frontierSection({ frontier, uncached, knee_bytes, recommended, price }:
   });
   return {
     id: 'frontier',
-    title: 'What more SSD buys',
+    title: `What more SSD buys in ${recommended.mode} mode${growth.too_short ? ', on this short trace' : ''}`,
     paragraphs: [price ? `Costs are ${priceBasis(price)}.` : 'Add --price to see what each size costs.'],
     tables: [
       {
@@ -106,13 +107,15 @@ function policySection({ policies }: Advice): Section {
   };
 }
 
-function objectSection({ objects, placement }: Advice, mostRows: number): Section {
+function objectSection({ objects, placement, disk }: Advice, mostRows: number): Section {
   const title = 'Tables';
   if (objects.length === 0) {
     return {
       id: 'objects',
       title,
-      paragraphs: ['This trace names no tables. For advice on them, record one while `thermocline agent` runs.'],
+      paragraphs: [
+        `This trace names no tables. For advice on them, ${disk ? "give --device the database's data folder" : 'record one while `thermocline agent` runs'}.`,
+      ],
     };
   }
   const rows = objects
@@ -165,8 +168,24 @@ function volumeSection({ balance, separations }: Advice, mostRows: number): Sect
   return paragraphs.length === 0 ? [] : [{ id: 'volumes', title: 'Arranging the volumes', paragraphs, tables }];
 }
 
+function configurationSection(advice: Advice): Section {
+  const howToApply = advice.disk
+    ? 'These are the [cache] and [memory] sections for this disk.'
+    : 'Put these in place of your [cache] and [memory] sections, ahead of any [[rule]] of your own, and run `thermocline reload`. It drains the cache before it changes its size.';
+  return {
+    id: 'toml',
+    title: 'Configuration',
+    paragraphs: [howToApply, memoryAdvice(advice)],
+    code: advice.toml.trimEnd(),
+  };
+}
+
 /** What follows the answer. Lists of volumes, objects and moves are cut to `mostRows`. */
 export function sectionsOf(advice: Advice, mostRows: number): Section[] {
+  const assumptions: Section = { id: 'assumptions', title: 'What this assumes', points: advice.assumptions };
+  if (advice.disk?.no_gain) return [workloadSection(advice, mostRows)];
+  // Policies, rules and layouts that were chosen on too little would mislead as much as a size.
+  if (advice.growth.too_short) return [frontierSection(advice), workloadSection(advice, mostRows), assumptions];
   return [
     frontierSection(advice),
     workloadSection(advice, mostRows),
@@ -174,15 +193,7 @@ export function sectionsOf(advice: Advice, mostRows: number): Section[] {
     objectSection(advice, mostRows),
     ...layoutSection(advice),
     ...volumeSection(advice, mostRows),
-    {
-      id: 'toml',
-      title: 'Configuration',
-      paragraphs: [
-        'Put these in place of your [cache] and [memory] sections, ahead of any [[rule]] of your own, and run `thermocline reload`. It drains the cache before it changes its size.',
-        memoryAdvice(advice),
-      ],
-      code: advice.toml.trimEnd(),
-    },
-    { id: 'assumptions', title: 'What this assumes', points: advice.assumptions },
+    configurationSection(advice),
+    assumptions,
   ];
 }

@@ -40,7 +40,7 @@ function ruleSections(rules: Rules, parts: readonly Part[]): Rule[] {
 }
 
 /** The sections of a configuration that put a set-up into effect. */
-export function tomlOf(question: Question, setup: Setup, parts: readonly Part[]): string {
+export function tomlOf(question: Question, setup: Setup, parts: readonly Part[], isTooShort: boolean): string {
   const { rules } = setup;
   const needsPinLimit = rules && rules.pinLimit !== question.settings.pinLimit;
   const toml = stringify({
@@ -56,5 +56,6 @@ export function tomlOf(question: Question, setup: Setup, parts: readonly Part[])
     ...(rules && { rule: ruleSections(rules, parts) }),
   });
   // These lines get pasted into files that are read without the advice around them.
-  return toml.replace(/^mode = "write-back"$/m, '$& # If the SSD fails, recent writes are lost: mirror it.');
+  const caution = isTooShort ? '# The trace was too short, so this size is only a lower bound.\n' : '';
+  return caution + toml.replace(/^mode = "write-back"$/m, '$& # If the SSD fails, recent writes are lost: mirror it.');
 }

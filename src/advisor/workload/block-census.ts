@@ -4,7 +4,7 @@ import { KIB } from '../../base/units.js';
 export const CENSUS_BLOCK_BYTES = 4 * KIB;
 /** The trace is divided in this many, by its requests. */
 export const PERIODS = 8;
-/** Counts are exact up to 2 GiB touched, in about 20 MiB of memory. */
+/** Counts are exact up to 2 GiB touched, in about 22 MiB of memory. */
 const MOST_BLOCKS = 2 ** 19;
 
 /** One request's dealings with a block. */
@@ -32,20 +32,25 @@ export class BlockCensus {
   weight = 1;
   readonly keys: Float64Array;
   readonly touches: Uint32Array;
+  readonly reads: Uint32Array;
   /** The disk time that keeping the block on the SSD would save: all but its first read and one write. */
   readonly savedMs: Float32Array;
   readonly parts: Uint16Array;
   /** One bit for each period in which the block was used. */
   readonly periods: Uint8Array;
+  /** The same for its reads alone. */
+  readonly readPeriods: Uint8Array;
   private readonly written: Uint8Array;
   private index: KeyIndex;
 
   constructor(private readonly capacity = MOST_BLOCKS) {
     this.keys = new Float64Array(capacity);
     this.touches = new Uint32Array(capacity);
+    this.reads = new Uint32Array(capacity);
     this.savedMs = new Float32Array(capacity);
     this.parts = new Uint16Array(capacity);
     this.periods = new Uint8Array(capacity);
+    this.readPeriods = new Uint8Array(capacity);
     this.written = new Uint8Array(capacity);
     this.index = new KeyIndex(this.keys);
   }
@@ -65,11 +70,23 @@ export class BlockCensus {
     this.touches[entry]++;
     this.parts[entry] = touch.part;
     this.periods[entry] |= 1 << touch.period;
+    if (touch.isWrite) return;
+    this.reads[entry]++;
+    this.readPeriods[entry] |= 1 << touch.period;
   }
 
   private thin(): void {
     this.weight *= 2;
-    const columns = [this.keys, this.touches, this.savedMs, this.parts, this.periods, this.written];
+    const columns = [
+      this.keys,
+      this.touches,
+      this.reads,
+      this.savedMs,
+      this.parts,
+      this.periods,
+      this.readPeriods,
+      this.written,
+    ];
     this.index = new KeyIndex(this.keys);
     let kept = 0;
     for (let entry = 0; entry < this.count; entry++) {

@@ -84,9 +84,3 @@ export function describePeers(
       .map((other) => ({ name: other.name, share: stream.overlap(other.stream) })),
   }));
 }
-
-/** The share of all touched data that was first seen in the trace's last period: high while the working set grows. */
-export function lateGrowth({ blocks }: Survey): number {
-  const late = blocks.periods.reduce((count, periods) => count + (periods === 1 << (PERIODS - 1) ? 1 : 0), 0);
-  return late / Math.max(1, blocks.count);
-}

@@ -5,8 +5,8 @@ import { Command } from 'commander';
 import { type AdviceFlags, parseBudget, parsePrice, parseServiceLevel } from '../../advisor/flags.js';
 import { UserError } from '../../base/errors.js';
 import { choiceArgument, durationArgument, sizeOrZeroArgument } from '../input/arguments.js';
-import { type ConfigOptions, configOption, readConfig } from '../input/config-option.js';
-import { recordUntilInterrupted } from '../input/recorder.js';
+import { type ConfigOptions, configOption, namesConfig, readConfig } from '../input/config-option.js';
+import { deviceOption, recordUntilInterrupted, type TraceSource } from '../input/recorder.js';
 import {
   compressionOption,
   formatOption,
@@ -20,12 +20,14 @@ import { print, printJson } from '../output/terminal.js';
 
 interface AdviseOptions extends ConfigOptions, TraceInputOptions, AdviceFlags {
   readonly record?: number;
+  readonly device?: string;
   readonly json?: boolean;
   readonly html?: string;
 }
 
 const EXAMPLES = `
 Examples:
+  sudo thermocline advise --device /var/lib/postgresql --record 30min
   thermocline advise monday.trace
   thermocline advise monday.trace --price 0.08 --budget 40 --html advice.html
   thermocline advise monday.trace --sla 2ms --volume-profile sdb.profile.json
@@ -33,7 +35,7 @@ Examples:
 
 /** A recording that the user has not named is removed as soon as it is read, so that an interruption leaves nothing. */
 async function withRecording<T>(
-  stateDir: string,
+  source: TraceSource,
   durationMs: number,
   path: string | undefined,
   use: (path: string, release: () => void) => Promise<T>,
@@ -42,9 +44,10 @@ async function withRecording<T>(
   const release = (): void => rmSync(folder, { recursive: true, force: true });
   try {
     const file = path ?? join(folder, 'recording.trace');
-    const { requests } = await recordUntilInterrupted(stateDir, file, durationMs);
+    const { requests } = await recordUntilInterrupted(source, file, durationMs);
     if (requests === 0) {
-      throw new UserError('The daemon served no requests meanwhile.', 'Record while the database is at work.');
+      const server = 'device' in source ? 'disk' : 'daemon';
+      throw new UserError(`The ${server} served no requests meanwhile.`, 'Record while the database is at work.');
     }
     return await use(file, release);
   } finally {
@@ -53,12 +56,19 @@ async function withRecording<T>(
 }
 
 async function run(path: string | undefined, options: AdviseOptions, command: Command): Promise<void> {
-  if (options.record === undefined ? path === undefined : path === '-') {
-    throw new UserError('There is no trace to advise on.', 'Name a trace file, or record one with --record 30min.');
+  const { device, record } = options;
+  if (device !== undefined && record === undefined) {
+    throw new UserError('--device needs a time to record for.', 'Add --record 30min.');
+  }
+  if (record === undefined ? path === undefined : path === '-') {
+    throw new UserError(
+      'There is no trace to advise on.',
+      "Record the database's disk with --device FOLDER --record 30min, or the daemon with --record 30min, or name a trace file.",
+    );
   }
   if (options.html !== undefined) checkOutputFile(options.html, /^<!doctype html/i);
   // A trace may come from another host, so this one's configuration counts only when it is asked for.
-  const usesConfig = options.record !== undefined || command.getOptionValueSource('config') !== 'default';
+  const usesConfig = (record !== undefined && device === undefined) || namesConfig(command);
   const config = usesConfig ? await readConfig(options) : undefined;
   const question = await (await import('../../advisor/question.js')).questionOf(options, config);
   const { advise } = await import('../../advisor/advise.js');
@@ -67,25 +77,27 @@ async function run(path: string | undefined, options: AdviseOptions, command: Co
       onRead?.();
       return advise(trace, question, (stage, share) => show(`${stage}: ${Math.floor(100 * share)}%`));
     });
+  const source = device === undefined ? config : { device, config };
   const { advice, heatMaps } =
-    config && options.record !== undefined
-      ? await withRecording(config.stateDir, options.record, path, adviseOn)
+    source && record !== undefined
+      ? await withRecording(source, record, path, adviseOn)
       : await adviseOn(path as string);
 
   if (options.json) printJson(advice);
   else print((await import('../output/advice-text.js')).adviceText(advice));
   if (options.html === undefined) return;
-  const title = path === undefined ? 'the running daemon' : path === '-' ? 'standard input' : basename(path);
+  const title =
+    path === undefined ? (device ?? 'the running daemon') : path === '-' ? 'standard input' : basename(path);
   writeFileSync(options.html, (await import('../../advisor/report/page.js')).pageOf(advice, heatMaps, title));
   note(`Wrote ${options.html}.`);
 }
 
 export function adviseCommand(): Command {
   return new Command('advise')
-    .summary('say how much SSD to buy, and what belongs on it')
+    .summary('say whether a cache would help, and how much SSD it needs')
     .description(
-      'Describes a workload, and works out in the simulator how much SSD it should have, which tables to pin or ' +
-        'bypass, and how to balance its volumes. It changes nothing.',
+      'Works out from a trace whether a cache would help, how much SSD it needs, and which tables to pin or bypass. ' +
+        'With --device it records a disk that has no cache yet, while the database runs. It changes nothing.',
     )
     .argument('[trace]', 'any trace that simulate reads, or - for standard input; with --record, where to keep it')
     .option('--budget <size|amount>', 'the most SSD to use, or with --price the most to spend a month', parseBudget)
@@ -95,18 +107,22 @@ export function adviseCommand(): Command {
       parseServiceLevel,
     )
     .option('--price <amount>', "what a GiB of SSD costs a month (default: the cache profile's)", parsePrice)
-    .option('--record <time>', 'first record the running daemon for this long, such as 30min', durationArgument)
+    .option('--record <time>', 'first record the daemon or the --device for this long, such as 30min', durationArgument)
+    .addOption(deviceOption())
     .option('--json', 'print JSON')
     .option('--html <file>', 'also write a self-contained page with charts')
-    .optionsGroup('What to assume (with -c or --record, the configuration gives the defaults):')
+    .optionsGroup('What to assume (with -c, or when the daemon is recorded, the configuration gives the defaults):')
     .addOption(configOption())
     .option(
       '--mode <mode>',
-      'write-back (the default), write-through or write-around',
+      'write-through (the default), write-back or write-around',
       choiceArgument(['write-back', 'write-through', 'write-around']),
     )
     .option('--memory-size <size>', "the RAM tier (default: the daemon's for each size)", sizeOrZeroArgument)
-    .option('--volume-profile <profile>', 'a preset or a file from calibrate, for each volume (default: hdd)')
+    .option(
+      '--volume-profile <profile>',
+      'a preset or a file from calibrate, for each volume (default: as measured by --device, or hdd)',
+    )
     .option('--cache-profile <profile>', 'the same for the SSD (default: ssd)')
     .optionsGroup('Reading the trace:')
     .addOption(unitOption())

@@ -1,4 +1,4 @@
-import { Option } from 'commander';
+import { type Command, Option } from 'commander';
 import type { Config } from '../../config/schema.js';
 import { note } from '../output/status-line.js';
 
@@ -11,6 +11,11 @@ export function configOption(): Option {
   return new Option('-c, --config <file>', 'the configuration file')
     .env('THERMOCLINE_CONFIG')
     .default('/etc/thermocline/thermocline.toml');
+}
+
+/** Whether the user named a configuration, with -c or THERMOCLINE_CONFIG. */
+export function namesConfig(command: Command): boolean {
+  return command.getOptionValueSource('config') !== 'default';
 }
 
 export function warnOf({ warnings }: Pick<Config, 'warnings'>): void {

@@ -1,5 +1,7 @@
+import { Option } from 'commander';
 import { formatDuration } from '../../base/units.js';
-import type { RecordingTotals } from '../../daemon/recording/record.js';
+import type { Config } from '../../config/schema.js';
+import type { RecordingTotals, RecordOptions } from '../../daemon/recording/record.js';
 import { formatCount, note, withStatusLine } from '../output/status-line.js';
 
 const ENDING_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
@@ -8,20 +10,38 @@ function describe({ requests, elapsedMs }: RecordingTotals): string {
   return `${formatCount(requests)} requests in ${formatDuration(elapsedMs)}`;
 }
 
-/** Records the running daemon, with progress on stderr. Ctrl-C ends it early; a second one ends the process. */
+/** The running daemon, or a disk that it does not serve. */
+export type TraceSource = { readonly stateDir: string } | { readonly device: string; readonly config?: Config };
+
+export function deviceOption(): Option {
+  return new Option(
+    '--device <disk|folder>',
+    'record this disk, or the one under this folder, instead of the daemon (as root)',
+  );
+}
+
+async function record(source: TraceSource, path: string, options: RecordOptions): Promise<RecordingTotals> {
+  if ('stateDir' in source) {
+    return (await import('../../daemon/recording/record.js')).recordTrace(source.stateDir, path, options);
+  }
+  const { recordDisk } = await import('../../advisor/disk-tracing/record-disk.js');
+  const onWarning = (message: string): void => note(`warning: ${message}`);
+  return recordDisk(source.device, path, { ...options, config: source.config, onWarning });
+}
+
+/** Records a trace, with progress on stderr. Ctrl-C ends it early; a second one ends the process. */
 export async function recordUntilInterrupted(
-  stateDir: string,
+  source: TraceSource,
   path: string,
   durationMs?: number,
 ): Promise<RecordingTotals> {
-  const { recordTrace } = await import('../../daemon/recording/record.js');
   const interrupted = new AbortController();
   const interrupt = (): void => interrupted.abort();
   let announced = false;
   for (const signal of ENDING_SIGNALS) process.once(signal, interrupt);
   try {
     const totals = await withStatusLine((show) =>
-      recordTrace(stateDir, path, {
+      record(source, path, {
         durationMs,
         signal: interrupted.signal,
         onProgress(progress): void {

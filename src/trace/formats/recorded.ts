@@ -5,9 +5,13 @@ import { BadRecord, BLANKS, type Fields, quoted } from '../fields.js';
 import { OPERATIONS } from '../request.js';
 import type { Parser, TextFormat } from '../text-format.js';
 
-export const RECORDED_VERSION = 1;
+/** Version 2 adds the `source` and `elapsed` lines. A trace of the daemon needs neither, so older releases can read it. */
+export const DAEMON_TRACE_VERSION = 1;
+export const DISK_TRACE_VERSION = 2;
 
 const SIGNATURE = /^thermocline\s+trace\s+(\d+)$/i;
+/** The lines that come before the first request and have no number in second place. */
+const HEADING = /^(?:thermocline\s+trace\s+\d+|source\s+(?:disk|daemon))$/i;
 
 function byName<T extends string>(names: readonly T[]): Map<string, T> {
   return new Map(names.map((name) => [name, name]));
@@ -16,7 +20,8 @@ function byName<T extends string>(names: readonly T[]): Map<string, T> {
 const OPERATION_NAMES = byName(OPERATIONS);
 const KIND_NAMES = byName(KINDS);
 const WRITE_TYPE_NAMES = byName(WRITE_TYPES);
-const KEYWORDS = byName(['thermocline', 'volume', 'object', 'dropped', 'end']);
+const SOURCES = byName(['daemon', 'disk']);
+const KEYWORDS = byName(['thermocline', 'source', 'elapsed', 'volume', 'object', 'dropped', 'end']);
 
 /** The rest of the line: a JSON string, or plain text in a trace written by hand. */
 function nameFrom(fields: Fields, index: number): string {
@@ -58,6 +63,8 @@ class RecordedParser implements Parser {
       this.out.catalogue.compression = fields.decimal(2, 'compression ratio');
     }
     if (keyword === 'thermocline') this.checkVersion(fields.integer(2, 'version'));
+    if (keyword === 'source') this.out.catalogue.isOfBareDisk = fields.choice(1, 'source', SOURCES) === 'disk';
+    if (keyword === 'elapsed') this.out.catalogue.recordedMs = fields.decimal(1, 'time');
     if (keyword === 'dropped') this.dropped += fields.integer(1, 'count');
     if (keyword === 'object') this.out.catalogue.objects.set(fields.integer(1, 'object'), nameFrom(fields, 2));
     if (keyword === 'volume') {
@@ -72,8 +79,8 @@ class RecordedParser implements Parser {
   }
 
   private checkVersion(version: number): void {
-    if (version <= RECORDED_VERSION) return;
-    const problem = `The trace has format version ${version}, and this release reads up to ${RECORDED_VERSION}.`;
+    if (version <= DISK_TRACE_VERSION) return;
+    const problem = `The trace has format version ${version}, and this release reads up to ${DISK_TRACE_VERSION}.`;
     throw new UserError(problem, 'Upgrade Thermocline to read it.');
   }
 
@@ -96,6 +103,6 @@ export const recorded: TextFormat = {
   delimiters: [BLANKS],
   recognises: (fields) => SIGNATURE.test(fields.span(0, 2)),
   isPreamble: (fields) =>
-    !fields.startsWithDigit(0) && !fields.startsWithDigit(1) && !SIGNATURE.test(fields.span(0, 2)),
+    !fields.startsWithDigit(0) && !fields.startsWithDigit(1) && !HEADING.test(fields.span(0, 2)),
   parser: ({ out }) => new RecordedParser(out),
 };

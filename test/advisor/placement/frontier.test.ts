@@ -19,9 +19,14 @@ it('finds the knee, and goes to the end of a line that has none', () => {
 });
 
 it('finds a bend that the smallest cache has reached already', () => {
-  expect(kneeMib(1000, 100, 90, 80, 70, 60)).toBe(100);
-  expect(kneeMib(1000, 100, 80, 62, 61, 60)).toBe(100);
+  expect(kneeMib(1000, 100, 98, 95, 92, 90)).toBe(100);
   expect(kneeMib(1000, 900, 858, 817, 790, 800)).toBe(100);
+});
+
+it('goes past the bend while more SSD still buys much', () => {
+  expect(kneeMib(300, 120, 64, 40, 25, 23)).toBe(400);
+  expect(kneeMib(1000, 100, 80, 62, 61, 60)).toBe(300);
+  expect(kneeMib(10_000, 100, 80, 62, 61, 60)).toBe(100);
 });
 
 it('does not spend a budget on what buys nothing', () => {
