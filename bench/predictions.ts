@@ -9,7 +9,7 @@ import { startMariadb } from '../test/support/mariadb.js';
 import { MOUNT_NEEDS, mountImage, mountVolume } from '../test/support/mount.js';
 import { POSTGRES_NEEDS, startPostgres } from '../test/support/postgres.js';
 import { runTool } from '../test/support/run.js';
-import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
+import { type Benchmark, inTurns, type Row, type Session, within } from './harness/benchmark.js';
 import { startChild } from './harness/child.js';
 import { BenchDaemon } from './harness/daemon.js';
 import { sparseImage } from './harness/images.js';
@@ -18,6 +18,10 @@ import { EXPORT } from './harness/peers.js';
 
 const CLI = packagePath('dist/cli.js');
 const CLIENTS = 4;
+/** It holds about a quarter of either database. */
+const CURVE_CACHE_BYTES = 12 * MIB;
+/** A hit ratio does not depend on the disk's speed, so the modelled one may run faster. */
+const CURVE_DISK_SPEED = 10;
 const PGBENCH_SCALE = '--scale=6';
 
 /** Nine in ten transactions look an account up, and the tenth updates one. Low numbers are drawn more often. */
@@ -117,6 +121,21 @@ async function runWorkload(outer: Session, startServer: StartServer, dataFolder:
   await runTool('sync', ['--file-system', dataFolder]);
 }
 
+async function whileTracing<T>(session: Session, folder: string, trace: string, work: () => Promise<T>): Promise<T> {
+  const finished = new AbortController();
+  let recording: Promise<unknown> | undefined;
+  await new Promise((onProgress, reject) => {
+    recording = recordDisk(folder, trace, { signal: finished.signal, onProgress, onWarning: session.progress });
+    recording.catch(reject);
+  });
+  try {
+    return await work();
+  } finally {
+    finished.abort();
+    await recording;
+  }
+}
+
 /** A daemon that passes everything through only makes a block device of the modelled disk. Returns its busy seconds. */
 function traceBareDisk(outer: Session, startServer: StartServer, template: string, trace: string): Promise<number> {
   return within(outer, async (session) => {
@@ -126,20 +145,11 @@ function traceBareDisk(outer: Session, startServer: StartServer, template: strin
       template,
       cacheSection(4 * MIB, 'pass-through'),
     );
-    const finished = new AbortController();
-    let recording: Promise<unknown> | undefined;
-    await new Promise((onProgress, reject) => {
-      recording = recordDisk(folder, trace, { signal: finished.signal, onProgress, onWarning: session.progress });
-      recording.catch(reject);
-    });
-    try {
+    return whileTracing(session, folder, trace, async () => {
       const beforeSeconds = await disk.busySeconds();
       await runWorkload(session, startServer, dataFolder);
       return (await disk.busySeconds()) - beforeSeconds;
-    } finally {
-      finished.abort();
-      await recording;
-    }
+    });
   });
 }
 
@@ -176,15 +186,97 @@ async function compareAdvice(session: Session, name: string, startServer: StartS
     const advice: Advice = JSON.parse(
       await runTool(process.execPath, [CLI, 'advise', trace, '--json', `--mode=${mode}`]),
     );
-    const { recommended, uncached, toml } = advice;
+    const { recommended, uncached, toml, growth } = advice;
+    if (growth.too_short && !session.quick) throw new Error(advice.warnings[0]);
     session.progress(`following the advice:\n${toml}`);
-    const { diskSeconds } = await runAsAdvised(session, startServer, template, toml);
+    const { status, drainSeconds, diskSeconds } = await runAsAdvised(session, startServer, template, toml);
     const advised = `${name}, ${mode} with the advised ${formatSize(recommended.cache_bytes)}`;
     if (rows.length === 0)
       rows.push(closeTo(`${name}, the bare disk`, 'HDD seconds', uncached.hdd_seconds, bareSeconds, 0.15));
     rows.push(closeTo(advised, 'HDD seconds', recommended.hdd_seconds, diskSeconds, 0.15));
+    const uncachedSeconds = (status.benefit?.uncached_disk_ms ?? 0) / 1000;
+    session.progress(
+      `${diskSeconds.toFixed(1)} HDD seconds, where ${recommended.hdd_seconds.toFixed(1)} were predicted`,
+    );
+    rows.push({
+      measure: `${name}, ${mode}: the bare disk as status estimates it`,
+      unit: 'HDD seconds',
+      samples: { predicted: [uncachedSeconds], measured: [bareSeconds] },
+      comparisons: [{ of: 'predicted', to: 'measured' }],
+    });
+    if (mode !== 'write-back') continue;
+    const drained = `${name}, an idle drain of ${formatSize(status.dirty_blocks * status.block_bytes)}`;
+    rows.push(closeTo(drained, 's', (status.drain_estimate_ms ?? 0) / 1000, drainSeconds, 0.25));
   }
   return rows;
+}
+
+/** Reads the live curve at one size, and then resizes the cache under the running server to each size on it. */
+async function compareCurve(session: Session, name: string, startServer: StartServer): Promise<Row[]> {
+  const template = join(session.folder, 'template.img');
+  await loadTemplate(session, startServer, template);
+  const sections = (scale: number): string =>
+    `${cacheSection(scale * CURVE_CACHE_BYTES, 'write-back')}[memory]\nsize = "1MiB"\n`;
+  const { daemon, dataFolder, configure } = await mountThroughDaemon(session, template, sections(1), CURVE_DISK_SPEED);
+  await startChild(session.cleanup, daemon.command('agent'));
+  const server = await startServer(session, dataFolder, false);
+  session.cleanup.add(server.stop);
+  const queries = session.quick ? 2000 : 10_000;
+  let seed = 0;
+  const hitPercent = async (warmingQueries: number): Promise<number> => {
+    await server.run(warmingQueries, ++seed);
+    const before = await daemon.status();
+    await server.run(queries, ++seed);
+    const { read_hits, read_misses } = await daemon.status();
+    return (100 * (read_hits - before.read_hits)) / (read_hits + read_misses - before.read_hits - before.read_misses);
+  };
+  const presentPercent = await hitPercent(3 * queries);
+  const sizes = (await daemon.status()).benefit?.sizes;
+  if (!sizes) throw new Error('the daemon has no curve yet');
+  session.progress(`${presentPercent.toFixed(1)}% hits, and the curve ${JSON.stringify(sizes)}`);
+  const rows: Row[] = [];
+  for (const { scale, read_hit_ratio } of sizes.filter((size) => size.scale !== 1)) {
+    configure(sections(scale));
+    const [node, ...reload] = daemon.command('reload');
+    await runTool(node, reload);
+    const [predicted, measured] = [100 * read_hit_ratio, await hitPercent(2 * queries)];
+    session.progress(`${measured.toFixed(1)}% hits with ${scale} times the SSD`);
+    rows.push({
+      measure: `${name}, resized from ${formatSize(CURVE_CACHE_BYTES)} to ${formatSize(scale * CURVE_CACHE_BYTES)}`,
+      unit: 'points of hit ratio',
+      samples: {
+        before: [presentPercent],
+        predicted: [predicted],
+        measured: [measured],
+        error: [Math.abs(predicted - measured)],
+      },
+      comparisons: [{ of: 'error', atMost: 3 }],
+    });
+  }
+  return rows;
+}
+
+/** The same work on the bare disk, in turns with and without a recording of it. */
+async function compareTracing(session: Session, name: string, startServer: StartServer): Promise<Row[]> {
+  const template = join(session.folder, 'template.img');
+  await loadTemplate(session, startServer, template);
+  const { folder, dataFolder } = await mountThroughDaemon(session, template, cacheSection(4 * MIB, 'pass-through'));
+  const server = await startServer(session, dataFolder, false);
+  session.cleanup.add(server.stop);
+  const queries = session.quick ? 200 : 1500;
+  let seed = 0;
+  const rate = async (): Promise<number> => {
+    const startMs = performance.now();
+    await server.run(queries, ++seed);
+    return (1000 * queries) / (performance.now() - startMs);
+  };
+  await server.run(2 * queries, ++seed);
+  const samples = await inTurns(session, name, {
+    untraced: rate,
+    traced: () => whileTracing(session, folder, join(session.folder, `${seed}.trace`), rate),
+  });
+  const comparisons = [{ of: 'traced', to: 'untraced', atLeast: 0.98 }];
+  return [{ measure: `${name} on a bare modelled HDD`, unit: 'queries/s', samples, comparisons }];
 }
 
 const DATABASES = [
@@ -200,6 +292,19 @@ export const predictions = DATABASES.flatMap(({ name, prefix, startServer, needs
       name: `${prefix}-advice`,
       summary: `what advise predicts from ${name} on a bare modelled HDD, against a run with the advice applied`,
       run: (session) => compareAdvice(session, name, startServer),
+    },
+    {
+      ...common,
+      name: `${prefix}-resize`,
+      summary: `the hit ratios that status predicts for ${name} at other sizes of SSD, against real resizes`,
+      run: (session) => compareCurve(session, name, startServer),
+    },
+    {
+      ...common,
+      name: `${prefix}-traced`,
+      summary: `how much a recording with --device slows ${name}`,
+      rounds: 5,
+      run: (session) => compareTracing(session, name, startServer),
     },
   ];
 });

@@ -17,7 +17,11 @@ export async function startModelledVolume(
   const [image, socket, report] = ['data.img', 'hdd.sock', 'busy-ms'].map((name) => join(folder, name));
   await runTool('cp', ['--sparse=auto', template, image]);
   const serve = [`--import=${packagePath('bench/harness/register.js')}`, packagePath('bench/advice-disk.ts')];
-  const disk = await startChild(cleanup, [process.execPath, ...serve, image, socket, EXPORT, report, String(speed)], socket);
+  const disk = await startChild(
+    cleanup,
+    [process.execPath, ...serve, image, socket, EXPORT, report, String(speed)],
+    socket,
+  );
   const busySeconds = (): Promise<number> => {
     rmSync(report, { force: true });
     disk.signal('SIGUSR2');

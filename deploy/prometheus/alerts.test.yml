@@ -99,3 +99,30 @@ tests:
       - expr: count by (alertname, volume) (ALERTS{alertstate="firing"})
         eval_time: 90m
         exp_samples: [{ labels: '{alertname="ThermoclineCacheTooSmall", volume="small"}', value: 1 }]
+
+  - name: wear fires after a day over the rating, and not for one busy day
+    interval: 1m
+    input_series:
+      - { series: 'thermocline_ssd_drive_writes_per_day{instance="worn"}', values: 1.5x1500 }
+      - { series: 'thermocline_ssd_drive_writes_per_day{instance="burst"}', values: 0.2x600 1.5x900 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 25h
+        exp_samples: [{ labels: '{alertname="ThermoclineSsdWearingFast", instance="worn"}', value: 1 }]
+
+  - name: a silent agent, pins that do not hold and a disabled part are warnings, unless they pass
+    interval: 1m
+    input_series:
+      - { series: 'thermocline_warnings{instance="a", kind="agent_silent"}', values: 1x20 }
+      - { series: 'thermocline_warnings{instance="b", kind="pin_unmatched"}', values: 1x20 }
+      - { series: 'thermocline_warnings{instance="c", kind="pins_over_limit"}', values: 1x20 }
+      - { series: 'thermocline_alarms{instance="d", kind="component_disabled"}', values: 1x20 }
+      - { series: 'thermocline_warnings{instance="upgrading", kind="agent_silent"}', values: 0x17 1x3 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="ThermoclineAgentSilent", instance="a"}', value: 1 }
+          - { labels: '{alertname="ThermoclinePinUnmatched", instance="b"}', value: 1 }
+          - { labels: '{alertname="ThermoclinePinsOverLimit", instance="c"}', value: 1 }
+          - { labels: '{alertname="ThermoclineComponentDisabled", instance="d"}', value: 1 }

@@ -12,7 +12,7 @@ groups:
           remedy: Read the daemon's log and start it. Do not mount a bare volume before `thermocline drain` succeeds.
 
       - alert: ThermoclineAlarm
-        expr: thermocline_alarms{kind!~".*_slow"} > 0
+        expr: thermocline_alarms{kind!~".*_slow|component_disabled"} > 0
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} raised the alarm {{ $labels.kind }}."
@@ -65,6 +65,46 @@ groups:
           summary: "Writes to {{ $labels.volume }} on {{ $labels.instance }} arrive faster than its disk takes them."
           remedy: Raise cache.dirty_limit if the load comes in bursts; otherwise the disk is too slow for it.
 
+      # Set this to the endurance in your SSD's data sheet. Read-intensive drives are rated for about 1.
+      - alert: ThermoclineSsdWearingFast
+        expr: thermocline_ssd_drive_writes_per_day > 1
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: "The cache on {{ $labels.instance }} has written more than the size of its SSD each day."
+          remedy: Compare that with the SSD's rated endurance. cache.write_limit holds the writes down.
+
+      - alert: ThermoclineAgentSilent
+        expr: thermocline_warnings{kind="agent_silent"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The agent on {{ $labels.instance }} has stopped reporting, so pins and table rules will lapse."
+          remedy: Start thermocline-agent.service, or read its log if it is running.
+
+      - alert: ThermoclinePinUnmatched
+        expr: thermocline_warnings{kind="pin_unmatched"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "A pinned table on {{ $labels.instance }} was renamed or dropped."
+          remedy: "`thermocline status` names it. Unpin the old name, and pin the new one."
+
+      - alert: ThermoclinePinsOverLimit
+        expr: thermocline_warnings{kind="pins_over_limit"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The pinned tables on {{ $labels.instance }} have outgrown cache.pin_limit."
+          remedy: Unpin a table, or raise cache.pin_limit and run `thermocline reload`.
+
+      - alert: ThermoclineComponentDisabled
+        expr: thermocline_alarms{kind="component_disabled"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has switched off a part that failed. Its data is safe."
+          remedy: "`thermocline status` names the part. Report the log, and restart when it suits you."
+
       # A low hit ratio matters only while the disk is the bottleneck.
       - alert: ThermoclineCacheTooSmall
         expr: >
@@ -74,4 +114,4 @@ groups:
         labels: { severity: info }
         annotations:
           summary: "Most reads of {{ $labels.volume }} on {{ $labels.instance }} miss, and its disk is saturated."
-          remedy: "`thermocline advise` shows what a larger SSD would gain."
+          remedy: "`thermocline status` shows what a larger SSD would gain."

@@ -4,7 +4,7 @@ import type { BlockDevice } from '../base/io/block-device.js';
 import { buildHotMap } from './admin/build-hot-map.js';
 import { type Discarded, discardBlocks } from './admin/discard.js';
 import { drainVolumes } from './admin/drain.js';
-import { type Freeze, freezeVolumes } from './admin/freeze.js';
+import { type Freeze, type FreezeTimes, freezeVolumes } from './admin/freeze.js';
 import type { HotMap } from './admin/hot-map.js';
 import { Inspector } from './admin/inspector.js';
 import { type Footprint, footprintOf, listRanges } from './admin/inventory.js';
@@ -113,8 +113,13 @@ export class Engine {
     return this.whenLoaded(() => drainVolumes(this.parts, volumes, progress));
   }
 
-  /** Drains, then holds writes back. Returns for how long. Rejects if they had to go on early. */
-  freeze(volumeIds: readonly number[], freeze: Freeze): Promise<number> {
+  /** How long a drain of the volume would take if its disk were idle. It samples the dirty blocks, once a second at most. */
+  drainEstimateMs(volumeId: number): number {
+    return this.parts.cleaners.drainEstimateMs([this.volumeById(volumeId)]);
+  }
+
+  /** Drains, then holds writes back. Rejects if they had to go on early. */
+  freeze(volumeIds: readonly number[], freeze: Freeze): Promise<FreezeTimes> {
     const volumes = volumeIds.map((id) => this.volumeById(id));
     return this.parts.context.tasks.track(() => this.loaded().then(() => freezeVolumes(this.parts, volumes, freeze)));
   }

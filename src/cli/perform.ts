@@ -14,7 +14,7 @@ const terminalLog: Log = { info: () => {}, warn, error: warn };
 async function ask(config: Config, name: OperationName, input: unknown, progress: Progress): Promise<unknown> {
   const { ControlClient, DaemonNotRunning } = await import('../protocols/control/client.js');
   const onUpdate = (update: ProgressUpdate): void =>
-    update.warning ? warn({}, update.warning) : progress(update.done_bytes, update.total_bytes);
+    update.warning ? warn({}, update.warning) : progress(update.done_bytes, update.total_bytes, update.left_ms);
   try {
     return await new ControlClient(config.stateDir).call('POST', `/v1/${name}`, input, { onUpdate });
   } catch (error) {
@@ -30,6 +30,6 @@ export function perform<Name extends OperationName>(
   name: Name,
   input: InputOf<Name>,
 ): Promise<ResultOf<Name>> {
-  const label = name === 'drain' ? 'Writing home' : 'Checking the cache';
+  const label = name === 'drain' ? 'Writing back' : 'Checking the cache';
   return withProgress(label, (progress) => ask(config, name, input, progress)) as Promise<ResultOf<Name>>;
 }

@@ -109,6 +109,10 @@ export class HintTable {
     spaces: () => this.sources.flatMap(({ spaces }) => spaces.list()),
   };
 
+  get pinnedNames(): ReadonlySet<string> {
+    return this.pins;
+  }
+
   /** What counts toward `maxExtents`. */
   get load(): number {
     return this.extents + this.hints * EXTENTS_PER_HINT;

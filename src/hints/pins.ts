@@ -56,7 +56,7 @@ export class Pins {
     });
   }
 
-  private limitBytes(): number {
+  limitBytes(): number {
     const { capacityBlocks, blockBytes, settings } = this.engine.status();
     return Math.floor(capacityBlocks * settings.pinLimit) * blockBytes;
   }

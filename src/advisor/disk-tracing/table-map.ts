@@ -5,7 +5,7 @@ import { extentsOf } from '../../agent/files.js';
 import { foldersIn, type Layout, unlessGone } from '../../agent/layout.js';
 import { MysqlLayout } from '../../agent/mysql/layout.js';
 import { PostgresLayout } from '../../agent/postgres/layout.js';
-import { Troubles } from '../../agent/troubles.js';
+import { ProblemLog } from '../../agent/problem-log.js';
 import { systemClock } from '../../base/async/clock.js';
 import { messageOf } from '../../base/errors.js';
 import { type DatabaseConfig, databaseSections } from '../../config/database-section.js';
@@ -44,14 +44,14 @@ function findDatabases(disk: TracedDisk): DatabaseConfig[] {
 
 async function hintsOf(disk: TracedDisk, layout: Layout): Promise<RangeHint[]> {
   const paths = layout.listFiles();
-  await layout.consult(paths);
+  await layout.refreshMetadata(paths);
   return paths.flatMap((path) => {
     const stats = unlessGone(() => statSync(path, { bigint: true }));
     const startBytes = stats?.isFile() ? disk.filesystemStartsBytes.get(majorMinor(stats.dev)) : undefined;
     if (!stats || startBytes === undefined) return [];
     const sizeBytes = Number(stats.size);
     const { pages: _, ...role } = layout.roleOf(path, { identity: path, changedNs: stats.ctimeNs, sizeBytes });
-    const file = { extents: extentsOf(path)?.extents ?? [], sizeBytes, place: { volume: disk.path, startBytes } };
+    const file = { extents: extentsOf(path)?.extents ?? [], sizeBytes, location: { volume: disk.path, startBytes } };
     return hintsOfFile(path, file, role);
   });
 }
@@ -65,12 +65,12 @@ export async function mapTables(
   const table = new HintTable(systemClock, { maxExtents: DEFAULT_MAX_EXTENTS, rules: [], priorities: {} });
   table.addVolume({ id: 0, name: disk.path, sizeBytes: disk.sizeBytes });
   const warn = (_: object, message: string): void => onWarning(message);
-  const troubles = new Troubles({ info: () => {}, warn, error: warn });
+  const problems = new ProblemLog({ info: () => {}, warn, error: warn });
   try {
     for (const database of config?.database.length ? config.database : findDatabases(disk)) {
       const LayoutType = layoutTypeOf(database.dataDir);
       if (!LayoutType) continue;
-      await table.update({ source: 'files', put: await hintsOf(disk, new LayoutType(database, troubles)) });
+      await table.update({ source: 'files', put: await hintsOf(disk, new LayoutType(database, problems)) });
     }
   } catch (error) {
     onWarning(`The trace will not name every table: ${messageOf(error).split('\n')[0]}`);

@@ -12,7 +12,8 @@ export async function drainVolumes(parts: EngineParts, volumes: readonly Volume[
   const dirtyBytes = (): number =>
     volumes.reduce((sum, { id }) => sum + table.countsOf(id).dirty, 0) * context.blockBytes;
   const totalBytes = dirtyBytes();
-  const report = (): void => progress?.(Math.max(0, totalBytes - dirtyBytes()), totalBytes);
+  const report = (): void =>
+    progress?.(Math.max(0, totalBytes - dirtyBytes()), totalBytes, cleaners.drainEstimateMs(volumes));
   report();
   const drainAll = (): Promise<(UserError | undefined)[]> =>
     Promise.all(volumes.map((volume) => drainVolume(parts, volume, report)));

@@ -3,6 +3,7 @@ import { formatDuration } from '../../base/units.js';
 import type { EngineContext } from '../core/context.js';
 import type { Progress } from '../core/tasks.js';
 import type { Volume } from '../volume/volume.js';
+import { cleanAhead } from './clean-ahead.js';
 import { drainVolumes } from './drain.js';
 import type { EngineParts } from './engine-parts.js';
 
@@ -10,18 +11,38 @@ export interface Freeze {
   /** The longest that writes are held. */
   readonly limitMs: number;
   readonly progress?: Progress;
+  /** Asked while the volumes are cleaned in the background, which may take long. */
+  throwIfCancelled?(): void;
   /** Runs while the backing disks are complete and unchanging. */
   whileFrozen(): Promise<void>;
 }
 
+/** How long each stage of a freeze took. */
+export interface FreezeTimes {
+  /** Writes were cached as usual. */
+  readonly cleaningMs: number;
+  /** Writes went straight to the disks. */
+  readonly drainingMs: number;
+  readonly heldMs: number;
+}
+
 const POLL_MS = 100;
 
-/** Drains while writes go on, then locks them back. Reads and flushes never wait. Returns how long writes were held. */
-export function freezeVolumes(parts: EngineParts, volumes: readonly Volume[], freeze: Freeze): Promise<number> {
+/** Cleans in the background, drains while writes go on, and then holds them back. Reads and flushes never wait. */
+export async function freezeVolumes(
+  parts: EngineParts,
+  volumes: readonly Volume[],
+  freeze: Freeze,
+): Promise<FreezeTimes> {
+  const { clock } = parts.context;
+  const startMs = clock.nowMs();
+  await cleanAhead(parts, volumes, freeze);
+  const drainStartMs = clock.nowMs();
   // The volumes count as draining throughout, so that nothing becomes dirty between the drain and the lock.
   return parts.cleaners.whileDraining(volumes, async () => {
     await parts.context.tasks.run(() => drainVolumes(parts, volumes, freeze.progress));
-    return holdWrites(parts.context, volumes, freeze);
+    const drainingMs = clock.nowMs() - drainStartMs;
+    return { cleaningMs: drainStartMs - startMs, drainingMs, heldMs: await holdWrites(parts.context, volumes, freeze) };
   });
 }
 

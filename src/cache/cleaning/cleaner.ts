@@ -5,6 +5,7 @@ import type { BlockTable } from '../table/block-table.js';
 import { UNWRITABLE } from '../table/entry-state.js';
 import type { Volume } from '../volume/volume.js';
 import type { BatchCleaner, BatchResult, CleaningBatch } from './batch.js';
+import { DrainEstimator } from './drain-estimator.js';
 import { BATCH_BYTES } from './sweep.js';
 import type { SweepPlanner, SweepReason } from './sweep-plan.js';
 import { WriteCredits } from './write-credits.js';
@@ -34,9 +35,12 @@ export class Cleaner {
   /** Why the last sweep left blocks dirty. */
   private failure: unknown;
   private readonly credits: WriteCredits;
+  private readonly drainEstimator: DrainEstimator;
   private readonly unwritableKeys: ReadonlySet<number>;
   private isRunning = false;
   private drains = 0;
+  /** How many callers want everything written back in the background. */
+  private fullCleanings = 0;
   private readonly fewestWrites: number;
   private writesPerBatch: number;
   private retryMs = FIRST_RETRY_MS;
@@ -53,6 +57,7 @@ export class Cleaner {
     private readonly batches: BatchCleaner,
   ) {
     this.credits = new WriteCredits(context.maxWriteBlocks);
+    this.drainEstimator = new DrainEstimator(context, table, volume);
     this.unwritableKeys = table.unwritableKeysOf(volume);
     this.fewestWrites = Math.max(FEWEST_WRITES, FEWEST_WRITES_PER_SPINDLE * (volume.stripes?.dataDisks ?? 1));
     this.writesPerBatch = this.fewestWrites;
@@ -111,6 +116,19 @@ export class Cleaner {
     }
   }
 
+  drainEstimateMs(): number {
+    return this.drainEstimator.estimateMs();
+  }
+
+  beginFullCleaning(): void {
+    this.fullCleanings++;
+    this.wake();
+  }
+
+  endFullCleaning(): void {
+    assert(this.fullCleanings-- > 0, 'a full cleaning ends only once');
+  }
+
   beginDrain(): void {
     this.drains++;
   }
@@ -141,7 +159,8 @@ export class Cleaner {
   }
 
   private backgroundReason(): SweepReason | undefined {
-    return this.context.tasks.isClosing || this.isDraining ? undefined : this.planner.reasonFor(this.volume);
+    if (this.context.tasks.isClosing || this.isDraining) return undefined;
+    return this.planner.reasonFor(this.volume, this.fullCleanings > 0);
   }
 
   private isUnwritableDue(): boolean {
@@ -221,9 +240,15 @@ export class Cleaner {
 
   private async runBatch(batch: CleaningBatch): Promise<BatchResult> {
     const { volume } = this;
-    const result = await volume.cleaningLock.run(() =>
-      this.batches.clean(volume, batch, (blocks) => this.credits.add(blocks)),
-    );
+    const { clock } = this.context;
+    const result = await volume.cleaningLock.run(async () => {
+      const [startMs, readsBefore] = [clock.nowMs(), volume.counters.readMisses];
+      const cleaned = await this.batches.clean(volume, batch, (blocks) => this.credits.add(blocks));
+      if (cleaned.writes > 0 && cleaned.failure === undefined) {
+        this.drainEstimator.noteBatch(batch.keys, clock.nowMs() - startMs, volume.counters.readMisses - readsBefore);
+      }
+      return cleaned;
+    });
     if (result.writes >= this.writesPerBatch / 2) {
       const affordable = (result.writes * BATCH_TARGET_MS) / result.writingMs;
       const bounded = Math.min(affordable, 2 * this.writesPerBatch, MOST_WRITES);

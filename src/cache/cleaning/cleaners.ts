@@ -34,6 +34,21 @@ export class Cleaners {
     for (const cleaner of this.byVolume.values()) cleaner.endPause();
   }
 
+  /** How long a drain of these volumes would take if their disks were idle. They are drained side by side. */
+  drainEstimateMs(volumes: readonly Volume[]): number {
+    return Math.max(0, ...volumes.map((volume) => this.of(volume).drainEstimateMs()));
+  }
+
+  /** While `task` runs, all that is dirty on these volumes is written back in the background. */
+  async whileCleaningEverything(volumes: readonly Volume[], task: () => Promise<void>): Promise<void> {
+    for (const volume of volumes) this.of(volume).beginFullCleaning();
+    try {
+      await task();
+    } finally {
+      for (const volume of volumes) this.of(volume).endFullCleaning();
+    }
+  }
+
   /** While `task` runs, writes to these volumes go straight to their disks, so the dirty data can only shrink. */
   async whileDraining<T>(volumes: readonly Volume[], task: () => Promise<T>): Promise<T> {
     for (const volume of volumes) this.of(volume).beginDrain();

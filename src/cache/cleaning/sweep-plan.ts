@@ -60,10 +60,11 @@ export class SweepPlanner {
     return nowMs - (this.table.dirtyWindowsOf(volume).oldestSinceMs ?? nowMs) >= maxDirtyAgeMs * share;
   }
 
-  reasonFor(volume: Volume): SweepReason | undefined {
+  reasonFor(volume: Volume, wantsEverything: boolean): SweepReason | undefined {
     const { table, pressure } = this;
     if (table.dirtyWindowsOf(volume).oldestSinceMs === undefined) return undefined;
     if (this.context.settings.mode !== 'write-back' || this.ssd.failure !== undefined) return 'everything';
+    if (wantsEverything) return 'everything';
     if (this.isDueForAge(volume)) return 'age';
     // A volume with little to give is left alone, so that its blocks can gather into a sweep that is worth making.
     const count = pressure === 'limit' ? 'dirty' : 'evicting';

@@ -1,6 +1,7 @@
 import { assert, panicIfBug } from '../../base/assert.js';
 
-export type Progress = (doneBytes: number, totalBytes: number) => void;
+/** `leftMs`: how long the rest would take on an idle disk, if the job can tell. */
+export type Progress = (doneBytes: number, totalBytes: number, leftMs?: number) => void;
 
 /** Counts the requests and the background work under way, so that closing the engine can wait for them. */
 export class Tasks {

@@ -56,7 +56,7 @@ async function freeze(
         .then(thaw)
         .catch((error) => hangUp.abort(error));
     } else if (update.warning) note(`warning: ${update.warning}`);
-    else progress(update.done_bytes, update.total_bytes);
+    else progress(update.done_bytes, update.total_bytes, update.left_ms);
   };
   try {
     return await client.call('POST', '/v1/freeze', input, { onUpdate, signal: hangUp.signal });
@@ -70,12 +70,21 @@ async function freeze(
   }
 }
 
+function describeStages({ cleaning_ms = 0, draining_ms = 0, held_ms }: FreezeResult): string {
+  const earlier = [
+    draining_ms > 0 && `Before that they ran at the disk's speed for ${formatDuration(draining_ms)}`,
+    cleaning_ms > 0 &&
+      `${draining_ms > 0 ? 'after' : 'That was after'} ${formatDuration(cleaning_ms)} of writing back in the background`,
+  ].filter(Boolean);
+  return `Writes were held for ${formatDuration(held_ms)}.${earlier.length > 0 ? ` ${earlier.join(', ')}.` : ''}`;
+}
+
 export function freezeCommand(): Command {
   return new Command('freeze')
     .summary('hold volumes still while a command takes a snapshot')
     .usage('[options] <volume...> -- <command...>')
     .description(
-      "Drains the volumes while writes go on, then holds writes back and runs the command, for which each volume's " +
+      "Writes dirty data back while writes go on, then holds writes back and runs the command, for which each volume's " +
         'disk is a complete, crash-consistent image. Writes go on when the command ends, when this process dies, or ' +
         "at the time limit. Exits with the command's code, or with 1 if the disks did not stay still throughout.",
     )
@@ -99,13 +108,13 @@ export function freezeCommand(): Command {
       }
       const client = new ControlClient((await readConfig(options)).stateDir);
       const snapshot = new Snapshot(command);
-      const { held_ms } = await withProgress('Writing home', (progress) =>
+      const times = await withProgress('Writing back', (progress) =>
         freeze(client, { volumes, timeout_ms: options.timeout }, snapshot, progress),
       );
       const outcome = await snapshot.outcome;
       if (outcome instanceof UserError) throw outcome;
       const ending = outcome === 0 ? '' : ` The command failed with code ${outcome}.`;
-      note(`Thawed. Writes were held for ${formatDuration(held_ms)}.${ending}`);
+      note(`Thawed. ${describeStages(times)}${ending}`);
       process.exitCode = outcome;
     });
 }

@@ -21,7 +21,7 @@ export function reloadCommand(): Command {
       ]);
       const report = await withProgress('Draining', (progress) =>
         new ControlClient(config.stateDir).call<ReloadReport, ProgressUpdate>('POST', '/v1/reload', undefined, {
-          onUpdate: ({ done_bytes, total_bytes }) => progress(done_bytes, total_bytes),
+          onUpdate: ({ done_bytes, total_bytes, left_ms }) => progress(done_bytes, total_bytes, left_ms),
         }),
       );
       if (report.applied.length > 0) print(`Applied: ${report.applied.join(', ')}.`);

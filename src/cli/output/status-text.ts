@@ -9,6 +9,7 @@ import type {
 } from '../../daemon/status/status-report.js';
 import { describeStripes } from '../../daemon/status/stripes-report.js';
 import type { HostStatus } from '../../host/status/host-status.js';
+import { benefitRows, drainText, wearText } from './benefit-text.js';
 import { formatCount } from './status-line.js';
 import { formatTable } from './terminal.js';
 
@@ -115,7 +116,7 @@ function summaryRows(report: StatusReport, size: (blocks: number) => string): st
       'Dirty',
       dirty === 0
         ? 'none'
-        : `${size(dirty)} (${percent(dirty, capacity + Math.max(0, cached - used))})${oldest}${lost}`,
+        : `${size(dirty)} (${percent(dirty, capacity + Math.max(0, cached - used))})${oldest}${lost}${drainText(report)}`,
     ],
   ];
   if (report.state !== 'serving') return rows;
@@ -128,6 +129,7 @@ function summaryRows(report: StatusReport, size: (blocks: number) => string): st
     ...readAheadRows(report),
     ['RAM', `${size(report.ram_blocks)} of ${size(report.ram_capacity_blocks)}`],
     ['SSD', `${formatSize(report.ssd_written_bytes)} written since the start${wearLimit} (${ioPath(report)})`],
+    ...(report.ssd_wear ? [['Wear', wearText(report.ssd_wear)]] : []),
   ];
 }
 
@@ -148,6 +150,7 @@ export function formatStatus(report: HostStatus): string {
     ...report.alarms.map(({ kind, message, remedy }) => `ALARM ${kind}: ${message}\n  ${remedy ?? NEXT_STEP[kind]}`),
     ...report.warnings.map(({ message, remedy }) => `WARNING: ${message}\n  ${remedy}`),
     formatTable(summaryRows(report, size), 2),
+    report.benefit ? formatTable(benefitRows(report.benefit), 2) : '',
     formatTable([['VOLUME', 'PATH', 'ATTACHED', 'MOUNTED', 'SIZE', 'CACHED', 'DIRTY', 'HITS'], ...volumes], 4),
     report.volumes
       .flatMap(({ name, stripes }) => (stripes ? `Volume ${name} ${describeStripes(stripes)}.` : []))

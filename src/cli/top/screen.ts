@@ -1,10 +1,12 @@
 import { formatDuration, formatSize } from '../../base/units.js';
+import { benefitRows, drainText } from '../output/benefit-text.js';
 import { gauge } from '../output/gauge.js';
 import { oneLine } from '../output/hint-text.js';
 import { formatCount } from '../output/status-line.js';
 import { formatTable, printable, wrap } from '../output/terminal.js';
 import type { Activity, DeviceLoad, LatencyActivity, Traffic } from './activity.js';
 
+const LABEL_COLUMNS = 7;
 const WIDEST_GAUGE = 20;
 const NARROWEST_GAUGE = 5;
 const LONGEST_NAME = 28;
@@ -52,22 +54,24 @@ function trafficCells({ hits, misses, writes }: Traffic): string[] {
 function summary({ status }: Activity, columns: number): string {
   const row = (label: string, blocks: number, limitBlocks: number, note = '') => {
     const [used, limit] = [blocks, limitBlocks].map((figure) => size(figure * status.block_bytes));
-    return { label: label.padEnd(6), share: blocks / limitBlocks, text: `${used} of ${limit}${note}` };
+    return { label: label.padEnd(LABEL_COLUMNS), share: blocks / limitBlocks, text: `${used} of ${limit}${note}` };
   };
   const oldest = status.dirty_blocks > 0 ? `, oldest ${formatDuration(status.oldest_dirty_age_ms)}` : '';
   const compressed = (status.compression_ratio ?? 1) === 1 ? '' : `, compressed ${status.compression_ratio}×`;
   const rows = [
     row('RAM', status.ram_blocks, status.ram_capacity_blocks),
     row('SSD', status.stored_bytes / status.block_bytes, status.capacity_blocks, compressed),
-    row('Dirty', status.dirty_blocks, status.dirty_limit_blocks, ` allowed${oldest}`),
+    row('Dirty', status.dirty_blocks, status.dirty_limit_blocks, ` allowed${oldest}${drainText(status)}`),
   ];
   const width = Math.min(WIDEST_GAUGE, ...rows.map(({ label, text }) => columns - label.length - text.length - 1));
   return [
     `Thermocline: ${status.mode}, policy ${status.policy}, up ${formatDuration(status.uptime_ms)}`,
     ...status.alarms.map(({ message }) => `ALARM ${message}`),
+    ...(status.warnings ?? []).map(({ message }) => `WARNING ${message}`),
     ...rows.map(
       ({ label, share, text }) => `${label}${width < NARROWEST_GAUGE ? '' : `${gauge(share, width)} `}${text}`,
     ),
+    ...benefitRows(status.benefit).map(([label, text]) => `${label.padEnd(LABEL_COLUMNS)}${text}`),
   ]
     .map((line) => wrap(line, columns))
     .join('\n');

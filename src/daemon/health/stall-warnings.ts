@@ -36,9 +36,9 @@ export async function withStallWarnings<T>(
   };
   let cancel = clock.after(LOOK_EVERY_MS, look);
   try {
-    return await work((doneBytes, totalBytes) => {
+    return await work((doneBytes, totalBytes, leftMs) => {
       movedMs = clock.nowMs();
-      listener.progress(doneBytes, totalBytes);
+      listener.progress(doneBytes, totalBytes, leftMs);
     });
   } finally {
     cancel();

@@ -60,8 +60,8 @@ export class Metrics {
 
   healthPage(): Page {
     const { alarms } = this.engine.status();
-    // A daemon with a slow device does all that it should.
-    const healthy = alarms.every(({ kind }) => kind.endsWith('_slow'));
+    // A daemon with a slow device, or without one of its optional parts, does all that it should.
+    const healthy = alarms.every(({ kind }) => kind.endsWith('_slow') || kind === 'component_disabled');
     const body = `${JSON.stringify({ healthy, alarms })}\n`;
     return { status: healthy ? 200 : 503, contentType: 'application/json', body };
   }

@@ -15,6 +15,9 @@ const freezeInput = z.strictObject({ volumes: z.array(z.string()).min(1), timeou
 export type FreezeUpdate = ProgressUpdate | { readonly frozen: string };
 
 export interface FreezeResult {
+  /** The stages before the hold: with writes cached, and with writes at the disks' speed. An older daemon has neither. */
+  readonly cleaning_ms?: number;
+  readonly draining_ms?: number;
   readonly held_ms: number;
 }
 
@@ -32,12 +35,16 @@ export function routeFreeze({ control, log }: Daemon, cache: OpenCache, stopping
     const ids = [...new Set(volumes)].map((name) => idOf(cache, name));
     const frozen = randomUUID();
     const over = new AbortController();
+    const endings = [
+      [signal, 'The caller of the freeze went away.'],
+      [stopping, 'The daemon is stopping, or changing its devices.'],
+    ] as const;
+    const throwIfCancelled = (): void => {
+      for (const [ending, problem] of endings) if (ending.aborted) throw new UserError(problem, 'Freeze again.');
+    };
     const whileFrozen = (): Promise<void> =>
       new Promise((resolve, reject) => {
-        for (const [ending, problem] of [
-          [signal, 'The caller of the freeze went away.'],
-          [stopping, 'The daemon is stopping, or changing its devices.'],
-        ] as const) {
+        for (const [ending, problem] of endings) {
           const end = (): void => reject(new UserError(problem, 'Freeze again.'));
           if (ending.aborted) return end();
           ending.addEventListener('abort', end, { signal: over.signal });
@@ -47,14 +54,18 @@ export function routeFreeze({ control, log }: Daemon, cache: OpenCache, stopping
         send({ frozen });
       });
     try {
-      const heldMs = await withStallWarnings(
+      const { cleaningMs, drainingMs, heldMs } = await withStallWarnings(
         systemClock,
         cache.volumes.timers,
         streamTo(send, 'freeze', log),
-        (progress) => cache.engine.freeze(ids, { limitMs: timeout_ms, progress, whileFrozen }),
+        (progress) => cache.engine.freeze(ids, { limitMs: timeout_ms, progress, throwIfCancelled, whileFrozen }),
       );
       await cache.files.requireVolumes(volumes);
-      const result = { held_ms: Math.round(heldMs) };
+      const result = {
+        cleaning_ms: Math.round(cleaningMs),
+        draining_ms: Math.round(drainingMs),
+        held_ms: Math.round(heldMs),
+      };
       log.info({ volumes, ...result }, 'thawed');
       return result;
     } catch (error) {

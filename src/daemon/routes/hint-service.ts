@@ -8,8 +8,10 @@ import { Tables } from '../../hints/tables.js';
 import type { Daemon } from '../context/daemon.js';
 import { hintMetrics } from '../metrics/hint-metrics.js';
 import { addHintRoutes } from './hint-routes.js';
+import type { HintWarnings } from './hint-warnings.js';
 
 const UPKEEP_EVERY_MS = 250;
+const CHECK_PINS_EVERY_MS = 10_000;
 /** Applying pins visits every cached block, and a pinned table may grow all day. */
 const PIN_REST_PER_BUSY_MS = 20;
 
@@ -42,7 +44,19 @@ function startUpkeep({ hints, engine, log, onStop }: Daemon): void {
   });
 }
 
-export async function serveHints(daemon: Daemon): Promise<void> {
+function watchPins({ hints, log, onStop }: Daemon, pins: Pins, warnings: HintWarnings): void {
+  const check = new SingleFlight(() => warnings.checkPins(hints, hints.pinnedNames, pins.limitBytes()));
+  const timer = setInterval(
+    () => check.run().catch((error) => log.error({ err: error }, 'cannot check the pins')),
+    CHECK_PINS_EVERY_MS,
+  );
+  onStop(() => {
+    clearInterval(timer);
+    return check.idle();
+  });
+}
+
+export async function serveHints(daemon: Daemon, warnings: HintWarnings): Promise<void> {
   const { hints, engine, log } = daemon;
   await hints.keepVolumes(daemon.volumes.map(({ id }) => id));
   for (const volume of daemon.volumes) hints.addVolume(volume);
@@ -52,7 +66,8 @@ export async function serveHints(daemon: Daemon): Promise<void> {
   await pins.restore().catch((error) => log.error({ reason: messageOf(error) }, 'serving without pins'));
   daemon.onStop(engine.onRequest(hints.objects.record));
   daemon.onReload((config) => hints.configure(settingsOf(config)));
-  daemon.metrics.add(...hintMetrics(hints));
-  addHintRoutes(daemon.control, hints, tables, pins);
+  daemon.metrics.add(...hintMetrics(hints), warnings.metric());
+  addHintRoutes(daemon.control, hints, tables, pins, warnings);
   startUpkeep(daemon);
+  watchPins(daemon, pins, warnings);
 }

@@ -11,8 +11,8 @@ export function streamTo(send: (update: ProgressUpdate) => unknown, operation: s
   let sentMs = Number.NEGATIVE_INFINITY;
   let latest: ProgressUpdate = { done_bytes: 0, total_bytes: 0 };
   return {
-    progress(done_bytes, total_bytes): void {
-      latest = { done_bytes, total_bytes };
+    progress(done_bytes, total_bytes, leftMs): void {
+      latest = { done_bytes, total_bytes, left_ms: leftMs && Math.round(leftMs) };
       if (performance.now() - sentMs < PROGRESS_EVERY_MS) return;
       sentMs = performance.now();
       send(latest);

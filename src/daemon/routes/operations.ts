@@ -146,6 +146,8 @@ export type ResultOf<Name extends OperationName> = Awaited<ReturnType<(typeof OP
 export interface ProgressUpdate {
   readonly done_bytes: number;
   readonly total_bytes: number;
+  /** How long the rest of a drain would take on an idle disk. */
+  readonly left_ms?: number;
   /** What the operation is waiting for, if it has stalled. */
   readonly warning?: string;
 }

@@ -1,8 +1,10 @@
 import type { Logger } from 'pino';
 import { Cleanup, undoOnFailure } from '../../base/async/cleanup.js';
+import { systemClock } from '../../base/async/clock.js';
 import type { Alarm } from '../../cache/core/alarms.js';
 import type { Config } from '../../config/schema.js';
 import type { Daemon } from '../context/daemon.js';
+import { Estimates } from '../estimates/estimates.js';
 import { HotMapSaver } from '../hot-map/hot-map-saver.js';
 import { createMetrics } from '../metrics/cache-metrics.js';
 import { DamageRecord } from '../pages/damage.js';
@@ -10,10 +12,12 @@ import { serveVerifyAndScan } from '../pages/serve.js';
 import { routeTraceTap } from '../recording/tap.js';
 import { routeFreeze } from '../routes/freeze-routes.js';
 import { serveHints } from '../routes/hint-service.js';
+import { HintWarnings } from '../routes/hint-warnings.js';
 import { routeMetrics } from '../routes/metrics-routes.js';
 import { routeOperations } from '../routes/operation-routes.js';
 import { type OpenCache, type OpenOptions, openCache } from '../setup/open-cache.js';
 import { liveStatus } from '../status/live-status.js';
+import type { StatusReport } from '../status/status-report.js';
 
 /** What outlasts each opening of the cache. */
 export type DaemonServices = Pick<Daemon, 'log' | 'hints' | 'control' | 'reload' | 'stop'> & { alarms(): Alarm[] };
@@ -38,9 +42,14 @@ function logWarnings({ ioPath, volumes, warnings }: OpenCache, log: Logger): voi
 }
 
 /** The features around the engine. Each adds its routes, listeners and steps to stop. */
-async function startFeatures(daemon: Daemon, cache: OpenCache, damage: DamageRecord): Promise<void> {
+async function startFeatures(
+  daemon: Daemon,
+  cache: OpenCache,
+  damage: DamageRecord,
+  hintWarnings: HintWarnings,
+): Promise<void> {
   routeOperations(daemon.control, cache, daemon.log);
-  await serveHints(daemon);
+  await serveHints(daemon, hintWarnings);
   serveVerifyAndScan(daemon, damage);
   routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);
   routeMetrics(daemon);
@@ -56,9 +65,10 @@ export function openWithFeatures(
     const { log, hints, control } = services;
     const damage = new DamageRecord(config.stateDir);
     const opened = cleanup.closing(await openCache(config, options));
+    const estimates = new Estimates();
     const cache: OpenCache = {
       ...opened,
-      alarms: () => [...opened.alarms(), ...damage.alarms(), ...services.alarms()],
+      alarms: () => [...opened.alarms(), ...damage.alarms(), ...services.alarms(), ...estimates.alarms()],
     };
     await cache.start();
     logWarnings(cache, log);
@@ -67,6 +77,7 @@ export function openWithFeatures(
     const features = new Cleanup();
     cleanup.add(() => features.run());
     const reloadListeners: ((config: Config) => unknown)[] = [];
+    const hintWarnings = new HintWarnings(systemClock, () => inForce.database);
     const daemon: Daemon = {
       get config(): Config {
         return inForce;
@@ -77,7 +88,11 @@ export function openWithFeatures(
       volumes: cache.volumes.open.map(({ id, config, device }) => ({ ...config, id, sizeBytes: device.sizeBytes })),
       control,
       metrics: createMetrics(config, cache),
-      status: () => liveStatus(inForce, cache, 'serving'),
+      status(): StatusReport {
+        const report = liveStatus(inForce, cache, 'serving');
+        const warnings = [...(report.warnings ?? []), ...hintWarnings.list(), ...estimates.warnings()];
+        return { ...report, ...estimates.report(), warnings };
+      },
       reload: () => services.reload(),
       onReload: (listener) => void reloadListeners.push(listener),
       onStop: (step) => features.add(step),
@@ -86,7 +101,8 @@ export function openWithFeatures(
     const freezes = new AbortController();
     features.add(() => freezes.abort());
     routeFreeze(daemon, cache, freezes.signal);
-    await startFeatures(daemon, cache, damage);
+    await startFeatures(daemon, cache, damage, hintWarnings);
+    estimates.start(daemon);
     const hotMap = new HotMapSaver(daemon, cache);
     await hotMap.start();
     return {

@@ -4,6 +4,7 @@ import type { Mode, Settings } from '../../cache/core/settings.js';
 import type { WriteLimitStatus } from '../../cache/ssd/write-limit.js';
 import type { VolumeStatus } from '../../cache/status.js';
 import type { DeviceCounters } from '../../devices/io-timer.js';
+import type { BenefitReport, WearReport } from './benefit-report.js';
 import type { StripesReport } from './stripes-report.js';
 
 export interface DeviceReport {
@@ -91,6 +92,10 @@ export interface StatusReport extends Figures, IoReport {
   readonly ram_blocks: number;
   readonly ram_capacity_blocks: number;
   readonly ssd_written_bytes: number;
+  /** These three are there only while a daemon serves. The drain is one on idle disks. */
+  readonly drain_estimate_ms?: number;
+  readonly benefit?: BenefitReport;
+  readonly ssd_wear?: WearReport;
   /** Only while a daemon holds the SSD to one. */
   readonly write_limit?: {
     readonly bytes_per_day: number;

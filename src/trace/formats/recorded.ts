@@ -103,6 +103,8 @@ export const recorded: TextFormat = {
   delimiters: [BLANKS],
   recognises: (fields) => SIGNATURE.test(fields.span(0, 2)),
   isPreamble: (fields) =>
-    !fields.startsWithDigit(0) && !fields.startsWithDigit(1) && !HEADING.test(fields.span(0, 2)),
+    !fields.startsWithDigit(0) &&
+    !fields.startsWithDigit(1) &&
+    !HEADING.test(fields.span(0, Math.min(2, fields.count - 1))),
   parser: ({ out }) => new RecordedParser(out),
 };

@@ -42,6 +42,12 @@ test('Prometheus scrapes the daemon, and every query of the dashboard and the ru
   const { daemon, url } = await startMeteredDaemon();
   const instance = new URL(url).host;
   const evaluate = await startPrometheus(daemon, instance);
+  // The curve needs some hundreds of sampled reads.
+  const scattered = Array.from({ length: 2000 }, (_, index) => `read -q ${((index * 37) % 512) * 16}k 4k`);
+  await eventually('the curve', async () => {
+    await qemuIo(daemon.uri(), scattered);
+    return (await evaluate('thermocline_estimated_hit_ratio')).length > 0;
+  });
   await eventually('rates', async () => {
     await qemuIo(daemon.uri(), ['read 8M 8k', 'write 32M 8k', 'flush']);
     return (await evaluate('rate(thermocline_read_hits_total[1m]) > 0')).length > 0;
