@@ -168,6 +168,12 @@ export class Engine {
     this.parts.space.policy.importModel(model);
   }
 
+  /** The mapping holds no times, so a volume's recovered dirty data counts as new until it is given its age here. */
+  backdateDirtyData(volumeId: number, ageMs: number): void {
+    const { context, table } = this.parts;
+    table.dirtyWindowsOf(this.volumeById(volumeId)).backdate(context.clock.nowMs() - ageMs);
+  }
+
   /** Applies the current hints' pins to what is cached already. */
   refreshPins(): Promise<void> {
     return this.whenLoaded(() => refreshPins(this.parts));
@@ -187,9 +193,16 @@ export class Engine {
    * Whether up to `samples` clean blocks, spread over the cache, equal the backing disk's. Ask only while no write
    * reaches the disk: before serving, or while its device holds all requests back and lets `from` past them.
    */
-  matchesVolume(volumeId: number, samples: number, from?: Pick<BlockDevice, 'read'>): Promise<boolean> {
+  matchesVolume(
+    volumeId: number,
+    samples: number,
+    from?: Pick<BlockDevice, 'read'>,
+    differsAtBytes?: number,
+  ): Promise<boolean> {
     const volume = this.volumeById(volumeId);
-    return this.parts.context.tasks.run(() => matchesVolume(this.parts, volume, samples, from ?? volume.backing));
+    return this.parts.context.tasks.run(() =>
+      matchesVolume(this.parts, volume, samples, from ?? volume.backing, differsAtBytes),
+    );
   }
 
   /** Asserts what is too slow to check on every change. It walks the whole cache, so only tests call it. */

@@ -32,6 +32,8 @@ export interface EngineStatus {
   readonly capacityBlocks: number;
   /** The room that the cached blocks take on the SSD. */
   readonly storedBytes: number;
+  /** The cached blocks of zeroes, which take no room. */
+  readonly zeroBlocks: number;
   /** It rises as compression lets the cache hold more. */
   readonly dirtyLimitBlocks: number;
   /** Below 1 the mapping is still being loaded, and every count of blocks may be too low. */
@@ -116,7 +118,8 @@ export function statusOf(parts: AssembledEngine): EngineStatus {
     blockBytes: context.blockBytes,
     capacityBlocks: ssd.slots,
     storedBytes: ssd.storedBytes,
-    dirtyLimitBlocks: Math.floor(context.settings.dirtyLimit * (ssd.slots + space.capacity - space.plainCapacity)),
+    zeroBlocks: ssd.zeroBlocks,
+    dirtyLimitBlocks: Math.floor(context.settings.dirtyLimit * (ssd.slots + space.dataCapacity - space.plainCapacity)),
     loadedShare: parts.mappingLoader.doneShare,
     cachedBlocks: table.total.cached,
     dirtyBlocks: table.total.dirty,

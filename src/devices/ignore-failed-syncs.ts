@@ -1,3 +1,4 @@
+import { panicIfBug } from '../base/assert.js';
 import type { BlockDevice } from '../base/io/block-device.js';
 
 /** For a volume that holds no writes of ours. Some read-only media cannot sync at all. */
@@ -8,7 +9,7 @@ export function ignoreFailedSyncs(device: BlockDevice): BlockDevice {
     write: (offsetBytes, data) => device.write(offsetBytes, data),
     writeZeroes: (offsetBytes, lengthBytes) => device.writeZeroes(offsetBytes, lengthBytes),
     trim: (offsetBytes, lengthBytes) => device.trim(offsetBytes, lengthBytes),
-    flush: () => device.flush().catch(() => {}),
+    flush: () => device.flush().catch(panicIfBug),
     close: () => device.close(),
   };
 }

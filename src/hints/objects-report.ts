@@ -64,6 +64,7 @@ export async function reportObjects(
       ...usage,
       cached_bytes: footprint?.cachedBytes ?? null,
       stored_bytes: footprint?.storedBytes ?? null,
+      zero_bytes: footprint?.zeroBytes ?? null,
       unreadable: whyUnreadable(kind, storedHints),
     });
     await pause();

@@ -105,6 +105,8 @@ export interface ObjectReport extends Usage {
   readonly cached_bytes: number | null;
   /** The room that those bytes take on the SSD. */
   readonly stored_bytes: number | null;
+  /** The part of `cached_bytes` that is blocks of zeroes, which take no room. */
+  readonly zero_bytes?: number | null;
   /** Why its pages, or some of them, are not read ahead by meaning or checked. Null if they are, or it has none. */
   readonly unreadable: string | null;
 }

@@ -79,14 +79,15 @@ export class Tables {
   }
 
   async footprint(storedHints: readonly StoredHint[], signal: AbortSignal): Promise<Footprint> {
-    const total = { cachedBytes: 0, storedBytes: 0 };
+    const total = { cachedBytes: 0, storedBytes: 0, zeroBytes: 0 };
     const pause = timeSlicer(systemClock);
     for (const stored of storedHints) {
       for (const range of rangesOf(stored)) {
         signal.throwIfAborted();
-        const { cachedBytes, storedBytes } = await this.engine.footprint(stored.volumeId, range);
+        const { cachedBytes, storedBytes, zeroBytes } = await this.engine.footprint(stored.volumeId, range);
         total.cachedBytes += cachedBytes;
         total.storedBytes += storedBytes;
+        total.zeroBytes += zeroBytes;
         await pause();
       }
     }

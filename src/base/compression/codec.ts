@@ -16,7 +16,7 @@ export interface Codec {
   decompress(packed: Uint8Array, into: Uint8Array): Promise<boolean>;
 }
 
-/** Null while nothing takes any room. */
-export function compressionRatio(cachedBytes: number, storedBytes: number): number | null {
-  return storedBytes > 0 ? Math.round((100 * cachedBytes) / storedBytes) / 100 : null;
+/** Zeroes are left out, since they take no room without being compressed. Null while nothing takes any room. */
+export function compressionRatio(cachedBytes: number, zeroBytes: number, storedBytes: number): number | null {
+  return storedBytes > 0 ? Math.round((100 * (cachedBytes - zeroBytes)) / storedBytes) / 100 : null;
 }

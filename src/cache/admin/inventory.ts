@@ -1,5 +1,6 @@
 import { blockOf, volumeIdOf } from '../../base/io/block-key.js';
 import { DIRTY, MAPPED } from '../../mapping/columns.js';
+import { ZEROES } from '../../mapping/shape.js';
 import { forEachSectorRun, NO_GAPS } from '../core/sectors.js';
 import { LOST } from '../table/entry-state.js';
 import type { ByteRange, Volume } from '../volume/volume.js';
@@ -15,6 +16,8 @@ const SKIP_COST = 1 / 64;
 export interface Footprint {
   readonly cachedBytes: number;
   readonly storedBytes: number;
+  /** The part of `cachedBytes` that is blocks of zeroes, which take no room. */
+  readonly zeroBytes: number;
 }
 
 /** Visits the entries that have any of these bits, while clients are served. */
@@ -38,10 +41,11 @@ export async function forEachEntry(
 export async function footprintOf(parts: EngineParts, volume: Volume, range: ByteRange): Promise<Footprint> {
   const { context, table, ssd } = parts;
   const [firstKey, endKey] = volume.keysOf(range);
-  let [blocks, storedBytes] = [0, 0];
+  let [blocks, zeroBlocks, storedBytes] = [0, 0, 0];
   const count = (entry: number, key: number): void => {
     if (entry < 0 || key < firstKey || key >= endKey) return;
     blocks++;
+    if (table.columns.shapes[entry] === ZEROES) zeroBlocks++;
     storedBytes += ssd.storedBytesOf(entry);
   };
   if (endKey - firstKey > table.end) {
@@ -53,7 +57,8 @@ export async function footprintOf(parts: EngineParts, volume: Volume, range: Byt
     }
   }
   const cachedBytes = Math.min(blocks * context.blockBytes, range.lengthBytes);
-  return { cachedBytes, storedBytes: Math.min(Math.round(storedBytes), range.lengthBytes) };
+  const zeroBytes = Math.min(zeroBlocks * context.blockBytes, cachedBytes);
+  return { cachedBytes, zeroBytes, storedBytes: Math.min(Math.round(storedBytes), range.lengthBytes) };
 }
 
 export async function listRanges(parts: EngineParts, volumeId: number, which: 'dirty' | 'lost'): Promise<ByteRange[]> {

@@ -12,19 +12,46 @@ import type { Volume } from '../volume/volume.js';
 import type { EngineParts } from './engine-parts.js';
 
 const CANDIDATES_PER_SAMPLE = 256;
+/** When one block differs, this many are compared. It is taken for rot if no other differs and enough agree. */
+const WIDER_SAMPLES = 256;
+const LEAST_AGREEING = 64;
 
-/** Compares a sample of clean cached blocks with the disk, to notice that it was swapped or written without us. */
+/**
+ * Compares a sample of clean cached blocks with the disk, to notice that it was swapped or written without us. One
+ * rotten block must not pass for that, since the cache holds the copy that can repair it. `differsAtBytes` is a block
+ * that the caller has found to differ.
+ */
 export async function matchesVolume(
   parts: EngineParts,
   volume: Volume,
   samples: number,
   disk: Pick<BlockDevice, 'read'>,
+  differsAtBytes?: number,
 ): Promise<boolean> {
-  const { context, ssd } = parts;
-  const chosen = await sampleCleanBlocks(parts, volume, samples);
+  const differing = new Set(differsAtBytes === undefined ? [] : [volume.keyAt(differsAtBytes)]);
+  await compare(parts, volume, await sampleCleanBlocks(parts, volume, samples), disk, differing);
+  if (differing.size !== 1) return differing.size === 0;
+  const wider = await sampleCleanBlocks(parts, volume, WIDER_SAMPLES);
+  if (wider.length < LEAST_AGREEING) return false;
+  if ((await compare(parts, volume, wider, disk, differing)) < LEAST_AGREEING || differing.size > 1) return false;
+  const fields = { volume: volume.name, offset_bytes: volume.offsetOf([...differing][0]) };
+  parts.context.log.warn(fields, 'one block of the volume has changed by itself; run `thermocline verify --repair`');
+  return true;
+}
+
+/** Adds keys to `differing` until it has two. Returns how many blocks agree, not counting zeroes, which any disk has. */
+async function compare(
+  { context, ssd }: EngineParts,
+  volume: Volume,
+  versions: readonly BlockVersion[],
+  disk: Pick<BlockDevice, 'read'>,
+  differing: Set<number>,
+): Promise<number> {
   const block = ioBuffers.take(context.blockBytes);
+  let agreeing = 0;
   try {
-    for (const version of chosen) {
+    for (const version of versions) {
+      if (differing.size > 1) break;
       if (version.gaps !== NO_GAPS || version.key >= volume.wholeEndKey) continue;
       try {
         await disk.read(volume.offsetOf(version.key), block);
@@ -33,9 +60,11 @@ export async function matchesVolume(
         context.log.warn({ volume: volume.name, error: messageOf(error) }, 'could not read a sample of the volume');
         continue;
       }
-      if (await differs(ssd, version, block)) return false;
+      const isSame = await isSameBlock(ssd, version, block);
+      if (isSame === false) differing.add(version.key);
+      else if (isSame && block.some((byte) => byte !== 0)) agreeing++;
     }
-    return true;
+    return agreeing;
   } finally {
     ioBuffers.give(block);
   }
@@ -62,9 +91,9 @@ async function sampleCleanBlocks(parts: EngineParts, volume: Volume, samples: nu
   return chosen.sort((one, other) => one.key - other.key);
 }
 
-/** A compressed block that cannot be read is no evidence of a difference. */
-async function differs(ssd: SsdTier, version: BlockVersion, block: Uint8Array): Promise<boolean> {
-  if (version.shape === PLAIN) return ssd.checksumOf(block) !== version.checksum;
+/** Undefined for a compressed block that cannot be read, which is no evidence either way. */
+async function isSameBlock(ssd: SsdTier, version: BlockVersion, block: Uint8Array): Promise<boolean | undefined> {
+  if (version.shape === PLAIN) return ssd.checksumOf(block) === version.checksum;
   const cached = new Uint8Array(block.length);
-  return (await ssd.read([version], cached)).length === 0 && Buffer.compare(cached, block) !== 0;
+  return (await ssd.read([version], cached)).length > 0 ? undefined : Buffer.compare(cached, block) === 0;
 }

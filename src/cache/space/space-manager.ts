@@ -1,5 +1,6 @@
 import { assert } from '../../base/assert.js';
 import { DIRTY } from '../../mapping/columns.js';
+import { ZEROES } from '../../mapping/shape.js';
 import { DO_NOT_CACHE, EVICT_NOW, PINNED, WRITE_BUFFER } from '../../policies/hint.js';
 import type { Access, PolicyContext, SsdPolicy } from '../../policies/policy.js';
 import type { EngineContext } from '../core/context.js';
@@ -18,6 +19,10 @@ const DIRTY_VICTIMS_PER_TURN = 256;
 const VICTIMS_PER_TURN = 4096;
 /** A block of zeroes takes no room on the SSD, but it does take an entry. */
 const LEAST_ROOM = 0.25;
+/** Blocks of zeroes beyond this share of the entries make way for other blocks, or the SSD would stay empty. */
+const ZERO_ENTRIES_SHARE = 0.25;
+/** The search for one gives up after this many that the policy does not track. */
+const ZERO_CANDIDATES = 64;
 
 /** The calls that do not change which entries the policy tracks. */
 type PolicyAdvice = Pick<
@@ -34,6 +39,7 @@ export class SpaceManager {
   /** How many blocks it holds whatever the data. */
   readonly plainCapacity: number;
   private readonly reserveBlocks: number;
+  private lastZeroVictim = -1;
   private readonly ssdPolicy: Required<SsdPolicy>;
 
   /** `mostBlocks` is how many entries there is memory for. */
@@ -73,8 +79,13 @@ export class SpaceManager {
     return Math.min(Math.max(this.table.total.cached + this.spareBlocks, this.plainCapacity), this.mostBlocks);
   }
 
+  /** The capacity without the blocks of zeroes, which say nothing of how much data fits. */
+  get dataCapacity(): number {
+    return Math.max(this.capacity - this.ssd.zeroBlocks, this.plainCapacity);
+  }
+
   get dirtyLimitBlocks(): number {
-    return this.context.settings.dirtyLimit * this.capacity;
+    return this.context.settings.dirtyLimit * this.dataCapacity;
   }
 
   get isFull(): boolean {
@@ -128,9 +139,9 @@ export class SpaceManager {
 
   /** Evicts until the reserve is whole again. */
   makeRoom(): void {
-    for (let victims = 0, dirtyVictims = 0; this.spareBlocks < 0 || this.ssdPolicy.mustEvict(); victims++) {
+    for (let victims = 0, dirtyVictims = 0; this.isOverfull || this.ssdPolicy.mustEvict(); victims++) {
       if (victims === VICTIMS_PER_TURN || dirtyVictims === DIRTY_VICTIMS_PER_TURN) return;
-      const victim = this.ssdPolicy.evict();
+      const victim = this.takeSurplusZero() ?? this.ssdPolicy.evict();
       if (victim < 0) return;
       if (!this.evict(victim)) dirtyVictims++;
     }
@@ -173,7 +184,29 @@ export class SpaceManager {
   /** How many more uncompressed blocks fit without an eviction. */
   private get spareBlocks(): number {
     if (!this.ssd.isLoaded) return 0;
-    return Math.min(this.ssd.unusedBlocks - this.reserveBlocks, this.mostBlocks - this.table.total.cached);
+    const spareEntries = this.mostBlocks - this.table.total.cached + this.surplusZeroBlocks;
+    return Math.min(this.ssd.unusedBlocks - this.reserveBlocks, spareEntries);
+  }
+
+  private get isOverfull(): boolean {
+    return this.spareBlocks < 0 || (this.table.total.cached > this.mostBlocks && this.ssd.isLoaded);
+  }
+
+  private get surplusZeroBlocks(): number {
+    return Math.max(0, this.ssd.zeroBlocks - Math.floor(this.mostBlocks * ZERO_ENTRIES_SHARE));
+  }
+
+  /** When entries are short and too many hold zeroes, takes the next of those from the policy. */
+  private takeSurplusZero(): number | undefined {
+    const { table } = this;
+    if (table.total.cached <= this.mostBlocks || this.surplusZeroBlocks === 0) return undefined;
+    for (let tries = 0; tries < ZERO_CANDIDATES; tries++) {
+      this.lastZeroVictim = table.columns.shapes.indexOf(ZEROES, this.lastZeroVictim + 1);
+      if (!table.is(this.lastZeroVictim, IN_POLICY)) continue;
+      this.ssdPolicy.remove(this.lastZeroVictim);
+      return this.lastZeroVictim;
+    }
+    return undefined;
   }
 
   private get pinLimitBlocks(): number {

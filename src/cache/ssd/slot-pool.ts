@@ -22,6 +22,8 @@ type Allocate = (cells: Pick<CellAllocator, 'take'>) => void;
  * free again only once the record that gave it up is sealed, because until then recovery may fall back to it.
  */
 export class SlotPool {
+  /** The cached blocks of zeroes, which have no slot. */
+  zeroBlocks = 0;
   /** How many uncompressed blocks the device holds. */
   readonly slots: number;
   readonly blockCells: number;
@@ -70,6 +72,7 @@ export class SlotPool {
 
   /** Before `open`, notes a stored entry's slot. Returns false if another entry has claimed it. */
   restore(slot: number, shape: number): boolean {
+    if (shape === ZEROES) this.zeroBlocks++;
     return shape === ZEROES || this.cells.restore(slot, shape, blocksOf(shape));
   }
 
@@ -115,12 +118,13 @@ export class SlotPool {
   }
 
   addReference(slot: number, shape: number): void {
-    if (shape !== ZEROES) this.cells.addReference(slot, cellsOf(shape, this.blockCells));
+    if (shape === ZEROES) this.zeroBlocks++;
+    else this.cells.addReference(slot, cellsOf(shape, this.blockCells));
   }
 
   /** The record that unmaps the slot must be in the journal already. Dropping its last reference retires it. */
   dropReference(slot: number, shape: number): void {
-    if (shape === ZEROES) return;
+    if (shape === ZEROES) return void this.zeroBlocks--;
     if (this.droppedEarly) return void this.droppedEarly.push(slot, shape);
     const cells = cellsOf(shape, this.blockCells);
     if (!this.cells.dropReference(slot, cells)) return;

@@ -73,6 +73,10 @@ export class SsdTier {
     return this.pool.unusedBlocks;
   }
 
+  get zeroBlocks(): number {
+    return this.pool.zeroBlocks;
+  }
+
   get storedBytes(): number {
     return this.pool.liveCells * this.device.cellBytes;
   }
@@ -140,8 +144,9 @@ export class SsdTier {
     if (!this.isLoaded) return;
     const { slots, shapes } = table.columns;
     const references = new Map<number, number>();
-    let cells = 0;
+    let [cells, zeroBlocks] = [0, 0];
     for (let entry = 0; entry < table.end; entry++) {
+      if (table.is(entry, MAPPED) && shapes[entry] === ZEROES) zeroBlocks++;
       if (!table.is(entry, MAPPED) || shapes[entry] === ZEROES) continue;
       const count = (references.get(slots[entry]) ?? 0) + 1;
       assert(count <= blocksOf(shapes[entry]), 'a slot has no more entries than blocks');
@@ -149,6 +154,7 @@ export class SsdTier {
       if (count === 1) cells += cellsOf(shapes[entry], pool.blockCells);
     }
     for (const [slot, count] of references) assert(pool.referencesTo(slot) === count, 'a slot counts its entries');
+    assert(zeroBlocks === pool.zeroBlocks, 'the blocks of zeroes are counted');
     assert(cells === pool.liveCells, 'the live cells are those that entries name');
     assert(!this.isBypassed || table.total.dirty === 0, 'nothing is dirty while the SSD is bypassed');
   }

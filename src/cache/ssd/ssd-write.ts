@@ -59,7 +59,7 @@ export class SsdWrite {
   locationOf(block: number): SlotLocation {
     assert(this.isAllocated, 'a block is mapped only after it is written');
     const stored = this.items[block];
-    if (!stored.isMapped) this.pool.addReference(stored.slot, stored.shape);
+    if (!stored.isMapped && stored.shape !== ZEROES) this.pool.addReference(stored.slot, stored.shape);
     stored.isMapped = true;
     const shape = isPacked(stored.shape) ? stored.shape + block - stored.firstBlock : stored.shape;
     return { slot: stored.slot, shape, checksum: stored.checksum };

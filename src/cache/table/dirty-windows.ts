@@ -63,6 +63,13 @@ export class DirtyWindows {
     this.rows.release(row);
   }
 
+  /** Makes every window at least as old as `sinceMs`, which keeps them in order. */
+  backdate(sinceMs: number): void {
+    for (let row = this.byAge.oldest(); row >= 0; row = this.byAge.newerThan(row)) {
+      this.sinceMs[row] = Math.min(this.sinceMs[row], sinceMs);
+    }
+  }
+
   /** All that was dirty in the window at `sinceMs` has been cleaned. */
   renew(key: number, sinceMs: number): void {
     const row = this.index.find(Math.floor(key / this.windowBlocks));

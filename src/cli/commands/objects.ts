@@ -23,7 +23,7 @@ function parseLimit(text: string): number {
 
 function rowOf(object: ObjectReport): string[] {
   const reads = object.read_hits + object.read_misses;
-  const ratio = compressionRatio(object.cached_bytes ?? 0, object.stored_bytes ?? 0);
+  const ratio = compressionRatio(object.cached_bytes ?? 0, object.zero_bytes ?? 0, object.stored_bytes ?? 0);
   return [
     oneLine(object.name),
     object.kind,

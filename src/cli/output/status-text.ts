@@ -101,11 +101,24 @@ function readAheadRows({ volumes }: StatusReport): string[][] {
   return rows.map((text, index) => [index === 0 ? 'Ahead' : '', text]);
 }
 
+/** The limit is a share of the data that fits, which compression raises. */
+function dirtyLimitRows(report: StatusReport, size: (blocks: number) => string): string[][] {
+  const { dirty_limit: share, dirty_limit_blocks: limit } = report;
+  if (report.mode !== 'write-back' && report.dirty_blocks === 0) return [];
+  const isRaised = limit > share * report.capacity_blocks;
+  const whole = isRaised
+    ? `${size(limit / share)} that the cache holds with compression`
+    : `cache's ${size(report.capacity_blocks)}`;
+  return [['Limit', `${size(limit)} dirty, which is ${percent(share, 1)} of the ${whole}`]];
+}
+
 function summaryRows(report: StatusReport, size: (blocks: number) => string): string[][] {
   const { capacity_blocks: capacity, cached_blocks: cached, dirty_blocks: dirty } = report;
   const used = report.stored_bytes / report.block_bytes;
-  const ratio = report.compression_ratio === null ? 'zeroes' : `compressed ${report.compression_ratio}×`;
-  const holding = used === cached ? '' : `, holding ${size(cached)} (${ratio})`;
+  const zeroes = report.zero_blocks ? [`${size(report.zero_blocks)} of it zeroes`] : [];
+  const ratio = (report.compression_ratio ?? 1) === 1 ? [] : [`compressed ${report.compression_ratio}×`];
+  const why = [...zeroes, ...ratio].join(', the rest ');
+  const holding = why === '' ? '' : `, holding ${size(cached)} (${why})`;
   const oldest = report.oldest_dirty_age_ms > 0 ? `, oldest ${formatDuration(report.oldest_dirty_age_ms)}` : '';
   const pinned = report.pinned_blocks > 0 ? `, ${size(report.pinned_blocks)} pinned` : '';
   const lost = report.lost_blocks > 0 ? `, ${size(report.lost_blocks)} LOST` : '';
@@ -116,8 +129,9 @@ function summaryRows(report: StatusReport, size: (blocks: number) => string): st
       'Dirty',
       dirty === 0
         ? 'none'
-        : `${size(dirty)} (${percent(dirty, capacity + Math.max(0, cached - used))})${oldest}${lost}${drainText(report)}`,
+        : `${size(dirty)} (${percent(dirty, report.dirty_limit_blocks)} of the limit)${oldest}${lost}${drainText(report)}`,
     ],
+    ...dirtyLimitRows(report, size),
   ];
   if (report.state !== 'serving') return rows;
   const reads = report.read_hits + report.read_misses;

@@ -24,6 +24,11 @@ function sampleOffsets(sizeBytes: number): number[] {
   return [...new Set(offsets)].filter((at) => at >= 0 && at + SAMPLE_BYTES <= sizeBytes).sort((a, b) => a - b);
 }
 
+/** A mount may change one of the first samples and nothing else that is compared, so a change there is never rot. */
+export function isClearOfMountMarks({ offsetBytes }: Sample): boolean {
+  return offsetBytes > MIB;
+}
+
 async function readChecksums(device: ReadableDevice, offsetBytes: number): Promise<number[]> {
   const block = new Uint8Array(SAMPLE_BYTES);
   await device.read(offsetBytes, block);

@@ -1,4 +1,4 @@
-import { IoError } from '../../base/errors.js';
+import { IoError, messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import type { Alarm } from '../../cache/core/alarms.js';
 import type { VolumeConfig } from '../../config/schema.js';
@@ -89,7 +89,9 @@ export class VolumeRevalidator implements Revalidator {
     if ((await expected.matchesCleanBlocks?.(fingerprinted)) === false) {
       await this.records
         .putRejectedDisk(record.id, { change: CLEAN_BLOCKS_DIFFER, impressions: answered() })
-        .catch(() => {});
+        .catch((error) =>
+          this.log.warn({ volume: this.volume.name, reason: messageOf(error) }, 'cannot record the rejected disk'),
+        );
       return CLEAN_BLOCKS_DIFFER;
     }
     // A bad sector is no evidence either way. But the device may have gone again, and come back as yet another.

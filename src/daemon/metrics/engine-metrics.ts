@@ -20,8 +20,11 @@ function cacheMetrics(status: Status): ScrapedMetric[] {
     { name: 'stored_bytes', help: 'The room that cached data takes on the SSD.', read: () => status().storedBytes },
     {
       name: 'compression_ratio',
-      help: 'Cached data for each byte of room that it takes.',
-      read: () => compressionRatio(status().cachedBlocks * status().blockBytes, status().storedBytes) ?? 1,
+      help: 'Cached data, other than blocks of zeroes, for each byte of room that it takes.',
+      read: (): number => {
+        const { cachedBlocks, zeroBlocks, blockBytes, storedBytes } = status();
+        return compressionRatio(cachedBlocks * blockBytes, zeroBlocks * blockBytes, storedBytes) ?? 1;
+      },
     },
     {
       name: 'mapping_loaded_ratio',

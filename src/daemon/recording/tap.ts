@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { z } from 'zod';
-import { compressionRatio } from '../../base/compression/codec.js';
 import { UserError } from '../../base/errors.js';
 import type { Engine } from '../../cache/engine.js';
 import type { RequestEvent } from '../../cache/volume/request.js';
 import type { ControlRequest, ControlServer } from '../../protocols/control/server.js';
 import { ROW_BYTES, ROW_DOUBLES, writeRow } from '../../trace/request-rows.js';
+import { CompressionSample } from './compression-sample.js';
 
 const ROWS_PER_UPDATE = 2048;
 const UPDATE_EVERY_MS = 200;
@@ -29,12 +29,12 @@ export interface TapUpdate {
   readonly objects: readonly (readonly [number, string])[];
   /** Requests left out since the last update, because the client was not keeping up. */
   readonly dropped: number;
-  /** In the last update only: how well the cached data compresses, if the cache has tried. */
+  /** In the last update only: how well the recorded data compresses, if the cache has tried. */
   readonly compression_ratio?: number | null;
 }
 
 export interface TapParts {
-  readonly engine: Pick<Engine, 'onRequest' | 'status'>;
+  readonly engine: Pick<Engine, 'onRequest' | 'status' | 'footprint'>;
   readonly control: Pick<ControlServer, 'route'>;
   readonly volumes: readonly { readonly id: number; readonly name: string; readonly sizeBytes: number }[];
   onStop(step: () => unknown): void;
@@ -42,8 +42,9 @@ export interface TapParts {
 
 type ObjectNames = (objectId: number) => string | undefined;
 
-/** Costs a request six stores. Sorting, formatting and the file are the client's work, and nothing waits for it. */
+/** Costs a request only a few stores. Sorting, formatting and the file are the client's work, and nothing waits for it. */
 class Tap {
+  readonly sample = new CompressionSample();
   private readonly rows = new Float64Array(ROWS_PER_UPDATE * ROW_DOUBLES);
   private readonly named = new Set([0]);
   private objects: [number, string][] = [];
@@ -62,6 +63,7 @@ class Tap {
       this.named.add(objectId);
       if (name !== undefined) this.objects.push([objectId, name]);
     }
+    this.sample.add(event);
     writeRow(this.rows, this.count++, event.volumeId, event);
     if (this.count === ROWS_PER_UPDATE) this.flush();
   };
@@ -100,8 +102,7 @@ export function routeTraceTap({ engine, control, volumes, onStop }: TapParts, na
     stops.delete(id);
     clearInterval(timer);
     unsubscribe();
-    const { settings, cachedBlocks, blockBytes, storedBytes } = engine.status();
-    const ratio = settings.compression === 'auto' ? compressionRatio(cachedBlocks * blockBytes, storedBytes) : null;
+    const ratio = await tap.sample.ratio(engine);
     return { ...tap.update(), compression_ratio: ratio } satisfies TapUpdate;
   });
 

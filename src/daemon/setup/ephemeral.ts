@@ -11,7 +11,7 @@ import { isOwnEphemeralId, newCacheId } from '../ssd/cache-id.js';
 import { isMissingDevice, openFormatTarget } from '../ssd/format-target.js';
 import type { Header } from '../ssd/header.js';
 import { mappingPath } from '../state/mapping-file.js';
-import { readStoredSummary, type StoredSummary, type StoredVolume } from '../state/stored-summary.js';
+import { readStoredSummary, type StoredSummary, type StoredVolume, unlessRefused } from '../state/stored-summary.js';
 import { dirtyBytesIn, knownVolumes, recreateMapping, requireOverwritable } from './reformat.js';
 
 export class DirtyEphemeralCache extends UserError {
@@ -41,7 +41,7 @@ async function isUntouched({ volumes }: Config, stored: StoredVolume): Promise<b
 /** The mapping, and whether it describes the device. It may be unreadable only if there cannot be dirty data. */
 async function readFormer(config: Config, header?: Header): Promise<{ former?: StoredSummary; matches: boolean }> {
   if (!existsSync(mappingPath(config))) return { matches: false };
-  const matching = header && (await readStoredSummary(config, header).catch(() => undefined));
+  const matching = header && (await readStoredSummary(config, header).catch(unlessRefused));
   if (matching) return { former: matching, matches: true };
   const former = await readStoredSummary(config).catch((error) => {
     if (!(error instanceof UserError && header && isOwnEphemeralId(config, header.cacheId))) throw error;

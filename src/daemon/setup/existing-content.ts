@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { promisify } from 'node:util';
+import { messageOf } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { formatSize, KIB, MIB, SECTOR_BYTES } from '../../base/units.js';
 import type { Config } from '../../config/schema.js';
@@ -40,8 +41,11 @@ export async function describeData(path: string, device: BlockDevice): Promise<s
 }
 
 async function describeMapping(config: Config, header: Header | undefined): Promise<string> {
-  const summary = await readStoredSummary(config, header).catch(() => undefined);
-  if (!summary) return 'a mapping that is damaged, out of date or foreign, so writes that the volumes lack may be lost';
+  const summary = await readStoredSummary(config, header).catch(messageOf);
+  if (typeof summary === 'string') {
+    const cause = summary.split('\n')[0].replace(/\.$/, '');
+    return `a mapping that is damaged, out of date or foreign, so writes that the volumes lack may be lost (${cause})`;
+  }
   const dirty = summary.volumes.filter(({ dirtyBlocks }) => dirtyBlocks > 0);
   if (dirty.length === 0) return 'a cache with no dirty data';
   const amounts = dirty.map((one) => `${formatSize(one.dirtyBlocks * summary.geometry.blockBytes)} for "${one.name}"`);

@@ -9,7 +9,7 @@ import type { VolumeRecord } from '../identity/volume-records.js';
 import { newCacheId } from '../ssd/cache-id.js';
 import { openFormatTarget } from '../ssd/format-target.js';
 import { lockState } from '../state/state-lock.js';
-import { readStoredSummary } from '../state/stored-summary.js';
+import { readStoredSummary, unlessRefused } from '../state/stored-summary.js';
 import { openVolume, profiledCosts } from '../volumes/open-volume.js';
 import { chooseSectorBytes } from '../volumes/sector-size.js';
 import { volumeWarnings } from '../volumes/volume-traits.js';
@@ -31,7 +31,7 @@ async function describeVolumes(
   config: Config,
   cleanup: Cleanup,
 ): Promise<{ volumes: VolumeRecord[]; warnings: Warning[] }> {
-  const earlier = await readStoredSummary(config).catch(() => undefined);
+  const earlier = await readStoredSummary(config).catch(unlessRefused);
   const volumes: VolumeRecord[] = [];
   const warnings: Warning[] = [];
   for (const volume of config.volumes) {

@@ -26,6 +26,7 @@ import { type FoundCache, findCacheDevice } from '../ssd/cache-device.js';
 import { isEphemeralId } from '../ssd/cache-id.js';
 import { SequenceStamper } from '../ssd/sequence-stamper.js';
 import { readCrashWarnings } from '../state/crash-record.js';
+import { DirtyAgeSaver } from '../state/dirty-age.js';
 import { cacheIdOf, checkMappingMatches, mappingPath, requireMapping } from '../state/mapping-file.js';
 import { VolumeSet, type VolumeSetOptions } from '../volumes/volume-set.js';
 import { checkDevicesAreFree, storageIdOf } from './device-users.js';
@@ -161,6 +162,8 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     await stamper?.start();
     await volumes.compareCleanBlocks(engine);
 
+    const dirtyAge = new DirtyAgeSaver(store, engine, log);
+    cleanup.add(() => dirtyAge.stop());
     const files = cleanup.closing(new FileMonitor(config, engine, volumes, ssd?.device, log));
     cleanup.add(() => files.stop());
     const crashWarnings = readCrashWarnings(config.stateDir);
@@ -194,6 +197,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
         await volumes.reconcile(engine);
         for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);
         await files.start();
+        await dirtyAge.start();
         engine.start();
       },
       close: () => cleanup.run(),

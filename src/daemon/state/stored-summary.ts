@@ -1,4 +1,5 @@
 import { withCleanup } from '../../base/async/cleanup.js';
+import { UserError } from '../../base/errors.js';
 import type { Config } from '../../config/schema.js';
 import { SqliteStore } from '../../mapping/sqlite-store.js';
 import type { Geometry } from '../../mapping/store.js';
@@ -7,6 +8,7 @@ import type { RejectedDisk } from '../identity/read-fingerprints.js';
 import type { Sample } from '../identity/samples.js';
 import { type VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
 import type { Header } from '../ssd/header.js';
+import { type DirtySince, readDirtySince } from './dirty-age.js';
 import { checkMappingMatches, mappingPath } from './mapping-file.js';
 
 export interface StoredVolume extends VolumeRecord, Readonly<MappedBlocks> {
@@ -16,6 +18,7 @@ export interface StoredVolume extends VolumeRecord, Readonly<MappedBlocks> {
 
 export interface StoredSummary {
   readonly geometry: Geometry;
+  readonly dirtySince: DirtySince;
   readonly volumes: readonly StoredVolume[];
 }
 
@@ -30,11 +33,18 @@ export function readStoredSummary(config: Config, header?: Header): Promise<Stor
       ...record,
       cachedBlocks: 0,
       dirtyBlocks: 0,
+      zeroBlocks: 0,
       storedBytes: 0,
       ...counts.get(record.id),
       samples: records.samplesOf(record.id),
       stranger: records.rejectedDiskOf(record.id),
     }));
-    return { geometry: store.geometry, volumes };
+    return { geometry: store.geometry, dirtySince: readDirtySince(store), volumes };
   });
+}
+
+/** For a caller that can do without a mapping that is missing, damaged or foreign. It passes any other error on. */
+export function unlessRefused(error: unknown): undefined {
+  if (!(error instanceof UserError)) throw error;
+  return undefined;
 }

@@ -70,7 +70,12 @@ export function liveStatus(config: Config, cache: OpenCache, state: StatusReport
     dirty_limit_blocks: engine.dirtyLimitBlocks,
     compression: engine.settings.compression,
     stored_bytes: engine.storedBytes,
-    compression_ratio: compressionRatio(engine.cachedBlocks * engine.blockBytes, engine.storedBytes),
+    zero_blocks: engine.zeroBlocks,
+    compression_ratio: compressionRatio(
+      engine.cachedBlocks * engine.blockBytes,
+      engine.zeroBlocks * engine.blockBytes,
+      engine.storedBytes,
+    ),
     mapping_loaded: engine.loadedShare,
     ...totalFigures(volumes),
     pinned_blocks: engine.pinnedBlocks,

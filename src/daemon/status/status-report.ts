@@ -85,6 +85,8 @@ export interface StatusReport extends Figures, IoReport {
   readonly compression: Settings['compression'];
   /** The room that the cached blocks take on the SSD. */
   readonly stored_bytes: number;
+  /** The cached blocks of zeroes, which take no room and are left out of the ratio. Older daemons do not say. */
+  readonly zero_blocks?: number;
   readonly compression_ratio: number | null;
   /** From 0 to 1. Until it is 1, the counts of blocks are too low. */
   readonly mapping_loaded: number;

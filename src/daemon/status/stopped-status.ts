@@ -5,6 +5,7 @@ import { planMemory } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { findCacheDevice } from '../ssd/cache-device.js';
 import { readCrashWarnings } from '../state/crash-record.js';
+import { dirtyAgeMs } from '../state/dirty-age.js';
 import { requireMapping } from '../state/mapping-file.js';
 import { lockState } from '../state/state-lock.js';
 import { readStoredSummary, type StoredSummary } from '../state/stored-summary.js';
@@ -29,7 +30,7 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
   const { geometry } = summary;
   const { alarms, warnings } = await examineVolumes(config, summary);
   if (failure) alarms.unshift({ kind: 'cache_failed', message: failure });
-  const volumes = summary.volumes.map(({ name, sizeBytes, cachedBlocks, dirtyBlocks }): VolumeReport => {
+  const volumes = summary.volumes.map(({ id, name, sizeBytes, cachedBlocks, dirtyBlocks }): VolumeReport => {
     const configured = config.volumes.find((volume) => volume.name === name);
     return {
       name,
@@ -40,6 +41,7 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
       ...NO_FIGURES,
       cached_blocks: cachedBlocks,
       dirty_blocks: dirtyBlocks,
+      oldest_dirty_age_ms: dirtyBlocks > 0 ? dirtyAgeMs(summary.dirtySince, id) : 0,
       lost_blocks: failure ? dirtyBlocks : 0,
       ...NOT_OPEN,
     };
@@ -47,7 +49,8 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
   const { settings } = config.cache;
   const total = totalFigures(volumes);
   const storedBytes = summary.volumes.reduce((sum, volume) => sum + volume.storedBytes, 0);
-  const gainedBlocks = Math.max(0, total.cached_blocks - storedBytes / geometry.blockBytes);
+  const zeroBlocks = summary.volumes.reduce((sum, volume) => sum + volume.zeroBlocks, 0);
+  const gainedBlocks = Math.max(0, total.cached_blocks - zeroBlocks - storedBytes / geometry.blockBytes);
   return {
     state: 'stopped',
     version: VERSION,
@@ -62,7 +65,12 @@ export async function stoppedStatus(config: Config): Promise<StatusReport> {
     dirty_limit_blocks: Math.floor(settings.dirtyLimit * (geometry.slots + gainedBlocks)),
     compression: settings.compression,
     stored_bytes: storedBytes,
-    compression_ratio: compressionRatio(total.cached_blocks * geometry.blockBytes, storedBytes),
+    zero_blocks: zeroBlocks,
+    compression_ratio: compressionRatio(
+      total.cached_blocks * geometry.blockBytes,
+      zeroBlocks * geometry.blockBytes,
+      storedBytes,
+    ),
     mapping_loaded: 1,
     ...total,
     pinned_blocks: 0,

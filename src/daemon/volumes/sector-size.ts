@@ -1,3 +1,4 @@
+import { IoError } from '../../base/errors.js';
 import { KIB, SECTOR_BYTES } from '../../base/units.js';
 import type { ReadableDevice } from '../../devices/revalidator.js';
 import type { VolumeRecord } from '../identity/volume-records.js';
@@ -51,7 +52,9 @@ export async function chooseSectorBytes(
   const head = Buffer.alloc(2 * LARGE_SECTOR_BYTES);
   try {
     await device.read(0, head);
-  } catch {
+  } catch (error) {
+    // A bad sector here has been logged by the identity check, and tells nothing of the layout.
+    if (!(error instanceof IoError)) throw error;
     return earlierBytes;
   }
   if (hasText(head, LARGE_SECTOR_BYTES, GPT_SIGNATURE)) return LARGE_SECTOR_BYTES;

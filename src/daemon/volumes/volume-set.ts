@@ -12,6 +12,7 @@ import { ignoreFailedSyncs } from '../../devices/ignore-failed-syncs.js';
 import type { IoPath } from '../../devices/io-path.js';
 import { fileAttributesOf, syncFileAttributes } from '../identity/host-identity.js';
 import { SampledDevice } from '../identity/sampled-device.js';
+import { isClearOfMountMarks, type Sample } from '../identity/samples.js';
 import { describeVolume, findChange } from '../identity/volume-identity.js';
 import type { VolumeRecord, VolumeRecords } from '../identity/volume-records.js';
 import { CLEAN_BLOCKS_DIFFER, VolumeRevalidator } from '../identity/volume-revalidator.js';
@@ -46,7 +47,9 @@ export interface OpenVolume extends VolumeOptions {
   readonly stripes?: KnownStripes;
   readonly traits: VolumeTraits;
   readonly revalidator: VolumeRevalidator;
-  /** It has never been sampled at this size. */
+  /** Where the one sample lies that does not match, if nothing else says that the volume has changed. */
+  readonly suspectOffsetBytes?: number;
+  /** It has never been sampled at this size, or a sampled block may have rotted. */
   readonly needsSamples: boolean;
   /** Why it is not the volume as we left it. */
   change?: string;
@@ -106,10 +109,15 @@ export class VolumeSet {
   /** Completes the identity checks with those that need the recovered engine. */
   async compareCleanBlocks(engine: Engine): Promise<void> {
     for (const volume of this.open) {
-      if (volume.change) continue;
-      const matches = await engine.matchesVolume(volume.id, CLEAN_BLOCKS_COMPARED);
+      if (volume.change && volume.suspectOffsetBytes === undefined) continue;
+      const matches = await engine.matchesVolume(
+        volume.id,
+        CLEAN_BLOCKS_COMPARED,
+        undefined,
+        volume.suspectOffsetBytes,
+      );
+      volume.change = matches ? undefined : (volume.change ?? CLEAN_BLOCKS_DIFFER);
       if (matches) this.updateExpectedIdentity(volume, engine);
-      else volume.change = CLEAN_BLOCKS_DIFFER;
     }
   }
 
@@ -206,8 +214,19 @@ export class VolumeSet {
     const backing = config.readOnly && !record?.mayBeUnsynced ? ignoreFailedSyncs(wrapped) : wrapped;
     const warn = (offset_bytes: number): void =>
       this.log.warn({ volume: config.name, offset_bytes }, 'a block of the volume cannot be read; check its disk');
-    const examine = async (known: VolumeRecord): Promise<string | undefined> =>
-      (await findChange(known, samples, config.path, device, warn)) ?? revalidator.whyRejectedBefore(id, device);
+    const examine = (compared: readonly Sample[]): Promise<string | undefined> =>
+      readingVolume(
+        config,
+        async () =>
+          record &&
+          ((await findChange(record, compared, config.path, device, warn)) ??
+            revalidator.whyRejectedBefore(id, device)),
+      );
+    const change = await examine(samples);
+    let suspectOffsetBytes: number | undefined;
+    for (const sample of change ? samples.filter(isClearOfMountMarks) : []) {
+      if (!(await examine(samples.filter((other) => other !== sample)))) suspectOffsetBytes = sample.offsetBytes;
+    }
     const volume = {
       id,
       name: config.name,
@@ -221,8 +240,9 @@ export class VolumeSet {
       revalidator,
       fenced: device,
       device: new SampledDevice(backing, samples, (taken) => this.records.putSamples(id, taken)),
-      needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes,
-      change: record && (await readingVolume(config, () => examine(record))),
+      needsSamples: samples.length === 0 || record?.sizeBytes !== device.sizeBytes || suspectOffsetBytes !== undefined,
+      suspectOffsetBytes,
+      change,
     };
     if (!volume.change) this.updateExpectedIdentity(volume);
     return volume;

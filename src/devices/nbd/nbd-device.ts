@@ -1,3 +1,4 @@
+import { panicIfBug } from '../../base/assert.js';
 import { Mutex } from '../../base/async/mutex.js';
 import { codeOf, IoError, messageOf, UserError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
@@ -16,7 +17,7 @@ import { type NbdAddress, parseNbdUri } from './uri.js';
 
 /** A request that brings the server down must not be sent for ever. */
 const MOST_SENDS = 3;
-/** Flushing unasked, after this long or this many writes, bounds the ledger and what a lost connection can cost. */
+/** Flushing unasked, after this long or this many writes, bounds the list of unflushed writes, and what a lost connection can cost. */
 const FLUSH_AFTER_MS = 5000;
 const FLUSH_AFTER_WRITES = 8192;
 
@@ -80,7 +81,7 @@ class NbdDevice implements BlockDevice {
   private flushTimer?: NodeJS.Timeout;
   /** The latest failure that a caller's flush was given. */
   private reported?: unknown;
-  /** Until then the server may hold unflushed writes of an earlier daemon, which are in no ledger. */
+  /** Until then the server may hold unflushed writes of an earlier daemon, which are on no list. */
   private hasFlushed = false;
 
   constructor(
@@ -158,7 +159,7 @@ class NbdDevice implements BlockDevice {
     return this.reconnector.close();
   }
 
-  /** What a lost connection may have taken with it stays in the ledger, however the flush ends. */
+  /** What a lost connection may have taken with it stays on the list of lost writes, however the flush ends. */
   private flushNow(): Promise<void> {
     return this.resending(this.hasFlushed ? MOST_SENDS : 1, async () => {
       const client = await this.connected();
@@ -220,8 +221,8 @@ class NbdDevice implements BlockDevice {
   }
 
   private flushLater(): void {
-    // The ledger remembers a failure for the next flush that somebody waits for.
-    const flush = (): unknown => this.flushing.run(() => this.flushNow()).catch(() => {});
+    // `writes` remembers a failure for the next flush that somebody waits for.
+    const flush = (): unknown => this.flushing.run(() => this.flushNow()).catch(panicIfBug);
     if (this.writes.unflushedCount % FLUSH_AFTER_WRITES === 0) flush();
     this.flushTimer ??= setTimeout(() => {
       this.flushTimer = undefined;
