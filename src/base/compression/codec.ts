@@ -14,6 +14,8 @@ export interface Codec {
   compress(plain: Uint8Array, into: Uint8Array, urgency: Urgency): Promise<number>;
   /** Whether the bytes, with any padding behind them, gave exactly enough to fill `into`. */
   decompress(packed: Uint8Array, into: Uint8Array): Promise<boolean>;
+  /** The same without a promise. `done` gets the number of bytes that came out, or -1. */
+  startDecompress?(packed: Uint8Array, into: Uint8Array, done: (plainBytes: number) => void): void;
 }
 
 /** Zeroes are left out, since they take no room without being compressed. Null while nothing takes any room. */

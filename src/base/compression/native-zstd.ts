@@ -11,11 +11,12 @@ const LARGEST_INLINE_BYTES = 16_384;
 /** After this many jobs in a row came alone, the event loop evidently has nothing else to do. */
 const LONE_JOBS = 4;
 
+/** Jobs are reused. */
 interface Job {
-  readonly kind: number;
-  readonly from: Uint8Array;
-  readonly into: Uint8Array;
-  readonly resolve: (result: number) => void;
+  kind: number;
+  from: Uint8Array;
+  into: Uint8Array;
+  done: (result: number) => void;
 }
 
 /** zstd on the addon's threads. It lasts as long as the process, and does not keep that alive. */
@@ -27,6 +28,7 @@ export class NativeZstd {
   private readonly running: (Job | undefined)[] = new Array(JOBS).fill(undefined);
   private readonly freeNumbers = Array.from({ length: JOBS }, (_, number) => number);
   private readonly handle: CodecHandle | undefined;
+  private readonly spareJobs: Job[] = [];
   private waiting: Job[] = [];
   private loneJobs = LONE_JOBS;
 
@@ -40,10 +42,18 @@ export class NativeZstd {
 
   /** Resolves with the bytes written, or -1. */
   run(kind: number, from: Uint8Array, into: Uint8Array): Promise<number> {
+    return new Promise((resolve) => this.start(kind, from, into, resolve));
+  }
+
+  /** The same without a promise. `done` is never called before this returns. */
+  start(kind: number, from: Uint8Array, into: Uint8Array, done: (result: number) => void): void {
+    const job = this.spareJobs.pop() ?? { kind, from, into, done };
+    job.kind = kind;
+    job.from = from;
+    job.into = into;
+    job.done = done;
     this.backlogBytes[kind] += from.length;
-    return new Promise((resolve) => {
-      if (this.waiting.push({ kind, from, into, resolve }) === 1) process.nextTick(this.submit);
-    });
+    if (this.waiting.push(job) === 1) process.nextTick(this.submit);
   }
 
   private readonly submit = (): void => {
@@ -80,6 +90,7 @@ export class NativeZstd {
 
   private settle(job: Job, result: number): void {
     this.backlogBytes[job.kind] -= job.from.length;
-    job.resolve(result);
+    this.spareJobs.push(job);
+    job.done(result);
   }
 }

@@ -22,17 +22,35 @@ const ZEROES = new Uint8Array(64 * KIB);
 const CLIENT_BACKLOG_BYTES = 2 * MIB;
 const BACKGROUND_BACKLOG_BYTES = 8 * MIB;
 
+function readUint16(bytes: Uint8Array, at: number): number {
+  return bytes[at] | (bytes[at + 1] << 8);
+}
+
+function readUint32(bytes: Uint8Array, at: number): number {
+  return readUint16(bytes, at) + readUint16(bytes, at + 2) * 2 ** 16;
+}
+
 /** The frame, if its header is that of a pack of this size. No decoder is then asked for more memory than that. */
 function frameOf(packed: Uint8Array, plainBytes: number): Uint8Array | undefined {
-  const view = new DataView(packed.buffer, packed.byteOffset, packed.length);
-  const frameBytes = view.getUint32(0, true);
+  const frameBytes = readUint32(packed, 0);
   const isOurs =
     frameBytes > FRAME_HEADER_BYTES &&
     frameBytes <= packed.length - LENGTH_BYTES &&
-    view.getUint32(LENGTH_BYTES, true) === FRAME_MAGIC &&
-    view.getUint8(LENGTH_BYTES + 4) === FRAME_DESCRIPTOR &&
-    view.getUint16(LENGTH_BYTES + 5, true) + FRAME_SIZE_BIAS === plainBytes;
-  return isOurs ? new Uint8Array(packed.buffer, packed.byteOffset + LENGTH_BYTES, frameBytes) : undefined;
+    readUint32(packed, LENGTH_BYTES) === FRAME_MAGIC &&
+    packed[LENGTH_BYTES + 4] === FRAME_DESCRIPTOR &&
+    readUint16(packed, LENGTH_BYTES + 5) + FRAME_SIZE_BIAS === plainBytes;
+  return isOurs ? packed.subarray(LENGTH_BYTES, LENGTH_BYTES + frameBytes) : undefined;
+}
+
+/** Returns how many bytes came out, or -1 if the frame is damaged. The caller counts that as a failed read. */
+function decompressInJavaScript(frame: Uint8Array, into: Uint8Array): number {
+  try {
+    const plain = decompress(new Uint8Array(frame));
+    if (plain.length === into.length) into.set(plain);
+    return plain.length;
+  } catch {
+    return -1;
+  }
 }
 
 /** Without the system's zstd it compresses nothing, and decompresses in JavaScript. */
@@ -81,17 +99,14 @@ export class ZstdCodec implements Codec {
     return frameOf(into, plain.length) ? LENGTH_BYTES + frameBytes : 0;
   }
 
-  async decompress(packed: Uint8Array, into: Uint8Array): Promise<boolean> {
+  decompress(packed: Uint8Array, into: Uint8Array): Promise<boolean> {
+    return new Promise((resolve) => this.startDecompress(packed, into, (bytes) => resolve(bytes === into.length)));
+  }
+
+  startDecompress(packed: Uint8Array, into: Uint8Array, done: (plainBytes: number) => void): void {
     const frame = frameOf(packed, into.length);
-    if (!frame) return false;
-    if (this.zstd) return (await this.zstd.run(DECOMPRESS, frame, into)) === into.length;
-    try {
-      const plain = decompress(frame.slice());
-      if (plain.length === into.length) into.set(plain);
-      return plain.length === into.length;
-    } catch {
-      return false;
-    }
+    if (frame && this.zstd) this.zstd.start(DECOMPRESS, frame, into, done);
+    else done(frame ? decompressInJavaScript(frame, into) : -1);
   }
 }
 
