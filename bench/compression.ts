@@ -1,7 +1,6 @@
 import { join } from 'node:path';
 import { zstdCodec } from '../src/base/compression/zstd-codec.js';
 import { KIB, MIB } from '../src/base/units.js';
-import { connectNbdDevice } from '../src/devices/nbd/nbd-device.js';
 import { POSTGRES_NEEDS } from '../test/support/postgres.js';
 import { type Benchmark, type Comparison, mapValues, type Row, type Session, US } from './harness/benchmark.js';
 import {
@@ -23,8 +22,6 @@ import { EXPORT, startQemuNbd } from './harness/peers.js';
 import { hitting } from './hits.js';
 
 const PAGE_BYTES = 8 * KIB;
-/** Odd, so that it reaches every page. */
-const STRIDE_PAGES = 1237;
 const LEAST_RATIO = 1.5;
 /** The writes are fio's own mix of noise and zeroes, as it cannot be given a series of pages. */
 const HALVING_DATA: Job = { buffer_compress_percentage: 60, buffer_compress_chunk: 512, refill_buffers: 1 };
@@ -39,18 +36,6 @@ async function packable(pages: Buffer): Promise<Buffer> {
     if ((await zstdCodec().compress(page, Buffer.alloc(PAGE_BYTES / 2), 'optional')) > 0) kept.push(page);
   }
   return Buffer.concat(kept);
-}
-
-/** One at a time, since blocks behind a backlog of the codec are stored plain, and out of order, as a database would. */
-async function writePages(daemon: BenchDaemon, pages: Buffer, dataBytes: number): Promise<void> {
-  const client = await connectNbdDevice(daemon.uri);
-  for (let count = 0; count < dataBytes / PAGE_BYTES; count++) {
-    const offsetBytes = (count * STRIDE_PAGES * PAGE_BYTES) % dataBytes;
-    const at = offsetBytes % pages.length;
-    await client.write(offsetBytes, pages.subarray(at, at + PAGE_BYTES));
-  }
-  await client.close();
-  await daemon.drain(EXPORT);
 }
 
 /** Daemons that hold the same PostgreSQL pages, with compression and without, and an image of those pages. */
@@ -72,7 +57,8 @@ export async function startCompressionField(session: Session): Promise<Field> {
     session.progress('filling a cache with pages');
     const options = { build, cacheBytes: 2 * dataBytes, ramBytes: 2 * MIB, cache: { compression } };
     const daemon = await startDaemon(session, { ...options, volumes: { [EXPORT]: await newImage() } });
-    await writePages(daemon, pages, dataBytes);
+    // One page at a time, as a database reads, since blocks behind a backlog of the codec are stored plain.
+    await daemon.warm({ bs: PAGE_BYTES, iodepth: 1 });
     const ratio = (await daemon.status()).compression_ratio;
     if (compression === 'auto' && ratio < LEAST_RATIO) throw new Error(`the pages were compressed only ${ratio}×`);
     return daemon;

@@ -1,3 +1,4 @@
+import { messageOf } from '../src/base/errors.js';
 import { POSTGRES_NEEDS } from '../test/support/postgres.js';
 import { compressedHitRows, startCompressionField } from './compression.js';
 import { type Benchmark, type Row, type Session, within } from './harness/benchmark.js';
@@ -26,7 +27,15 @@ export const overhead: Benchmark = {
   long: true,
   async run(session: Session): Promise<Row[]> {
     const rows: Row[] = [];
-    for (const part of PARTS) rows.push(...(await within(session, part)));
+    for (const part of PARTS) {
+      try {
+        rows.push(...(await within(session, part)));
+      } catch (error) {
+        // The other parts' rows took minutes, and are still worth having.
+        console.log(`overhead: a part FAILED, and its rows are left out: ${messageOf(error)}`);
+        process.exitCode = 1;
+      }
+    }
     return rows;
   },
 };

@@ -10,7 +10,7 @@ import { type Benchmark, inTurns, mapValues, type Row, type Session, US, within 
 import { startChild } from './harness/child.js';
 import { against, type Contender, contest, cpuRow, forEachBuild, timeRow, warmUp } from './harness/contest.js';
 import { type BenchDaemon, startDaemon } from './harness/daemon.js';
-import { fio, type Job, nbdUri } from './harness/fio.js';
+import { type FioResult, fio, type Job, nbdUri } from './harness/fio.js';
 import { randomImage, sparseImage } from './harness/images.js';
 import { EXPORT, type ModelledHdd, startModelledHdd } from './harness/peers.js';
 
@@ -62,7 +62,9 @@ async function warmed(session: Session, uri: string, cache: object, build?: stri
   const daemon = await cacheOf(session, uri, 2 * CACHED_BYTES, cache, build);
   // Written, so that every page is cached whatever the policy thinks of it.
   await fio(daemon.uri, { ...COMMIT, rw: 'randwrite', fsync: 0, iodepth: 16, end_fsync: 1 });
-  return daemon;
+  const run = (job: Job): Promise<FioResult> =>
+    job.rw === READ_MISSES.job.rw ? daemon.measureHits('read_misses', job) : fio(daemon.uri, job);
+  return { uri: daemon.uri, child: daemon.child, run };
 }
 
 async function proxied({ folder, cleanup }: Session, uri: string): Promise<Contender> {

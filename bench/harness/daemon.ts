@@ -13,7 +13,7 @@ import { type FioResult, fio, type Job, nbdUri, RANDOM_READS } from './fio.js';
 import { EXPORT } from './peers.js';
 
 /** Even the smallest RAM tier takes a few reads from the SSD. */
-const LEAST_SHARE = { ssd_hits: 0.95, ram_hits: 0.99, read_hits: 0.99 };
+const LEAST_SHARE = { ssd_hits: 0.95, ram_hits: 0.99, read_hits: 0.99, read_misses: 0.98 };
 const MOST_WARMING_PASSES = 12;
 
 export interface DaemonOptions {
@@ -105,10 +105,10 @@ export class BenchDaemon {
   }
 
   /** Reads all of the first volume at random until it no longer misses. */
-  async warm(): Promise<this> {
+  async warm(job: Job = { bs: '128k' }): Promise<this> {
     for (let pass = 0; pass < MOST_WARMING_PASSES; pass++) {
       const before = await this.status();
-      await fio(this.uri, { ...RANDOM_READS, bs: '128k' });
+      await fio(this.uri, { ...RANDOM_READS, ...job });
       if ((await this.status()).read_misses === before.read_misses) break;
     }
     return this;

@@ -25,8 +25,9 @@ export function fioCommand(uri: string, job: Job): string[] {
   const target = uri.startsWith('nbd+')
     ? { ioengine: 'nbd', uri }
     : { ioengine: 'libaio', direct: 1, filename: uri.replaceAll(':', '\\:') };
-  // A fresh seed for each run, or a cache would see the same requests again.
-  const all = { name: 'bench', ...target, randseed: ++seed, thread: 1, group_reporting: 1, ...job };
+  // A fresh seed for each run, or a cache would see the same requests again. fio 3.33 heeds it only
+  // with randrepeat off.
+  const all = { name: 'bench', ...target, randrepeat: 0, randseed: ++seed, thread: 1, group_reporting: 1, ...job };
   return ['fio', '--output-format=json', ...Object.entries(all).map(([name, value]) => `--${name}=${value}`)];
 }
 
