@@ -22,7 +22,6 @@ import type { EngineOptions } from './options.js';
 import { alarmsOf, type EngineStatus, statusOf } from './status.js';
 import { balanceCosts } from './volume/costs.js';
 import type { ByteRange, Volume } from './volume/volume.js';
-import { Writer } from './write/writer.js';
 
 /** How often unflushed work is made durable and the cleaners look for something to do. */
 export const TICK_MS = 1000;
@@ -84,8 +83,7 @@ export class Engine {
     const volume = this.volumeById(volumeId);
     let cached = this.served.get(volume);
     if (!cached) {
-      const writer = new Writer(parts.context, volume, parts, parts.cleaners);
-      cached = new CachedVolume(parts.context, volume, parts.mappingLoader, parts.reader, writer, this.listeners);
+      cached = new CachedVolume(parts, volume, this.listeners);
       this.served.set(volume, cached);
     }
     return cached;

@@ -1,6 +1,8 @@
 import { sleep } from '../../src/base/async/clock.js';
 import { IoError, UserError } from '../../src/base/errors.js';
+import { ioBuffers } from '../../src/base/memory/buffer-pool.js';
 import { MIB } from '../../src/base/units.js';
+import { submitted } from '../support/submitted.js';
 import { drawSettings } from './scenario.js';
 import { fillWithStamps, SECTOR, stampsIn } from './stamps.js';
 import { freezeAndLook } from './upsets.js';
@@ -36,7 +38,7 @@ export class Clients {
   async read(volume, firstSector, sectors) {
     const issued = volume.reference.tick();
     const into = new Uint8Array(sectors * SECTOR);
-    if (!(await this.#attempt('read', volume, (device) => device.read(firstSector * SECTOR, into)))) return;
+    if (!(await this.#attempt('read', volume, (device) => this.#read(device, firstSector * SECTOR, into)))) return;
     stampsIn(into).forEach((stamp, index) => {
       volume.reference.checkRead(firstSector + index, stamp, issued);
     });
@@ -58,6 +60,18 @@ export class Clients {
     if (!(await this.#attempt('stop', volumes[0], () => this.engine.close()))) return;
     for (const { reference } of volumes) reference.flushed(reference.tick());
     this.life.stoppedCleanly = true;
+  }
+
+  /** A submitted request takes a short path if it can, and any other takes the general one. */
+  #submits() {
+    return this.random.chance(0.7);
+  }
+
+  async #read(device, offsetBytes, into) {
+    if (!this.#submits()) return device.read(offsetBytes, into);
+    const buffer = await submitted(device, 'read', offsetBytes, ioBuffers.take(into.length));
+    into.set(buffer);
+    ioBuffers.give(buffer);
   }
 
   /** Appends to a log that goes round and round the hot blocks, and flushes. */
@@ -92,6 +106,7 @@ export class Clients {
     const data = new Uint8Array(sectors * SECTOR);
     fillWithStamps(data, (index) => stamps[index]);
     const send = (device) => {
+      if (kind === 'write' && this.#submits()) return submitted(device, 'write', firstSector * SECTOR, data);
       if (kind === 'write') return device.write(firstSector * SECTOR, data);
       return device[kind === 'zero' ? 'writeZeroes' : 'trim'](firstSector * SECTOR, data.length);
     };

@@ -6,7 +6,8 @@ import { LargeSectorDevice } from '../../src/devices/large-sector-device.js';
 import { QueuedDevice } from '../../src/devices/local/queued-device.js';
 import { MemoryDevice } from '../../src/devices/memory-device.js';
 import { RevalidatingDevice } from '../../src/devices/revalidating-device.js';
-import { exerciseDevice, submitted } from '../support/devices.js';
+import { exerciseDevice } from '../support/devices.js';
+import { submitted } from '../support/submitted.js';
 
 test('a memory device holds what was written, however large it is', async () => {
   await exerciseDevice(new MemoryDevice(MIB), 5);

@@ -2,10 +2,10 @@ import { closeSync, ftruncateSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { writeAndFlush } from '../../src/base/io/block-device.js';
-import { IoRequest } from '../../src/base/io/io-request.js';
 import { ioBuffers } from '../../src/base/memory/buffer-pool.js';
 import { Random } from '../../src/base/random.js';
 import { eventually, releaseAfterTest, runTool } from './run.js';
+import { submitted } from './submitted.js';
 import { scratchFolder } from './tools.js';
 
 export const LOOP_NEEDS = ['root', 'losetup', '/dev/loop-control'];
@@ -24,14 +24,6 @@ export async function loopDevice(file, ...flags) {
   const path = (await eventually('a free loop device', attach)).trim();
   releaseAfterTest(() => runTool('losetup', ['--detach', path]));
   return path;
-}
-
-/** Sends a request as a front end does. Resolves with its buffer, which after a read may be another. */
-export function submitted(device, operation, offsetBytes = 0, buffer = new Uint8Array(0)): Promise<Uint8Array> {
-  const request = Object.assign(new IoRequest(), { operation, offsetBytes, buffer });
-  return new Promise((resolve, reject) => {
-    request.submit(device, (_, error) => (error === undefined ? resolve(request.buffer) : reject(error)));
-  });
 }
 
 /**

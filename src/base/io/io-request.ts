@@ -1,3 +1,5 @@
+import { panic } from '../assert.js';
+
 /** The part of a `BlockDevice` that a request is sent to. */
 export interface IoTarget {
   read(offsetBytes: number, into: Uint8Array): Promise<void>;
@@ -38,8 +40,13 @@ export class IoRequest {
 
   /** For a layer that need not see the completion. */
   forward(device: IoTarget): void {
-    if (device.submit) device.submit(this);
-    else this.forwardToPromises(device);
+    try {
+      if (device.submit) device.submit(this);
+      else this.forwardToPromises(device);
+    } catch (error) {
+      // A failure is reported through `complete`, so whatever is thrown is a bug.
+      panic(error);
+    }
   }
 
   /** Serves the request with the device's `read`, `write` or `flush`. */
@@ -57,7 +64,11 @@ export class IoRequest {
   /** Hands the request back to the layer above. A layer's own callback ends by calling this too. */
   complete(error?: unknown): void {
     const depth = --this.depth;
-    this.callbacks[depth](this, error, this.tags[depth]);
+    try {
+      this.callbacks[depth](this, error, this.tags[depth]);
+    } catch (thrown) {
+      panic(thrown);
+    }
   }
 
   readonly succeed = (): void => this.complete();

@@ -46,14 +46,14 @@ export class Admitter {
 
   /** Whether the policy wants to see blocks when they leave RAM rather than now. */
   get defersToDemotion(): boolean {
-    return this.space.policy.admitsOnDemotion && this.space.isFull && this.ram.frames > 0;
+    return this.space.admitsOnDemotion && this.space.isFull && this.ram.frames > 0;
   }
 
   /** `odds` is the block's chance of being read, where a block that a client has asked for has 1. */
   keepInRam(volume: Volume, key: number, block: Uint8Array, isPrefetched: boolean, odds = 1): void {
     const { ram } = this;
     if (ram.frames === 0 || ram.find(key) >= 0) return;
-    const onEvict = this.space.policy.admitsOnDemotion ? this.demote : undefined;
+    const onEvict = this.space.admitsOnDemotion ? this.demote : undefined;
     ram.insert(volume, key, block, { onSsd: this.table.find(key) >= 0, isPrefetched, odds }, onEvict);
   }
 

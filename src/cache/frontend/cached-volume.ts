@@ -1,17 +1,17 @@
 import { panicIfBug } from '../../base/assert.js';
 import { IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
+import type { IoRequest } from '../../base/io/io-request.js';
 import { MIB } from '../../base/units.js';
 import { rangeError } from '../../devices/request-range.js';
-import { NO_HINT } from '../../policies/hint.js';
-import type { EngineContext } from '../core/context.js';
-import type { Reader } from '../read/reader.js';
-import type { MappingLoader } from '../space/mapping-loader.js';
 import { type Operation, Request, Subrequest } from '../volume/request.js';
-import { hintedStreamBytes, SequentialDetector } from '../volume/sequential-detector.js';
 import type { Volume } from '../volume/volume.js';
-import type { Writer } from '../write/writer.js';
+import { Writer } from '../write/writer.js';
 import type { RequestListeners } from './request-listeners.js';
+import { RequestTracker } from './request-tracker.js';
+import type { ServingParts, VolumeParts } from './serving-parts.js';
+import { ShortRead } from './short-read.js';
+import { ShortWrite } from './short-write.js';
 
 /** A larger request is split into subrequests, of which a few run at once. */
 export const MAX_SUBREQUEST_BYTES = MIB;
@@ -21,34 +21,38 @@ const MAX_ZEROING_BYTES = 8 * MIB;
 
 type Serve = (subrequest: Subrequest, positionBytes: number) => Promise<void> | undefined;
 
-/** A volume as clients see it. It checks each request, splits a large one, and reports each when it ends. */
+/**
+ * A volume as clients see it. A submitted hit or plain write takes a short path. The general path, which serves all
+ * else, checks each request and splits a large one.
+ */
 export class CachedVolume implements BlockDevice {
   readonly sizeBytes: number;
+  private readonly parts: VolumeParts;
   private readonly maxWriteBytes: number;
-  private readonly readStreams = new SequentialDetector();
-  private readonly writeStreams = new SequentialDetector();
+  private readonly spareReads: ShortRead[] = [];
+  private readonly spareWrites: ShortWrite[] = [];
 
-  constructor(
-    private readonly context: EngineContext,
-    private readonly volume: Volume,
-    private readonly mappingLoader: MappingLoader,
-    private readonly reader: Reader,
-    private readonly writer: Writer,
-    private readonly listeners: RequestListeners,
-  ) {
+  constructor(shared: ServingParts, volume: Volume, listeners: RequestListeners) {
+    const { context, cleaners } = shared;
+    const writer = new Writer(context, volume, shared, cleaners);
+    this.parts = { ...shared, volume, writer, tracker: new RequestTracker(context, volume, listeners) };
     this.sizeBytes = volume.sizeBytes;
     this.maxWriteBytes = context.maxWriteBlocks * context.blockBytes;
   }
 
+  submit(client: IoRequest): void {
+    if (!this.tryShortPath(client)) client.forwardToPromises(this);
+  }
+
   read(offsetBytes: number, into: Uint8Array): Promise<void> {
     return this.run('read', offsetBytes, into.length, MAX_SUBREQUEST_BYTES, (subrequest, positionBytes) =>
-      this.reader.read(subrequest, partOf(into, positionBytes, subrequest)),
+      this.parts.reader.read(subrequest, partOf(into, positionBytes, subrequest)),
     );
   }
 
   write(offsetBytes: number, data: Uint8Array): Promise<void> {
     return this.run('write', offsetBytes, data.length, this.maxWriteBytes, (subrequest, positionBytes) =>
-      this.writer.write(subrequest, partOf(data, positionBytes, subrequest)),
+      this.parts.writer.write(subrequest, partOf(data, positionBytes, subrequest)),
     );
   }
 
@@ -56,20 +60,41 @@ export class CachedVolume implements BlockDevice {
   writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
     const isShort = lengthBytes <= this.maxWriteBytes;
     return this.run('zero', offsetBytes, lengthBytes, isShort ? this.maxWriteBytes : MAX_ZEROING_BYTES, (subrequest) =>
-      this.writer.write(subrequest, isShort ? new Uint8Array(subrequest.lengthBytes) : undefined),
+      this.parts.writer.write(subrequest, isShort ? new Uint8Array(subrequest.lengthBytes) : undefined),
     );
   }
 
   trim(offsetBytes: number, lengthBytes: number): Promise<void> {
-    return this.run('trim', offsetBytes, lengthBytes, Infinity, (subrequest) => this.writer.trim(subrequest));
+    return this.run('trim', offsetBytes, lengthBytes, Infinity, (subrequest) => this.parts.writer.trim(subrequest));
   }
 
   flush(): Promise<void> {
-    return this.run('flush', 0, 0, Infinity, ({ request }) => this.writer.flush(request));
+    return this.run('flush', 0, 0, Infinity, ({ request }) => this.parts.writer.flush(request));
   }
 
   /** The engine outlives its clients. */
   async close(): Promise<void> {}
+
+  private tryShortPath(client: IoRequest): boolean {
+    const { parts, spareReads, spareWrites } = this;
+    const { blockBytes, tasks } = parts.context;
+    const { operation, offsetBytes } = client;
+    const lengthBytes = operation === 'flush' ? 0 : client.buffer.length;
+    const isWholeBlocks = lengthBytes > 0 && offsetBytes % blockBytes === 0 && lengthBytes % blockBytes === 0;
+    if (!isWholeBlocks || rangeError(this.sizeBytes, offsetBytes, lengthBytes)) return false;
+    if (tasks.isClosing || !parts.mappingLoader.isDone) return false;
+    const key = parts.volume.keyAt(offsetBytes);
+    if (operation === 'read') {
+      const read = spareReads.pop() ?? new ShortRead(parts, spareReads);
+      if (read.tryStart(client, key, lengthBytes / blockBytes)) return true;
+      spareReads.push(read);
+    } else {
+      const write = spareWrites.pop() ?? new ShortWrite(parts, spareWrites);
+      if (write.tryStart(client, key, lengthBytes / blockBytes)) return true;
+      spareWrites.push(write);
+    }
+    return false;
+  }
 
   private async run(
     operation: Operation,
@@ -78,48 +103,30 @@ export class CachedVolume implements BlockDevice {
     maxBytes: number,
     serve: Serve,
   ): Promise<void> {
-    const { volume, mappingLoader } = this;
-    const { clock, tasks, blockBytes } = this.context;
-    if (tasks.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
+    const { context, volume, mappingLoader, tracker } = this.parts;
+    if (context.tasks.isClosing) throw new IoError('ESHUTDOWN', 'the cache is closing');
     const refusal = rangeError(this.sizeBytes, offsetBytes, lengthBytes);
     if (refusal) throw refusal;
     if (lengthBytes === 0 && operation !== 'flush') return;
-    const hint = operation === 'flush' ? NO_HINT : volume.hintAt(offsetBytes);
-    const request = new Request(volume.id, operation, offsetBytes, lengthBytes, clock.nowMs(), hint);
-    volume.noteRequest(request.issuedMs);
-    tasks.begin();
+    const request = new Request(volume.id, operation);
     try {
-      this.detectStream(request);
+      tracker.begin(request, offsetBytes, lengthBytes);
       if (!mappingLoader.isDone && lengthBytes > 0) await mappingLoader.loadRange(...volume.keysOf(request));
-      const isSplit = (offsetBytes % blockBytes) + lengthBytes > maxBytes;
+      const isSplit = (offsetBytes % context.blockBytes) + lengthBytes > maxBytes;
       const served = isSplit
         ? this.serveSplit(request, maxBytes, serve)
         : serve(this.subrequestOf(request, offsetBytes, lengthBytes), 0);
       if (served) await served;
     } catch (error) {
-      panicIfBug(error);
-      request.failed = true;
+      tracker.end(request, error);
       throw error;
-    } finally {
-      tasks.end();
-      this.report(request);
     }
-  }
-
-  private detectStream(request: Request): void {
-    const { operation, offsetBytes, lengthBytes, hint } = request;
-    if (operation === 'write') request.streamBytes = this.writeStreams.note(offsetBytes, lengthBytes);
-    if (operation !== 'read') return;
-    request.streamBytes = Math.max(
-      this.readStreams.note(offsetBytes, lengthBytes),
-      hintedStreamBytes(hint, lengthBytes),
-    );
-    if (request.streamBytes > 0) request.concurrentStreams = this.readStreams.count;
+    tracker.end(request);
   }
 
   private subrequestOf(request: Request, offsetBytes: number, lengthBytes: number): Subrequest {
     const cause = request.operation === 'read' ? 'read' : 'write';
-    return new Subrequest(this.volume, request, cause, offsetBytes, lengthBytes, this.context.blockBytes);
+    return new Subrequest(this.parts.volume, request, cause, offsetBytes, lengthBytes, this.parts.context.blockBytes);
   }
 
   /** After an error it starts no more subrequests, but waits for those that still use the client's buffer. */
@@ -130,7 +137,7 @@ export class CachedVolume implements BlockDevice {
     const serveRest = async (): Promise<void> => {
       while (nextBytes < endBytes && errors.length === 0) {
         const startBytes = nextBytes;
-        nextBytes = Math.min(startBytes - (startBytes % this.context.blockBytes) + maxBytes, endBytes);
+        nextBytes = Math.min(startBytes - (startBytes % this.parts.context.blockBytes) + maxBytes, endBytes);
         try {
           await serve(this.subrequestOf(request, startBytes, nextBytes - startBytes), startBytes - request.offsetBytes);
         } catch (error) {
@@ -141,17 +148,6 @@ export class CachedVolume implements BlockDevice {
     };
     await Promise.all(Array.from({ length: SUBREQUESTS_AT_ONCE }, serveRest));
     if (errors.length > 0) throw errors[0];
-  }
-
-  private report(request: Request): void {
-    const { counters } = this.volume;
-    if (request.operation === 'read') {
-      if (request.tier === 'volume' || request.failed) counters.readMisses++;
-      else if (request.tier === 'ssd') counters.ssdHits++;
-      else counters.ramHits++;
-    } else if (request.operation === 'flush') counters.flushes++;
-    else if (request.operation !== 'trim') counters.writes++;
-    this.listeners.notify(request);
   }
 }
 

@@ -83,6 +83,8 @@ export class Prefetcher {
    * should wait for the promise: a read of its own would undo the batch's order.
    */
   noteRead(subrequest: Subrequest, isHit: boolean): Promise<void> | undefined {
+    // A short path uses one subrequest for many reads.
+    this.watched = this.expected = undefined;
     const wasPrefetched = this.prefetched.claim(subrequest, isHit);
     if (!this.isOn) return undefined;
     if (subrequest.hint.kind === 'index') this.watched = subrequest;

@@ -52,6 +52,24 @@ export class Reader {
     return undefined;
   }
 
+  /** For an aligned read whose first try failed. The policy and the prefetcher have heard of it already. */
+  readAgain(subrequest: Subrequest, into: Uint8Array): Promise<void> | undefined {
+    return this.readBlocks(subrequest, into, false);
+  }
+
+  /** For an aligned read whose blocks are all both in RAM and on the SSD. */
+  copyFromRam(subrequest: Subrequest, into: Uint8Array): void {
+    for (let index = 0; index < subrequest.blocks; index++) {
+      this.copyFrame(subrequest, this.ram.find(subrequest.key + index), true, into, index);
+    }
+  }
+
+  private copyFrame(subrequest: Subrequest, frame: number, onSsd: boolean, into: Uint8Array, index: number): void {
+    into.set(this.ram.view(frame), index * subrequest.blockBytes);
+    this.ram.noteHit(subrequest.volume, frame, onSsd, subrequest.sequential);
+    if (onSsd) this.promotions.noteRamHit();
+  }
+
   private async readUnaligned(subrequest: Subrequest, into: Uint8Array): Promise<void> {
     const blocks = ioBuffers.take(subrequest.blocks * this.context.blockBytes);
     try {
@@ -77,10 +95,8 @@ export class Reader {
       const entry = table.find(key);
       const frame = usesCache ? ram.find(key) : -1;
       if (frame >= 0) {
-        into.set(ram.view(frame), index * blockBytes);
-        ram.noteHit(subrequest.volume, frame, entry >= 0, subrequest.sequential);
-        if (entry >= 0) this.promotions.noteRamHit();
-        else isInRamOnly = true;
+        this.copyFrame(subrequest, frame, entry >= 0, into, index);
+        isInRamOnly ||= entry < 0;
       } else {
         const isOnSsd = entry >= 0 && (readsCleanFromSsd || table.is(entry, DIRTY));
         const version = isOnSsd ? table.versionOf(entry, index * blockBytes) : undefined;
@@ -195,7 +211,7 @@ export class Reader {
   }
 
   /** Copies blocks that were read from the SSD into the RAM tier. */
-  private promote({ volume, sequential }: Subrequest, into: Uint8Array, versions: readonly BlockVersion[]): void {
+  promote({ volume, sequential }: Subrequest, into: Uint8Array, versions: readonly BlockVersion[]): void {
     const { table, ram, admitter } = this;
     if (!admitter.isEnabled || versions.length === 0) return;
     if (ram.isFull && (sequential || (ram.isCostAware && !this.promotions.allows(versions.length)))) return;

@@ -12,6 +12,7 @@ import type { SsdTier } from '../ssd/ssd-tier.js';
 import type { BlockTable } from '../table/block-table.js';
 import { IN_POLICY, PINNED_ENTRY } from '../table/entry-state.js';
 import type { Volume } from '../volume/volume.js';
+import { HitLog } from './hit-log.js';
 
 /** Dirty victims free nothing yet. Past this many in a row, the search for a clean one waits for the next write. */
 const DIRTY_VICTIMS_PER_TURN = 256;
@@ -25,10 +26,7 @@ const ZERO_ENTRIES_SHARE = 0.25;
 const ZERO_CANDIDATES = 64;
 
 /** The calls that do not change which entries the policy tracks. */
-type PolicyAdvice = Pick<
-  Required<SsdPolicy>,
-  'admitsOnDemotion' | 'observe' | 'fetchAround' | 'worthOf' | 'exportModel' | 'importModel'
->;
+type PolicyAdvice = Pick<Required<SsdPolicy>, 'observe' | 'fetchAround' | 'worthOf' | 'exportModel' | 'importModel'>;
 
 function staysOut(priority: number): boolean {
   return priority === WRITE_BUFFER || priority === DO_NOT_CACHE || priority === EVICT_NOW;
@@ -39,8 +37,12 @@ export class SpaceManager {
   /** How many blocks it holds whatever the data. */
   readonly plainCapacity: number;
   private readonly reserveBlocks: number;
+  /** While the cache is full, the policy wants to see a block when it leaves RAM and not when it is read. */
+  readonly admitsOnDemotion: boolean;
+  /** Use it through `ssdPolicy`. */
+  private readonly laggingPolicy: Required<SsdPolicy>;
+  private readonly hits: HitLog;
   private lastZeroVictim = -1;
-  private readonly ssdPolicy: Required<SsdPolicy>;
 
   /** `mostBlocks` is how many entries there is memory for. */
   constructor(
@@ -67,7 +69,9 @@ export class SpaceManager {
       isDirty: (entry: number): boolean => table.is(entry, DIRTY),
       roomOf: (entry: number): number => this.roomOf(entry),
     };
-    this.ssdPolicy = ssdPolicyWithFallback(createPolicy(policyContext), policyContext, context.disabled);
+    this.laggingPolicy = ssdPolicyWithFallback(createPolicy(policyContext), policyContext, context.disabled);
+    this.hits = new HitLog(this.laggingPolicy);
+    this.admitsOnDemotion = this.laggingPolicy.admitsOnDemotion;
   }
 
   get policy(): PolicyAdvice {
@@ -105,6 +109,21 @@ export class SpaceManager {
       this.pin(entry);
     } else {
       this.ssdPolicy.hit(entry, access, inRam);
+    }
+  }
+
+  /** Reports a whole read that hit, with an entry for each block. Where only the policy cares, it hears later. */
+  noteHit(access: Access, entries: Int32Array, inRam: boolean): void {
+    const { priority } = access.hint;
+    let canWait = priority !== EVICT_NOW && priority !== PINNED;
+    for (let index = 0; index < access.blocks; index++) canWait &&= this.table.is(entries[index], IN_POLICY);
+    if (canWait) {
+      this.hits.add(access, entries, inRam);
+      return;
+    }
+    this.ssdPolicy.observe(access);
+    for (let index = 0; index < access.blocks; index++) {
+      this.noteAccess(entries[index], access.key + index, access, inRam);
     }
   }
 
@@ -181,6 +200,12 @@ export class SpaceManager {
     else if (this.admits(access)) this.place(entry, access);
   }
 
+  /** The policy, once it has heard of every hit. No entry joins or leaves it while a hit is still logged. */
+  private get ssdPolicy(): Required<SsdPolicy> {
+    this.hits.replay();
+    return this.laggingPolicy;
+  }
+
   /** How many more uncompressed blocks fit without an eviction. */
   private get spareBlocks(): number {
     if (!this.ssd.isLoaded) return 0;
@@ -228,8 +253,9 @@ export class SpaceManager {
   }
 
   private giveToPolicy(entry: number, access: Access): void {
+    const { ssdPolicy } = this;
     this.table.change(entry, IN_POLICY, PINNED_ENTRY);
-    this.ssdPolicy.insert(entry, access);
+    ssdPolicy.insert(entry, access);
   }
 
   /** The policy has let go of the entry. Returns false if it is dirty, and so stays until it is written back. */

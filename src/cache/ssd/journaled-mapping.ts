@@ -147,6 +147,12 @@ export class JournaledMapping {
     return this.journal.appended(this.byVolumeId[volume.id].lastWriteSequence);
   }
 
+  /** The same for a short path. */
+  whenWritesAppended(volume: Volume, waiter: { onJournal(error: unknown): void }): void {
+    const tell = (error?: unknown): void => waiter.onJournal(error);
+    this.writesAppended(volume).then(() => tell(), tell);
+  }
+
   /** Resolves once the volume's writes on the SSD would survive a power cut, unless `ssdSyncFailed`. */
   commitWrites(volume: Volume): Promise<void> {
     return this.journal.trusted(this.byVolumeId[volume.id].lastWriteSequence);

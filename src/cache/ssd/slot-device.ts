@@ -1,6 +1,7 @@
 import type { Codec } from '../../base/compression/codec.js';
 import { asIoError, type IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
+import type { IoCallback, IoRequest } from '../../base/io/io-request.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import type { SlotChecker, SlotVerdict } from '../../mapping/recovery.js';
 import { blocksOf, cellBytesOf, cellsOf, indexOf, PLAIN, type SlotLocation, ZEROES } from '../../mapping/shape.js';
@@ -123,6 +124,21 @@ export class SlotDevice implements SlotChecker {
     return (await this.sync()) && this.failure === undefined;
   }
 
+  /** Reads or writes the request's buffer at a slot. The caller checks what is read, and notes a failed write. */
+  submit(request: IoRequest, slot: number, callback: IoCallback): void {
+    request.offsetBytes = this.offsetOf(slot);
+    request.submit(this.bypass, callback);
+  }
+
+  noteFailure(error: unknown): void {
+    if (error !== SSD_BYPASSED) this.failure ??= error;
+  }
+
+  blockOf(buffer: Uint8Array, index: number): Uint8Array {
+    const { blockBytes } = this;
+    return buffer.length === blockBytes ? buffer : buffer.subarray(index * blockBytes, (index + 1) * blockBytes);
+  }
+
   private isReadWith(last: BlockVersion, next: BlockVersion): boolean {
     if (last.shape === ZEROES || next.shape === ZEROES || (last.shape === PLAIN) !== (next.shape === PLAIN))
       return false;
@@ -217,11 +233,11 @@ export class SlotDevice implements SlotChecker {
   }
 
   private fail(error: unknown): false {
-    if (error !== SSD_BYPASSED) this.failure ??= error;
+    this.noteFailure(error);
     return false;
   }
 
-  private bytesOf(shape: number): number {
+  bytesOf(shape: number): number {
     return cellsOf(shape, this.blockCells) * this.cellBytes;
   }
 

@@ -7,9 +7,11 @@ import type { EngineContext } from '../core/context.js';
 import type { BlockTable, BlockVersion } from '../table/block-table.js';
 import { Compressor } from './compressor.js';
 import type { JournaledMapping } from './journaled-mapping.js';
+import { PlainWrite } from './plain-write.js';
 import { ReadErrors } from './read-errors.js';
 import type { FailedRead, SlotDevice } from './slot-device.js';
 import type { SlotPool } from './slot-pool.js';
+import { SlotRead } from './slot-read.js';
 import { SsdWrite } from './ssd-write.js';
 import { WriteLimit, type WriteLimitStatus } from './write-limit.js';
 
@@ -122,6 +124,14 @@ export class SsdTier {
   /** `data` is whole blocks. The caller must call `finish` on the result. */
   beginWrite(data: Uint8Array): SsdWrite {
     return new SsdWrite(this.device, this.pool, this.compressor, data);
+  }
+
+  newSlotRead(done: (isIntact: boolean) => void): SlotRead {
+    return new SlotRead(this.table, this.device, this.pool, done);
+  }
+
+  newPlainWrite(done: (isWritten: boolean) => void): PlainWrite {
+    return new PlainWrite(this.device, this.pool, this.compressor, done);
   }
 
   applySettings(): void {

@@ -19,6 +19,17 @@ export interface BlockVersion extends SlotLocation {
   readonly positionBytes: number;
 }
 
+/** Room for a version, which a short path fills again for each request. */
+export class ReusedVersion implements BlockVersion {
+  entry = 0;
+  key = 0;
+  slot = 0;
+  shape = 0;
+  checksum = 0;
+  gaps = 0n;
+  positionBytes = 0;
+}
+
 /** What the table keeps for each volume that the engine was given. */
 interface VolumeIndex {
   readonly volume: Volume;
@@ -166,17 +177,16 @@ export class BlockTable {
     this.setState(entry, (this.states[entry] & ~clear) | set);
   }
 
-  versionOf(entry: number, positionBytes: number): BlockVersion {
+  versionOf(entry: number, positionBytes: number, into = new ReusedVersion()): BlockVersion {
     const { columns } = this;
-    return {
-      entry,
-      key: this.keys[entry],
-      slot: columns.slots[entry],
-      shape: columns.shapes[entry],
-      checksum: columns.checksums[entry],
-      gaps: columns.gapsOf(entry),
-      positionBytes,
-    };
+    into.entry = entry;
+    into.key = this.keys[entry];
+    into.slot = columns.slots[entry];
+    into.shape = columns.shapes[entry];
+    into.checksum = columns.checksums[entry];
+    into.gaps = columns.gapsOf(entry);
+    into.positionBytes = positionBytes;
+    return into;
   }
 
   isCurrent({ entry, key, slot, shape, checksum }: BlockVersion): boolean {

@@ -29,6 +29,13 @@ export class RangeLock {
     return range;
   }
 
+  /** Takes the lock if that needs no waiting. The caller's own object stands for it, so nothing is allocated. */
+  tryAcquire(range: LockedRange): boolean {
+    if (this.isBlocked(range, this.ranges.length)) return false;
+    this.ranges.push(range);
+    return true;
+  }
+
   release(range: LockedRange): void {
     const { ranges } = this;
     const position = ranges.indexOf(range);

@@ -1,4 +1,4 @@
-import type { Hint } from '../../policies/hint.js';
+import { type Hint, NO_HINT } from '../../policies/hint.js';
 import type { Access, IoCosts } from '../../policies/policy.js';
 import { gapsAround } from '../core/sectors.js';
 import type { Volume } from './volume.js';
@@ -8,7 +8,7 @@ export type Operation = 'read' | 'write' | 'flush' | 'trim' | 'zero';
 /** The slowest place that a request had to wait for. */
 export type Tier = 'ram' | 'ssd' | 'volume';
 
-/** A finished client request. */
+/** A finished client request. The object is used again, so a listener copies what it wants to keep. */
 export interface RequestEvent {
   readonly volumeId: number;
   readonly operation: Operation;
@@ -25,6 +25,10 @@ export interface RequestEvent {
 
 /** A client's request while it runs. */
 export class Request implements RequestEvent {
+  offsetBytes = 0;
+  lengthBytes = 0;
+  issuedMs = 0;
+  hint = NO_HINT;
   completedMs = 0;
   tier: Tier = 'ram';
   volumeMs = 0;
@@ -37,11 +41,16 @@ export class Request implements RequestEvent {
   constructor(
     readonly volumeId: number,
     readonly operation: Operation,
-    readonly offsetBytes: number,
-    readonly lengthBytes: number,
-    readonly issuedMs: number,
-    readonly hint: Hint,
   ) {}
+
+  reset(offsetBytes: number, lengthBytes: number, issuedMs: number, hint: Hint): void {
+    this.offsetBytes = offsetBytes;
+    this.lengthBytes = lengthBytes;
+    this.issuedMs = issuedMs;
+    this.hint = hint;
+    this.tier = 'ram';
+    this.volumeMs = this.streamBytes = this.concurrentStreams = 0;
+  }
 
   usedSsd(): void {
     if (this.tier === 'ram') this.tier = 'ssd';
@@ -55,27 +64,33 @@ export class Request implements RequestEvent {
 
 /** A request, or one part of a large request, with the blocks that it touches. */
 export class Subrequest implements Access {
-  readonly key: number;
-  readonly blocks: number;
+  key = 0;
+  blocks = 0;
   /** From the start of the first block to the subrequest's first byte. */
-  readonly skipBytes: number;
-  readonly sequential: boolean;
-  readonly costs: IoCosts;
+  skipBytes = 0;
+  sequential = false;
+  costs: IoCosts;
 
   constructor(
     readonly volume: Volume,
     readonly request: Request,
     readonly cause: 'read' | 'write',
-    readonly offsetBytes: number,
-    readonly lengthBytes: number,
+    public offsetBytes: number,
+    public lengthBytes: number,
     readonly blockBytes: number,
-    readonly hint: Hint = request.hint,
+    public hint: Hint = request.hint,
   ) {
-    this.key = volume.keyAt(offsetBytes);
-    this.skipBytes = offsetBytes - volume.offsetOf(this.key);
-    this.blocks = Math.ceil((this.skipBytes + lengthBytes) / blockBytes);
-    this.sequential = request.streamBytes > 0;
     this.costs = volume.costs.forPolicy;
+    this.findBlocks();
+  }
+
+  /** Makes it the whole of its request, which a short path has just reset. */
+  coverRequest(): void {
+    this.offsetBytes = this.request.offsetBytes;
+    this.lengthBytes = this.request.lengthBytes;
+    this.hint = this.request.hint;
+    this.costs = this.volume.costs.forPolicy;
+    this.findBlocks();
   }
 
   get isAligned(): boolean {
@@ -91,6 +106,13 @@ export class Subrequest implements Access {
   gapsIn(index: number): bigint {
     const startBytes = this.skipBytes - index * this.blockBytes;
     return gapsAround(startBytes, startBytes + this.lengthBytes, this.blockBytes);
+  }
+
+  private findBlocks(): void {
+    this.key = this.volume.keyAt(this.offsetBytes);
+    this.skipBytes = this.offsetBytes - this.volume.offsetOf(this.key);
+    this.blocks = Math.ceil((this.skipBytes + this.lengthBytes) / this.blockBytes);
+    this.sequential = this.request.streamBytes > 0;
   }
 }
 

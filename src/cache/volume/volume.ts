@@ -145,6 +145,10 @@ export class Volume {
     return this.writeLock.acquire(key, blocks);
   }
 
+  tryLockForWrite(range: LockedRange): boolean {
+    return this.writeLock.tryAcquire(range);
+  }
+
   /** Whatever was read from these blocks before now is out of date. */
   unlock(range: LockedRange): void {
     this.inFlight.markStale(range.key, range.endKey);

@@ -20,6 +20,31 @@ export interface WriteTargets {
   readonly ssdReader: SsdReader;
 }
 
+/** Points a write's blocks at their new slots, unless the SSD has failed since, which may have lost them. */
+export function mapWrite(
+  { ssd, mapping, table, space }: WriteTargets,
+  subrequest: Subrequest,
+  written: Pick<SsdWrite, 'locationOf'>,
+  isDirty: boolean,
+  firstGaps = NO_GAPS,
+  lastGaps = NO_GAPS,
+): boolean {
+  if (table.freeEntries < subrequest.blocks || ssd.failure !== undefined) return false;
+  // Nothing may become dirty while reads go round the SSD.
+  if (ssd.isBypassed) return false;
+  const { volume } = subrequest;
+  assert(volume.isBeingWritten(subrequest.key), 'a write is mapped under its lock');
+  for (let index = 0; index < subrequest.blocks; index++) {
+    const key = subrequest.key + index;
+    const gaps = index === 0 ? firstGaps : index === subrequest.blocks - 1 ? lastGaps : NO_GAPS;
+    const cachedBefore = table.total.cached;
+    const entry = mapping.map(volume, key, written.locationOf(index), gaps, isDirty);
+    if (table.total.cached > cachedBefore) space.noteAdmitted(volume, key);
+    space.place(entry, subrequest);
+  }
+  return true;
+}
+
 /**
  * A client's write on its way into new slots: `write`, `map`, and in any case `finish`. Reads go on seeing the old
  * slots until `map`. The caller holds the write lock of its blocks throughout.
@@ -54,24 +79,9 @@ export class StagedWrite {
     return this.ssdWrite.write(!isOptional);
   }
 
-  /** Points the blocks at their new slots, unless the SSD has failed since, which may have lost them. */
   map(isDirty: boolean): boolean {
-    const { subrequest, ssdWrite } = this;
-    const { ssd, mapping, table, space } = this.targets;
-    if (!ssdWrite || ssd.failure !== undefined || table.freeEntries < subrequest.blocks) return false;
-    // Nothing may become dirty while reads go round the SSD.
-    if (ssd.isBypassed) return false;
-    const { volume } = subrequest;
-    assert(volume.isBeingWritten(subrequest.key), 'a write is mapped under its lock');
-    for (let index = 0; index < subrequest.blocks; index++) {
-      const key = subrequest.key + index;
-      const gaps = index === 0 ? this.firstGaps : index === subrequest.blocks - 1 ? this.lastGaps : NO_GAPS;
-      const cachedBefore = table.total.cached;
-      const entry = mapping.map(volume, key, ssdWrite.locationOf(index), gaps, isDirty);
-      if (table.total.cached > cachedBefore) space.noteAdmitted(volume, key);
-      space.place(entry, subrequest);
-    }
-    return true;
+    const { targets, subrequest, ssdWrite } = this;
+    return ssdWrite !== undefined && mapWrite(targets, subrequest, ssdWrite, isDirty, this.firstGaps, this.lastGaps);
   }
 
   finish(): void {

@@ -14,7 +14,7 @@ import { WriteThrottle } from './write-throttle.js';
 
 /** Serves the requests that change one volume. `data` is undefined for a write of zeroes. */
 export class Writer {
-  private readonly commits = new CommitDetector();
+  readonly commits = new CommitDetector();
   private readonly throttle: WriteThrottle;
 
   constructor(
@@ -40,10 +40,8 @@ export class Writer {
       const isWanted = data !== undefined && this.consultPolicy(subrequest);
       const isForSsd = data !== undefined && mayWriteBack && this.isWritingBack;
       // No policy may make a commit wait for the backing disk. What it does not want is evicted once it is clean.
-      if (isForSsd && (await this.writeToSsd(isWanted ? subrequest : subrequest.withPriority(WRITE_BUFFER), data))) {
-        // The commit then runs while the reply and the FLUSH are on their way. The FLUSH sees any error.
-        if (expectsFlush) mapping.commitWrites(volume).catch(panicIfBug);
-      } else {
+      const access = isForSsd && !isWanted ? subrequest.withPriority(WRITE_BUFFER) : subrequest;
+      if (!isForSsd || !(await this.writeToSsd(access, data, expectsFlush))) {
         dependsOnRecords = await this.writeToBacking(subrequest, data, isWanted);
       }
       if (data) ram.update(key, subrequest.skipBytes, data);
@@ -80,13 +78,27 @@ export class Writer {
     if (mapping.ssdSyncFailed) await this.cleaners.cleanBlocksInDoubt(volume);
   }
 
+  /** Whether a write goes to the SSD as dirty blocks, and without being throttled. */
+  get writesBackFreely(): boolean {
+    return this.isWritingBack && !this.throttle.isActive;
+  }
+
+  /** A client's write has just been mapped as dirty blocks. */
+  noteWrittenBack(request: Request, expectsFlush: boolean): void {
+    const { mapping } = this.targets;
+    mapping.noteClientWrite(this.volume);
+    request.usedSsd();
+    // The commit then runs while the reply and the FLUSH are on their way. The FLUSH sees any error.
+    if (expectsFlush) mapping.commitWrites(this.volume).catch(panicIfBug);
+  }
+
   private get isWritingBack(): boolean {
     const isDraining = this.cleaners.of(this.volume).isDraining;
     return this.context.settings.mode === 'write-back' && !isDraining && this.targets.ssd.acceptsDirtyBlocks;
   }
 
   /** Reports the write to the policy, and returns whether its blocks should stay on the SSD. */
-  private consultPolicy(subrequest: Subrequest): boolean {
+  consultPolicy(subrequest: Subrequest): boolean {
     const { table, space } = this.targets;
     if (this.context.settings.mode === 'pass-through') return false;
     space.policy.observe(subrequest);
@@ -100,12 +112,11 @@ export class Writer {
   }
 
   /** Stores the write as dirty blocks. Returns false if the SSD has no room or fails. */
-  private async writeToSsd(subrequest: Subrequest, data: Uint8Array): Promise<boolean> {
+  private async writeToSsd(subrequest: Subrequest, data: Uint8Array, expectsFlush: boolean): Promise<boolean> {
     const staged = new StagedWrite(this.targets, subrequest, data);
     try {
       if (!(await staged.write(false)) || !staged.map(true)) return false;
-      this.targets.mapping.noteClientWrite(this.volume);
-      subrequest.request.usedSsd();
+      this.noteWrittenBack(subrequest.request, expectsFlush);
       return true;
     } finally {
       staged.finish();
