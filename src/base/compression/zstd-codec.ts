@@ -55,8 +55,7 @@ function decompressInJavaScript(frame: Uint8Array, into: Uint8Array): number {
 
 /** Without the system's zstd it compresses nothing, and decompresses in JavaScript. */
 export class ZstdCodec implements Codec {
-  private readonly lastSeen = new Uint32Array(256);
-  private glances = 0;
+  private readonly isSeen = new Uint8Array(256);
 
   constructor(
     private readonly zstd: NativeZstd | undefined,
@@ -69,14 +68,15 @@ export class ZstdCodec implements Codec {
   }
 
   judge(block: Uint8Array): 'zeroes' | 'noise' | 'compressible' {
-    const { lastSeen } = this;
-    this.glances = (this.glances + 1) >>> 0;
+    const isSeen = this.isSeen.fill(0);
     // The odd stride keeps the sample from meeting the same field of every row.
     const stride = block.length / SAMPLED_BYTES - 1;
     let values = 0;
     for (let at = block.length - 1, left = SAMPLED_BYTES; left > 0; at -= stride, left--) {
-      if (lastSeen[block[at]] !== this.glances) values++;
-      lastSeen[block[at]] = this.glances;
+      // A branch here would be mispredicted half the time, and cost more than the rest of a write.
+      const value = block[at];
+      values += 1 - isSeen[value];
+      isSeen[value] = 1;
     }
     if (values >= NOISE_VALUES) return 'noise';
     return values <= 1 && Buffer.compare(block, ZEROES.subarray(0, block.length)) === 0 ? 'zeroes' : 'compressible';
