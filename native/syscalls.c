@@ -6,7 +6,9 @@
 #include <linux/fs.h>
 #include <linux/loop.h>
 #include <linux/netlink.h>
+#include <stdatomic.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
@@ -27,8 +29,42 @@ napi_value try_lock(napi_env env, napi_callback_info info) {
   return errno == EWOULDBLOCK ? to_boolean(env, false) : throw_errno(env, "flock", errno);
 }
 
+static atomic_int unmarked_pool_threads;
+
+// Each job keeps its thread until the others have one too, or for a second, so that no thread takes two.
+static void mark_pool_thread(napi_env env, void *work) {
+  (void)env, (void)work;
+  prctl(PR_SET_IO_FLUSHER, 1L, 0L, 0L, 0L);
+  unmarked_pool_threads--;
+  for (int waited_ms = 0; unmarked_pool_threads > 0 && waited_ms < 1000; waited_ms++) usleep(1000);
+}
+
+static void free_work(napi_env env, napi_status status, void *work) {
+  (void)status;
+  napi_delete_async_work(env, *(napi_async_work *)work);
+  free(work);
+}
+
+// The mark is a thread's own, and Node starts the threads of its file operations before any script runs.
+static void mark_pool_threads(napi_env env) {
+  const char *size = getenv("UV_THREADPOOL_SIZE");
+  int threads = size && atoi(size) > 0 ? atoi(size) : 4;
+  napi_value name;
+  napi_create_string_utf8(env, "setIoFlusher", NAPI_AUTO_LENGTH, &name);
+  unmarked_pool_threads += threads;
+  for (int each = 0; each < threads; each++) {
+    napi_async_work *work = malloc(sizeof *work);
+    if (!work || napi_create_async_work(env, NULL, name, mark_pool_thread, free_work, work, work) != napi_ok) {
+      free(work);
+      return;
+    }
+    napi_queue_async_work(env, *work);
+  }
+}
+
 napi_value set_io_flusher(napi_env env, napi_callback_info info) {
   (void)info;
+  mark_pool_threads(env);
   return to_boolean(env, prctl(PR_SET_IO_FLUSHER, 1L, 0L, 0L, 0L) == 0);
 }
 

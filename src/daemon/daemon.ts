@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { undoOnFailure } from '../base/async/cleanup.js';
 import { Mutex } from '../base/async/mutex.js';
+import { DisabledComponents } from '../cache/core/disabled-components.js';
 import type { Progress } from '../cache/core/tasks.js';
 import type { Engine } from '../cache/engine.js';
 import { loadConfig } from '../config/load.js';
@@ -15,7 +16,7 @@ import { RuntimeFiles } from './health/runtime-files.js';
 import { createLog } from './log.js';
 import type { Metrics } from './metrics/metrics.js';
 import { MetricsListener } from './metrics/metrics-listener.js';
-import { createHintTable } from './routes/hint-service.js';
+import { HintService } from './routes/hint-service.js';
 import { streamTo } from './routes/operation-routes.js';
 import { planReload } from './serving/reload-plan.js';
 import { ReloadableCache } from './serving/reloadable-cache.js';
@@ -42,7 +43,8 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     const reloading = new Mutex();
     const reloadListeners: ((config: Config) => unknown)[] = [];
     const log = options.log ?? createLog(initialConfig);
-    const hints = createHintTable(initialConfig);
+    const disabled = new DisabledComponents(log);
+    const hints = new HintService(initialConfig, disabled);
     const control = new ControlServer(log);
     const reconnect = async (): Promise<void> => options.reconnectClients?.(daemon);
 
@@ -78,7 +80,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
         return served.current.daemon.metrics;
       },
       log,
-      hints,
+      hints: hints.table,
       control,
       status: () => served.status(),
       reload: (progress) => reloading.run(() => reload(progress)),
@@ -103,10 +105,16 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
       control,
       reload: daemon.reload,
       stop: daemon.stop,
-      alarms: () => runtimeFiles.alarms(),
+      disabled,
+      alarms: () => [...runtimeFiles.alarms(), ...disabled.alarms()],
     };
     const served = cleanup.closing(
-      new ReloadableCache(services, { log, hints: hints.lookup, pages: hints.pages, wrapVolume: options.wrapVolume }),
+      new ReloadableCache(services, {
+        log,
+        hints: hints.lookup,
+        pages: hints.table.pages,
+        wrapVolume: options.wrapVolume,
+      }),
     );
     cleanup.closing(control);
     cleanup.add(() => served.stopFeatures());

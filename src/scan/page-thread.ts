@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { Piscina } from 'piscina';
+import type { Piscina } from 'piscina';
 import { UserError } from '../base/errors.js';
 import { packagePath } from '../base/files/package-path.js';
 import { formatDuration } from '../base/units.js';
@@ -25,23 +25,23 @@ function processorMsOf(threadFolder: string): number {
 
 /** A thread that checks pages or runs one filter over them, so that neither holds up the thread that serves. */
 export class PageThread {
-  private readonly pool = new Piscina({
-    filename: packagePath('dist/scan/page-worker.js'),
-    minThreads: 1,
-    maxThreads: 1,
-    recordTiming: false,
-  });
   private readonly pagesBegun = new Int32Array(new SharedArrayBuffer(4));
   private threadFolder = '';
 
-  private constructor(private readonly spec: FilterSpec | undefined) {
+  private constructor(
+    private readonly pool: Piscina,
+    private readonly spec: FilterSpec | undefined,
+  ) {
     // The task that was running is rejected too, and an error with no listener would end the daemon.
     this.pool.on('error', () => {});
   }
 
   /** A background thread leaves the processors to the database. Rejects if the filter does not load. */
   static async start(isBackground: boolean, spec?: FilterSpec): Promise<PageThread> {
-    const thread = new PageThread(spec);
+    // It is loaded only now, since the daemon's start should be short.
+    const { Piscina } = await import('piscina');
+    const filename = packagePath('dist/scan/page-worker.js');
+    const thread = new PageThread(new Piscina({ filename, minThreads: 1, maxThreads: 1, recordTiming: false }), spec);
     const setup: ThreadSetup = {
       pagesBegun: thread.pagesBegun,
       isBackground,

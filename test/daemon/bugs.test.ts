@@ -1,4 +1,10 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { silentLog } from '../../src/base/log.js';
+import { MIB } from '../../src/base/units.js';
+import { loadConfig } from '../../src/config/load.js';
+import { startDaemon } from '../../src/daemon/daemon.js';
+import { NO_HINT } from '../../src/policies/hint.js';
+import { ControlClient } from '../../src/protocols/control/client.js';
 import { needs } from '../support/tools.js';
 import { bytesAt, formatted, liveStatus, verify, write } from './scenario.js';
 
@@ -27,3 +33,38 @@ test.for([
     await verify(daemon.uri(), 7);
   },
 );
+
+test('a fault in the hint table or in one metric switches that off, and the rest goes on', async () => {
+  const files = await formatted();
+  const daemon = await startDaemon(loadConfig(files.configPath), { log: silentLog });
+  onTestFinished(() => daemon.stop());
+  const hint = {
+    id: '1',
+    volume: 'data',
+    object: 'orders',
+    kind: 'table',
+    ranges: [{ offset_bytes: 0, length_bytes: MIB }],
+  };
+  const send = (put) => new ControlClient(files.stateDir).call('POST', '/v1/hints', { source: 'test', put: [put] });
+  const hints = [];
+  daemon.engine.onRequest((event) => hints.push(event.hint));
+  const read = () => daemon.engine.volume(0).read(0, Buffer.alloc(4096));
+  await expect(send({ ...hint, volume: 'none' })).rejects.toThrow(/none/);
+  await send(hint);
+  await read();
+  expect(daemon.status().alarms).toEqual([]);
+
+  vi.spyOn(daemon.hints, 'update').mockRejectedValueOnce(new TypeError('a broken map'));
+  for (const _ of [1, 2]) await expect(send(hint)).rejects.toThrow(/switched off/);
+  await read();
+  expect(hints).toEqual([expect.objectContaining({ kind: 'table' }), NO_HINT]);
+
+  daemon.metrics.add({ name: 'broken', help: 'It throws.', read: () => undefined.value });
+  expect((await daemon.metrics.metricsPage()).body).not.toMatch(/^thermocline_broken/m);
+  expect((await daemon.metrics.metricsPage()).body).toContain('thermocline_alarms{kind="component_disabled"} 2');
+  expect(daemon.status().alarms.map(({ message }) => message)).toEqual([
+    expect.stringMatching(/^The hint table failed \(a broken map\)/),
+    expect.stringMatching(/^The metric thermocline_broken failed/),
+  ]);
+  expect(daemon.metrics.healthPage().status).toBe(200);
+});

@@ -22,7 +22,7 @@ export interface Native {
   hasCrcInstructions(): boolean;
   /** Takes an exclusive lock that lasts until the file is closed. False if another holds one. */
   flock(fd: number): boolean;
-  /** Marks this thread, and those it starts later, as part of the I/O path. False without CAP_SYS_RESOURCE. */
+  /** Marks this thread, Node's file threads and any later ones as part of the I/O path. False without CAP_SYS_RESOURCE. */
   setIoFlusher(): boolean;
   /** FIEMAP, without syncing the file first. */
   fileExtents(fd: number): FileExtent[];

@@ -12,7 +12,10 @@ export function serveCommand(): Command {
     )
     .addOption(configOption())
     .action(async (options: ConfigOptions) => {
+      // Loading the daemon takes memory. After a restart that must not wait for pages which only the daemon can write.
+      const { native } = await import('../../base/system/native.js');
+      const isIoFlusher = native?.setIoFlusher() ?? false;
       const { serve } = await import('../../host/service/serve.js');
-      await serve(options.config);
+      await serve(options.config, isIoFlusher);
     });
 }

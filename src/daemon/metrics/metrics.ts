@@ -1,12 +1,13 @@
-import { Registry } from 'prom-client';
+import type { Registry } from 'prom-client';
+import type { DisabledComponents } from '../../cache/core/disabled-components.js';
 import type { Engine } from '../../cache/engine.js';
 import type { EngineStatus } from '../../cache/status.js';
 import { engineMetrics, type NameOf } from './engine-metrics.js';
 import type { Page } from './http-server.js';
 import { PROCESS_METRICS } from './process-metrics.js';
-import { registerRequestMetrics } from './request-metrics.js';
+import { requestCounters, requestHistogram } from './request-metrics.js';
 import { RequestRecorder, type RequestSeries } from './request-recorder.js';
-import { registerScraped, type ScrapedMetric } from './scraped.js';
+import type { ScrapedMetric } from './scraped.js';
 
 /** What does not change while the daemon runs. */
 export interface BuildInfo {
@@ -16,7 +17,8 @@ export interface BuildInfo {
 
 /** An engine's figures, for Prometheus and for `top`. Requests are not timed until one of them asks. */
 export class Metrics {
-  private readonly registry = new Registry();
+  private readonly metrics: ScrapedMetric[] = [];
+  private registry?: Registry;
   private recorder?: RequestRecorder;
   // Taken once for each scrape, so that its figures agree with each other.
   private status: EngineStatus;
@@ -26,6 +28,7 @@ export class Metrics {
     private readonly engine: Pick<Engine, 'status' | 'onRequest'>,
     info: BuildInfo,
     nameOf: NameOf,
+    private readonly disabled: DisabledComponents,
   ) {
     this.status = engine.status();
     this.add({
@@ -36,11 +39,12 @@ export class Metrics {
     });
     this.add(...engineMetrics(() => this.status, nameOf), ...PROCESS_METRICS);
     const volumeNames = this.status.volumes.map(({ name }) => name);
-    registerRequestMetrics(this.registry, volumeNames, () => this.series);
+    this.add(...requestCounters(volumeNames, () => this.series));
   }
 
   add(...metrics: readonly ScrapedMetric[]): void {
-    for (const metric of metrics) registerScraped(this.registry, metric);
+    this.metrics.push(...metrics);
+    this.registry = undefined;
   }
 
   /** Counted from the first call. */
@@ -53,6 +57,13 @@ export class Metrics {
   }
 
   async metricsPage(): Promise<Page> {
+    // prom-client is loaded at the first scrape, since requests wait for the daemon's start.
+    const { createRegistry } = await import('./exposition.js');
+    this.registry ??= createRegistry(
+      this.metrics,
+      requestHistogram(() => this.series),
+      this.disabled,
+    );
     this.status = this.engine.status();
     this.series = this.requests();
     return { status: 200, contentType: this.registry.contentType, body: await this.registry.metrics() };

@@ -1,7 +1,6 @@
-import type { Metric, Registry } from 'prom-client';
 import { LATENCY_BOUNDS_MS } from './latency.js';
 import { OPERATIONS, type RequestSeries } from './request-recorder.js';
-import { type Labels, METRIC_PREFIX, registerScraped, type Sample } from './scraped.js';
+import { type Labels, METRIC_PREFIX, type Sample, type ScrapedMetric } from './scraped.js';
 
 const DURATION = `${METRIC_PREFIX}request_duration_seconds`;
 const BOUND_LABELS = [...LATENCY_BOUNDS_MS.map((boundMs) => (boundMs / 1000).toFixed(6)), '+Inf'];
@@ -26,37 +25,40 @@ function histogramLines({ volume, operation, tier, counts, total_ms }: RequestSe
   ];
 }
 
-export function registerRequestMetrics(
-  registry: Registry,
+export interface Histogram {
+  readonly name: string;
+  readonly help: string;
+  readonly type: 'histogram';
+  readonly lines: () => Line[];
+}
+
+export function requestHistogram(series: () => readonly RequestSeries[]): Histogram {
+  const help = "Time to serve clients' requests, by the slowest tier that each waited for.";
+  return { name: DURATION, help, type: 'histogram', lines: () => series().flatMap(histogramLines) };
+}
+
+export function requestCounters(
   volumeNames: readonly string[],
   series: () => readonly RequestSeries[],
-): void {
-  const header = {
-    name: DURATION,
-    help: "Time to serve clients' requests, by the slowest tier that each waited for.",
-    type: 'histogram',
-  };
-  // prom-client's Histogram cannot be given counts, but its registry takes anything that has `get`.
-  const get = async (): Promise<object> => ({ ...header, values: series().flatMap(histogramLines) });
-  registry.registerMetric({ ...header, get } as unknown as Metric);
-
+): ScrapedMetric[] {
   // A counter that first appears at 1 shows no increase, so every one starts at 0.
   const zeroes = volumeNames.flatMap((volume) => OPERATIONS.map((operation): Sample => [{ volume, operation }, 0]));
-  const counter = (name: string, help: string, valueIn: (one: RequestSeries) => number): void =>
-    registerScraped(registry, {
-      name,
-      help,
-      labelNames: ['volume', 'operation'],
-      read: () => [
-        ...zeroes,
-        ...series().map((one): Sample => [{ volume: one.volume, operation: one.operation }, valueIn(one)]),
-      ],
-    });
-  counter('request_bytes_total', "Bytes in clients' successful requests.", (one) => one.bytes);
-  counter('request_errors_total', "Clients' requests that failed.", (one) => one.errors);
-  counter(
-    'request_volume_wait_seconds_total',
-    "The part of requests' time spent waiting for the volume.",
-    (one) => one.volume_ms / 1000,
-  );
+  const counter = (name: string, help: string, valueIn: (one: RequestSeries) => number): ScrapedMetric => ({
+    name,
+    help,
+    labelNames: ['volume', 'operation'],
+    read: () => [
+      ...zeroes,
+      ...series().map((one): Sample => [{ volume: one.volume, operation: one.operation }, valueIn(one)]),
+    ],
+  });
+  return [
+    counter('request_bytes_total', "Bytes in clients' successful requests.", (one) => one.bytes),
+    counter('request_errors_total', "Clients' requests that failed.", (one) => one.errors),
+    counter(
+      'request_volume_wait_seconds_total',
+      "The part of requests' time spent waiting for the volume.",
+      (one) => one.volume_ms / 1000,
+    ),
+  ];
 }

@@ -1,5 +1,3 @@
-import { Counter, Gauge, type Registry } from 'prom-client';
-
 export const METRIC_PREFIX = 'thermocline_';
 
 export type Labels = Readonly<Record<string, string>>;
@@ -12,16 +10,4 @@ export interface ScrapedMetric {
   readonly help: string;
   readonly labelNames?: readonly string[];
   readonly read: () => number | readonly Sample[];
-}
-
-export function registerScraped(registry: Registry, { name, help, labelNames = [], read }: ScrapedMetric): void {
-  const options = { name: METRIC_PREFIX + name, help, labelNames, registers: [registry], collect };
-  const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
-
-  function collect(): void {
-    const samples = read();
-    metric.reset();
-    if (typeof samples === 'number') metric.inc(samples);
-    else for (const [labels, value] of samples) metric.inc(labels, value);
-  }
 }

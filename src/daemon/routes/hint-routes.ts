@@ -1,24 +1,11 @@
 import type { HintTable } from '../../hints/hint-table.js';
 import { reportObjects } from '../../hints/objects-report.js';
 import type { Pins } from '../../hints/pins.js';
-import { hintUpdate, objectQuery, tableList } from '../../hints/requests.js';
+import { objectQuery, tableList } from '../../hints/requests.js';
 import type { Tables } from '../../hints/tables.js';
 import type { ControlServer } from '../../protocols/control/server.js';
-import type { HintWarnings } from './hint-warnings.js';
 
-export function addHintRoutes(
-  control: ControlServer,
-  hints: HintTable,
-  tables: Tables,
-  pins: Pins,
-  warnings: HintWarnings,
-): void {
-  control.route('POST', '/v1/hints', async ({ body }) => {
-    const update = body(hintUpdate);
-    const receipt = await hints.update(update);
-    warnings.heardFrom(update.source);
-    return receipt;
-  });
+export function addHintRoutes(control: ControlServer, hints: HintTable, tables: Tables, pins: Pins): void {
   control.route('POST', '/v1/objects', ({ body, signal }) => reportObjects(hints, tables, body(objectQuery), signal));
   control.route('GET', '/v1/pins', ({ signal }) => pins.report(signal));
   control.route('POST', '/v1/pins', async ({ body, signal }) => {

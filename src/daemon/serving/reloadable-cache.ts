@@ -77,6 +77,7 @@ export class ReloadableCache {
   /** Returns what it changed about the devices, in sentences. Unless it says otherwise, a failure changes nothing. */
   reload(wanted: Config, hasClients: HasClients, progress?: Progress): Promise<readonly string[]> {
     return withCleanup(async (cleanup) => {
+      await this.current.cache.files.checkNow();
       const { descriptions, needsFormat } = mustStayOpen(this.view.config, wanted, this.current.cache)
         ? { descriptions: [], needsFormat: false }
         : await planDeviceChanges(this.view.config, wanted, this.current.cache, hasClients, cleanup);

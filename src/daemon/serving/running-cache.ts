@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import { Cleanup, undoOnFailure } from '../../base/async/cleanup.js';
 import { systemClock } from '../../base/async/clock.js';
 import type { Alarm } from '../../cache/core/alarms.js';
+import type { DisabledComponents } from '../../cache/core/disabled-components.js';
 import type { Config } from '../../config/schema.js';
 import type { Daemon } from '../context/daemon.js';
 import { Estimates } from '../estimates/estimates.js';
@@ -11,7 +12,7 @@ import { DamageRecord } from '../pages/damage.js';
 import { serveVerifyAndScan } from '../pages/serve.js';
 import { routeTraceTap } from '../recording/tap.js';
 import { routeFreeze } from '../routes/freeze-routes.js';
-import { serveHints } from '../routes/hint-service.js';
+import { type HintService, serveHints } from '../routes/hint-service.js';
 import { HintWarnings } from '../routes/hint-warnings.js';
 import { routeMetrics } from '../routes/metrics-routes.js';
 import { routeOperations } from '../routes/operation-routes.js';
@@ -19,8 +20,12 @@ import { type OpenCache, type OpenOptions, openCache } from '../setup/open-cache
 import { liveStatus } from '../status/live-status.js';
 import type { StatusReport } from '../status/status-report.js';
 
-/** What outlasts each opening of the cache. */
-export type DaemonServices = Pick<Daemon, 'log' | 'hints' | 'control' | 'reload' | 'stop'> & { alarms(): Alarm[] };
+/** The parts of the daemon that stay when a reload reopens the cache. */
+export interface DaemonServices extends Pick<Daemon, 'log' | 'control' | 'reload' | 'stop'> {
+  readonly hints: HintService;
+  readonly disabled: DisabledComponents;
+  alarms(): Alarm[];
+}
 
 /** The cache and the features around it, from one opening to its closing. */
 export interface RunningCache {
@@ -39,20 +44,6 @@ function logWarnings({ ioPath, volumes, warnings }: OpenCache, log: Logger): voi
   if (ioPath?.note) log.warn({ device: 'cache' }, ioPath.note);
   for (const volume of volumes.open) if (volume.ioPath.note) log.warn({ volume: volume.name }, volume.ioPath.note);
   for (const { message, remedy } of warnings()) log.warn({ remedy }, message);
-}
-
-/** The features around the engine. Each adds its routes, listeners and steps to stop. */
-async function startFeatures(
-  daemon: Daemon,
-  cache: OpenCache,
-  damage: DamageRecord,
-  hintWarnings: HintWarnings,
-): Promise<void> {
-  routeOperations(daemon.control, cache, daemon.log);
-  await serveHints(daemon, hintWarnings);
-  serveVerifyAndScan(daemon, damage);
-  routeTraceTap(daemon, (objectId) => daemon.hints.objects.get(objectId)?.name);
-  routeMetrics(daemon);
 }
 
 /** If it rejects, it has released everything. */
@@ -84,10 +75,10 @@ export function openWithFeatures(
       },
       log,
       engine: cache.engine,
-      hints,
+      hints: hints.table,
       volumes: cache.volumes.open.map(({ id, config, device }) => ({ ...config, id, sizeBytes: device.sizeBytes })),
       control,
-      metrics: createMetrics(config, cache),
+      metrics: createMetrics(config, cache, services.disabled),
       status(): StatusReport {
         const report = liveStatus(inForce, cache, 'serving');
         const warnings = [...(report.warnings ?? []), ...hintWarnings.list(), ...estimates.warnings()];
@@ -101,7 +92,11 @@ export function openWithFeatures(
     const freezes = new AbortController();
     features.add(() => freezes.abort());
     routeFreeze(daemon, cache, freezes.signal);
-    await startFeatures(daemon, cache, damage, hintWarnings);
+    routeOperations(control, cache, log);
+    await serveHints(daemon, hints, hintWarnings);
+    serveVerifyAndScan(daemon, damage);
+    routeTraceTap(daemon, (objectId) => hints.table.objects.get(objectId)?.name);
+    routeMetrics(daemon);
     estimates.start(daemon);
     const hotMap = new HotMapSaver(daemon, cache);
     await hotMap.start();

@@ -165,7 +165,7 @@ export class FileMonitor {
     );
   }
 
-  private async checkNow(): Promise<void> {
+  async checkNow(): Promise<void> {
     const checking = this.checking.runAfresh().then(() => this.checkingHeader.runAfresh());
     await withTimeout(checking, CHECK_TIMEOUT_MS, () => noAnswer(CHECK_TIMEOUT_MS)).catch((error) =>
       this.log.warn({ reason: messageOf(error) }, "cannot check that the cache's files are still in place"),

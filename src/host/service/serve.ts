@@ -1,7 +1,6 @@
 import { onPanic } from '../../base/assert.js';
 import { messageOf, UserError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import { native } from '../../base/system/native.js';
 import { loadConfig } from '../../config/load.js';
 import type { Config } from '../../config/schema.js';
 import type { Daemon } from '../../daemon/context/daemon.js';
@@ -33,15 +32,13 @@ async function reloadAndLog(daemon: Daemon): Promise<void> {
 }
 
 /** Runs the daemon as this process's job, until SIGTERM or SIGINT. SIGHUP reloads. */
-export async function serve(configFile: string): Promise<void> {
+export async function serve(configFile: string, isIoFlusher: boolean): Promise<void> {
   const first = loadConfig(configFile);
-  // Before any thread starts, so that they inherit it.
-  const isIoFlusher = native?.setIoFlusher() ?? false;
-  // Before the handlers below, so that a signal ends the wait.
   const log = createLog(first);
   const stopOnBug = (error: unknown): never => exitOnBug(first.stateDir, log, error);
   onPanic(stopOnBug);
   process.on('uncaughtException', stopOnBug);
+  // This comes before the signal handlers, so that a signal ends the wait.
   const config = await awaitLateDisks(first, log);
   logWarnings(config, log);
   const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));

@@ -1,6 +1,5 @@
 import { UserError, type Warning } from '../../base/errors.js';
 import { VERSION } from '../../base/system/version.js';
-import { formatSize, SECTOR_BYTES } from '../../base/units.js';
 import { resizeWarning } from '../../config/geometry.js';
 import type { Config } from '../../config/schema.js';
 import { checkDevicesAreFree } from '../../daemon/setup/device-users.js';
@@ -10,7 +9,6 @@ import {
   type StatusReport,
   type VolumeReport,
 } from '../../daemon/status/status-report.js';
-import { blockAttribute, statOrNothing } from '../../devices/local/sysfs.js';
 import { targetOf } from '../attach/target.js';
 import { type Placement, placementOf, unservedAlarm } from './attachments.js';
 
@@ -30,24 +28,6 @@ function devicesInUse(config: Config, report: StatusReport): AlarmReport[] {
     if (report.dirty_blocks === 0) return [alarm];
     return [{ ...alarm, remedy: `${alarm.remedy} A volume that is used without its dirty data gets corrupted.` }];
   }
-}
-
-/** A daemon goes by the size that a volume had when it started. */
-function shrunkVolumes({ volumes }: StatusReport): AlarmReport[] {
-  return volumes.flatMap(({ name, path, size_bytes, io_path }) => {
-    const stats = path !== null && io_path !== null ? statOrNothing(path) : undefined;
-    const sizeBytes = stats?.isFile()
-      ? Number(stats.size)
-      : stats && (blockAttribute(stats.rdev, 'size') ?? Number.NaN) * SECTOR_BYTES;
-    if (sizeBytes === undefined || !(sizeBytes < size_bytes)) return [];
-    const message = `Volume "${name}" has shrunk from ${formatSize(size_bytes)} to ${formatSize(sizeBytes)} while in use.`;
-    return {
-      kind: 'volume_failed',
-      volume: name,
-      message,
-      remedy: 'Stop the database, and give the volume its size back.',
-    };
-  });
 }
 
 /** Of the keys that a report shows, those that the file has otherwise. */
@@ -84,12 +64,7 @@ export async function hostStatus(config: Config, report: StatusReport): Promise<
   const unserved = await Promise.all(volumes.map(({ name }) => unservedAlarm(targetOf(config, name), state)));
   return {
     ...report,
-    alarms: [
-      ...unserved.flatMap((alarm) => alarm ?? []),
-      ...devicesInUse(config, report),
-      ...report.alarms,
-      ...shrunkVolumes(report),
-    ],
+    alarms: [...unserved.flatMap((alarm) => alarm ?? []), ...devicesInUse(config, report), ...report.alarms],
     warnings: [
       ...(report.warnings ?? []),
       ...[resizeWarning(config.cache, { slots, blockBytes }) ?? []].flat(),

@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { MIB } from '../../../src/base/units.js';
 import { formatted, nbdkit, refused, withDirtyData, write } from '../../daemon/scenario.js';
 import { MOUNT_NEEDS, mountImage } from '../../support/mount.js';
-import { runTool } from '../../support/run.js';
+import { eventually, runTool } from '../../support/run.js';
 import { needs } from '../../support/tools.js';
 
 const alarmsOf = async (daemon) => (await daemon.status()).alarms.map(({ kind, message }) => `${kind}: ${message}`);
@@ -83,7 +83,8 @@ test('status foretells each refusal of a start, in its words', async (context) =
 test('a clean volume that shrinks is an alarm under the daemon, and a warning after it', async () => {
   const daemon = await (await formatted()).start();
   truncateSync(daemon.volumePath(), 32 * MIB);
-  expect(await alarmsOf(daemon)).toEqual(matching(/^volume_failed: .*shrunk from 64 MiB to 32 MiB/));
+  await eventually('the alarm', () => daemon.log.includes('file_lost'));
+  expect(await alarmsOf(daemon)).toEqual(matching(/^file_lost: .*was cut short/));
   await daemon.stop();
   expect(await daemon.status()).toMatchObject({
     alarms: [],
