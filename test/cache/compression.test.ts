@@ -133,8 +133,8 @@ test('the policy is told what room each block takes', () => {
 });
 
 test('more blocks than there are slots can be dirty, each far from the next', () =>
-  withCompression({ volumeBytes: 4096 * MIB, settings: { dirtyLimit: 0.9 } }, async (rig) => {
-    await rig.engine.warm(0, { offsetBytes: 0, lengthBytes: 8 * MIB });
+  withCompression({ volumeBytes: 4096 * MIB, settings: { dirtyLimit: 2 } }, async (rig) => {
+    // Zeroes take no slot. They do not raise the limit as compressed data would, so it is set above 100%.
     const places = Array.from({ length: 600 }, (_, index) => (index + 2) * 4 * MIB);
     for (const place of places) await rig.write(place, 0, 4 * KIB);
     await rig.restart();

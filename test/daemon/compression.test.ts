@@ -1,10 +1,13 @@
+import { randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { beforeEach, expect, test } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
+import { recordTrace } from '../../src/daemon/recording/record.js';
 import { connectNbdDevice } from '../../src/devices/nbd/nbd-device.js';
 import { needsCodec } from '../support/codec.js';
 import { environment, thermocline } from '../support/daemon.js';
 import { rowBytes } from '../support/pages.js';
+import { eventually } from '../support/run.js';
 import { formatted, liveStatus } from './scenario.js';
 
 beforeEach(needsCodec);
@@ -35,17 +38,28 @@ test('the ratio shows, a reload turns compression off, and a drain needs no addo
   expect([MIB, 2 * MIB].map((at) => volume.subarray(at, at + ROWS.length).equals(ROWS))).toEqual([true, true]);
 });
 
-test('a recording notes the ratio, and a simulation uses it unless given another', async () => {
+test('a recording notes the ratio of its own data, and a simulation uses it unless given another', async () => {
   const daemon = await (await formatted()).start();
   const path = daemon.path('requests.trace');
-  await withClient(daemon, (client) => client.write(MIB, ROWS));
-  await daemon.run('trace', 'record', path, '--duration', '100ms');
+  await withClient(daemon, async (client) => {
+    await client.write(4 * MIB, randomBytes(256 * KIB));
+    const [ending, started] = [new AbortController(), []];
+    const recording = recordTrace(daemon.stateDir, path, { signal: ending.signal, onProgress: () => started.push(1) });
+    await eventually('the recording', () => started.length > 0);
+    await client.write(MIB, ROWS);
+    await client.write(2 * MIB, Buffer.alloc(256 * KIB));
+    ending.abort();
+    await recording;
+  });
+  const status = await daemon.run('status');
+  expect(status).toMatch(/Used +384 KiB of .*holding 768 KiB \(256 KiB of it zeroes, the rest compressed 1.33×\)/);
+  expect(status).toMatch(/Dirty +768 KiB \(7.8% of the limit\).*\nLimit +9.6 MiB dirty, which is 60% of the 16 MiB/);
   const recorded = readFileSync(path, 'utf8');
   expect(recorded).toMatch(/\nend compression 2\n$/);
 
   // Twice through 3 MiB of pages, which fit in 2 MiB only when compressed.
   const reads = Array.from({ length: 768 }, (_, index) => `0 0 0 read ${(index % 384) * 64 * KIB} 8192\n`);
-  writeFileSync(path, recorded.replace(/^end/m, `${reads.join('')}end`));
+  writeFileSync(path, recorded.replace(/^\d.*\n/gm, '').replace(/^end/m, `${reads.join('')}end`));
   const misses = async (...flags) => {
     const sizes = ['--cache-size', '2MiB', '--memory-size', '0', '--policy', 'lru'];
     const { stdout } = await thermocline(['simulate', path, ...sizes, '--json', ...flags]);

@@ -1,10 +1,11 @@
 import { panicIfBug } from '../../base/assert.js';
+import { Mutex } from '../../base/async/mutex.js';
 import { IoError } from '../../base/errors.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import { KIB } from '../../base/units.js';
 import { DIRTY } from '../../mapping/columns.js';
 import { forEachSectorRun } from '../core/sectors.js';
-import { type LockedRange, Mutex } from '../volume/range-lock.js';
+import type { LockedRange } from '../volume/range-lock.js';
 import type { ByteRange, Volume } from '../volume/volume.js';
 import type { EngineParts } from './engine-parts.js';
 import { shareOf, throttle } from './throttle.js';

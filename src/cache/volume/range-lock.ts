@@ -62,21 +62,3 @@ export class RangeLock {
     return false;
   }
 }
-
-export class Mutex {
-  private readonly lock = new RangeLock();
-
-  get isHeld(): boolean {
-    return this.lock.isLocked(0);
-  }
-
-  async run<T>(task: () => Promise<T>): Promise<T> {
-    const range = this.lock.acquire(0, 1);
-    try {
-      await range.granted;
-      return await task();
-    } finally {
-      this.lock.release(range);
-    }
-  }
-}

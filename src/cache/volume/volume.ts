@@ -1,3 +1,4 @@
+import { Mutex } from '../../base/async/mutex.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { blockKey } from '../../base/io/block-key.js';
 import { type Stripes, stripeBytes, unitStartBytes } from '../../devices/raid-geometry.js';
@@ -8,7 +9,7 @@ import { BackingDevice, type BackingEvents } from './backing-device.js';
 import { CostEstimate } from './costs.js';
 import { VolumeCounters } from './counters.js';
 import { InFlightBuffers } from './in-flight.js';
-import { type LockedRange, Mutex, RangeLock } from './range-lock.js';
+import { type LockedRange, RangeLock } from './range-lock.js';
 
 /** The least and the most of the cache's blocks that a volume gets, from 0 to 1. */
 export interface Share {
