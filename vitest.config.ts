@@ -6,6 +6,8 @@ export default defineConfig({
     // Tests start real daemons and databases; the limits only catch hangs.
     testTimeout: 120_000,
     hookTimeout: 120_000,
-    maxWorkers: 2,
+    globalSetup: 'test/support/global-setup.ts',
+    // Twice the processors of a small machine, as many tests mostly wait.
+    maxWorkers: 4,
   },
 });

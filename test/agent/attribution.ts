@@ -3,16 +3,16 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { onTestFailed, onTestFinished } from 'vitest';
-import { packagePath } from '../../src/base/files/package-path.js';
 import { recordTrace } from '../../src/daemon/recording/record.js';
 import { HintClient } from '../../src/index.js';
 import { readTrace } from '../../src/trace/read-trace.js';
+import { commandPath } from '../support/daemon.js';
 import { eventually, runTool } from '../support/run.js';
 
 /** Runs `thermocline agent` for one [[database]] until the test ends. */
 export function startAgent(daemon, database) {
   daemon.configure({ database: [{ interval: '100ms', ...database }] });
-  const child = spawn(process.execPath, [packagePath('dist/cli.js'), 'agent', '-c', daemon.configPath]);
+  const child = spawn(process.execPath, [commandPath(), 'agent', '-c', daemon.configPath]);
   const exited = once(child, 'close');
   const stop = async (signal = 'SIGTERM') => {
     child.kill(signal);

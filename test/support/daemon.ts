@@ -9,7 +9,11 @@ import { MIB } from '../../src/base/units.js';
 import { eventually } from './run.js';
 import { scratchFolder } from './tools.js';
 
-const CLI = packagePath('dist/cli.js');
+/** The built command, precompiled. A module that NODE_OPTIONS preloads must share its imports with the plain one. */
+export function commandPath(env = process.env) {
+  const run = process.env.THERMOCLINE_TEST_RUN;
+  return run && !env.NODE_OPTIONS ? join(run, 'cli.cjs') : packagePath('dist/cli.js');
+}
 
 /** Node parses the extra certificates at every start, and nothing here uses them. */
 export function environment() {
@@ -21,7 +25,7 @@ export function thermocline(args, options = {}): Promise<{ code: number; stdout:
   return new Promise((resolve) => {
     execFile(
       process.execPath,
-      [CLI, ...args],
+      [commandPath(options.env), ...args],
       { maxBuffer: 64 * MIB, env: environment(), ...options },
       (error, stdout, stderr) =>
         resolve({ code: error ? (error.code ?? -1) : 0, stdout: String(stdout), stderr: String(stderr) }),
@@ -111,10 +115,14 @@ export class TestDaemon {
   async start({ args = [], env = {} } = {}) {
     rmSync(this.socket, { force: true });
     this.log = '';
-    const child = spawn(process.execPath, [CLI, 'serve', '-c', this.configPath, ...args], {
-      env: { ...environment(), ...env },
-      stdio: ['ignore', 'pipe', 'pipe'],
-    });
+    const child = spawn(
+      process.execPath,
+      [commandPath({ ...process.env, ...env }), 'serve', '-c', this.configPath, ...args],
+      {
+        env: { ...environment(), ...env },
+        stdio: ['ignore', 'pipe', 'pipe'],
+      },
+    );
     for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (this.log += chunk));
     let ended = false;
     this.child = child;

@@ -1,11 +1,13 @@
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import mysql from 'mysql2/promise';
 import { releaseAfterTest, runTool } from './run.js';
-import { asUser, makeFolderFor, startServer } from './server-process.js';
+import { asUser, initialiseOnce, makeFolderFor, startServer } from './server-process.js';
 
 const USER = 'mysql';
 const DATABASE = 'sbtest';
+/** These shape a new data folder, so one that is made with them is not shared. */
+const LAYOUT_SETTING = /^innodb_(?:page_size|data_|undo_|log_group)/;
 
 /** What differs between starting MariaDB and starting MySQL. */
 interface Flavour {
@@ -40,11 +42,22 @@ export async function startFlavour(
   { settings = {}, port, memoryBytes }: MysqlOptions,
 ) {
   makeFolderFor(USER, dataFolder);
-  const all = { datadir: dataFolder, innodb_buffer_pool_size: '16M', ...flavour.defaults, ...settings };
-  const flags = ['--no-defaults', ...Object.entries(all).map(([name, value]) => `--${name}=${value}`)];
-  if (!existsSync(join(dataFolder, 'mysql'))) {
+  const flagsFor = (datadir: string, more: MysqlOptions['settings'] = {}) => {
+    const all = { datadir, innodb_buffer_pool_size: '16M', ...flavour.defaults, ...more };
+    return ['--no-defaults', ...Object.entries(all).map(([name, value]) => `--${name}=${value}`)];
+  };
+  const initialise = (flags: string[]) => {
     const [file, ...args] = asUser(USER, flavour.initialise(flags));
-    await runTool(file, args, { cwd: '/' });
+    return runTool(file, args, { cwd: '/' });
+  };
+  const flags = flagsFor(dataFolder, settings);
+  if (!existsSync(join(dataFolder, 'mysql'))) {
+    const isStandard =
+      process.env.THERMOCLINE_TEST_RUN && !Object.keys(settings).some((name) => LAYOUT_SETTING.test(name));
+    if (isStandard)
+      await initialiseOnce(basename(flavour.daemon), USER, dataFolder, (folder) => initialise(flagsFor(folder)));
+    else await initialise(flags);
+    await runTool('sync', ['--file-system', dataFolder]);
   }
   const network = port === undefined ? ['--skip-networking'] : ['--bind-address=127.0.0.1', `--port=${port}`];
   const socketIn = (runFolder: string) => join(runFolder, 'mysqld.sock');

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import pg from 'pg';
 import { releaseAfterTest, runTool } from './run.js';
-import { asUser, makeFolderFor, startServer } from './server-process.js';
+import { asUser, initialiseOnce, makeFolderFor, startServer } from './server-process.js';
 
 const USER = 'postgres';
 
@@ -36,9 +36,11 @@ export async function startPostgres(
 ) {
   makeFolderFor(USER, dataFolder);
   if (!existsSync(join(dataFolder, 'PG_VERSION'))) {
-    const initdb = ['initdb', '-D', dataFolder, '-U', USER, '--auth=trust', '--data-checksums', '--no-sync'];
-    const [file, ...args] = asUser(USER, [...initdb, '--encoding=UTF8', '--locale=C']);
-    await runTool(file, args, { cwd: '/' });
+    await initialiseOnce('postgres', USER, dataFolder, (folder) => {
+      const initdb = ['initdb', '-D', folder, '-U', USER, '--auth=trust', '--data-checksums', '--no-sync'];
+      const [file, ...args] = asUser(USER, [...initdb, '--encoding=UTF8', '--locale=C']);
+      return runTool(file, args, { cwd: '/' });
+    });
     await runTool('sync', ['--file-system', dataFolder]);
   }
   const flags = Object.entries({ listen_addresses: '', shared_buffers: '16MB', ...settings });

@@ -1,10 +1,21 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, chownSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs';
+import {
+  chmodSync,
+  chownSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+} from 'node:fs';
+import { rename } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import { createMemoryCap } from './memory-cap.js';
-import { eventually } from './run.js';
+import { eventually, runTool } from './run.js';
 import { findTool } from './tools.js';
 
 const IS_ROOT = process.getuid?.() === 0;
@@ -24,6 +35,31 @@ export function makeFolderFor(user: string, folder: string): void {
   for (let above = dirname(resolve(folder)); above.startsWith(`${tmpdir()}/`); above = dirname(above)) {
     chmodSync(above, statSync(above).mode | 0o011);
   }
+}
+
+/**
+ * Fills `folder` as `initialise` would. In a run of the tests it does that once for each `name`, and copies the result.
+ */
+export async function initialiseOnce(
+  name: string,
+  user: string,
+  folder: string,
+  initialise: (folder: string) => Promise<unknown>,
+): Promise<void> {
+  const run = process.env.THERMOCLINE_TEST_RUN;
+  if (!run) return void (await initialise(folder));
+  const template = join(run, name);
+  if (!existsSync(template)) {
+    const draft = mkdtempSync(`${template}-`);
+    makeFolderFor(user, draft);
+    await initialise(draft);
+    // Another test file may have made it meanwhile.
+    if (!existsSync(template))
+      await rename(draft, template).catch((error) => {
+        if (error.code !== 'ENOTEMPTY') throw error;
+      });
+  }
+  await runTool('cp', ['--archive', '--sparse=never', '--reflink=never', `${template}/.`, folder]);
 }
 
 /** A process's state letter and parent, unless it is gone. */
