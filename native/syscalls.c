@@ -127,13 +127,13 @@ napi_value set_send_buffer(napi_env env, napi_callback_info info) {
   return to_boolean(env, setsockopt(from_number(env, argv[0]), SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes) == 0);
 }
 
-static napi_value to_extent(napi_env env, const struct fiemap_extent *extent) {
+static napi_value to_extent(napi_env env, const struct fiemap_extent *extent, uint32_t more_flags) {
   napi_value object = NULL;
   napi_create_object(env, &object);
   napi_set_named_property(env, object, "logicalBytes", to_number(env, extent->fe_logical));
   napi_set_named_property(env, object, "physicalBytes", to_number(env, extent->fe_physical));
   napi_set_named_property(env, object, "lengthBytes", to_number(env, extent->fe_length));
-  napi_set_named_property(env, object, "flags", to_number(env, extent->fe_flags));
+  napi_set_named_property(env, object, "flags", to_number(env, extent->fe_flags | more_flags));
   return object;
 }
 
@@ -144,6 +144,10 @@ napi_value file_extents(napi_env env, napi_callback_info info) {
     struct fiemap map;
     char room[sizeof(struct fiemap) + EXTENTS_PER_CALL * sizeof(struct fiemap_extent)];
   } query = {0};
+  // ext4 does not mark the extents of a file under fscrypt itself.
+  int attributes = 0;
+  bool is_encrypted = ioctl(fd, FS_IOC_GETFLAGS, &attributes) == 0 && attributes & FS_ENCRYPT_FL;
+  uint32_t more_flags = is_encrypted ? FIEMAP_EXTENT_DATA_ENCRYPTED : 0;
   napi_value extents = NULL;
   napi_create_array(env, &extents);
   uint32_t count = 0;
@@ -154,7 +158,7 @@ napi_value file_extents(napi_env env, napi_callback_info info) {
     if (query.map.fm_mapped_extents == 0) return extents;
     for (uint32_t index = 0; index < query.map.fm_mapped_extents; index++) {
       const struct fiemap_extent *extent = &query.map.fm_extents[index];
-      napi_set_element(env, extents, count++, to_extent(env, extent));
+      napi_set_element(env, extents, count++, to_extent(env, extent, more_flags));
       if (extent->fe_flags & FIEMAP_EXTENT_LAST) return extents;
       start = extent->fe_logical + extent->fe_length;
     }

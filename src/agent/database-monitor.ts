@@ -100,7 +100,15 @@ export class DatabaseMonitor {
     this.problems.clear('hints');
     if (!this.publisher.takesPages) return;
     const control = new ControlClient(this.daemonConfig.stateDir);
-    await this.problems.attempt('verify', () => serveRechecks(control, (path) => this.tracker.fileAt(path)));
+    const resend = (paths: ReadonlySet<string>): Promise<void> => {
+      for (const path of paths) {
+        layout.expireHeader?.(path);
+        this.tracker.update(path, locator, true);
+        this.tracker.describe(path, layout);
+      }
+      return this.publish(layout);
+    };
+    await this.problems.attempt('verify', () => serveRechecks(control, (path) => this.tracker.fileAt(path), resend));
   }
 
   private async mapAllFiles(): Promise<{ layout: Layout; locator: VolumeLocator }> {

@@ -2,6 +2,7 @@ import { type BigIntStats, statSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { UserError } from '../base/errors.js';
 import { qualifiedName } from '../hints/names.js';
+import { UNDER_FSCRYPT } from '../pages/checksums/verdict.js';
 import { hintsOfFile, type MappedFile } from './file-hints.js';
 import { extentsOf, type FileExtents } from './files.js';
 import { type FileRole, type FileVersion, type Layout, unlessGone } from './layout.js';
@@ -95,7 +96,7 @@ export class FileTracker {
   }
 
   /** Maps a file if need be, or forgets it if it is gone or empty. Returns why it is on no volume, if it is not. */
-  update(path: string, locator: VolumeLocator): UserError | undefined {
+  update(path: string, locator: VolumeLocator, isForced = false): UserError | undefined {
     const nowMs = performance.now();
     const stats = statOf(path);
     if (!stats?.isFile() || stats.size === 0n || this.isAlias(path, stats)) return void this.forget(path);
@@ -105,7 +106,7 @@ export class FileTracker {
       return location;
     }
     const known = this.files.get(path);
-    if (known && isCurrent(known, stats, location)) {
+    if (known && !isForced && isCurrent(known, stats, location)) {
       if (known.changedNs === stats.ctimeNs) known.confirmedMs = nowMs;
       return undefined;
     }
@@ -113,8 +114,6 @@ export class FileTracker {
     if (!extents) return void this.forget(path);
     const [identity, allocation] = [identityOf(stats), allocationOf(stats)];
     const quietMs = Date.now() - Number(stats.ctimeMs);
-    // Writeback turns unwritten extents into written ones some time after the write, and leaves no sign in the inode.
-    const mayFill = extents.extents.some(({ isUnwritten }) => isUnwritten);
     this.release(path);
     this.pathsByIdentity.set(identity, path);
     this.files.set(path, {
@@ -126,7 +125,7 @@ export class FileTracker {
       sizeBytes: Number(stats.size),
       mappedMs: nowMs,
       confirmedMs: nowMs,
-      validForMs: mayFill ? Math.min(REMAP_ANY_MS, Math.abs(quietMs)) : REMAP_ANY_MS,
+      validForMs: extents.mayChangeLate ? Math.min(REMAP_ANY_MS, Math.abs(quietMs)) : REMAP_ANY_MS,
       resizedMs: known ? (known.allocation === allocation ? known.resizedMs : nowMs) : nowMs - quietMs,
     });
     return undefined;
@@ -137,7 +136,9 @@ export class FileTracker {
     const file = this.files.get(path);
     if (!file) return;
     const { identity, changedNs, sizeBytes } = file;
-    const role = layout.roleOf(path, { identity, changedNs, sizeBytes });
+    const plain = layout.roleOf(path, { identity, changedNs, sizeBytes });
+    const role =
+      plain.pages && file.isUnderFscrypt ? { ...plain, pages: { ...plain.pages, unreadable: UNDER_FSCRYPT } } : plain;
     if (isDeepStrictEqual(role, file.role)) return;
     file.role = role;
     const named = this.serverName === undefined ? role : withPrefix(qualifiedName(this.serverName), role);

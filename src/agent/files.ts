@@ -6,8 +6,10 @@ import { unlessGone } from './layout.js';
 
 // From linux/fiemap.h.
 const EXTENT_UNKNOWN = 0x2;
+const EXTENT_DATA_ENCRYPTED = 0x80;
 const EXTENT_NOT_ALIGNED = 0x100;
 const EXTENT_UNWRITTEN = 0x800;
+const EXTENT_SHARED = 0x2000;
 
 export interface Extent extends Omit<FileExtent, 'flags'> {
   /** Allocated, but read as zeroes whatever the disk holds. */
@@ -18,6 +20,9 @@ export interface FileExtents {
   readonly extents: readonly Extent[];
   /** False while delayed allocation has yet to place some of the file. */
   readonly isAllocated: boolean;
+  /** Writeback may change the extents some time after a write, which leaves no sign in the inode. */
+  readonly mayChangeLate: boolean;
+  readonly isUnderFscrypt: boolean;
 }
 
 export function requireAddon(): Native {
@@ -82,5 +87,12 @@ export function extentsOf(path: string): FileExtents | undefined {
     if (joinsLast) extents[extents.length - 1] = { ...last, lengthBytes: last.lengthBytes + extent.lengthBytes };
     else extents.push({ ...extent, isUnwritten });
   }
-  return { extents, isAllocated: found.every(({ flags }) => (flags & EXTENT_UNKNOWN) === 0) };
+  const allFlags = found.reduce((all, { flags }) => all | flags, 0);
+  return {
+    extents,
+    isAllocated: (allFlags & EXTENT_UNKNOWN) === 0,
+    // Unwritten extents become written ones, and shared ones are copied elsewhere.
+    mayChangeLate: (allFlags & (EXTENT_UNWRITTEN | EXTENT_SHARED)) !== 0,
+    isUnderFscrypt: (allFlags & EXTENT_DATA_ENCRYPTED) !== 0,
+  };
 }

@@ -31,6 +31,8 @@ export interface Layout {
   /** Asks the server for what these files' roles need, if it is time to. A server that is down is no error. */
   refreshMetadata(paths: readonly string[]): Promise<void>;
   roleOf(path: string, file: FileVersion): FileRole;
+  /** Has the next `roleOf` read the file's header again. */
+  expireHeader?(path: string): void;
 }
 
 export const TEMPORARY: FileRole = { object: 'temporary', kind: 'temporary' };

@@ -23,20 +23,29 @@ function flushRange(
   }
 }
 
-/** Does what `verify` asks for the files that `fileAt` knows. Others belong to another server. */
+/**
+ * Does what `verify` and `scan` ask for the files that `fileAt` knows. Others belong to another server. The daemon has
+ * the hints from `resend` before it hears that a request is done.
+ */
 export async function serveRechecks(
   control: ControlClient,
   fileAt: (path: string) => MappedFile | undefined,
+  resend: (paths: ReadonlySet<string>) => Promise<void>,
 ): Promise<void> {
   const done: number[] = [];
+  const paths = new Set<string>();
   try {
     for (const request of await control.call<RecheckRequest[]>('POST', '/v1/write-backs', { done })) {
       const file = fileAt(request.file);
       if (file?.location.volume !== request.volume) continue;
       done.push(request.id);
+      paths.add(request.file);
       flushRange(request, file);
     }
   } finally {
-    if (done.length > 0) await control.call('POST', '/v1/write-backs', { done });
+    if (done.length > 0) {
+      await resend(paths);
+      await control.call('POST', '/v1/write-backs', { done });
+    }
   }
 }

@@ -13,6 +13,10 @@ const RUNTIME_BYTES = 208 * MIB;
 /** Compression fills the index only up to this share of a machine, which the database needs too, or of a cgroup. */
 const SHARE_OF_MACHINE = 0.25;
 const SHARE_OF_CGROUP = 0.8;
+/** A scan has two threads and their buffers. A user's filter adds QuickJS and all that the filter may allocate. */
+const SCAN_BYTES = 64 * MIB;
+export const USER_SCAN_BYTES = 160 * MIB;
+const MOST_SCANS = 4;
 const LARGEST_DEFAULT_RAM_TIER_BYTES = 256 * MIB;
 
 export interface MemoryPlan {
@@ -66,5 +70,17 @@ export function checkMemory({ neededBytes, ramTierBytes, limitBytes }: MemoryPla
     `This cache needs ${formatSize(neededBytes)} of memory, ${formatSize(ramTierBytes)} of it for the RAM tier, ` +
       `and ${limiter} ${formatSize(limitBytes)}.`,
     'Give it more memory, lower memory.size, or format a cache with a smaller cache.size or a larger cache.block_size.',
+  );
+}
+
+/** A scan must not be what makes the kernel kill the daemon. `running` has each scan's own result of this function. */
+export function reserveForScan(plan: MemoryPlan, running: readonly number[], hasUserFilter: boolean): number {
+  if (running.length >= MOST_SCANS) throw new UserError(`${MOST_SCANS} scans are running.`, 'Wait for one to end.');
+  const bytes = hasUserFilter ? USER_SCAN_BYTES : SCAN_BYTES;
+  const spareBytes = running.reduce((spare, taken) => spare - taken, plan.limitBytes - plan.neededBytes);
+  if (bytes <= spareBytes) return bytes;
+  throw new UserError(
+    `This scan may need ${formatSize(bytes)} of memory, and a full cache leaves the daemon ${formatSize(Math.max(0, spareBytes))}.`,
+    `${running.length > 0 ? 'Wait for another scan to end, or give' : 'Give'} the daemon more memory.`,
   );
 }

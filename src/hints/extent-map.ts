@@ -32,10 +32,9 @@ class Leaf<Owner> {
     this.owners.splice(position, 0, owner);
   }
 
-  erase(start: number, end: number, only?: Owner): void {
+  erase(start: number, end: number): void {
     const { bounds, owners } = this;
     for (let position = this.positionOf(end - 1); position >= 0 && bounds[2 * position + 1] > start; position--) {
-      if (only !== undefined && owners[position] !== only) continue;
       const [oldStart, oldEnd] = [bounds[2 * position], bounds[2 * position + 1]];
       if (oldEnd > end) this.insert(position + 1, end, oldEnd, owners[position]);
       if (oldStart < start) {
@@ -71,6 +70,23 @@ export class ExtentMap<Owner> {
     return offset < leaf.bounds[2 * position + 1] ? leaf.owners[position] : undefined;
   }
 
+  /** The extents that overlap a range, cut to it. */
+  extentsIn(start: number, end: number): [start: number, end: number, owner: Owner][] {
+    const found: [number, number, Owner][] = [];
+    for (let index = Math.max(0, this.indexOf(start)), last = this.indexOf(end - 1); index <= last; index++) {
+      const leaf = this.leaves[index];
+      for (
+        let position = leaf.positionOf(end - 1);
+        position >= 0 && leaf.bounds[2 * position + 1] > start;
+        position--
+      ) {
+        const [from, to] = [leaf.bounds[2 * position], leaf.bounds[2 * position + 1]];
+        found.push([Math.max(start, from), Math.min(end, to), leaf.owners[position]]);
+      }
+    }
+    return found;
+  }
+
   /** Takes the range from whoever had it. `end` is exclusive. */
   set(start: number, end: number, owner: Owner): void {
     this.erase(start, end);
@@ -81,11 +97,10 @@ export class ExtentMap<Owner> {
     this.rebalance(index);
   }
 
-  /** With `only`, parts that have passed to another owner stay. */
-  erase(start: number, end: number, only?: Owner): void {
+  erase(start: number, end: number): void {
     const first = Math.max(0, this.indexOf(start));
     for (let index = this.indexOf(end - 1); index >= first; index--) {
-      this.leaves[index].erase(start, end, only);
+      this.leaves[index].erase(start, end);
       this.rebalance(index);
     }
   }

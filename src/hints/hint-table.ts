@@ -1,10 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import type { Clock } from '../base/async/clock.js';
 import { UserError } from '../base/errors.js';
-import type { PageMap } from '../pages/page-map.js';
+import type { SharedPageMap } from '../pages/page-map.js';
 import { type HintLookup, NO_HINT, PINNED } from '../policies/hint.js';
-import { ExtentMap } from './extent-map.js';
 import { ObjectRegistry, type StoredHint } from './objects.js';
+import { OverlapMap } from './overlap-map.js';
 import { PageExtents } from './page-extents.js';
 import { PageSpaces } from './page-spaces.js';
 import { priorityCode } from './priorities.js';
@@ -35,9 +35,13 @@ interface Source {
   /** By hint id, for those that expire. */
   readonly expiriesMs: Map<string, number>;
   /** By volume id. */
-  readonly maps: (ExtentMap<StoredHint> | undefined)[];
+  readonly maps: (OverlapMap<StoredHint> | undefined)[];
   readonly spaces: PageSpaces;
   leaseEndsMs: number;
+}
+
+function isPinned({ hint }: StoredHint): boolean {
+  return hint.priority === PINNED;
 }
 
 function byPrecedence(a: Source, b: Source): number {
@@ -92,19 +96,29 @@ export class HintTable {
   readonly lookup: HintLookup = (volumeId, offsetBytes) => {
     for (const source of this.sources) {
       const stored = source.maps[volumeId]?.find(offsetBytes);
-      if (stored) return stored.hint;
+      if (!stored) continue;
+      // A clone of a pinned table must not take the pin from the blocks that they share.
+      const pinned = this.pins.size > 0 ? source.spaces.sharers(volumeId, offsetBytes).find(isPinned) : undefined;
+      return (pinned ?? stored).hint;
     }
     return this.volumeDefaults[volumeId]?.hint ?? NO_HINT;
   };
 
   /** A hint without pages does not hide those of a source beneath it. */
-  readonly pages: PageMap = {
+  readonly pages: SharedPageMap = {
     at: (volumeId, offsetBytes) => {
       for (const { spaces } of this.sources) {
         const position = spaces.at(volumeId, offsetBytes);
         if (position) return position;
       }
       return undefined;
+    },
+    allAt: (volumeId, offsetBytes) => {
+      for (const { spaces } of this.sources) {
+        const positions = spaces.allAt(volumeId, offsetBytes);
+        if (positions.length > 0) return positions;
+      }
+      return [];
     },
     spaces: () => this.sources.flatMap(({ spaces }) => spaces.list()),
   };
@@ -208,13 +222,14 @@ export class HintTable {
       }
       this.dropSource(idle);
     }
+    const maps: Source['maps'] = [];
     const source: Source = {
       name,
       epoch: randomUUID(),
       storedHints: new Map(),
       expiriesMs: new Map(),
-      maps: [],
-      spaces: new PageSpaces((volumeId, offsetBytes) => source.maps[volumeId]?.find(offsetBytes)),
+      maps,
+      spaces: new PageSpaces(maps),
       leaseEndsMs: 0,
     };
     this.sources = [...this.sources, source].sort(byPrecedence);
@@ -234,9 +249,9 @@ export class HintTable {
     if (fits) {
       this.applyRulesAndPins(stored);
       source.spaces.add(stored);
-      source.maps[volumeId] ??= new ExtentMap();
+      source.maps[volumeId] ??= new OverlapMap();
       for (let index = 0; index < bounds.length; index += 2) {
-        source.maps[volumeId].set(bounds[index], bounds[index + 1], stored);
+        source.maps[volumeId].add(bounds[index], bounds[index + 1], stored, old);
         yield;
       }
     }
@@ -246,7 +261,7 @@ export class HintTable {
     this.extents += bounds.length / 2;
     this.hints++;
     // Whatever is cached in these ranges has only now come under the pin.
-    if (stored.hint.priority === PINNED) this.pinsChanged = true;
+    if (isPinned(stored)) this.pinsChanged = true;
     return true;
   }
 
@@ -255,7 +270,7 @@ export class HintTable {
     if (!stored) return;
     const { bounds, volumeId } = stored;
     for (let index = 0; index < bounds.length; index += 2) {
-      source.maps[volumeId]?.erase(bounds[index], bounds[index + 1], stored);
+      source.maps[volumeId]?.remove(bounds[index], bounds[index + 1], stored);
       yield;
     }
     source.storedHints.delete(id);
@@ -264,7 +279,7 @@ export class HintTable {
     this.extents -= bounds.length / 2;
     this.hints--;
     this.objects.removeHint(stored, this.clock.nowMs());
-    if (stored.hint.priority === PINNED) this.pinsChanged = true;
+    if (isPinned(stored)) this.pinsChanged = true;
   }
 
   private *dropExpired(): Steps {
@@ -299,7 +314,7 @@ export class HintTable {
     const { object, kind, priority, writeType } = this.applyRules(stored.description);
     stored.names = namesOf({ ...stored.description, object });
     const code = stored.names.some((name) => this.pins.has(name)) ? PINNED : priorityCode(priority);
-    if ((code === PINNED) !== (stored.hint.priority === PINNED)) this.pinsChanged = true;
+    if ((code === PINNED) !== isPinned(stored)) this.pinsChanged = true;
     this.objects.removeHint(stored, this.clock.nowMs());
     stored.hint = {
       objectId: object === undefined ? 0 : this.objects.addHint(object, kind, stored),

@@ -1,5 +1,6 @@
 import type { PageExtent, PagePosition, PageSpace, VolumeRange } from '../pages/page-map.js';
 import type { StoredHint } from './objects.js';
+import type { OverlapMap } from './overlap-map.js';
 import type { PageExtents } from './page-extents.js';
 import type { HintPages } from './protocol.js';
 
@@ -7,8 +8,17 @@ function fileOf({ description }: StoredHint): string {
   return description.path ?? description.pages?.space ?? '';
 }
 
-/** Which of a source's hints has a byte now: a later one may have taken it from an earlier. */
-type OwnerLookup = (volumeId: number, offsetBytes: number) => StoredHint | undefined;
+function spaceOffsetIn(stored: StoredHint | undefined, offsetBytes: number): number {
+  return stored?.pageExtents?.spaceOffsetOf(offsetBytes) ?? -1;
+}
+
+function positionIn(stored: StoredHint | undefined, offsetBytes: number): PagePosition | undefined {
+  const spaceOffsetBytes = spaceOffsetIn(stored, offsetBytes);
+  if (!stored?.space || spaceOffsetBytes < 0) return undefined;
+  const { space } = stored;
+  const page = Math.floor(spaceOffsetBytes / space.pageBytes);
+  return { space, file: fileOf(stored), page, offsetInPageBytes: spaceOffsetBytes - page * space.pageBytes };
+}
 
 class Space implements PageSpace {
   readonly parts = new Map<StoredHint, PageExtents>();
@@ -83,8 +93,8 @@ class Space implements PageSpace {
       const { volumeId } = stored;
       const { offsetBytes } = range;
       const lengthBytes = Math.min(range.lengthBytes, endBytes - fromBytes);
-      const owns = (offset: number): boolean => this.all.ownerAt(volumeId, offset) === stored;
-      if (owns(offsetBytes) && owns(offsetBytes + lengthBytes - 1)) return { volumeId, offsetBytes, lengthBytes };
+      const holds = (at: number): boolean => this.all.holds(stored, at);
+      if (holds(offsetBytes) && holds(offsetBytes + lengthBytes - 1)) return { volumeId, offsetBytes, lengthBytes };
     }
     return undefined;
   }
@@ -96,7 +106,8 @@ export class PageSpaces {
   confirmedMs: number | undefined;
   private readonly byName = new Map<string, Space>();
 
-  constructor(readonly ownerAt: OwnerLookup) {}
+  /** `maps` is by volume id. */
+  constructor(private readonly maps: readonly (OverlapMap<StoredHint> | undefined)[]) {}
 
   named(name: string): PageSpace | undefined {
     return this.byName.get(name);
@@ -107,12 +118,31 @@ export class PageSpaces {
   }
 
   at(volumeId: number, offsetBytes: number): PagePosition | undefined {
-    const stored = this.ownerAt(volumeId, offsetBytes);
-    const spaceOffsetBytes = stored?.pageExtents?.spaceOffsetOf(offsetBytes) ?? -1;
-    if (!stored?.space || spaceOffsetBytes < 0) return undefined;
-    const { space } = stored;
-    const page = Math.floor(spaceOffsetBytes / space.pageBytes);
-    return { space, file: fileOf(stored), page, offsetInPageBytes: spaceOffsetBytes - page * space.pageBytes };
+    return positionIn(this.maps[volumeId]?.find(offsetBytes), offsetBytes);
+  }
+
+  allAt(volumeId: number, offsetBytes: number): PagePosition[] {
+    const latest = this.at(volumeId, offsetBytes);
+    if (!latest) return [];
+    return [latest, ...this.sharers(volumeId, offsetBytes).flatMap((stored) => positionIn(stored, offsetBytes) ?? [])];
+  }
+
+  /** The earlier hints that share a byte with the latest one. */
+  sharers(volumeId: number, offsetBytes: number): readonly StoredHint[] {
+    const covered = this.maps[volumeId]?.coveredAt(offsetBytes) ?? [];
+    return covered.length === 0 ? covered : covered.filter((stored) => this.holds(stored, offsetBytes));
+  }
+
+  /**
+   * Whether a byte of a hint's ranges is still that hint's. If a later hint has the same page there, one file is a clone
+   * of the other. If not, the filesystem has given the block to another file.
+   */
+  holds(stored: StoredHint, offsetBytes: number): boolean {
+    const latest = this.maps[stored.volumeId]?.find(offsetBytes);
+    if (latest === stored) return true;
+    const spaceOffsetBytes = spaceOffsetIn(latest, offsetBytes);
+    const isSamePage = spaceOffsetBytes >= 0 && spaceOffsetBytes === spaceOffsetIn(stored, offsetBytes);
+    return isSamePage && latest?.space !== stored.space;
   }
 
   confirm(atMs: number): void {

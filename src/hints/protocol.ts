@@ -75,7 +75,7 @@ export interface HintReceipt {
   readonly takes_pages?: boolean;
 }
 
-/** A part of a file that the agent is to have the kernel write out, before `verify` calls its page bad. */
+/** A part of a file whose page seems damaged. The agent has it written out, and sends the hints of the file afresh. */
 export interface RecheckRequest {
   readonly id: number;
   readonly file: string;

@@ -69,4 +69,9 @@ export interface PageMap {
   spaces(): PageSpace[];
 }
 
+export interface SharedPageMap extends PageMap {
+  /** What `at` gives, and then the same page in each file that shares the byte with that one, as reflinks do. */
+  allAt(volumeId: number, offsetBytes: number): PagePosition[];
+}
+
 export const NO_PAGES: PageMap = { at: () => undefined, spaces: () => [] };

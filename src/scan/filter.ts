@@ -10,6 +10,8 @@ export const FILTER_LIMITS = {
   pageOutputBytes: 16 * KIB,
   totals: 64,
   totalNameLength: 64,
+  /** No scan can add so many of these that the sum overflows. */
+  amount: 1e290,
 };
 
 export const BUILT_IN_FILTERS = ['changed', 'free-space'] as const;
@@ -75,10 +77,14 @@ export class FilterOutput {
 
   add(name: string, amount: number): void {
     const { totals, totalNameLength } = FILTER_LIMITS;
-    if (name.length > totalNameLength || this.names.add(name).size > totals || !Number.isFinite(amount)) {
+    if (
+      name.length > totalNameLength ||
+      this.names.add(name).size > totals ||
+      !(Math.abs(amount) <= FILTER_LIMITS.amount)
+    ) {
       throw new UserError(
         'it passed the limits of add()',
-        `Give it finite numbers, under at most ${totals} names of up to ${totalNameLength} characters.`,
+        `Give it numbers within ±${FILTER_LIMITS.amount}, under at most ${totals} names of up to ${totalNameLength} characters.`,
       );
     }
     this.sums.add(this.object, name, amount);

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import releaseBuild from '@jitl/quickjs-wasmfile-release-sync';
 import {
   newQuickJSWASMModuleFromVariant,
@@ -10,12 +11,16 @@ import { UserError } from '../base/errors.js';
 import { formatSize, KIB, MIB } from '../base/units.js';
 import { FILTER_LIMITS, type Filter, type FilterOutput, type FilterSpec } from './filter.js';
 
-declare const WebAssembly: { Memory: new (pages: { initial: number; maximum: number }) => never };
+interface WasmMemory {
+  readonly buffer: ArrayBuffer;
+}
+declare const WebAssembly: { Memory: new (pages: { initial: number; maximum: number }) => WasmMemory };
 
 const WASM_PAGE_BYTES = 64 * KIB;
 /** What this build of QuickJS asks for at the start. */
 const FIRST_MEMORY_BYTES = 16 * MIB;
 const STACK_BYTES = 256 * KIB;
+const NEARLY_FULL = 0.9;
 const LONGEST_MESSAGE = 300;
 
 /** Runs inside, before the user's source, and returns the function that is called for each page. */
@@ -31,27 +36,31 @@ const PRELUDE = `(emitJson, addAmount) => {
   };
 }`;
 
-/** The memory's maximum is the limit that holds: QuickJS's own count misses most of what it allocates here. */
-async function newContext(): Promise<QuickJSContext> {
-  const wasmMemory = new WebAssembly.Memory({
-    initial: FIRST_MEMORY_BYTES / WASM_PAGE_BYTES,
-    maximum: FILTER_LIMITS.memoryBytes / WASM_PAGE_BYTES,
-  });
-  const variant = newVariant(releaseBuild as unknown as QuickJSSyncVariant, { wasmMemory });
+async function newContext(wasmMemory: WasmMemory): Promise<QuickJSContext> {
+  const variant = newVariant(releaseBuild as unknown as QuickJSSyncVariant, { wasmMemory: wasmMemory as never });
   return (await newQuickJSWASMModuleFromVariant(variant)).newRuntime({ maxStackSizeBytes: STACK_BYTES }).newContext();
 }
 
-function failureOf(thrown: unknown): UserError {
+function failureOf(context: QuickJSContext, error: QuickJSHandle, memory: WasmMemory): UserError {
+  const state = context.getPromiseState(error);
+  const thrown =
+    state.type === 'fulfilled' && state.notAPromise
+      ? context.dump(error)
+      : { name: 'TypeError', message: 'it threw a promise' };
+  const isFull = memory.buffer.byteLength > NEARLY_FULL * FILTER_LIMITS.memoryBytes;
   const { name, message, stack } = Object(thrown);
   // With no room left even for an error, QuickJS throws null.
-  if (thrown === null || thrown === '' || message === 'out of memory') {
+  if ((isFull && (thrown === null || thrown === '')) || message === 'out of memory') {
     return new UserError(
       `it needed more than ${formatSize(FILTER_LIMITS.memoryBytes)} of memory`,
       'Keep nothing from one page to the next.',
     );
   }
   const line = /filter\.js:(\d+)/.exec(String(stack))?.[1];
-  const text = message === undefined ? `it threw ${JSON.stringify(thrown)}` : `${name}: ${message}`;
+  const text =
+    typeof message === 'string' && typeof name === 'string'
+      ? `${name}: ${message}`
+      : `it threw ${inspect(thrown, { breakLength: Infinity })}`;
   return new UserError(
     `${text.slice(0, LONGEST_MESSAGE)}${line ? ` (line ${line})` : ''}`,
     'Mend it, and add it again.',
@@ -63,7 +72,12 @@ function failureOf(thrown: unknown): UserError {
  * the step that runs the source, which the caller must time as it times a page. Nothing is freed but with the thread.
  */
 export async function createSandbox(output: FilterOutput): Promise<(spec: FilterSpec) => Filter> {
-  const context = await newContext();
+  // This maximum is the limit that holds: QuickJS's own count misses most of what it allocates here.
+  const memory = new WebAssembly.Memory({
+    initial: FIRST_MEMORY_BYTES / WASM_PAGE_BYTES,
+    maximum: FILTER_LIMITS.memoryBytes / WASM_PAGE_BYTES,
+  });
+  const context = await newContext(memory);
   let limitError: unknown;
   // Unlike an exception, this cannot be caught inside.
   context.runtime.setInterruptHandler(() => limitError !== undefined);
@@ -77,7 +91,7 @@ export async function createSandbox(output: FilterOutput): Promise<(spec: Filter
     });
   const unwrap = (result: ReturnType<QuickJSContext['evalCode']>): QuickJSHandle => {
     if (limitError !== undefined) throw limitError;
-    if (result.error) throw failureOf(context.dump(result.error));
+    if (result.error) throw failureOf(context, result.error, memory);
     return context.unwrapResult(result);
   };
   const emit = hostFunction((json) => output.emit(context.getString(json)));

@@ -58,7 +58,7 @@ const NOT_SENT = [
 const FAILING = "SELECT date_trunc('day', at) FROM plain GROUP BY date_trunc('day', at)";
 
 test("planning locks no more than one session's share, logs no error, and does not repeat itself", async (context) => {
-  needs(context, ...POSTGRES_NEEDS);
+  needs(context, ...POSTGRES_NEEDS, 'addon');
   const settings = { fsync: 'off', shared_preload_libraries: 'pg_stat_statements', autovacuum: 'off' };
   const server = await startPostgres(join(scratchFolder(), 'db'), { settings });
   const tables = [...Object.keys(PLANNED), 'plain', 'guarded', 'far.elsewhere'];
@@ -98,7 +98,7 @@ test("planning locks no more than one session's share, logs no error, and does n
 });
 
 test("PostgreSQL: the manual's set-up works under Debian's rules, and a refused agent backs off", async (context) => {
-  needs(context, ...POSTGRES_NEEDS, 'psql');
+  needs(context, ...POSTGRES_NEEDS, 'psql', 'addon');
   const [folder, port] = [scratchFolder(), await freePort()];
   const dataDir = join(folder, 'db');
   const passwordFile = join(folder, 'password');
@@ -142,7 +142,7 @@ test.for([
 ])(
   '$name: a refused agent backs off, and one without privileges warns and causes no error',
   async (flavour, context) => {
-    needs(context, ...flavour.requirements);
+    needs(context, ...flavour.requirements, 'addon');
     const folder = scratchFolder();
     const settings = { innodb_flush_method: 'O_DIRECT_NO_FSYNC', innodb_doublewrite: 'OFF' };
     const server = await flavour.start(join(folder, 'db'), { settings });

@@ -48,7 +48,7 @@ async function objectAt(daemon, offsetBytes) {
 test.for(Object.keys(SETUPS))(
   'files behind %s are followed as they grow, and after a restart',
   async (setup, context) => {
-    needs(context, ...MOUNT_NEEDS, 'sfdisk', 'partx');
+    needs(context, ...MOUNT_NEEDS, 'sfdisk', 'partx', 'addon');
     const daemon = await startDaemon({ volumes: { data: 32 * MIB, other: 8 * MIB } });
     const [twin, folder] = [daemon.path('twin.img'), daemon.path('mount')];
     writeFileSync(twin, Buffer.alloc(32 * MIB));
@@ -80,7 +80,7 @@ test.for(Object.keys(SETUPS))(
 );
 
 test('a volume that `attach` mounted is told from another of the same size', async (context) => {
-  needs(context, ...MOUNT_NEEDS);
+  needs(context, ...MOUNT_NEEDS, 'addon');
   const daemon = new TestDaemon({ volumes: { other: 16 * MIB, data: 16 * MIB } });
   const [files, folder] = [daemon.path('files'), daemon.path('mount')];
   mkdirSync(join(files, 'pg_wal'), { recursive: true });

@@ -119,7 +119,7 @@ test.for([MARIADB, MYSQL])(
   'the agent follows $name on XFS through OPTIMIZE, DROP, sorts and a restart',
   { timeout: 300_000 },
   async (flavour, context) => {
-    needs(context, ...flavour.requirements, ...MOUNT_NEEDS, 'mkfs.xfs', 'filefrag');
+    needs(context, ...flavour.requirements, ...MOUNT_NEEDS, 'mkfs.xfs', 'filefrag', 'addon');
     const daemon = await startDaemon({ config: { cache: { size: '64MiB' } }, volumes: { data: 512 * MIB } });
     const { folder } = await mountVolume(daemon.socket, 'data', daemon.path('mount'), { format: 'xfs' });
     const [dataDir, tmpdir, far] = ['db', 'tmp', 'far'].map((name) => join(folder, name));

@@ -13,7 +13,6 @@ import { expect, test } from 'vitest';
 import { FileTracker } from '../../src/agent/file-tracker.js';
 import { MysqlLayout } from '../../src/agent/mysql/layout.js';
 import { readTablespaceHeader } from '../../src/agent/mysql/tablespace-header.js';
-import { readCluster } from '../../src/agent/postgres/control-file.js';
 import { PostgresLayout } from '../../src/agent/postgres/layout.js';
 import { ProblemLog } from '../../src/agent/problem-log.js';
 import { HintPublisher } from '../../src/agent/publisher.js';
@@ -22,6 +21,7 @@ import { silentLog } from '../../src/base/log.js';
 import { KIB, MIB } from '../../src/base/units.js';
 import { HintTable } from '../../src/hints/hint-table.js';
 import { hintUpdate } from '../../src/hints/requests.js';
+import { parseControlFile } from '../../src/pages/postgres/control-file.js';
 import { MARIADB_NEEDS, startMariadb } from '../support/mariadb.js';
 import { MOUNT_NEEDS, mountImage } from '../support/mount.js';
 import { MYSQL_NEEDS, startMysql } from '../support/mysql.js';
@@ -74,7 +74,7 @@ async function mapPages(Layout, config) {
 }
 
 test("PostgreSQL's rows are on the pages that the map names, past 1 GB and in a tablespace", async (context) => {
-  needs(context, ...POSTGRES_NEEDS, ...MOUNT_NEEDS);
+  needs(context, ...POSTGRES_NEEDS, ...MOUNT_NEEDS, 'addon');
   const { folder, read } = await makeDisk('ext4');
   const dataDir = join(folder, 'db');
   makeFolderFor('postgres', join(folder, 'far'));
@@ -114,9 +114,14 @@ test("PostgreSQL's rows are on the pages that the map names, past 1 GB and in a 
 
   await server.stop();
   await runTool('pg_checksums', ['--disable', '--no-sync', dataDir]);
-  expect(readCluster(dataDir).pages).toEqual({ page_bytes: 8192, checksum: 'none' });
+  expect(parseControlFile(readFileSync(join(dataDir, 'global/pg_control'))).pages).toEqual({
+    page_bytes: 8192,
+    checksum: 'none',
+  });
   writeFileSync(join(dataDir, 'global/pg_control'), Buffer.from(Uint32Array.of(0, 0, 9900).buffer), { flag: 'r+' });
-  expect(readCluster(dataDir).pages.unreadable).toContain('unknown version 9900');
+  expect(parseControlFile(readFileSync(join(dataDir, 'global/pg_control'))).pages.unreadable).toContain(
+    'unknown version 9900',
+  );
 });
 
 const MARIADB = {
@@ -151,7 +156,7 @@ const MYSQL = {
 };
 
 test.for([MARIADB, MYSQL])('every page of $name bears the number that the map gives it', async (flavour, context) => {
-  needs(context, ...flavour.requirements, ...MOUNT_NEEDS, 'mkfs.xfs');
+  needs(context, ...flavour.requirements, ...MOUNT_NEEDS, 'mkfs.xfs', 'addon');
   const { folder, read } = await makeDisk('xfs');
   const [realDir, dataDir, far] = ['db', 'link', 'far'].map((name) => join(folder, name));
   makeFolderFor('mysql', far);

@@ -70,7 +70,7 @@ async function expectAttributed(daemon, server) {
 test('the agent follows PostgreSQL through rewrites, drops, sorts and restarts', {
   timeout: 300_000,
 }, async (context) => {
-  needs(context, ...POSTGRES_NEEDS, ...MOUNT_NEEDS, 'filefrag');
+  needs(context, ...POSTGRES_NEEDS, ...MOUNT_NEEDS, 'filefrag', 'addon');
   const daemon = await startDaemon({ config: { cache: { size: '64MiB' } }, volumes: { data: 512 * MIB } });
   const { folder } = await mountVolume(daemon.socket, 'data', daemon.path('mount'), { format: 'ext4' });
   const dataDir = join(folder, 'db');
@@ -134,7 +134,7 @@ test('the agent follows PostgreSQL through rewrites, drops, sorts and restarts',
 });
 
 test('a statement is planned, never run, and not as a superuser', async (context) => {
-  needs(context, ...POSTGRES_NEEDS);
+  needs(context, ...POSTGRES_NEEDS, 'addon');
   const server = await startPostgres(join(scratchFolder(), 'db'), { settings: { fsync: 'off' } });
   await server.query('CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); CREATE SEQUENCE s');
   const client = await connect(server);

@@ -9,7 +9,7 @@ import { MOUNT_NEEDS, mountImage } from '../support/mount.js';
 import { needs, scratchFolder } from '../support/tools.js';
 
 test('the agent has the kernel write out a page of its own file, and leaves other files alone', async (context) => {
-  needs(context, ...MOUNT_NEEDS);
+  needs(context, ...MOUNT_NEEDS, 'addon');
   const image = join(scratchFolder(), 'disk.img');
   writeFileSync(image, '');
   truncateSync(image, 16 * MIB);
@@ -27,8 +27,11 @@ test('the agent has the kernel write out a page of its own file, and leaves othe
     return rechecks.list();
   };
   const file = { extents, location: { volume: 'data', startBytes: 0 } };
-  await serveRechecks({ call }, (wanted) => (wanted === path ? file : undefined));
+  const resent = [];
+  const resend = async (paths) => void resent.push([...paths], rechecks.isOpen(ids[0]));
+  await serveRechecks({ call }, (wanted) => (wanted === path ? file : undefined), resend);
 
+  expect(resent).toEqual([[path], true]);
   expect(ids.map((id) => rechecks.isOpen(id))).toEqual([false, true]);
   const onDisk = readFileSync(image).subarray(page.offset_bytes, page.offset_bytes + 8 * KIB);
   expect(onDisk.equals(newer.subarray(8 * KIB, 16 * KIB))).toBe(true);

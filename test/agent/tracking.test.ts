@@ -68,3 +68,23 @@ test('first pages are read a few at a time, and again only after a change', () =
   const file = { identity: 'first', changedNs: 1n };
   expect([file, file, file, { ...file, changedNs: 2n }].map(readsInRound)).toEqual([5, 3, 0, 5]);
 });
+
+test('a header that has long been the same is read when asked for, and its former content is remembered', () => {
+  const clock = stoppedClock();
+  let header = 'old';
+  const headers = new HeaderCache(() => header);
+  const readAfter = (seconds) => {
+    clock.nowMs += 1000 * seconds;
+    return headers.of('a', { identity: 'first', changedNs: BigInt(clock.nowMs) });
+  };
+  for (let round = 0; round < 12; round++) readAfter(600);
+  header = 'new';
+  expect(readAfter(60)).toBe('old');
+  headers.expire('a');
+  expect([readAfter(0), readAfter(5), headers.formerly('a', 6000), headers.formerly('a', 4000)]).toEqual([
+    'new',
+    'new',
+    'old',
+    undefined,
+  ]);
+});

@@ -15,7 +15,7 @@ const FAULTS = IS_PROOF ? 100 : 12;
 const LOAD_SECONDS = IS_PROOF ? 40 : 2;
 const SECTOR = 512;
 
-async function verify(daemon, ...args) {
+export async function verify(daemon, ...args) {
   const { code, stdout, stderr } = await daemon.attempt('verify', '--json', ...args);
   expect(stdout, stderr).not.toBe('');
   return { code, ...JSON.parse(stdout) };
@@ -43,7 +43,7 @@ function drawFaults(older, newer, pageBytes) {
 }
 
 /** Writes to the volume's image, behind the daemon's back. */
-function plant(faults, path, image) {
+export function plant(faults, path, image) {
   const { extents } = extentsOf(path);
   const disk = openSync(image, 'r+');
   for (const [number, page] of faults) {

@@ -109,13 +109,13 @@ test.for(IS_PROOF ? ['write-through', 'write-back'] : ['write-through'])(
   "verify agrees with PostgreSQL's own tool, in %s mode",
   { timeout: LIMIT_MS },
   async (mode, context) => {
-    needs(context, ...MOUNT_NEEDS, ...POSTGRES_NEEDS, 'pg_checksums');
+    needs(context, ...MOUNT_NEEDS, ...POSTGRES_NEEDS, 'pg_checksums', 'addon');
     await provePageChecks(postgres(mode));
   },
 );
 
 test("verify agrees with MariaDB's own tool", { timeout: LIMIT_MS }, async (context) => {
-  needs(context, ...MOUNT_NEEDS, ...MARIADB_NEEDS, 'innochecksum');
+  needs(context, ...MOUNT_NEEDS, ...MARIADB_NEEDS, 'innochecksum', 'addon');
   const variants = [
     ['crc32', ''],
     ['crc32', 'PAGE_COMPRESSED=1'],
@@ -130,7 +130,7 @@ test("verify agrees with MariaDB's own tool", { timeout: LIMIT_MS }, async (cont
 
 test.runIf(IS_PROOF)("verify agrees with MySQL's own tool", { timeout: LIMIT_MS }, async (context) => {
   const innochecksum = join(dirname(MYSQL_NEEDS[0]), 'innochecksum');
-  needs(context, ...MOUNT_NEEDS, ...MYSQL_NEEDS, innochecksum);
+  needs(context, ...MOUNT_NEEDS, ...MYSQL_NEEDS, innochecksum, 'addon');
   const variants = [
     ['innodb', ''],
     ['none', ''],

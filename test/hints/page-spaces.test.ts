@@ -2,6 +2,7 @@ import { expect, test } from 'vitest';
 import { KIB, MIB } from '../../src/base/units.js';
 import { HintTable } from '../../src/hints/hint-table.js';
 import { hintUpdate } from '../../src/hints/requests.js';
+import { PINNED } from '../../src/policies/hint.js';
 
 const PAGES = { space: 'orders', format: 'postgres-heap', page_bytes: 8 * KIB, checksum: 'postgres' };
 
@@ -25,7 +26,7 @@ function setUp() {
   const table = new HintTable(clock, { rules: [], priorities: {}, maxExtents: 1000 });
   table.addVolume({ id: 0, name: 'data', sizeBytes: MIB });
   const send = (update) => table.update(hintUpdate.parse({ source: 'agent:x', ...update }));
-  return { clock, pages: table.pages, send };
+  return { clock, table, pages: table.pages, send };
 }
 
 const FIRST = hint('first', [
@@ -81,4 +82,18 @@ test('a space is confirmed as of the age that its source gives', async () => {
   await send({ age_ms: 1000 });
   expect(space.confirmedMs).toBe(4000);
   expect(() => send({ put: [hint('odd', [[0, 8, 0]], { page_bytes: 0 })] })).toThrow('page_bytes');
+});
+
+test('a clone shares its pages with the original, which keeps its pin and outlives it', async () => {
+  const { table, pages, send } = setUp();
+  const clone = { ...hint('clone', [[100, 12, 0]], { space: 'clone' }), object: 'copy' };
+  await send({ put: [FIRST, clone] });
+  await table.setPins(['orders']);
+  const sharers = () => pages.allAt(0, 100 * KIB).map(({ file, space }) => `${file} ${inKib(space.locate(0))}`);
+  expect(sharers()).toEqual(['clone 100+8', 'first 100+8']);
+  expect(table.lookup(0, 100 * KIB).priority).toBe(PINNED);
+  await send({ put: [FIRST, clone, clone] });
+  expect(sharers()).toEqual(['clone 100+8', 'first 100+8']);
+  await send({ remove: ['clone'] });
+  expect(sharers()).toEqual(['first 100+8']);
 });

@@ -53,6 +53,20 @@ test('what cannot be checked is not called good', () => {
   expect(checkPage(postgresPage(1).fill(0, 0, 4096), 1, SOURCE)).toBe('checksum');
 });
 
+test.each([
+  [14, 'compressed'],
+  [15, 'encrypted'],
+  [16, 'encrypted'],
+  [17, 'encrypted'],
+])("MySQL's page type %i is %s, unless the rest of the page is plain", (type, verdict) => {
+  const page = innodbPage('crc32', 5);
+  page.writeUInt16BE(type, 24);
+  expect(checkPage(page, 5, INNODB)).toBe('checksum');
+  page.fill('ciphertext', 38);
+  for (const checksum of ['crc32', 'none']) expect(checkPage(page, 5, { ...INNODB, checksum })).toBe(verdict);
+  expect(checkPage(page, 6, INNODB)).toBe('misplaced');
+});
+
 test('a first page whose damage makes its tablespace look encrypted is still bad', () => {
   const layout = { ...INNODB, unreadable: 'it is encrypted' };
   const page = innodbPage('crc32', 0);
@@ -60,6 +74,7 @@ test('a first page whose damage makes its tablespace look encrypted is still bad
   page[56] ^= 0x20;
   expect(checkPage(page, 0, layout)).toBe('checksum');
   expect(checkPage(innodbPage('crc32', 3), 0, layout)).toBe('checksum');
+  expect(checkPage(page, 0, { ...INNODB, unreadable: 'it is encrypted by fscrypt' })).toBe('fscrypt');
 });
 
 test('random bytes of any page size are never good, and never throw', () => {

@@ -22,3 +22,14 @@ export function postgresPage(number, lsn = 1) {
 export function postgresPages(count, first = 0) {
   return Buffer.concat(Array.from({ length: count }, (_, index) => postgresPage(first + index, first + index + 1)));
 }
+
+/** The fields of PostgreSQL 18's global/pg_control that Thermocline reads. */
+export function controlFile({ hasChecksums }) {
+  const control = Buffer.alloc(8192);
+  control.writeUInt32LE(1800, 8);
+  control.writeDoubleLE(1_234_567, 208);
+  control.writeUInt32LE(PAGE, 216);
+  control.writeUInt32LE(131_072, 220);
+  control.writeUInt32LE(Number(hasChecksums), 252);
+  return control;
+}

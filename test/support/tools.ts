@@ -2,6 +2,7 @@ import { accessSync, constants, existsSync, mkdtempSync, readdirSync, rmSync } f
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
+import { native } from '../../src/base/system/native.js';
 
 const POSTGRES_ROOT = '/usr/lib/postgresql';
 const postgresFolders = existsSync(POSTGRES_ROOT)
@@ -23,11 +24,12 @@ export function findTool(name) {
 }
 
 function isMet(need) {
+  if (need === 'addon') return native !== undefined;
   if (need === 'root') return process.getuid?.() === 0;
   return need.startsWith('/') ? existsSync(need) : findTool(need) !== undefined;
 }
 
-/** Skips the test, saying why, unless every need (a command, a path or 'root') is met. Under CI it fails instead. */
+/** Skips the test, saying why, unless every need (a command, a path, 'root' or 'addon') is met. Under CI it fails instead. */
 export function needs(context, ...requirements) {
   const missing = requirements.filter((need) => !isMet(need));
   if (missing.length === 0) return;

@@ -37,6 +37,8 @@ import { readDoublewriteArea, readTablespaceHeader, unreadableHeader } from './t
 const REDO_FOLDER = '#innodb_redo';
 const TABLESPACE_FILE = /\.ib[du]$|^undo_?\d+$/;
 const MOST_SYSTEM_FILES = 1000;
+/** IMPORT TABLESPACE gives the first page a new id, and then the others. For this long, their ids are not checked. */
+const LONGEST_IMPORT_MS = 3_600_000;
 const NOT_READ_YET = unreadableHeader('the agent has not read its first page yet');
 
 function pagesOf(space: string, header = NOT_READ_YET): HintPages {
@@ -65,7 +67,7 @@ export class MysqlLayout implements Layout {
   private redoFolders: readonly string[] = [];
   private pidFiles: readonly string[] = [];
   private readonly doublewrites = new HeaderCache(readDoublewriteArea);
-  private readonly headers = new HeaderCache(readTablespaceHeader);
+  private readonly headers = new HeaderCache(readTablespaceHeader, ({ unreadable }) => unreadable !== undefined);
 
   constructor(
     private readonly config: DatabaseConfig,
@@ -127,7 +129,13 @@ export class MysqlLayout implements Layout {
     if (SYSTEM_TABLESPACE.test(basename(path))) return this.systemRole(path, file);
     const role = this.roleByName(path);
     if (role === TEMPORARY || !TABLESPACE_FILE.test(basename(path))) return role;
-    return { ...role, pages: pagesOf(path, this.headers.of(path, file)) };
+    const pages = pagesOf(path, this.headers.of(path, file));
+    const formerId = this.headers.formerly(path, LONGEST_IMPORT_MS)?.tablespace_id ?? pages.tablespace_id;
+    return { ...role, pages: formerId === pages.tablespace_id ? pages : { ...pages, tablespace_id: undefined } };
+  }
+
+  expireHeader(path: string): void {
+    this.headers.expire(SYSTEM_TABLESPACE.test(basename(path)) ? join(dirname(path), 'ibdata1') : path);
   }
 
   private roleByName(path: string): FileRole {

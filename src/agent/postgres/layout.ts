@@ -4,6 +4,7 @@ import type { DatabaseConfig } from '../../config/database-section.js';
 import { qualifiedName } from '../../hints/names.js';
 import type { HintPages } from '../../hints/protocol.js';
 import type { PageFormat } from '../../pages/page-map.js';
+import { type Cluster, CONTROL_BYTES, CONTROL_FILE, parseControlFile } from '../../pages/postgres/control-file.js';
 import { readBytes, readShortLines } from '../files.js';
 import { HeaderCache } from '../header-cache.js';
 import {
@@ -17,7 +18,6 @@ import {
 } from '../layout.js';
 import type { ProblemLog } from '../problem-log.js';
 import { PostgresCatalogue } from './catalogue.js';
-import { type Cluster, readCluster } from './control-file.js';
 import { catalogueRole, FIRST_USER_OID, type Relation, relationKey } from './relations.js';
 
 const DEFAULT_TABLESPACE_OID = 1663;
@@ -47,6 +47,10 @@ interface DatabaseFile {
   readonly databaseOid: string;
   /** Undefined for the few files that are no relation, such as the file node map. */
   readonly relation?: RelationFile;
+}
+
+function readCluster(dataDir: string): Cluster {
+  return parseControlFile(readBytes(join(dataDir, CONTROL_FILE), 0, CONTROL_BYTES));
 }
 
 /** Only indexes end their pages with a special space. Undefined until the relation has a page. */

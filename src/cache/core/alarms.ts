@@ -11,6 +11,7 @@ export const ALARM_KINDS = [
   'mapping_slow',
   'mapping_hung',
   'pages_damaged',
+  'pages_unchecked',
   'component_disabled',
 ] as const;
 

@@ -43,12 +43,10 @@ function byObject({ totals }: ScanResult): [string, Record<string, number>][] {
 
 function totalsTable(result: ScanResult): string {
   const names = [...new Set(result.totals.map(([, name]) => name))];
-  const cell = (name: string, amount: number): string =>
-    name.endsWith('_bytes')
-      ? formatSize(amount)
-      : Number.isInteger(amount)
-        ? formatCount(amount)
-        : amount.toPrecision(6);
+  const cell = (name: string, amount: number): string => {
+    if (name.endsWith('_bytes') && amount >= 0 && amount <= Number.MAX_SAFE_INTEGER) return formatSize(amount);
+    return Number.isSafeInteger(amount) ? formatCount(amount) : amount.toPrecision(6);
+  };
   const rows = byObject(result).map(([object, sums]) => [
     oneLine(object),
     ...names.map((name) => cell(name, Object.hasOwn(sums, name) ? sums[name] : 0)),

@@ -1,5 +1,6 @@
 import { Command } from 'commander';
 import { UserError } from '../../base/errors.js';
+import { coverageProblem, remedyFor } from '../../daemon/pages/coverage.js';
 import type { RepairOutcome, VerifyReport } from '../../daemon/pages/verification.js';
 import type { ProgressUpdate } from '../../daemon/routes/operations.js';
 import { type ConfigOptions, configOption } from '../input/config-option.js';
@@ -7,13 +8,15 @@ import { controlClient } from '../input/state-dir-option.js';
 import { oneLine } from '../output/hint-text.js';
 import { countsText, pagesText } from '../output/page-text.js';
 import { withProgress } from '../output/progress.js';
-import { formatCount } from '../output/status-line.js';
+import { formatCount, note } from '../output/status-line.js';
 import { formatTable, print, printJson } from '../output/terminal.js';
 
 interface VerifyOptions extends ConfigOptions {
   readonly repair?: boolean;
   readonly json?: boolean;
 }
+
+const EXIT_UNCHECKED = 3;
 
 const REPAIRS: Record<RepairOutcome, string> = {
   repaired: 'repaired',
@@ -44,7 +47,7 @@ function describe(report: VerifyReport, { repair: isRepairing }: VerifyOptions):
     .join('\n');
 }
 
-function judge({ remaining_pages, unchecked_pages }: VerifyReport, { repair }: VerifyOptions): void {
+function throwIfDamaged({ remaining_pages, unchecked_pages }: VerifyReport, { repair }: VerifyOptions): void {
   if (remaining_pages > 0) {
     throw new UserError(
       `${pagesText(remaining_pages)} ${remaining_pages === 1 ? 'is' : 'are'} damaged on the volumes.`,
@@ -61,13 +64,24 @@ function judge({ remaining_pages, unchecked_pages }: VerifyReport, { repair }: V
   }
 }
 
+/** A run that could not look must not pass for one that found nothing. */
+function failIfUnchecked(report: VerifyReport): void {
+  // A daemon from before an upgrade does not list the tables.
+  const tables = (report.unchecked_tables ?? []).map(oneLine).join(', ');
+  const problem = tables ? `Verify could check no page of ${tables}.` : coverageProblem(report);
+  if (!problem) return;
+  note(`thermocline: ${problem}\n${remedyFor(report.unchecked_pages)}`);
+  process.exitCode = EXIT_UNCHECKED;
+}
+
 export function verifyCommand(): Command {
   return new Command('verify')
     .summary("check the database's page checksums on the volumes, while it runs")
     .description(
       "Reads PostgreSQL's and InnoDB's pages from the volumes themselves, in disk order, and checks their checksums. " +
         'It yields to the database and leaves the cache as it is. It needs the daemon and the agent. The exit code ' +
-        'is 1 if a page is damaged and was not repaired.',
+        'is 1 if a page is damaged and was not repaired, and 3 if it could check no page of a named table, or under ' +
+        'half of all pages.',
     )
     .argument('[table...]', 'only these tables, with their indexes')
     .addOption(configOption())
@@ -86,6 +100,7 @@ export function verifyCommand(): Command {
       });
       if (options.json) printJson(report);
       else print(describe(report, options));
-      judge(report, options);
+      throwIfDamaged(report, options);
+      failIfUnchecked(report);
     });
 }

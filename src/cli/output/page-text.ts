@@ -4,11 +4,12 @@ import { formatCount } from './status-line.js';
 const REASONS: Record<string, string> = {
   checksums_off: 'without a checksum',
   encrypted: 'encrypted',
+  fscrypt: 'encrypted by fscrypt',
   compressed: 'compressed',
   unknown_format: 'of an unknown format',
   partly_mapped: 'only partly on the volume',
   dirty: 'dirty in the cache',
-  changing: 'written during every look',
+  changing: 'written during every read',
   gone: 'dropped or moved to a new file meanwhile',
   unconfirmed: 'suspect, but not confirmed by the agent',
   checksum: 'failing the checksum',

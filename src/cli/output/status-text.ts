@@ -25,6 +25,7 @@ const NEXT_STEP: Partial<Record<AlarmReport['kind'], string>> = {
   mapping_hung: "Check state_dir's disk. See docs/recovery.md#a-disk-hangs.",
   component_disabled: 'The data is safe, but the cache may help less. Report the log, and restart when it suits you.',
   data_lost: '`thermocline lost` lists the ranges.',
+  pages_unchecked: 'The alarm ends when a `thermocline verify` checks enough, or verify.every is removed.',
   pages_damaged: '`thermocline verify --repair` names them, and mends those that the cache has.',
 };
 const NEAR_DIRTY_LIMIT = 0.95;

@@ -72,7 +72,9 @@ export class Metrics {
   healthPage(): Page {
     const { alarms } = this.engine.status();
     // A daemon with a slow device, or without one of its optional parts, does all that it should.
-    const healthy = alarms.every(({ kind }) => kind.endsWith('_slow') || kind === 'component_disabled');
+    const healthy = alarms.every(
+      ({ kind }) => kind.endsWith('_slow') || ['component_disabled', 'pages_unchecked'].includes(kind),
+    );
     const body = `${JSON.stringify({ healthy, alarms })}\n`;
     return { status: healthy ? 200 : 503, contentType: 'application/json', body };
   }

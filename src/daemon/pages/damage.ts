@@ -17,11 +17,20 @@ const damagedPage = z.object({
 });
 export type DamagedPage = z.infer<typeof damagedPage>;
 
+const coverage = z.object({
+  good_pages: z.number(),
+  empty_pages: z.number(),
+  damaged_pages: z.number(),
+  unchecked_pages: z.record(z.string(), z.number()),
+});
+
 const stored = z.object({
   /** Of the last run over everything, in milliseconds since 1970. */
   finished_at_ms: z.number().optional(),
-  /** Where the scheduled run goes on. */
-  resume_at: z.object({ volume: z.string(), offset_bytes: z.number() }).optional(),
+  /** Where the scheduled run goes on, and what it has checked so far. */
+  resume_at: z.object({ volume: z.string(), offset_bytes: z.number(), coverage: coverage.optional() }).optional(),
+  /** Why the last run over everything proved little, and the remedy. Kept only while runs are scheduled. */
+  coverage_problem: z.string().optional(),
   damaged: z.array(damagedPage),
 });
 type Stored = z.infer<typeof stored>;
@@ -30,6 +39,7 @@ type Stored = z.infer<typeof stored>;
 export class DamageRecord {
   finishedAtMs: number | undefined;
   resumeAt: Stored['resume_at'];
+  coverageProblem: string | undefined;
   private readonly pages = new Map<string, DamagedPage>();
   private readonly file: StateFile<Stored>;
   private isLoaded = false;
@@ -44,12 +54,18 @@ export class DamageRecord {
     const content = this.file.read();
     this.finishedAtMs = content?.finished_at_ms;
     this.resumeAt = content?.resume_at;
+    this.coverageProblem = content?.coverage_problem;
     for (const page of content?.damaged ?? []) this.add(page);
     this.isLoaded = true;
   }
 
   save(): Promise<void> {
-    return this.file.write({ finished_at_ms: this.finishedAtMs, resume_at: this.resumeAt, damaged: this.list() });
+    return this.file.write({
+      finished_at_ms: this.finishedAtMs,
+      resume_at: this.resumeAt,
+      coverage_problem: this.coverageProblem,
+      damaged: this.list(),
+    });
   }
 
   list(): DamagedPage[] {
@@ -70,10 +86,11 @@ export class DamageRecord {
       const { first = page, count = 0 } = byVolume.get(page.volume) ?? {};
       byVolume.set(page.volume, { first, count: count + 1 });
     }
-    return [...byVolume].map(([volume, { first, count }]) => ({
+    const alarms: Alarm[] = [...byVolume].map(([volume, { first, count }]) => ({
       kind: 'pages_damaged',
       volume,
       message: `Page ${first.page} of ${first.object}${count > 1 ? ` and ${count - 1} more are` : ' is'} damaged on volume "${volume}".`,
     }));
+    return this.coverageProblem ? [...alarms, { kind: 'pages_unchecked', message: this.coverageProblem }] : alarms;
   }
 }

@@ -66,12 +66,17 @@ function groupFragments(pages: readonly PendingPage[]): Fragment[][] {
     }
   }
   const groups: Fragment[][] = [];
+  let endBytes = 0;
   for (const next of fragments.sort((a, b) => a.volumeId - b.volumeId || a.offsetBytes - b.offsetBytes)) {
     const group = groups.at(-1) ?? [];
-    const gapBytes = group[0]?.volumeId === next.volumeId ? next.offsetBytes - endOf(group[group.length - 1]) : -1;
-    const isNear = gapBytes >= 0 && gapBytes <= LONGEST_GAP_BYTES && endOf(next) - group[0].offsetBytes <= BATCH_BYTES;
+    // The gap is negative where files share a page.
+    const isNear =
+      group[0]?.volumeId === next.volumeId &&
+      next.offsetBytes - endBytes <= LONGEST_GAP_BYTES &&
+      endOf(next) - group[0].offsetBytes <= BATCH_BYTES;
     if (isNear) group.push(next);
     else groups.push([next]);
+    endBytes = Math.max(isNear ? endBytes : 0, endOf(next));
   }
   return groups;
 }
@@ -145,7 +150,7 @@ export class PageReader {
     const { engine, copy, signal } = this.parts;
     const [first] = group;
     const inspector = engine.inspect(first.volumeId);
-    const lengthBytes = endOf(group[group.length - 1]) - first.offsetBytes;
+    const lengthBytes = Math.max(...group.map(endOf)) - first.offsetBytes;
     try {
       await inspector.read({ offsetBytes: first.offsetBytes, lengthBytes }, copy, signal, (bytes, isSettled) => {
         for (const fragment of group) {

@@ -1,7 +1,7 @@
 import type { Clock } from '../../base/async/clock.js';
 import { MIB, SECTOR_BYTES } from '../../base/units.js';
 import { timeSlicer } from '../../hints/time-slices.js';
-import type { PageMap, PageSpace, VolumeRange } from '../../pages/page-map.js';
+import type { PageSpace, SharedPageMap, VolumeRange } from '../../pages/page-map.js';
 import type { PageSource } from '../../scan/page-batch.js';
 
 /** One read: long enough to outweigh its seek, and short enough for a client to wait behind. */
@@ -22,7 +22,7 @@ export interface MappedPage {
   readonly ranges: readonly VolumeRange[];
 }
 
-function sourceOf(space: PageSpace, file: string): PageSource {
+export function sourceOf(space: PageSpace, file: string): PageSource {
   const { object, format, pageBytes, checksum, tablespaceId, unreadable } = space;
   return { object, file, format, pageBytes, checksum, tablespaceId, unreadable };
 }
@@ -58,29 +58,30 @@ export async function planSteps(
   return { steps: steps(), totalBytes };
 }
 
-/** The pages whose first byte lies in a step. */
-export function pagesAt(map: PageMap, step: Cursor, isWanted: (space: PageSpace) => boolean): MappedPage[] {
+/** The pages whose first byte lies in a step. One that several files share is listed for each. */
+export function pagesAt(map: SharedPageMap, step: Cursor, isWanted: (space: PageSpace) => boolean): MappedPage[] {
   const pages: MappedPage[] = [];
   for (let offsetBytes = step.offsetBytes; offsetBytes < step.offsetBytes + STEP_BYTES; ) {
-    const position = map.at(step.volumeId, offsetBytes);
-    if (!position || position.offsetInPageBytes > 0) {
-      offsetBytes += SECTOR_BYTES;
-      continue;
+    const starting = map.allAt(step.volumeId, offsetBytes).filter(({ offsetInPageBytes }) => offsetInPageBytes === 0);
+    let lengthBytes: number | undefined;
+    for (const { space, file, page: number } of starting) {
+      if (lengthBytes !== undefined && !isWanted(space)) continue;
+      const ranges = space.locate(number);
+      lengthBytes ??= ranges[0]?.lengthBytes ?? SECTOR_BYTES;
+      if (!isWanted(space)) continue;
+      const last = pages.at(-1);
+      const source = last?.space === space && last.source.file === file ? last.source : sourceOf(space, file);
+      pages.push({ space, source, number, ranges });
     }
-    const { space, file, page: number } = position;
-    const ranges = space.locate(number);
-    offsetBytes += ranges[0]?.lengthBytes ?? SECTOR_BYTES;
-    if (!isWanted(space)) continue;
-    const last = pages.at(-1);
-    const source = last?.space === space && last.source.file === file ? last.source : sourceOf(space, file);
-    pages.push({ space, source, number, ranges });
+    offsetBytes += lengthBytes ?? SECTOR_BYTES;
   }
   return pages;
 }
 
 /** The same page where the map has it now, if it still does. */
-export function findAgain(map: PageMap, { space, number }: MappedPage): MappedPage | undefined {
+export function findAgain(map: SharedPageMap, { space, number }: MappedPage): MappedPage | undefined {
   const ranges = space.locate(number);
-  const position = ranges.length > 0 ? map.at(ranges[0].volumeId, ranges[0].offsetBytes) : undefined;
-  return position?.space === space ? { space, source: sourceOf(space, position.file), number, ranges } : undefined;
+  const positions = ranges.length > 0 ? map.allAt(ranges[0].volumeId, ranges[0].offsetBytes) : [];
+  const position = positions.find((one) => one.space === space);
+  return position && { space, source: sourceOf(space, position.file), number, ranges };
 }

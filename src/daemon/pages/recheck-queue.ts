@@ -7,8 +7,8 @@ const MOST_AT_ONCE = 256;
 export const recheckReport = z.strictObject({ done: z.array(z.number()) });
 
 /**
- * The kernel writes a page home in 4 KiB parts, and may keep one of them for half a minute: the page then looks torn.
- * So before a page is called bad, the agent is asked to push out whatever the kernel still has of it.
+ * What the agent must do before a page is called damaged. It has the kernel write the page out, since the kernel writes
+ * in 4 KiB parts and may keep one for half a minute. It also maps the file and reads its header again.
  */
 export class RecheckQueue {
   private readonly open = new Map<number, RecheckRequest>();

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { z } from 'zod';
 import { withCleanup } from '../../base/async/cleanup.js';
 import { UserError } from '../../base/errors.js';
+import { type MemoryPlan, reserveForScan } from '../../config/memory-plan.js';
 import type { Tables } from '../../hints/tables.js';
 import type { ControlServer } from '../../protocols/control/server.js';
 import { FILTER_LIMITS } from '../../scan/filter.js';
@@ -11,11 +12,8 @@ import type { OpenScan } from '../../scan/protocol.js';
 import { SIDES } from '../../scan/side-chooser.js';
 import type { FilterStore } from './filter-store.js';
 import { ScanSession } from './scan-session.js';
-import { selectSpaces } from './selection.js';
+import { selectSpaces, spacesIn } from './selection.js';
 import { type WalkParts, waitUntil } from './walk.js';
-
-/** Each has two threads, and its filter's memory. */
-const MOST_SCANS = 4;
 
 const scanRequest = z.strictObject({
   filter: z.string(),
@@ -39,8 +37,10 @@ export function routeScans(
   parts: Omit<WalkParts, 'copy' | 'check' | 'signal'>,
   tables: Tables,
   filters: FilterStore,
+  memory: () => MemoryPlan,
 ): void {
-  const sessions = new Map<string, ScanSession | undefined>();
+  const sessions = new Map<string, ScanSession>();
+  const reservedBytes = new Map<string, number>();
 
   control.route('GET', '/v1/filters', () => filters.list());
   control.route('PUT', '/v1/filters', ({ body }) => filters.add(body(userFilter)));
@@ -50,19 +50,19 @@ export function routeScans(
     withCleanup(async (cleanup) => {
       const { filter: name, tables: typed, since_lsn } = body(scanRequest);
       const filter = { ...filters.find(name), since_lsn };
-      if (sessions.size === MOST_SCANS) throw new UserError(`${MOST_SCANS} scans are running.`, 'Wait for one to end.');
       const id = randomUUID();
-      sessions.set(id, undefined);
+      reservedBytes.set(id, reserveForScan(memory(), [...reservedBytes.values()], filter.source !== undefined));
+      cleanup.add(() => reservedBytes.delete(id));
       cleanup.add(() => sessions.delete(id));
 
       // The pages that changed last are those that the map is likeliest to lack.
       const askedMs = parts.clock.nowMs();
-      const spaces = [...((await selectSpaces(parts.map, tables, typed)) ?? parts.map.spaces())];
+      const spaces = [...(spacesIn(await selectSpaces(parts.map, tables, typed)) ?? parts.map.spaces())];
       const isFresh = (): boolean =>
         spaces.every(({ sizeBytes, confirmedMs }) => sizeBytes === 0 || confirmedMs > askedMs);
       const warnings = since_lsn === undefined || (await waitUntil({ ...parts, signal }, isFresh)) ? [] : [STALE_MAP];
 
-      const selected = await selectSpaces(parts.map, tables, typed);
+      const selected = spacesIn(await selectSpaces(parts.map, tables, typed));
       const checker = cleanup.closing(await PageThread.start(true));
       const thread = cleanup.closing(await PageThread.start(true, filter));
       const walkParts = { ...parts, signal, check: checker.check.bind(checker) };

@@ -88,7 +88,9 @@ export class ScanSession {
   }
 
   private end(): ScanEnd {
-    const replaced = this.spaces.filter(([space, id]) => space.sizeBytes === 0 || space.tablespaceId !== id);
+    const replaced = this.spaces.filter(
+      ([space, id]) => space.sizeBytes === 0 || (id !== undefined && space.tablespaceId !== id),
+    );
     const gone = [...new Set(replaced.map(([{ object }]) => object))];
     const names = `${gone.slice(0, MOST_NAMES_SHOWN).join(', ')}${gone.length > MOST_NAMES_SHOWN ? ', …' : ''}`;
     const warnings = gone.length > 0 ? [`Dropped or rewritten during the scan, and seen only in part: ${names}.`] : [];

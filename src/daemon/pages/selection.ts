@@ -1,13 +1,20 @@
 import { UserError } from '../../base/errors.js';
 import type { Tables } from '../../hints/tables.js';
-import type { PageMap, PageSpace } from '../../pages/page-map.js';
+import type { PageSpace, SharedPageMap } from '../../pages/page-map.js';
 
-/** The spaces of these tables, with their indexes, TOAST and partitions. No name means all, and gives undefined. */
+export type Selection = ReadonlyMap<string, readonly PageSpace[]>;
+
+/** Undefined, like the selection, for all. */
+export function spacesIn(selection: Selection | undefined): Set<PageSpace> | undefined {
+  return selection && new Set([...selection.values()].flat());
+}
+
+/** The spaces of each table, by its full name, with their indexes, TOAST and partitions. No name means all, and gives undefined. */
 export async function selectSpaces(
-  map: PageMap,
+  map: SharedPageMap,
   tables: Tables,
   typed: readonly string[],
-): Promise<Set<PageSpace> | undefined> {
+): Promise<Selection | undefined> {
   if (map.spaces().length === 0) {
     throw new UserError(
       'The daemon knows of no pages yet.',
@@ -15,7 +22,7 @@ export async function selectSpaces(
     );
   }
   if (typed.length === 0) return undefined;
-  const selected = new Set<PageSpace>();
+  const selected = new Map<string, PageSpace[]>();
   for (const [name, storedHints] of await tables.storedHintsOf(
     await Promise.all(typed.map((one) => tables.resolve(one))),
   )) {
@@ -23,7 +30,7 @@ export async function selectSpaces(
     if (spaces.length === 0) {
       throw new UserError(`${name} has no pages of PostgreSQL or InnoDB on a volume.`, 'Leave it out.');
     }
-    for (const space of spaces) selected.add(space);
+    selected.set(name, spaces);
   }
   return selected;
 }

@@ -1,6 +1,8 @@
 import { z } from 'zod';
 import { systemClock } from '../../base/async/clock.js';
 import { messageOf } from '../../base/errors.js';
+import { HEADER_BYTES } from '../../config/geometry.js';
+import { planMemory } from '../../config/memory-plan.js';
 import { Tables } from '../../hints/tables.js';
 import type { PageSpace } from '../../pages/page-map.js';
 import type { Daemon } from '../context/daemon.js';
@@ -24,6 +26,7 @@ function runSchedule(daemon: Daemon, verifier: Verifier): void {
   const arm = (): void => {
     const { everyMs } = daemon.config.verify;
     clearInterval(timer);
+    void verifier.runSchedule(everyMs);
     timer = setInterval(
       () => void verifier.runSchedule(everyMs),
       Math.min(everyMs ?? SCHEDULE_EVERY_MS, SCHEDULE_EVERY_MS),
@@ -67,7 +70,10 @@ export function serveVerifyAndScan(daemon: Daemon, record: DamageRecord): void {
     rechecks.close(body(recheckReport).done);
     return rechecks.list();
   });
-  routeScans(control, parts, tables, new FilterStore(daemon.config.stateDir));
+  routeScans(control, parts, tables, new FilterStore(daemon.config.stateDir), () => {
+    const { blockBytes, capacityBlocks: slots } = engine.status();
+    return planMemory(daemon.config, { blockBytes, slots, dataOffsetBytes: HEADER_BYTES });
+  });
   daemon.metrics.add(...verifier.metrics());
   runSchedule(daemon, verifier);
 }

@@ -9,6 +9,7 @@ import type { PageCounts } from '../../scan/protocol.js';
 import { type DamagedPage, type DamageRecord, MOST_LISTED } from './damage.js';
 import type { CheckedPage } from './page-reader.js';
 import type { Cursor } from './plan.js';
+import { type Selection, spacesIn } from './selection.js';
 import { type PageResult, Walk, type WalkParts } from './walk.js';
 
 export type RepairOutcome = Repair | 'read_only' | 'write_failed';
@@ -24,6 +25,8 @@ export interface VerifyReport {
   /** Damaged pages that are so still. */
   remaining_pages: number;
   readonly unchecked_pages: PageCounts;
+  /** The named tables of which no page could be checked. */
+  unchecked_tables: string[];
   readonly damaged: (DamagedPage & { readonly repair: RepairOutcome | null })[];
 }
 
@@ -37,11 +40,11 @@ export interface VerificationParts extends Omit<WalkParts, 'copy' | 'volumes'> {
 }
 
 export interface VerificationOptions {
-  readonly selected?: ReadonlySet<PageSpace>;
+  readonly selected?: Selection;
   readonly repair?: boolean;
   readonly from?: Cursor;
   readonly progress?: Progress;
-  readonly onReached?: (cursor: Cursor) => void;
+  readonly onReached?: (cursor: Cursor, soFar: VerifyReport) => void;
 }
 
 /** One run of `verify`: judges the volumes' own copy of each page, and keeps the record of damage true. */
@@ -53,7 +56,14 @@ export class Verification {
     repaired_pages: 0,
     remaining_pages: 0,
     unchecked_pages: {},
+    unchecked_tables: [],
     damaged: [],
+  };
+  /** The spaces in which a page was checked, left unchecked, or found empty. */
+  private readonly spaces = {
+    checked: new Set<PageSpace>(),
+    unchecked: new Set<PageSpace>(),
+    empty: new Set<PageSpace>(),
   };
 
   constructor(
@@ -63,7 +73,7 @@ export class Verification {
 
   async run(): Promise<VerifyReport> {
     const { selected, from, progress, onReached } = this.options;
-    const walk = new Walk({ ...this.parts, copy: 'volume' }, selected);
+    const walk = new Walk({ ...this.parts, copy: 'volume' }, spacesIn(selected));
     for await (const { pages, reached } of walk.run(from)) {
       for (const page of pages) {
         const { result } = page;
@@ -71,17 +81,25 @@ export class Verification {
         else this.note(page);
       }
       progress?.(walk.doneBytes, walk.totalBytes);
-      if (reached) onReached?.(reached);
+      if (reached) onReached?.(reached, this.report);
     }
     if (!selected) this.forgetDropped();
+    for (const [name, spaces] of selected ?? []) if (!this.wasChecked(spaces)) this.report.unchecked_tables.push(name);
     return this.report;
   }
 
-  private note({ result, ranges: [start] }: CheckedPage<PageResult>): void {
+  /** A table that has only empty pages has nothing to check. */
+  private wasChecked(spaces: readonly PageSpace[]): boolean {
+    const hasAny = (kind: keyof typeof this.spaces): boolean => spaces.some((space) => this.spaces[kind].has(space));
+    return hasAny('checked') || (hasAny('empty') && !hasAny('unchecked'));
+  }
+
+  private note({ result, space, ranges: [start] }: CheckedPage<PageResult>): void {
     const { report, parts } = this;
     const isValid = result === 'good' || result === 'empty';
     if (isValid) report[`${result}_pages`]++;
     else report.unchecked_pages[result] = (report.unchecked_pages[result] ?? 0) + 1;
+    this.spaces[result === 'good' ? 'checked' : isValid ? 'empty' : 'unchecked'].add(space);
     parts.count(isValid ? result : 'unchecked');
     // A page that can be read again is no longer unreadable, though it may have no checksum.
     const isSeen = !['dirty', 'changing', 'unconfirmed', 'gone', 'partly_mapped'].includes(result);
@@ -104,6 +122,7 @@ export class Verification {
       fault,
     };
     const repair = this.options.repair ? await this.repair(page) : null;
+    this.spaces.checked.add(page.space);
     report.damaged_pages++;
     count('damaged');
     if (repair === 'repaired') {
@@ -142,8 +161,9 @@ export class Verification {
     const { record, map, volumes } = this.parts;
     for (const { volume, offset_bytes, file, page } of record.list()) {
       const volumeId = volumes.find(({ name }) => name === volume)?.id;
-      const position = volumeId === undefined ? undefined : map.at(volumeId, offset_bytes);
-      if (position?.file !== file || position.page !== page) record.clear(volume, offset_bytes);
+      const positions = volumeId === undefined ? [] : map.allAt(volumeId, offset_bytes);
+      if (!positions.some((position) => position.file === file && position.page === page))
+        record.clear(volume, offset_bytes);
     }
   }
 

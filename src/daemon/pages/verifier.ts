@@ -1,6 +1,7 @@
 import { messageOf, UserError } from '../../base/errors.js';
 import { PageThread } from '../../scan/page-thread.js';
 import type { ScrapedMetric } from '../metrics/scraped.js';
+import { addCoverage, type Coverage, coverageProblem, remedyFor } from './coverage.js';
 import type { Cursor } from './plan.js';
 import { Verification, type VerificationOptions, type VerificationParts, type VerifyReport } from './verification.js';
 
@@ -11,6 +12,11 @@ const RETRY_MS = 3_600_000;
 const STOPPED = new UserError('The daemon is stopping.', 'Run the command again afterwards.');
 
 export type VerifierParts = Omit<VerificationParts, 'check' | 'signal' | 'count'>;
+
+interface RunOptions extends VerificationOptions {
+  /** What a run that is being resumed had checked. */
+  readonly earlier?: Coverage;
+}
 
 interface Run {
   readonly isScheduled: boolean;
@@ -25,10 +31,11 @@ export class Verifier {
   private doneShare = 0;
   private knownSpaces = 0;
   private retryAtMs = 0;
+  private hasSchedule = false;
 
   constructor(private readonly parts: VerifierParts) {}
 
-  async verify(options: VerificationOptions, signal: AbortSignal): Promise<VerifyReport> {
+  async verify(options: RunOptions, signal: AbortSignal): Promise<VerifyReport> {
     while (this.running?.isScheduled || this.running?.stop.signal.aborted) await this.stop();
     if (this.running) throw new UserError('Another `thermocline verify` is running.', 'Wait for it to end.');
     return this.start(false, options, signal);
@@ -37,7 +44,11 @@ export class Verifier {
   /** Starts or resumes the scheduled run if it is due. Call it now and then. */
   async runSchedule(everyMs: number | undefined): Promise<void> {
     const { record, map, volumes, log, clock } = this.parts;
-    if (everyMs === undefined) return this.running?.isScheduled ? this.stop() : undefined;
+    this.hasSchedule = everyMs !== undefined;
+    if (everyMs === undefined) {
+      record.coverageProblem = undefined;
+      return this.running?.isScheduled ? this.stop() : undefined;
+    }
     // After a start the agent sends its hints in parts, and a run over the first of them would pass for a whole one.
     const wasKnown = this.knownSpaces > 0;
     this.knownSpaces = map.spaces().length;
@@ -48,16 +59,20 @@ export class Verifier {
       if (!resumeAt && Math.abs(Date.now() - finishedAtMs) < everyMs) return;
       const volumeId = volumes.find(({ name }) => name === resumeAt?.volume)?.id;
       const from = resumeAt && volumeId !== undefined ? { volumeId, offsetBytes: resumeAt.offset_bytes } : undefined;
+      const earlier = from && resumeAt?.coverage;
       let savedMs = clock.nowMs();
-      const onReached = (cursor: Cursor): void => {
+      const onReached = (cursor: Cursor, soFar: Coverage): void => {
         const volume = volumes.find(({ id }) => id === cursor.volumeId)?.name ?? '';
-        record.resumeAt = { volume, offset_bytes: cursor.offsetBytes };
+        record.resumeAt = { volume, offset_bytes: cursor.offsetBytes, coverage: addCoverage(soFar, earlier) };
         if (clock.nowMs() - savedMs < SAVE_EVERY_MS) return;
         savedMs = clock.nowMs();
         void this.save();
       };
-      log.info({ ...resumeAt }, resumeAt ? 'resuming the scheduled verify' : 'starting the scheduled verify');
-      const { damaged: _, ...counts } = await this.start(true, { from, onReached });
+      log.info(
+        { volume: resumeAt?.volume, offset_bytes: resumeAt?.offset_bytes },
+        resumeAt ? 'resuming the scheduled verify' : 'starting the scheduled verify',
+      );
+      const { damaged: _, ...counts } = await this.start(true, { from, earlier, onReached });
       log.info(counts, 'finished the scheduled verify');
     } catch (error) {
       if (error === STOPPED) return;
@@ -94,7 +109,7 @@ export class Verifier {
     ];
   }
 
-  private start(isScheduled: boolean, options: VerificationOptions, gone?: AbortSignal): Promise<VerifyReport> {
+  private start(isScheduled: boolean, options: RunOptions, gone?: AbortSignal): Promise<VerifyReport> {
     const stop = new AbortController();
     gone?.throwIfAborted();
     gone?.addEventListener('abort', () => stop.abort());
@@ -106,7 +121,7 @@ export class Verifier {
     return result;
   }
 
-  private async run(options: VerificationOptions, signal: AbortSignal): Promise<VerifyReport> {
+  private async run(options: RunOptions, signal: AbortSignal): Promise<VerifyReport> {
     const { record } = this.parts;
     record.load();
     const thread = await PageThread.start(true);
@@ -119,11 +134,22 @@ export class Verifier {
         { ...this.parts, signal, check: (batch) => thread.check(batch), count: (result) => this.counts[result]++ },
         { ...options, progress },
       ).run();
-      if (!options.selected) [record.finishedAtMs, record.resumeAt] = [Date.now(), undefined];
+      if (!options.selected) this.noteFullRun(addCoverage(report, options.earlier));
       return report;
     } finally {
       await Promise.all([thread.close(), this.save()]);
     }
+  }
+
+  /** Nobody sees a scheduled run's exit code, so one that checked too little raises an alarm. */
+  private noteFullRun(coverage: Coverage): void {
+    const { record, log } = this.parts;
+    const problem = this.hasSchedule ? coverageProblem(coverage) : undefined;
+    const remedy = remedyFor(coverage.unchecked_pages);
+    if (problem) log.warn({ remedy }, problem);
+    record.coverageProblem = problem && `${problem} ${remedy}`;
+    record.finishedAtMs = Date.now();
+    record.resumeAt = undefined;
   }
 
   /** A full state disk must not cost the report. */

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { sleep } from '../../base/async/clock.js';
 import { isFault } from '../../pages/checksums/verdict.js';
-import type { PageMap, PageSpace } from '../../pages/page-map.js';
+import type { PageSpace, SharedPageMap } from '../../pages/page-map.js';
 import {
   type CheckedBatch,
   type CheckedPage,
@@ -9,10 +9,10 @@ import {
   type PageReaderParts,
   type ReadResult,
 } from './page-reader.js';
-import { type Cursor, findAgain, type MappedPage, pagesAt, planSteps, STEP_BYTES } from './plan.js';
+import { type Cursor, findAgain, type MappedPage, pagesAt, planSteps, STEP_BYTES, sourceOf } from './plan.js';
 import type { RecheckQueue } from './recheck-queue.js';
 
-/** Doubts are settled, and the walk can be resumed, after each stretch of at most this time or this many of them. */
+/** A section of the walk ends after this time, or with this many pages to read again. It can be resumed from there. */
 const SECTION_MS = 120_000;
 const MOST_TO_REREAD = 16_384;
 const MOST_REREADS = 3;
@@ -20,9 +20,10 @@ const BETWEEN_READS_MS = 300;
 /** Longer than the agent takes to map a busy file again, and than Linux keeps a written page by default. */
 const LONGEST_WAIT_MS = 60_000;
 const POLL_MS = 50;
+const FORMAT_FIELDS = ['pageBytes', 'checksum', 'tablespaceId', 'unreadable'] as const;
 
 /**
- * `dirty`: the volume is yet to get it. `changing`: written during every look. `gone`: its file was dropped or
+ * `dirty`: the volume is yet to get it. `changing`: written during every read. `gone`: its file was dropped or
  * shortened. `unconfirmed`: it looks bad, but no agent says that it still lies there.
  */
 export type PageResult = Exclude<ReadResult, 'unsettled'> | 'dirty' | 'changing' | 'gone' | 'unconfirmed';
@@ -33,25 +34,35 @@ export interface WalkResults extends CheckedBatch<PageResult> {
 }
 
 export interface WalkParts extends PageReaderParts {
-  readonly map: PageMap;
+  readonly map: SharedPageMap;
   readonly volumes: readonly { readonly id: number; readonly name: string; readonly sizeBytes: number }[];
   readonly rechecks: RecheckQueue;
 }
 
-/** Gives the agent time, and says whether that was enough. */
+/** Waits for the agent, and returns whether the condition came true in time. */
 export async function waitUntil(
   { clock, signal }: Pick<WalkParts, 'clock' | 'signal'>,
-  isSo: () => boolean,
+  condition: () => boolean,
 ): Promise<boolean> {
-  for (let waitedMs = 0; !isSo() && waitedMs < LONGEST_WAIT_MS; waitedMs += POLL_MS) {
+  for (let waitedMs = 0; !condition() && waitedMs < LONGEST_WAIT_MS; waitedMs += POLL_MS) {
     signal.throwIfAborted();
     await sleep(clock, POLL_MS);
   }
-  return isSo();
+  return condition();
 }
 
 function seemsDamaged({ result }: CheckedPage): boolean {
   return isFault(result) || result === 'unreadable';
+}
+
+function hasSameFormat({ space, source }: MappedPage): boolean {
+  const now = sourceOf(space, source.file);
+  return FORMAT_FIELDS.every((field) => now[field] === source[field]);
+}
+
+/** Whether the map still says of a page what it said when the page was read. */
+function isAsMapped(page: MappedPage): boolean {
+  return hasSameFormat(page) && isDeepStrictEqual(page.space.locate(page.number), page.ranges);
 }
 
 function withoutData(pages: readonly CheckedPage[], result: PageResult): WalkResults {
@@ -59,8 +70,8 @@ function withoutData(pages: readonly CheckedPage[], result: PageResult): WalkRes
 }
 
 /**
- * Goes through pages in disk order, and reports each once. A page is bad only if two looks saw the same bytes, with no
- * write during either, and between them the map was confirmed and the kernel had nothing more of it to write.
+ * Goes through pages in disk order, and reports each once. A page is damaged only if two reads gave the same bytes, with
+ * no write during either, and between them the agent rechecked its file (see `RecheckQueue`).
  */
 export class Walk {
   totalBytes = 0;
@@ -104,7 +115,7 @@ export class Walk {
     }
   }
 
-  /** Keeps the pages that need another look. */
+  /** Returns the batch without the pages that must be read again. */
   private setAsideForReread(batch: CheckedBatch, isBadAgain: (page: CheckedPage) => boolean): WalkResults {
     const pages: CheckedPage[] = [];
     for (const page of batch.pages) {
@@ -122,51 +133,60 @@ export class Walk {
       !seemsDamaged(page) || page.space.sizeBytes === 0 || page.space.confirmedMs > seenMs;
     await sleep(clock, BETWEEN_READS_MS);
     await waitUntil(this.parts, () => toReread.every(isConfirmed));
+    const unconfirmed = new Set(toReread.filter((page) => !isConfirmed(page)));
+    await this.recheck(toReread.filter((page) => !unconfirmed.has(page)));
 
     const ended = { gone: [] as CheckedPage[], dirty: [] as CheckedPage[], unconfirmed: [] as CheckedPage[] };
     const again: MappedPage[] = [];
-    /** By the ranges of the next look. */
-    const suspects = new Map<MappedPage['ranges'], CheckedPage>();
-    for (const doubt of toReread) {
-      const page = findAgain(map, doubt);
+    /** The first read of each page that has kept its place and its format, by the ranges of its next read. */
+    const firstReads = new Map<MappedPage['ranges'], CheckedPage>();
+    for (const earlier of toReread) {
+      const page = findAgain(map, earlier);
       const isDirty = copy === 'volume' && page?.ranges.some((range) => engine.inspect(range.volumeId).isDirty(range));
-      if (!page) ended.gone.push(doubt);
-      else if (isDirty) ended.dirty.push(doubt);
-      else if (!isConfirmed(doubt)) ended.unconfirmed.push(doubt);
-      else again.push(page);
-      if (page && again.at(-1) === page && seemsDamaged(doubt) && isDeepStrictEqual(page.ranges, doubt.ranges)) {
-        suspects.set(page.ranges, doubt);
+      if (!page) ended.gone.push(earlier);
+      else if (isDirty) ended.dirty.push(earlier);
+      else if (unconfirmed.has(earlier)) ended.unconfirmed.push(earlier);
+      else {
+        again.push(page);
+        if (isAsMapped(earlier)) firstReads.set(page.ranges, earlier);
       }
     }
     for (const [result, pages] of Object.entries(ended)) yield withoutData(pages, result as PageResult);
 
-    await this.writeBack([...suspects.values()]);
     const isBadAgain = ({ ranges, result, fingerprint }: CheckedPage): boolean => {
-      const before = suspects.get(ranges);
+      const before = firstReads.get(ranges);
       return before?.result === result && before.fingerprint === fingerprint;
     };
     for await (const batch of this.reader.readBatches([again])) yield this.setAsideForReread(batch, isBadAgain);
   }
 
-  /** Hints that are never confirmed come from no agent, and are taken at their word. */
-  private async writeBack(suspects: readonly CheckedPage[]): Promise<void> {
+  /** Hints that are never confirmed come from no agent, so there is nobody to ask about their pages. */
+  private async recheck(pages: readonly CheckedPage[]): Promise<void> {
     const { rechecks, volumes } = this.parts;
-    const ids = suspects
-      .filter(({ result, space }) => isFault(result) && Number.isFinite(space.confirmedMs))
-      .flatMap(({ source, ranges }) =>
-        ranges.map(({ volumeId, offsetBytes, lengthBytes }) =>
-          rechecks.ask({
-            file: source.file,
+    let waiting = pages
+      .filter((page) => isFault(page.result) && Number.isFinite(page.space.confirmedMs) && isAsMapped(page))
+      .flatMap((page) =>
+        page.ranges.map(({ volumeId, offsetBytes, lengthBytes }) => ({
+          page,
+          id: rechecks.ask({
+            file: page.source.file,
             volume: volumes.find(({ id }) => id === volumeId)?.name ?? '',
             offset_bytes: offsetBytes,
             length_bytes: lengthBytes,
           }),
-        ),
+        })),
       );
     try {
-      await waitUntil(this.parts, () => !ids.some((id) => rechecks.isOpen(id)));
+      // The agent takes them in parts. An answer that changes a file's header settles all of that file's pages.
+      while (
+        waiting.length > 0 &&
+        (await waitUntil(this.parts, () => waiting.some(({ id }) => !rechecks.isOpen(id))))
+      ) {
+        rechecks.close(waiting.filter(({ page }) => !hasSameFormat(page)).map(({ id }) => id));
+        waiting = waiting.filter(({ id }) => rechecks.isOpen(id));
+      }
     } finally {
-      rechecks.close(ids);
+      rechecks.close(waiting.map(({ id }) => id));
     }
   }
 }

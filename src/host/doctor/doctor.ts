@@ -11,6 +11,7 @@ import { openDevice } from '../../devices/local/open-device.js';
 import type { Geometry } from '../../mapping/store.js';
 import { describePlacement } from '../status/attachments.js';
 import type { HostStatus } from '../status/host-status.js';
+import { checkChecksums } from './database-checks.js';
 import { type Finding, ok, problem, runCheck, type Verdict, warning } from './finding.js';
 import { checkAddon, checkAttaching, checkListeners, checkRoomInMemory } from './host-checks.js';
 import { checkCache, checkDevicesUnused, checkStateFolder, checkVolume } from './storage-checks.js';
@@ -101,6 +102,7 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
     if (geometry) await add('memory', checkRoomInMemory(config, geometry, isRunning));
     await add('network', checkListeners(config, isRunning));
     await add('systemd', checkUnitPaths(config));
+    await add('checksums', checkChecksums(config, status));
   }
   await add('addon', checkAddon());
   await add('attaching', checkAttaching());

@@ -4,7 +4,7 @@ import { UserError } from '../../base/errors.js';
 import { silentLog } from '../../base/log.js';
 import { native, nativeProblem } from '../../base/system/native.js';
 import { formatSize } from '../../base/units.js';
-import { checkMemory, planMemory } from '../../config/memory-plan.js';
+import { checkMemory, planMemory, USER_SCAN_BYTES } from '../../config/memory-plan.js';
 import type { Config } from '../../config/schema.js';
 import { servePages } from '../../daemon/metrics/http-server.js';
 import type { Geometry } from '../../mapping/store.js';
@@ -18,7 +18,7 @@ export function* checkRoomInMemory(config: Config, geometry: Geometry, isRunning
   checkMemory(plan);
   const need = `A full cache needs ${formatSize(plan.neededBytes)}`;
   yield isRunning || plan.neededBytes <= plan.freeBytes
-    ? ok(`${need} of the ${formatSize(plan.limitBytes)} here.`)
+    ? ok(`${need} of the ${formatSize(plan.limitBytes)} here, and each scan up to ${formatSize(USER_SCAN_BYTES)} more.`)
     : warning(`${need}, and ${formatSize(plan.freeBytes)} is free.`, "Lower memory.size, or the database's buffers.");
 }
 
@@ -29,7 +29,7 @@ export function* checkAddon(): Generator<Verdict> {
   if (!native) {
     yield warning(
       `I/O will use worker threads, which are slower, and nothing will be compressed, as ${nativeProblem}.`,
-      'Install a C compiler, make and python3, then install Thermocline again.',
+      "It needs a C compiler, make, python3 and Node's headers. `npm run install` in Thermocline's folder shows what is wrong.",
     );
   } else if (native.setIoFlusher()) {
     yield ok('The native addon loads, and can protect the daemon from memory-reclaim deadlock.');

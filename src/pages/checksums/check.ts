@@ -1,7 +1,7 @@
 import type { PageSpace } from '../page-map.js';
-import { checkInnodbPage, isFirstPageDamaged } from './innodb.js';
+import { checkInnodbPage, encodingOf, isFirstPageDamaged } from './innodb.js';
 import { checkPostgresPage } from './postgres.js';
-import type { Uncheckable, Verdict } from './verdict.js';
+import { UNDER_FSCRYPT, type Uncheckable, type Verdict } from './verdict.js';
 
 export type PageLayout = Pick<PageSpace, 'format' | 'checksum' | 'tablespaceId' | 'unreadable'>;
 
@@ -20,9 +20,10 @@ export function checkPage(bytes: Uint8Array, number: number, layout: PageLayout)
   const page = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   const isInnodb = layout.format === 'innodb';
   if (isZero(page)) return 'empty';
+  if (layout.unreadable === UNDER_FSCRYPT) return 'fscrypt';
   if (layout.unreadable !== undefined) {
     return isInnodb && number === 0 && isFirstPageDamaged(page) ? 'checksum' : whyUnreadable(layout.unreadable);
   }
-  if (layout.checksum === 'none') return 'checksums_off';
+  if (layout.checksum === 'none') return (isInnodb && encodingOf(page)) || 'checksums_off';
   return isInnodb ? checkInnodbPage(page, number, layout.tablespaceId) : checkPostgresPage(page, number);
 }

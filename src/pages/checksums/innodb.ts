@@ -12,9 +12,14 @@ const BODY_AT = 38;
 
 const FIRST_PAGE_TYPE = 8;
 const NO_CHECKSUM = 0xdeadbeef;
+// The page types of each server's fil0fil.h under which the usual checksums do not hold.
 const MYSQL_COMPRESSED = 14;
-const MYSQL_ENCRYPTED = [15, 16];
+/** Encrypted, compressed and encrypted, and an encrypted R-tree page. */
+const MYSQL_ENCRYPTED = [15, 16, 17];
+/** Without and with encryption. */
 const MARIADB_COMPRESSED = [34_354, 37_401];
+/** With full_crc32, the type of a compressed page is this plus its length in units of 256 bytes. */
+const MARIADB_COMPRESSED_MARKER = 0x8000;
 
 /** What servers before MySQL 5.7 and MariaDB 10.0 wrote by default. A page keeps it until it is written again. */
 function fold(page: DataView, start: number, end: number): number {
@@ -30,8 +35,8 @@ function pairedCrc32(page: DataView): number {
   return (crc32c(page, NUMBER_AT, SPARE_AT) ^ crc32c(page, BODY_AT, page.byteLength - 8)) >>> 0;
 }
 
-function hasFullCrc32(page: DataView): boolean {
-  const end = page.byteLength - 4;
+function hasFullCrc32(page: DataView, lengthBytes = page.byteLength): boolean {
+  const end = lengthBytes - 4;
   return page.getUint32(end) === crc32c(page, 0, end);
 }
 
@@ -48,12 +53,15 @@ function repeatsLsn(page: DataView, fromEndBytes: 4 | 8): boolean {
   return page.getUint32(LSN_AT + 4) === page.getUint32(page.byteLength - fromEndBytes);
 }
 
-/** Each mark takes more than one field, so that a flipped bit does not excuse its page. */
-function disguiseOf(page: DataView): Verdict | undefined {
+/** Whether the server encrypted or compressed a page. Each test takes two fields, so that one flipped bit passes none. */
+export function encodingOf(page: DataView): 'encrypted' | 'compressed' | undefined {
   const type = page.getUint16(TYPE_AT);
-  const hasOriginalType = page.getUint16(SPARE_AT + 2) !== 0;
-  if (type === MYSQL_COMPRESSED && hasOriginalType) return 'compressed';
-  if (MYSQL_ENCRYPTED.includes(type) && hasOriginalType) return 'encrypted';
+  // MySQL encrypts or cuts off the trailer with the rest.
+  const hasTrailer = repeatsLsn(page, 4) || repeatsLsn(page, 8);
+  if (type === MYSQL_COMPRESSED && !hasTrailer) return 'compressed';
+  if (MYSQL_ENCRYPTED.includes(type) && !hasTrailer) return 'encrypted';
+  const packedBytes = (type - MARIADB_COMPRESSED_MARKER) * 256;
+  if (packedBytes > 0 && packedBytes < page.byteLength && hasFullCrc32(page, packedBytes)) return 'compressed';
   if (MARIADB_COMPRESSED.includes(type) && page.getUint32(0) === NO_CHECKSUM) return 'compressed';
   const hasKeyVersion = page.getUint32(SPARE_AT) !== 0;
   return hasKeyVersion && page.getUint32(SPARE_AT + 4) === pairedCrc32(page) ? 'encrypted' : undefined;
@@ -63,13 +71,14 @@ function disguiseOf(page: DataView): Verdict | undefined {
 export function checkInnodbPage(page: DataView, number: number, tablespaceId: number | undefined): Verdict {
   const isPaired = repeatsLsn(page, 4) && hasPairedSums(page);
   if (isPaired || hasFullCrc32(page)) {
-    // With full_crc32, the first field is the version of the key that hides the id. Old system tablespaces lack it.
-    const showsId = Boolean(tablespaceId) && (isPaired || page.getUint32(0) === 0);
-    const isForeign = showsId && page.getUint32(TABLESPACE_AT) !== tablespaceId;
-    return isForeign || page.getUint32(NUMBER_AT) !== number ? 'misplaced' : 'good';
+    if (page.getUint32(NUMBER_AT) !== number) return 'misplaced';
+    // With full_crc32, the sum is of the ciphertext, and the first field is the version of the key.
+    if (!isPaired && page.getUint32(0) !== 0) return 'encrypted';
+    // Old system tablespaces lack the id.
+    return tablespaceId && page.getUint32(TABLESPACE_AT) !== tablespaceId ? 'misplaced' : 'good';
   }
-  const disguise = disguiseOf(page);
-  if (disguise) return disguise;
+  const encoding = encodingOf(page);
+  if (encoding) return page.getUint32(NUMBER_AT) === number ? encoding : 'misplaced';
   if (!repeatsLsn(page, 4) && !repeatsLsn(page, 8)) return 'torn';
   const isUnsummed = page.getUint32(0) === NO_CHECKSUM && page.getUint32(page.byteLength - 8) === NO_CHECKSUM;
   return isUnsummed ? 'checksums_off' : 'checksum';

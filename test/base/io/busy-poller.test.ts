@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { BusyPoller } from '../../../src/base/io/busy-poller.js';
 import { native } from '../../../src/base/system/native.js';
+import { needs } from '../../support/tools.js';
 
 /** Returns a function that sends events, and counts those after which the loop watched. */
 function watcher(awayMs = () => 0) {
@@ -35,7 +36,8 @@ test('it rests once another thread has wanted the processor, and then watches ag
   expect(send(100, 0.1)).toBe(100);
 });
 
-test('the loop goes back to sleep after a watch', async () => {
+test('the loop goes back to sleep after a watch', async (context) => {
+  needs(context, 'addon');
   native.stayAwake(1);
   const before = process.cpuUsage();
   await sleep(1000);

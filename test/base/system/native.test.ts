@@ -15,7 +15,7 @@ import { runTool } from '../../support/run.js';
 import { needs, scratchFolder } from '../../support/tools.js';
 
 test('file extents lead to the bytes on the disk, however many there are', async (context) => {
-  needs(context, ...LOOP_NEEDS, 'mkfs.ext4');
+  needs(context, ...LOOP_NEEDS, 'mkfs.ext4', 'addon');
   const image = sparseFile(32 * MIB);
   const { folder, release } = await mountImage(image, join(dirname(image), 'mount'), { format: 'ext4' });
   const fd = openSync(join(folder, 'table'), 'w');
@@ -30,11 +30,13 @@ test('file extents lead to the bytes on the disk, however many there are', async
   expect(extents.map(({ physicalBytes: at }) => Number(disk.toString('latin1', at, at + 8)))).toEqual(offsets);
 });
 
-test('a failed call throws its errno', () => {
+test('a failed call throws its errno', (context) => {
+  needs(context, 'addon');
   expect(() => native.flock(-1)).toThrow(expect.objectContaining({ code: 'EBADF' }));
 });
 
-test('an addon left from another version is set aside, with the remedy', async () => {
+test('an addon left from another version is set aside, with the remedy', async (context) => {
+  needs(context, 'addon');
   const script = `
     const path = ${JSON.stringify(packagePath('build/Release/thermocline.node'))};
     const { flock } = require(path);

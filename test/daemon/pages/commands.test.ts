@@ -2,6 +2,7 @@ import { closeSync, openSync, readFileSync, writeFileSync, writeSync } from 'nod
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { MIB } from '../../../src/base/units.js';
+import { reserveForScan } from '../../../src/config/memory-plan.js';
 import { connectNbdDevice } from '../../../src/devices/nbd/nbd-device.js';
 import { HintClient } from '../../../src/index.js';
 import { ControlClient } from '../../../src/protocols/control/client.js';
@@ -19,8 +20,8 @@ function writeBare(daemon, offsetBytes, data) {
   closeSync(descriptor);
 }
 
-function sendHints(daemon) {
-  const pages = { space: 'orders', format: SOURCE.format, page_bytes: PAGE, checksum: 'postgres' };
+function sendHints(daemon, checksum = 'postgres') {
+  const pages = { space: 'orders', format: SOURCE.format, page_bytes: PAGE, checksum };
   const ranges = [{ offset_bytes: START, length_bytes: PAGES * PAGE, space_offset_bytes: 0 }];
   const hint = { id: 'orders', volume: 'data', object: SOURCE.object, path: SOURCE.file, kind: 'table', pages, ranges };
   return new HintClient(daemon.stateDir).update({ source: 'test', put: [hint] });
@@ -84,6 +85,33 @@ test('verify names damage and raises an alarm that outlives a restart, and --rep
   await daemon.run('reload');
   await eventually('the scheduled verify', () => daemon.log.includes('finished the scheduled verify'));
   expect(await alarmsOf(daemon)).toEqual([]);
+});
+
+test('a run that could check too little has its own exit code, and a scheduled one raises an alarm', async () => {
+  const { daemon } = await daemonWithTable();
+  await sendHints(daemon, 'none');
+  const [all, named] = [await daemon.attempt('verify'), await daemon.attempt('verify', 'orders', '--json')];
+  expect(all).toMatchObject({
+    code: 3,
+    stderr: expect.stringMatching(/only 0 of 600 pages.\n.*pg_checksums --enable/),
+  });
+  expect(named).toMatchObject({ code: 3, stderr: expect.stringContaining('no page of shop.public.orders') });
+  expect(JSON.parse(named.stdout).unchecked_tables).toEqual([SOURCE.object]);
+  expect(await alarmsOf(daemon)).toEqual([]);
+
+  daemon.configure({ verify: { every: '100ms' } });
+  await daemon.run('reload');
+  await eventually('the scheduled verify', () => daemon.log.includes('finished the scheduled verify'));
+  expect(await alarmsOf(daemon)).toEqual(['pages_unchecked']);
+  await sendHints(daemon);
+  await eventually('the alarm to end', async () => (await alarmsOf(daemon)).length === 0);
+});
+
+test('a scan is refused if it might take the daemon past its memory limit', () => {
+  const plan = { neededBytes: 800 * MIB, limitBytes: 1024 * MIB };
+  const first = reserveForScan(plan, [], true);
+  expect(() => reserveForScan(plan, [first], true)).toThrow(/leaves the daemon 64 MiB.\nWait for another scan/);
+  expect(() => reserveForScan(plan, [0, 0, 0, 0], false)).toThrow('4 scans are running');
 });
 
 test('the schedule goes on from where it stopped', async () => {

@@ -20,6 +20,7 @@ async function tableOn(rig, ranges, options = {}) {
   const stop = new AbortController();
   const table = {
     ranges,
+    format: {},
     isAgentUp: true,
     beforeRecheck() {},
     stop: () => stop.abort(),
@@ -46,7 +47,7 @@ async function tableOn(rig, ranges, options = {}) {
       spaceBytes += length_bytes;
       return { offset_bytes, length_bytes, space_offset_bytes: spaceBytes - length_bytes };
     });
-    const pages = { space: 't', format: 'postgres-heap', page_bytes: PAGE, checksum: 'postgres' };
+    const pages = { space: 't', format: 'postgres-heap', page_bytes: PAGE, checksum: 'postgres', ...table.format };
     const put = [{ id: 't', volume: 'data', object: 't', path: '/t', pages, ranges }];
     return hints.update({ source: 'agent:t', age_ms: 0, ...(ranges.length > 0 ? { put } : { clear: true }) });
   };
@@ -55,7 +56,7 @@ async function tableOn(rig, ranges, options = {}) {
     if (!table.isAgentUp) return;
     await publish();
     const requests = rechecks.list();
-    if (requests.length > 0) await table.beforeRecheck();
+    if (requests.length > 0) await Promise.resolve(table.beforeRecheck()).then(publish);
     rechecks.close(requests.map(({ id }) => id));
   };
   await round();
@@ -91,6 +92,18 @@ test('a page that has moved is looked at where it lies now', () =>
     table.ranges = [[64 * MIB, 10 * PAGE]];
     expect(await table.walk()).toEqual({ good: 10 });
   }));
+
+test.each([
+  ['place', (table) => (table.ranges = [[64 * MIB, 10 * PAGE]]), { good: 10 }],
+  ['header', (table) => (table.format = { unreadable: 'it is encrypted' }), { good: 9, encrypted: [3] }],
+])("a page is judged by its file's %s as the agent finds it when asked", (_, change, found) =>
+  withEngine({}, async (rig) => {
+    const table = await tornTable(rig);
+    await rig.disk.content.write(64 * MIB, postgresPages(10));
+    table.beforeRecheck = () => change(table);
+    expect(await table.walk()).toEqual(found);
+  }),
+);
 
 test.each([
   ['gone', (table) => (table.ranges = [])],

@@ -1,7 +1,8 @@
 import { once } from 'node:events';
-import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
+import { controlFile } from '../../scan/pages.js';
 import { startDaemon, TestDaemon, thermocline } from '../../support/daemon.js';
 import { MOUNT_NEEDS, mountImage } from '../../support/mount.js';
 import { runTool } from '../../support/run.js';
@@ -35,6 +36,19 @@ test('a sound set-up has no problem before init, while serving or stopped, and n
   await runTool('qemu-io', ['-f', 'raw', '-c', 'write 1M 8k', daemon.uri()]);
   await daemon.kill();
   expect(await doctor(daemon)).toMatchObject({ problems: [], warnings: expect.stringContaining('lack 8 KiB') });
+});
+
+test('it warns that verify cannot check a PostgreSQL without data checksums', async () => {
+  const daemon = new TestDaemon();
+  for (const name of ['with', 'without']) {
+    mkdirSync(daemon.path(`${name}/global`), { recursive: true });
+    writeFileSync(daemon.path(`${name}/global/pg_control`), controlFile({ hasChecksums: name === 'with' }));
+  }
+  daemon.configure({
+    database: ['with', 'without', 'unmounted'].map((name) => ({ name, data_dir: daemon.path(name) })),
+  });
+  const { ok, warnings, problems } = await doctor(daemon);
+  expect([ok, warnings, ...problems]).toEqual(matching(/with has data checksums,/, /without has data checksums off/));
 });
 
 test('every problem is reported in one run', async () => {

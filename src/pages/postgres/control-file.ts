@@ -1,7 +1,7 @@
-import { join } from 'node:path';
 import { KIB } from '../../base/units.js';
-import type { HintPages } from '../../hints/protocol.js';
-import { readBytes } from '../files.js';
+import type { PageChecksum } from '../page-map.js';
+
+export const CONTROL_FILE = 'global/pg_control';
 
 /** PG_CONTROL_VERSION of PostgreSQL 10 to 18. */
 const KNOWN_VERSIONS = [1002, 1100, 1201, 1300, 1700, 1800];
@@ -9,11 +9,11 @@ const VERSION_OFFSET = 8;
 /** What comes before this constant differs between versions. The fields after it do not. */
 const FLOAT_FORMAT = Buffer.from(Float64Array.of(1_234_567).buffer);
 const AFTER_FLOAT = { pageBytes: 8, pagesPerSegment: 12, checksumVersion: 44 };
-const CONTROL_BYTES = 512;
+export const CONTROL_BYTES = 512;
 const PAGE_SIZES = [1, 2, 4, 8, 16, 32].map((kib) => kib * KIB);
 
 export interface Cluster {
-  readonly pages: Pick<HintPages, 'page_bytes' | 'checksum' | 'unreadable'>;
+  readonly pages: { readonly page_bytes: number; readonly checksum: PageChecksum; readonly unreadable?: string };
   readonly segmentBytes: number;
 }
 
@@ -21,9 +21,8 @@ function unreadable(reason: string): Cluster {
   return { pages: { page_bytes: 8 * KIB, checksum: 'none', unreadable: reason }, segmentBytes: KIB ** 3 };
 }
 
-/** What global/pg_control says of all the cluster's pages. */
-export function readCluster(dataDir: string): Cluster {
-  const control = readBytes(join(dataDir, 'global/pg_control'), 0, CONTROL_BYTES);
+/** What the first `CONTROL_BYTES` of the control file say of all the cluster's pages. */
+export function parseControlFile(control: Buffer): Cluster {
   const version = control.readUInt32LE(VERSION_OFFSET);
   const float = control.subarray(0, -AFTER_FLOAT.checksumVersion).indexOf(FLOAT_FORMAT);
   if (!KNOWN_VERSIONS.includes(version) || float < 0)
