@@ -30,8 +30,8 @@ interface DaemonOptions {
   /** Puts a layer in front of a volume: the demo and the benchmarks add a modelled disk. */
   readonly wrapVolume?: WrapVolume;
   /**
-   * Called once clients can connect, after a reload, and whenever one was dropped: the kernel's neither comes back nor
-   * grows by itself.
+   * Called once clients can connect, after a reload, and whenever one was dropped. The kernel's NBD client does not
+   * reconnect or notice a larger volume by itself.
    */
   readonly reconnectClients?: (daemon: Pick<Daemon, 'config' | 'volumes' | 'log'>) => Promise<void>;
 }

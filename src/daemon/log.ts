@@ -12,7 +12,7 @@ function writeOrDrop(line: string): void {
     // Taking the descriptor from `process.stdout` has made a pipe non-blocking.
     writeSync(process.stdout.fd, line);
   } catch {
-    // A log that is full or unread must not stop the disks.
+    // A log that is full, or that nobody reads, must not stop the daemon's I/O.
   }
 }
 

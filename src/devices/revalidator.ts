@@ -2,7 +2,7 @@ import type { BlockDevice } from '../base/io/block-device.js';
 
 export type ReadableDevice = Pick<BlockDevice, 'sizeBytes' | 'read'>;
 
-/** Decides whether a device that has been away is still the same disk. */
+/** Decides whether a device that has been disconnected is still the same disk. */
 export interface Revalidator {
   /** Its connection ended, or it failed a request. */
   noteDisconnect(reason: string): void;

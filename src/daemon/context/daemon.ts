@@ -8,7 +8,7 @@ import type { Metrics } from '../metrics/metrics.js';
 import type { StatusReport } from '../status/status-report.js';
 
 interface DaemonVolume extends VolumeConfig {
-  /** The engine's name for it. */
+  /** The number by which the engine knows it. */
   readonly id: number;
   readonly sizeBytes: number;
 }
@@ -37,7 +37,7 @@ export interface Daemon {
   stop(): Promise<void>;
 }
 
-/** Keys of the configuration file. */
+/** `applied` and `needs_restart` list keys of the configuration file. */
 export interface ReloadReport {
   readonly applied: readonly string[];
   readonly needs_restart: readonly string[];

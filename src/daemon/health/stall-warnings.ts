@@ -6,15 +6,15 @@ import type { Progress } from '../../cache/core/tasks.js';
 
 /** Long, because opening a large cache reports no progress either. */
 const STANDSTILL_MS = 60_000;
-const LOOK_EVERY_MS = 10_000;
+const CHECK_EVERY_MS = 10_000;
 
 export interface StallListener {
   readonly progress: Progress;
-  /** Told, in a sentence and again and again, what the work is waiting for. */
+  /** Called every ten seconds with a sentence that says what the work is waiting for. */
   stalled(warning: string): void;
 }
 
-/** Never gives the work up: a write that is abandoned could still land, over a newer one. */
+/** Runs `work`, and warns while it stalls. It never gives up: a write that is abandoned could still land, over a newer one. */
 export async function withStallWarnings<T>(
   clock: Clock,
   timers: DeviceTimers,
@@ -22,8 +22,8 @@ export async function withStallWarnings<T>(
   work: (progress: Progress) => Promise<T>,
 ): Promise<T> {
   let movedMs = clock.nowMs();
-  const look = (): void => {
-    cancel = clock.after(LOOK_EVERY_MS, look);
+  const check = (): void => {
+    cancel = clock.after(CHECK_EVERY_MS, check);
     const hung = timers.devices().filter((device) => device.timer.longestWaitMs >= UNANSWERED_MS);
     for (const device of hung) listener.stalled(`${describeHang(device)} Still waiting; check its disk.`);
     const stillMs = clock.nowMs() - movedMs;
@@ -34,7 +34,7 @@ export async function withStallWarnings<T>(
       );
     }
   };
-  let cancel = clock.after(LOOK_EVERY_MS, look);
+  let cancel = clock.after(CHECK_EVERY_MS, check);
   try {
     return await work((doneBytes, totalBytes, leftMs) => {
       movedMs = clock.nowMs();

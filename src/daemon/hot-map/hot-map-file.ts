@@ -14,11 +14,12 @@ const stored = z.object({
   volumes: z.array(z.object({ name: z.string(), ranks: z.string() })).max(MAX_VOLUMES),
   policy: z.string(),
   /** The policy's model. */
+  /** The policy's model. */
   lessons: z.string().optional(),
 });
 
 export interface SavedMap extends HotMap {
-  /** Of the cache that it was drawn from. */
+  /** The cache that saved it. */
   readonly cacheId: string;
   readonly policy: string;
 }

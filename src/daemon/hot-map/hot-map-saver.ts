@@ -7,18 +7,18 @@ import type { OpenCache } from '../setup/open-cache.js';
 import { HotMapFile } from './hot-map-file.js';
 
 const SAVE_EVERY_MS = 60_000;
-/** Drawing the map visits every cached block. */
+/** Building the map visits every cached block, so it may take only a hundredth of the time. */
 const REST_PER_BUSY_MS = 100;
 /** A stop does not wait for the map of a larger cache, which changes slowly anyway. */
 const MOST_BLOCKS_AT_STOP = 2 ** 19;
 
-/** Keeps the map of what the cache holds up to date, and refills from one that another cache drew. */
+/** Keeps the map of what the cache holds up to date, and refills from a map that another cache saved. */
 export class HotMapSaver {
   private readonly file: HotMapFile;
   /** The file as this process last read or wrote it. */
-  private seen?: string;
+  private knownVersion?: string;
   private savedActivity = 0;
-  private readonly saving = new SingleFlight(() => this.draw());
+  private readonly saving = new SingleFlight(() => this.rebuild());
   private isRefilling = false;
   private isStopped = false;
   private timer?: NodeJS.Timeout;
@@ -32,14 +32,14 @@ export class HotMapSaver {
 
   async start(): Promise<void> {
     const { daemon } = this;
-    daemon.onReload(() => this.look());
+    daemon.onReload(() => this.loadIfChanged());
     daemon.onStop(async () => {
       clearTimeout(this.timer);
       this.isStopped = true;
       const { cachedBlocks, loadedShare } = daemon.engine.status();
       if (cachedBlocks <= MOST_BLOCKS_AT_STOP && loadedShare === 1) await this.save();
     });
-    await this.look();
+    await this.loadIfChanged();
     this.saveIn(SAVE_EVERY_MS);
   }
 
@@ -59,21 +59,21 @@ export class HotMapSaver {
     }, delayMs);
   }
 
-  private stamp(): string {
+  private fileVersion(): string {
     const stats = statOrNothing(this.file.path);
     return `${stats?.ino} ${stats?.ctimeNs} ${stats?.size}`;
   }
 
-  private async look(): Promise<void> {
+  private async loadIfChanged(): Promise<void> {
     const { engine, config, log } = this.daemon;
-    if (this.isRefilling || this.seen === this.stamp()) return;
-    this.seen = this.stamp();
+    if (this.isRefilling || this.knownVersion === this.fileVersion()) return;
+    this.knownVersion = this.fileVersion();
     const map = await this.file.read().catch((error) => {
       log.warn({ reason: messageOf(error) }, 'going on without the hot map');
     });
     if (map?.model && map.policy === config.cache.policy) engine.importModel(map.model);
     if (!map || map.cacheId === this.cache.id) return;
-    // Also at a stop, so that this map is not replaced.
+    // This is set at a stop too, so that the other cache's map is not overwritten.
     this.isRefilling = true;
     if (this.isStopped) return;
     log.info({}, 'refilling the cache from the hot map');
@@ -87,19 +87,21 @@ export class HotMapSaver {
     );
   }
 
-  private async draw(): Promise<void> {
+  private async rebuild(): Promise<void> {
     const { engine, config } = this.daemon;
-    await this.look();
+    await this.loadIfChanged();
     const { volumes, settings, cachedBlocks } = engine.status();
     const activity = volumes.reduce((sum, one) => sum + one.admittedBlocks + one.ssdHits + one.writes, 0);
     // A cache that is filling, out of use or broken must not replace the map of a good one.
-    const isOut = settings.mode === 'pass-through' || this.cache.alarms().some(({ kind }) => kind === 'cache_failed');
-    if (this.isRefilling || isOut || cachedBlocks === 0 || (activity === this.savedActivity && this.hasMap)) return;
+    const isOutOfUse =
+      settings.mode === 'pass-through' || this.cache.alarms().some(({ kind }) => kind === 'cache_failed');
+    if (this.isRefilling || isOutOfUse || cachedBlocks === 0 || (activity === this.savedActivity && this.hasMap))
+      return;
     const map = await engine.hotMap();
-    // One that was copied here meanwhile is for the next look.
-    if (this.seen !== this.stamp()) return;
+    // A map that someone copied here meanwhile is kept, and loaded next time.
+    if (this.knownVersion !== this.fileVersion()) return;
     await this.file.write({ ...map, cacheId: this.cache.id, policy: config.cache.policy });
-    this.seen = this.stamp();
+    this.knownVersion = this.fileVersion();
     this.savedActivity = activity;
   }
 

@@ -35,7 +35,7 @@ export async function fileAttributesOf(path: string): Promise<FileAttributes | u
   return { inode: String(stats.ino), modifiedNs: String(stats.mtimeNs), changedNs: String(stats.ctimeNs) };
 }
 
-/** A flush leaves a file's times out, so a power cut could take them back. */
+/** fdatasync does not cover a file's times, so a power cut could undo them. */
 export async function syncFileAttributes(path: string): Promise<void> {
   const file = await open(path, 'r');
   try {

@@ -1,21 +1,22 @@
 import { crc32 } from 'node:zlib';
 import type { ReadableDevice } from '../../devices/revalidator.js';
 
-/** What one read found. Null if it failed. */
+/** The checksum of what one read found, or null if it failed. */
 export interface ReadFingerprint {
   readonly offsetBytes: number;
   readonly lengthBytes: number;
   readonly checksum: number | null;
 }
 
-/** A disk that was turned away, and how to know it again. */
+/** A disk that failed revalidation, with the reads by which it is recognised again. */
 export interface RejectedDisk {
   readonly change: string;
+  /** Its fingerprints. The name is part of the stored format. */
   readonly impressions: readonly ReadFingerprint[];
 }
 
-/** The device, adding each of its reads to `impressions`. */
-export function fingerprinting(device: ReadableDevice, impressions: ReadFingerprint[]): ReadableDevice {
+/** Wraps a device so that each of its reads is added to `fingerprints`. */
+export function fingerprinting(device: ReadableDevice, fingerprints: ReadFingerprint[]): ReadableDevice {
   return {
     sizeBytes: device.sizeBytes,
     async read(offsetBytes: number, into: Uint8Array): Promise<void> {
@@ -24,7 +25,7 @@ export function fingerprinting(device: ReadableDevice, impressions: ReadFingerpr
         await device.read(offsetBytes, into);
         checksum = crc32(into);
       } finally {
-        impressions.push({ offsetBytes, lengthBytes: into.length, checksum });
+        fingerprints.push({ offsetBytes, lengthBytes: into.length, checksum });
       }
     },
   };
@@ -33,9 +34,9 @@ export function fingerprinting(device: ReadableDevice, impressions: ReadFingerpr
 /** Whether the same reads find the same, and fail where they failed. */
 export async function matchesFingerprints(
   device: ReadableDevice,
-  impressions: readonly ReadFingerprint[],
+  fingerprints: readonly ReadFingerprint[],
 ): Promise<boolean> {
-  for (const { offsetBytes, lengthBytes, checksum } of impressions) {
+  for (const { offsetBytes, lengthBytes, checksum } of fingerprints) {
     const data = new Uint8Array(lengthBytes);
     const found = await device.read(offsetBytes, data).then(
       () => crc32(data),
@@ -46,10 +47,10 @@ export async function matchesFingerprints(
   return true;
 }
 
-/** Why the device was turned away, if it is that stranger. */
+/** If the device is the disk that was rejected, returns why it was. */
 export async function whyRejected(
-  stranger: RejectedDisk | undefined,
+  rejected: RejectedDisk | undefined,
   device: ReadableDevice,
 ): Promise<string | undefined> {
-  return stranger && (await matchesFingerprints(device, stranger.impressions)) ? stranger.change : undefined;
+  return rejected && (await matchesFingerprints(device, rejected.impressions)) ? rejected.change : undefined;
 }

@@ -19,7 +19,7 @@ export class ReconnectGuard {
     private readonly log: Log,
   ) {}
 
-  /** What clients are told. No later daemon repeats what is said of a volume whose sync has failed. */
+  /** The lineage that clients are told. After a failed sync it is a random one, which no later daemon will match. */
   advertised(name: string): string | undefined {
     return this.failedNames.has(name) ? newLineage() : this.records.find(name)?.lineage;
   }
@@ -47,7 +47,7 @@ export class ReconnectGuard {
     await this.renew(volume);
   }
 
-  /** Usual after a power cut. But the SSD alone may have lost its power, under a client that lives on. */
+  /** A rollback is usual after a power cut. But the SSD alone may have lost power, while the client kept running. */
   async noteRollBack(volumeId: number): Promise<void> {
     const volume = this.records.all().find(({ id }) => id === volumeId)?.name;
     if (volume === undefined) return;

@@ -63,7 +63,7 @@ export class SampledDevice implements BlockDevice {
     }));
   }
 
-  /** Takes the volume as it is now. Only while nothing writes to it. */
+  /** Takes new samples. Call it only while nothing writes to the volume. */
   async resample(): Promise<void> {
     this.samples = track(await takeSamples(this.device));
     await this.saving.runAfresh();
@@ -89,7 +89,7 @@ export class SampledDevice implements BlockDevice {
     );
   }
 
-  /** Goes round the samples, which could otherwise read as anything. */
+  /** Leaves the sampled blocks out, because a trimmed block may read as anything. */
   async trim(offsetBytes: number, lengthBytes: number): Promise<void> {
     const endBytes = offsetBytes + lengthBytes;
     let startBytes = offsetBytes;
@@ -116,7 +116,7 @@ export class SampledDevice implements BlockDevice {
       if (write?.failedFlushesBefore === this.failedFlushes && sector.newest === write)
         sector.allowed = [write.checksum];
     }
-    // If this fails, the store allows more than it need: no reason to fail the flush or to wait.
+    // If this fails, the stored samples only allow more than they need to, so the flush neither waits nor fails.
     this.saving.runAfresh().catch(() => {});
   }
 
@@ -145,7 +145,7 @@ export class SampledDevice implements BlockDevice {
     checksumAt: (at: number) => number,
     write: () => Promise<void>,
   ): Promise<void> {
-    // Each write that is tried makes the samples allow more, so a volume that is away would end up matching any disk.
+    // Each write that is tried makes the samples allow more, so the samples of a disconnected volume would end up matching any disk.
     if (this.mayBeDisconnected) await requireReadable(this.device);
     this.mayBeDisconnected = false;
     const writes = sectors.map((sector) => {

@@ -5,7 +5,7 @@ import { fileAttributesOf, hardwareIdOf } from './host-identity.js';
 import { compareSamples, matchAnyEmptyDisk, type Sample } from './samples.js';
 import { newLineage, type VolumeRecord } from './volume-records.js';
 
-/** The record of a volume that is in use. */
+/** Makes the record of a volume as it is now. */
 export async function describeVolume(
   id: number,
   volume: VolumeConfig,

@@ -12,18 +12,18 @@ const VOLUMES_KEY = 'volumes';
 export interface VolumeRecord {
   readonly id: number;
   readonly name: string;
-  /** Made anew whenever the content changes other than through a client, so that a mounted client can tell. */
+  /** A generation id. It changes when the content does other than through a client, so that a mounted client can tell. */
   readonly lineage: string;
   readonly sizeBytes: number;
   /** The sectors that clients are shown. Partition tables and filesystems come to depend on it. */
   readonly sectorBytes?: number;
   readonly hardwareId?: string;
   readonly inode?: string;
-  /** A file's time of change. Held only from a clean stop to the next start. */
+  /** A file's mtime. It is kept only from a clean stop to the next start. */
   readonly modifiedNs?: string;
-  /** Held with it: the time of its last change of any kind, which no program can set back. */
+  /** Its ctime, kept for as long, which no program can set back. */
   readonly changedNs?: string;
-  /** It may hold acknowledged writes that are not durable. Held from a writable start to the next clean stop. */
+  /** It may hold acknowledged writes that are not durable. It is set from a writable start to the next clean stop. */
   readonly mayBeUnsynced?: boolean;
   /** What happened to its file while it was in use, such as "deleted". Held until an operator accepts the volume. */
   readonly fileFault?: string;
@@ -38,12 +38,14 @@ function samplesKey(volumeId: number): string {
 }
 
 function rejectedDiskKey(volumeId: number): string {
+  // The name is part of the stored format.
   return `stranger.${volumeId}`;
 }
 
 /** All that a new mapping is told of a volume. Without samples, they are taken when the cache first opens. */
 export interface KnownVolume extends VolumeRecord {
   readonly samples?: readonly Sample[];
+  /** The disk that was last rejected in its place. The name is part of the format of replacement.json. */
   readonly stranger?: RejectedDisk;
 }
 
@@ -103,7 +105,7 @@ export class VolumeRecords {
     return this.update(name, { lineage: newLineage() });
   }
 
-  /** Only once none of its blocks is in the mapping: the id will be used again. */
+  /** Call this only once none of its blocks is in the mapping, because the id will be used again. */
   async remove({ id }: VolumeRecord): Promise<void> {
     await this.save((records) => records.filter((record) => record.id !== id));
     await this.store.setMetadata(samplesKey(id), undefined);
@@ -118,15 +120,15 @@ export class VolumeRecords {
     return writeRecord(this.store, samplesKey(volumeId), samples);
   }
 
-  /** The disk that was last turned away in the volume's place, until one is admitted. */
+  /** The disk that was last rejected in the volume's place. It is kept until a disk is accepted. */
   rejectedDiskOf(volumeId: number): RejectedDisk | undefined {
     const key = rejectedDiskKey(volumeId);
     return this.store.metadata(key) === undefined ? undefined : readRecord(this.store, key);
   }
 
-  async putRejectedDisk(volumeId: number, stranger: RejectedDisk | undefined): Promise<void> {
+  async putRejectedDisk(volumeId: number, rejected: RejectedDisk | undefined): Promise<void> {
     const key = rejectedDiskKey(volumeId);
-    if (stranger) await writeRecord(this.store, key, stranger);
+    if (rejected) await writeRecord(this.store, key, rejected);
     else if (this.store.metadata(key) !== undefined) await this.store.setMetadata(key, undefined);
   }
 

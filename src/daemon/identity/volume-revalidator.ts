@@ -10,7 +10,7 @@ import type { VolumeRecord, VolumeRecords } from './volume-records.js';
 
 export const CLEAN_BLOCKS_DIFFER = 'blocks in the cache differ from their copies on it';
 
-/** What a volume is known by. */
+/** What a disk must match to be taken for the volume. */
 export interface ExpectedIdentity {
   readonly record: VolumeRecord;
   samples(): readonly Sample[];
@@ -20,7 +20,7 @@ export interface ExpectedIdentity {
 
 /** Puts a volume that comes back to a running daemon through the checks of a start. */
 export class VolumeRevalidator implements Revalidator {
-  /** Even if it was admitted again. */
+  /** This stays set after the volume has been revalidated. */
   hasDisconnected = false;
   private expected?: ExpectedIdentity;
   private disconnectReason?: string;
@@ -32,7 +32,7 @@ export class VolumeRevalidator implements Revalidator {
     private readonly log: Log,
   ) {}
 
-  /** From now on, only a device that fits is admitted. */
+  /** From now on, only a device that matches is accepted. */
   expect(expected: ExpectedIdentity): void {
     // An open file stays the same file, and its time changes with every write.
     this.expected = { ...expected, record: { ...expected.record, inode: undefined, modifiedNs: undefined } };
@@ -72,16 +72,16 @@ export class VolumeRevalidator implements Revalidator {
     throw new IoError('EIO', `it came back as a different disk or has been changed: ${change}`);
   }
 
-  /** Why the device is one that was turned away before. It would otherwise get in once the telling blocks were evicted. */
+  /** Recognises a disk that was rejected before, which would otherwise pass once the blocks that differ were evicted. */
   whyRejectedBefore(volumeId: number, device: ReadableDevice): Promise<string | undefined> {
     return whyRejected(this.records.rejectedDiskOf(volumeId), device);
   }
 
   private async examine(device: ReadableDevice, expected: ExpectedIdentity): Promise<string | undefined> {
     const { record } = expected;
-    const impressions: ReadFingerprint[] = [];
-    const fingerprinted = fingerprinting(device, impressions);
-    const answered = (): ReadFingerprint[] => impressions.filter(({ checksum }) => checksum !== null);
+    const fingerprints: ReadFingerprint[] = [];
+    const fingerprinted = fingerprinting(device, fingerprints);
+    const answered = (): ReadFingerprint[] => fingerprints.filter(({ checksum }) => checksum !== null);
     const change =
       (await findChange(record, expected.samples(), this.volume.path, fingerprinted, () => {})) ??
       (await this.whyRejectedBefore(record.id, fingerprinted));
@@ -95,7 +95,7 @@ export class VolumeRevalidator implements Revalidator {
       return CLEAN_BLOCKS_DIFFER;
     }
     // A bad sector is no evidence either way. But the device may have gone again, and come back as yet another.
-    const failed = impressions.filter(({ checksum }) => checksum === null);
+    const failed = fingerprints.filter(({ checksum }) => checksum === null);
     if (failed.length > 0 && !(await matchesFingerprints(device, [...failed, ...answered()]))) {
       throw new IoError('EIO', 'it answers only now and then');
     }

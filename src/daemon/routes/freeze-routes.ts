@@ -11,7 +11,7 @@ import type { ProgressUpdate } from './operations.js';
 
 const freezeInput = z.strictObject({ volumes: z.array(z.string()).min(1), timeout_ms: z.number().positive() });
 
-/** `frozen` says that the disks are still, and is the word that thaws them. */
+/** `frozen` says that writes to the disks have stopped. Its value is the token for `POST /v1/thaw`. */
 export type FreezeUpdate = ProgressUpdate | { readonly frozen: string };
 
 export interface FreezeResult {

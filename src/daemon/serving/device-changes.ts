@@ -25,9 +25,9 @@ const SECOND_CLIENT_MS = 3000;
 /** A new volume that takes longer than this over a few requests would hold the others up too long. */
 const TRY_VOLUME_MS = 5000;
 
-/** What a reload must reopen the cache for. */
+/** The changes for which a reload must reopen the cache. */
 export interface DeviceChanges {
-  /** In sentences. None if the cache can stay open. */
+  /** One sentence for each change. There are none if the cache can stay open. */
   readonly descriptions: readonly string[];
   readonly needsFormat: boolean;
 }
@@ -79,7 +79,7 @@ export function checkRemovals(wanted: Config, cache: OpenCache, hasClients: (nam
   });
 }
 
-/** `obstacles` receives what would keep a volume that is served now from being opened again. */
+/** Returns a sentence if the volume needs the cache reopened. If it could not be opened again, that goes in `blockers`. */
 async function planVolumeChange(
   wanted: Config,
   volume: VolumeConfig,
@@ -97,7 +97,7 @@ async function planVolumeChange(
   const servedBytes = cache.volumes.open.find((one) => one.name === name)?.device.sizeBytes;
   const hasFailed = cache.alarms().some((alarm) => alarm.kind === 'volume_failed' && alarm.volume === name);
   const isOffline = servedBytes === undefined || (hasFailed && isIdle);
-  // The server of one that is not in use may have room for no more than the one client.
+  // The server of a volume that is offline may admit only one client, so this connection must end before the reopening.
   const now = await withCleanup((own) => currentSize(volume, isOffline ? own : cleanup)).catch(messageOf);
   if (isOffline) return typeof now === 'number' && now > 0 ? `Took back volume "${name}".` : undefined;
   // A snapshot that has taken over the volume's name would pass the checks of a start.
@@ -116,7 +116,7 @@ async function planVolumeChange(
   return undefined;
 }
 
-/** Whether the device at the wanted path is to be formatted, and what to say of it. */
+/** Decides whether the device at the wanted cache path has to be formatted. */
 async function planCacheChange(wanted: Config, cache: OpenCache, blockers: UserError[]): Promise<DeviceChanges> {
   const { path, ephemeral } = wanted.cache;
   const header = await peekHeader(wanted);
@@ -157,8 +157,8 @@ async function planCacheChange(wanted: Config, cache: OpenCache, blockers: UserE
 }
 
 /**
- * A device that hangs can be neither looked at nor closed, and a mapping that has failed may be whole only in memory.
- * Neither must keep a new mode or limit out.
+ * A device that hangs cannot be closed, and a mapping that has failed may be whole only in memory. The cache then stays
+ * open, so that a new mode or limit still applies. This throws if the reload needs more than that.
  */
 export function mustStayOpen(running: Config, wanted: Config, cache: OpenCache): boolean {
   const alarm =
@@ -179,7 +179,7 @@ export function mustStayOpen(running: Config, wanted: Config, cache: OpenCache):
   );
 }
 
-/** Looks at the devices, changing nothing, and throws whatever can be foreseen to go wrong. */
+/** Compares the devices with the wanted configuration, changing nothing. It throws any failure that it can foresee. */
 export async function planDeviceChanges(
   running: Config,
   wanted: Config,

@@ -10,15 +10,15 @@ interface GatedExport extends NbdExport {
   readonly lineage: string | undefined;
 }
 
-/** The volumes as NBD clients see them, which outlast each opening of the cache. */
+/** The volumes as clients see them. They stay while a reload reopens the cache. */
 export class Exports {
   /** What a new client can choose. The server reads this very array. */
   readonly offered: GatedExport[] = [];
-  /** With those whose volume is away, since their clients may stay. */
+  /** This includes volumes that are offline, since their clients may still be connected. */
   private readonly known = new Map<string, GatedExport>();
   private readonly engineDevices = new Map<GatedExport, BlockDevice>();
 
-  /** Opens the gates. A client keeps its volume only while nothing but clients has changed its content. */
+  /** Connects the exports to an engine. Clients of a volume whose content has been changed by anyone else get errors. */
   connect({ engine, volumes, reconnectGuard }: OpenCache): void {
     const earlier = [...this.known.values()];
     this.forgetEngine();

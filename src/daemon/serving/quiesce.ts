@@ -10,7 +10,7 @@ export interface GatedVolume {
   readonly hasClients: boolean;
 }
 
-/** Stops new dirty data and drains, while clients carry on. The caller restores the settings. */
+/** Switches to write-through and drains, while clients carry on. The caller restores the settings. */
 export async function drainInWriteThrough(engine: Engine, progress?: Progress): Promise<void> {
   const { settings } = engine.status();
   if (settings.mode === 'write-back') engine.configure({ ...settings, mode: 'write-through' });

@@ -36,7 +36,7 @@ const START_KEYS: Keys = {
 
 /**
  * The configuration in force after a reload: the file's, except for what only a start can change. That includes the
- * section of a volume that is being served, under whose clients another disk must not appear.
+ * section of a volume that is being served, because its clients must never be switched to another disk.
  */
 export function planReload(
   running: Config,

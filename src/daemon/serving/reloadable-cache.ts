@@ -40,7 +40,7 @@ function checkNotUpgraded(): void {
 export class ReloadableCache {
   readonly exports = new Exports();
   private running?: RunningCache;
-  /** Stands in between two openings. */
+  /** What `status` shows while a reload has the cache closed. */
   private last!: Pick<Daemon, 'config' | 'volumes'> & { status: StatusReport };
   private reopening?: Promise<void>;
   private isStopping = false;
@@ -92,7 +92,7 @@ export class ReloadableCache {
     });
   }
 
-  /** Lets a reload that has closed the cache end, and keeps any other from closing it. */
+  /** Waits for a reload that is reopening the cache, and refuses any later one that would. */
   async prepareToStop(): Promise<void> {
     this.isStopping = true;
     this.running?.endFreezes();
@@ -142,13 +142,13 @@ export class ReloadableCache {
     }
   }
 
-  /** After a closing that failed, or with a volume that was out of reach, the next opening must trust no more than a start would. */
+  /** Returns 'start' if the close failed or a volume has been out of reach, so that the reopening checks everything. */
   private async closeForReload(): Promise<OpenReason> {
     const { cache, daemon, stopFeatures } = this.current;
     this.last = { config: daemon.config, volumes: daemon.volumes, status: daemon.status() };
     this.running = undefined;
     this.exports.forgetEngine();
-    const wereHeld =
+    const stayedConnected =
       cache.volumes.unavailable.size === 0 &&
       !cache.volumes.open.some(({ revalidator }) => revalidator.hasDisconnected);
     // What clients wrote is durable already.
@@ -157,7 +157,7 @@ export class ReloadableCache {
       return 'start';
     };
     await stopFeatures().catch(warn);
-    return cache.close().then(() => (wereHeld ? 'reload' : 'start'), warn);
+    return cache.close().then(() => (stayedConnected ? 'reload' : 'start'), warn);
   }
 
   private async reopen(wanted: Config, hasClients: HasClients): Promise<void> {
@@ -176,7 +176,10 @@ export class ReloadableCache {
     });
   }
 
-  /** The new SSD may have been formatted by now. Clients keep waiting: an error would bring their database down. */
+  /**
+   * Reopens the cache with the former volumes. The new SSD may have been formatted by now, so it tries both SSDs in turn.
+   * Clients keep waiting, because an error would bring their database down.
+   */
   private async rollBack(wanted: Config, openReason: OpenReason, hasClients: HasClients): Promise<void> {
     const { config, volumes, status } = this.last;
     const failed = status.alarms.flatMap(({ kind, volume }) => (kind === 'volume_failed' ? (volume ?? []) : []));

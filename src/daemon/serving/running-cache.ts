@@ -27,7 +27,7 @@ export interface DaemonServices extends Pick<Daemon, 'log' | 'control' | 'reload
   alarms(): Alarm[];
 }
 
-/** The cache and the features around it, from one opening to its closing. */
+/** The cache and the features around it, until a stop or a reload closes them. */
 export interface RunningCache {
   readonly cache: OpenCache;
   /** The daemon as the features see it. */

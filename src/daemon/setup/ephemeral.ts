@@ -30,7 +30,7 @@ export function peekHeader({ cache }: Config): Promise<Header | undefined> {
   });
 }
 
-/** Samples can miss a write. Only a file says that it has had none, and only from a clean stop on. */
+/** Samples can miss a write. Only a file's ctime proves that there was none, and only after a clean stop. */
 async function isUntouched({ volumes }: Config, stored: StoredVolume): Promise<boolean> {
   const path = volumes.find(({ name }) => name === stored.name)?.path;
   if (path === undefined) return true;
@@ -50,10 +50,15 @@ async function readFormer(config: Config, header?: Header): Promise<{ former?: S
   return { former, matches: false };
 }
 
-async function whyCold(config: Config, header: Header, former: StoredSummary, isHeld: boolean): Promise<string | null> {
+async function whyCold(
+  config: Config,
+  header: Header,
+  former: StoredSummary,
+  isReload: boolean,
+): Promise<string | null> {
   if (!isOwnEphemeralId(config, header.cacheId))
     return 'the cache was not set up as an ephemeral one for this state_dir';
-  if (isHeld) return null;
+  if (isReload) return null;
   if (resizeWarning(config.cache, former.geometry)) return 'its size has changed';
   for (const volume of former.volumes) {
     if (!(await isUntouched(config, volume))) return `volume "${volume.name}" may have been written to elsewhere`;
@@ -63,14 +68,14 @@ async function whyCold(config: Config, header: Header, former: StoredSummary, is
 
 /**
  * Sets an ephemeral cache up afresh, unless all that it holds is sure to be current. The caller holds the lock.
- * Whatever an interruption leaves is set up afresh again. `isHeld`: this process has only just let go of the volumes.
+ * Whatever an interruption leaves is set up afresh again. `isReload` says that this process has just closed the volumes.
  */
-export async function prepareEphemeral(config: Config, isHeld: boolean, log: Log): Promise<void> {
+export async function prepareEphemeral(config: Config, isReload: boolean, log: Log): Promise<void> {
   const header = await peekHeader(config);
   const { former, matches } = await readFormer(config, header);
   if (former && dirtyBytesIn(former) > 0) throw new DirtyEphemeralCache(config, dirtyBytesIn(former));
   const lost = header ? 'its mapping is gone' : 'the SSD is blank';
-  const reason = header && former && matches ? await whyCold(config, header, former, isHeld) : lost;
+  const reason = header && former && matches ? await whyCold(config, header, former, isReload) : lost;
   if (reason === null) return;
   const cacheId = newCacheId(config);
   const geometry = await withCleanup(async (cleanup) => {
@@ -84,7 +89,7 @@ export async function prepareEphemeral(config: Config, isHeld: boolean, log: Log
     return target.geometry;
   }).catch((error) => {
     if (!(error instanceof IoError)) throw error;
-    // The database must come up, uncached. The mapping goes all the same, lest the SSD return with old blocks.
+    // The database must come up, uncached. The mapping is still emptied, in case the SSD comes back with old blocks.
     log.warn({ reason: messageOf(error) }, 'cannot set up the cache device');
     return former?.geometry ?? geometryFor(SMALLEST_CACHE_BYTES);
   });

@@ -7,7 +7,7 @@ import { lockState } from '../state/state-lock.js';
 import { DirtyEphemeralCache, peekHeader, prepareEphemeral } from './ephemeral.js';
 import { completeReplacement, isReplacing, recordReplacement } from './replacement.js';
 
-/** Why the cache is opened. A 'reload' follows at once on its closing by the same process. */
+/** Why the cache is opened. A 'reload' means that this process has only just closed it. */
 export type OpenReason = 'start' | 'reload' | 'command';
 
 /** Returns the function that unlocks. */

@@ -19,7 +19,7 @@ const intentSchema = z.object({
   from_id: z.string(),
   to: z.string(),
   to_id: z.string(),
-  /** From when formatting begins, since for a moment there is no mapping to hold them. */
+  /** The volumes' records are kept here once formatting begins, since for a moment there is no mapping. */
   volumes: z.array(z.custom<KnownVolume>()).optional(),
 });
 type Intent = z.infer<typeof intentSchema>;
@@ -75,7 +75,7 @@ export async function completeReplacement(config: Config, log: Log): Promise<Con
     if (!intent.volumes || header?.cacheId !== intent.to_id) return config;
     recreateMapping(config, header, intent.volumes);
   } else if (config.cache.path === intent.to && (await storedCacheId(config)) === intent.from_id) {
-    // The header gives away an old copy of the mapping, which may know of no dirty data.
+    // The header's sequence stamp exposes an old copy of the mapping, which may wrongly show no dirty data.
     const former = await readStoredSummary(config, header?.cacheId === intent.from_id ? header : undefined);
     if (dirtyBytesIn(former) > 0) {
       log.warn({ cache_path: intent.from }, 'the old cache is not drained and stays in use; reload to replace it');

@@ -14,7 +14,7 @@ export type FoundCache =
   /** `readable`: something is there and works, so the path may simply be wrong. */
   | { readonly failure: string; readonly readable: boolean };
 
-function expecting({ cacheId }: Header): Revalidator {
+function requireSameHeader({ cacheId }: Header): Revalidator {
   return {
     noteDisconnect(): void {},
     async revalidate(device: ReadableDevice): Promise<void> {
@@ -39,7 +39,7 @@ export async function findCacheDevice(path: string, access: 'use' | 'look', clea
     if (!header) return failed('has no Thermocline header: it was wiped, or is another device', true);
     if (device.sizeBytes < formattedBytes(header.geometry))
       return failed('is smaller than when it was formatted', true);
-    return { device: new RevalidatingDevice(device, expecting(header), true), ioPath: device.info, header };
+    return { device: new RevalidatingDevice(device, requireSameHeader(header), true), ioPath: device.info, header };
   } catch (error) {
     if (!(error instanceof IoError)) throw error;
     return failed(`cannot be read: ${error.message}`, false);

@@ -31,7 +31,7 @@ export class SequenceStamper {
     return this.update();
   }
 
-  /** Once the engine has closed. */
+  /** Call this once the engine has closed. */
   async stop(): Promise<void> {
     // After a migration that failed, the older release must still be able to read the header.
     if (!this.timer) return;

@@ -39,8 +39,8 @@ function needsSmallSectors(head: Buffer, sizeBytes: number): boolean {
 }
 
 /**
- * The sectors to show for a disk that is new to this cache, or has changed: its own, unless its content was laid out
- * for others. `earlier` is the record of whatever had its name before.
+ * The sector size to show for a disk that is new or has changed: its own, unless its content was laid out for
+ * another size. `earlier` is the record of whatever had its name before.
  */
 export async function chooseSectorBytes(
   device: ReadableDevice,

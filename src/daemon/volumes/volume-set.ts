@@ -51,7 +51,7 @@ export interface OpenVolume extends VolumeOptions {
   readonly suspectOffsetBytes?: number;
   /** It has never been sampled at this size, or a sampled block may have rotted. */
   readonly needsSamples: boolean;
-  /** Why it is not the volume as we left it. */
+  /** How it differs from the volume as Thermocline left it, if it does. */
   change?: string;
 }
 
@@ -121,7 +121,7 @@ export class VolumeSet {
     }
   }
 
-  /** Why the engine takes intact writes to this volume for lost: it has nowhere to put them. */
+  /** Why dirty data cannot be written to this volume, if so. The engine then counts it as lost, although it is intact. */
   whyUnwritable({ name, sizeBytes }: VolumeRecord): string | undefined {
     const volume = this.open.find((candidate) => candidate.name === name);
     if (volume) return volume.device.sizeBytes < sizeBytes ? `Volume "${name}" is smaller than it was.` : undefined;
@@ -150,7 +150,7 @@ export class VolumeSet {
     for (const volume of this.open) await this.accept(engine, volume);
   }
 
-  /** Takes a volume as it is now. Its record changes last, so an interruption leaves the change to be found again. */
+  /** Accepts a volume as it is now. Its record changes last, so an interruption leaves the change to be found again. */
   async accept(engine: Engine, volume: OpenVolume): Promise<void> {
     const { id, name, change, device } = volume;
     if (change) await this.records.renewLineage(name);

@@ -8,7 +8,7 @@ import { kernelArrayOf, SMALLEST_STATED_CHUNK_BYTES } from '../../devices/stripe
 
 export type KnownStripes = Stripes & { readonly source: 'config' | 'md' | 'profile' | 'kernel' | 'nbd' };
 
-/** From the surest source that has any. A wrong boundary does harm, so none is guessed. */
+/** Takes the RAID layout from the most reliable source that has one. A wrong boundary does harm, so none is guessed. */
 export async function findStripes(
   config: Config,
   { path, raid, profile }: VolumeConfig,

@@ -15,7 +15,7 @@ import {
 import type { Wire } from '../../protocols/nbd/wire.js';
 import type { ExportInfo } from './negotiate.js';
 
-/** A timeout is counted in looks at the oldest request, so that a pause of this process is not held against the server. */
+/** A timeout is counted in checks of the oldest request, so that a pause of this process is not held against the server. */
 const CHECKS_PER_TIMEOUT = 8;
 
 export interface ClientRequest {

@@ -111,7 +111,7 @@ class NbdDevice implements BlockDevice {
   async read(offsetBytes: number, into: Uint8Array): Promise<void> {
     const request = { command: Command.READ, offsetBytes, lengthBytes: into.length, payload: into };
     await this.perform(request);
-    // A read-modify-write must fail here too: it would write the old data back, and that would pass for a mend.
+    // A read-modify-write must fail here too: it would write the old data back, and that would count as rewriting the lost range.
     this.refuseIfLost(request);
   }
 

@@ -40,7 +40,7 @@ export class Reconnector {
     this.client = this.createClient(first.wire, first.info);
   }
 
-  /** What the server said of the export on the latest connection that was admitted. */
+  /** What the server said of the export on the latest connection that passed revalidation. */
   get info(): ExportInfo {
     return this.client.info;
   }

@@ -16,7 +16,7 @@ function subtract(whole: Extent, hole: Extent): Extent[] {
   return [before, after].filter((part) => part.lengthBytes > 0);
 }
 
-/** Which acknowledged writes a server has not yet flushed, and which it may have lost. Rewriting mends a loss. */
+/** Which acknowledged writes a server has not yet flushed, and which it may have lost. Rewriting a range ends its loss. */
 export class UnflushedWrites {
   /** Counts the occasions on which writes may have been lost. */
   private losses = 0;

@@ -7,7 +7,7 @@ import { isMissingDevice } from '../../daemon/ssd/format-target.js';
 import { mappingPath } from '../../daemon/state/mapping-file.js';
 import { systemState } from './system-state.js';
 
-/** What systemd allows a disk in /etc/fstab. */
+/** systemd waits this long for a disk in /etc/fstab. */
 const TIMEOUT_MS = 90_000;
 const RETRY_EVERY_MS = 100;
 const BOOTING = ['initializing', 'starting'];
