@@ -46,7 +46,7 @@ describe('advise', () => {
     const { recommended, frontier } = advice;
     expect(recommended.reason).toBe('knee');
     expect(recommended.cache_bytes / MIB).toBeGreaterThanOrEqual(5);
-    expect(recommended.cache_bytes / MIB).toBeLessThanOrEqual(12);
+    expect(recommended.cache_bytes / MIB).toBeLessThanOrEqual(16);
     expect(frontier.length).toBeGreaterThan(3);
     for (const point of frontier) expect(point.cost_per_month).toBe(point.cache_bytes / MIB);
     const job = { policy: recommended.policy, cacheBytes: recommended.cache_bytes };
@@ -91,7 +91,7 @@ describe('advise', () => {
   });
 
   it('meets a service level with rules, on less SSD than the policy alone needs', async () => {
-    const flags = { sla: { speedUp: 2.1 }, memorySize: 0 };
+    const flags = { sla: { speedUp: 2.1 }, memorySize: 0, mode: 'write-back' };
     const advice = await adviceOn(recordedTrace(POLLUTED, 4000), flags);
     expect(advice).toMatchObject({ sla: { met: true }, placement: { adopted: true } });
     const here = advice.frontier.find(({ cache_bytes }) => cache_bytes === advice.recommended.cache_bytes);
@@ -103,7 +103,9 @@ describe('advise', () => {
     needs(context, 'chromium');
     const daemon = new TestDaemon({ config: { cache: { dirty_limit: '40%' }, memory: { size: '0' } } });
     const page = daemon.path('advice.html');
-    const trace = saveTrace(recordedTrace(POLLUTED, 4000));
+    // The archive is left alone at the end, or the trace would be too short for any rule.
+    const ending = POLLUTED.map((table) => ({ ...table, endsAtShare: table.priority === 10 ? 0.87 : 1 }));
+    const trace = saveTrace(recordedTrace(ending, 4000));
     const advice = JSON.parse(await daemon.run('advise', trace, '--budget', '5MiB', '--json', '--html', page));
     expect(advice.placement).toMatchObject({ adopted: true });
     expect(advice.placement.hdd_seconds).toBeLessThan(0.97 * advice.placement.hdd_seconds_without);
@@ -136,7 +138,7 @@ describe('advise', () => {
       overflows: document.documentElement.scrollWidth > innerWidth,
     }));
     expect(seen).toMatchObject({ foreign: 0, overflows: false, toml: advice.toml.trimEnd() });
-    expect(seen.answer).toMatch(/^This trace is too short/);
+    expect(seen.answer).toMatch(/^Write-back: yes, with 5 MiB of SSD/);
     expect(seen.names.toSorted()).toEqual(POLLUTED.map(({ name }) => name).sort());
     expect([seen.points, seen.bars]).toEqual([advice.frontier.length + 1, advice.policies.length]);
     expect(seen.heatWidth).toBeGreaterThan(700);

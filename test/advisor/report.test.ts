@@ -4,7 +4,7 @@ import { answerOf } from '../../src/advisor/report/answer.js';
 import { pageOf } from '../../src/advisor/report/page.js';
 import { MIB } from '../../src/base/units.js';
 import { adviceText } from '../../src/cli/output/advice-text.js';
-import { adviseOn, recordedTrace } from './traces.js';
+import { adviseOn, asIfLongEnough, recordedTrace } from './traces.js';
 
 const TABLE = { name: 't', startMib: 0, sizeMib: 1, weight: 1 };
 const BUDGET = { budget: { bytes: 4 * MIB } };
@@ -22,7 +22,7 @@ it('proposes no move that saves next to nothing, or less than its copying takes'
   for (const text of [recordedTrace(small, 600), recordedTrace(wide, 250, { named: false })]) {
     const { advice } = await adviseOn(text, BUDGET);
     expect(advice.balance).toMatchObject({ balanced: false, moves: [], moved_bytes: 0 });
-    expect(adviceText(advice)).toContain('no move would repay its copying');
+    expect(adviceText(asIfLongEnough(advice))).toContain('no move would repay its copying');
   }
 });
 

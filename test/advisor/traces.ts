@@ -17,6 +17,8 @@ export interface Table {
   priority?: number;
   volume?: number;
   writeShare?: number;
+  /** It gets no requests after this share of the trace. */
+  endsAtShare?: number;
   /** The page of its n-th request, as a share of the table, or 'scan'. Uniform unless given. */
   pattern?: 'scan' | ((random: Random) => number);
 }
@@ -35,6 +37,7 @@ export function recordedTrace(tables: Table[], requests: number, { named = true 
   for (let request = 0; request < requests; request++) {
     const index = random.pick(lots);
     const { startMib, sizeMib, kind = 'table', priority = 0, volume = 0, writeShare = 0, pattern } = tables[index];
+    if (request >= (tables[index].endsAtShare ?? 1) * requests) continue;
     const pages = (sizeMib * MIB) / PAGE;
     const page =
       pattern === 'scan' ? scanned[index]++ % pages : Math.floor(pages * (pattern?.(random) ?? random.next()));
@@ -50,4 +53,9 @@ export function recordedTrace(tables: Table[], requests: number, { named = true 
 export async function adviseOn(text: string, flags = {}) {
   const question = await questionOf(flags);
   return withSpooledTrace(saveTrace(text), {}, (trace) => advise(trace, question));
+}
+
+/** A trace that finds new data to its end gets no advice in words, and a longer one would slow the test. */
+export function asIfLongEnough(advice) {
+  return { ...advice, growth: { ...advice.growth, too_short: false } };
 }

@@ -184,8 +184,10 @@ function configurationSection(advice: Advice): Section {
 export function sectionsOf(advice: Advice, mostRows: number): Section[] {
   const assumptions: Section = { id: 'assumptions', title: 'What this assumes', points: advice.assumptions };
   if (advice.disk?.no_gain) return [workloadSection(advice, mostRows)];
-  // Policies, rules and layouts that were chosen on too little would mislead as much as a size.
-  if (advice.growth.too_short) return [frontierSection(advice), workloadSection(advice, mostRows), assumptions];
+  // Policies and rules that were chosen on too little would mislead as much as a size. An order of reads that repeats
+  // is evidence by itself.
+  if (advice.growth.too_short)
+    return [frontierSection(advice), workloadSection(advice, mostRows), ...layoutSection(advice), assumptions];
   return [
     frontierSection(advice),
     workloadSection(advice, mostRows),

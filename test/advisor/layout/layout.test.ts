@@ -10,7 +10,7 @@ import { MIB } from '../../../src/base/units.js';
 import { adviceText } from '../../../src/cli/output/advice-text.js';
 import { withSpooledTrace } from '../../../src/trace/spool.js';
 import { saveTrace } from '../../support/traces.js';
-import { adviseOn, recordedTrace } from '../traces.js';
+import { adviseOn, asIfLongEnough, recordedTrace } from '../traces.js';
 
 const referencesOf = (text) => [...text].map((letter) => (letter === ' ' ? BREAK : letter.charCodeAt(0) - 65));
 const lettersOf = (vertices) => String.fromCharCode(...vertices.map((vertex) => vertex + 65));
@@ -92,7 +92,7 @@ describe('layout advice', () => {
       recordedTrace([{ ...lookUps, pattern: (random) => random.next() ** 3 }], 1500),
       flags,
     );
-    expect(answerOf(advice)).toContainEqual(
+    expect(answerOf(asIfLongEnough(advice))).toContainEqual(
       expect.stringMatching(/^The misses that remain are chance .* would not pay\.$/),
     );
     expect(adviceText(advice)).not.toContain('Layout');
