@@ -3,7 +3,7 @@ import { Random } from '../../src/base/random.js';
 import type { PolicyContext } from '../../src/policies/policy.js';
 import { Tac } from '../../src/policies/tac.js';
 import { Run } from '../../src/simulator/run.js';
-import { runBare, simulate } from '../../src/simulator/simulate.js';
+import { runPolicyOnly, simulate } from '../../src/simulator/simulate.js';
 import type { Row, Session } from '../harness/benchmark.js';
 import { PAGE_BYTES, pageTrace, withRequests } from './page-trace.js';
 import type { Tpch } from './tpch.js';
@@ -61,7 +61,7 @@ async function compare(session: Session, tpch: Tpch, title: string, queries: str
     const scaled = Object.assign(new Run(trace, job), {
       createPolicy: (context: PolicyContext) => new Tac(context, 1),
     });
-    runBare(scaled);
+    runPolicyOnly(scaled);
     samples[SCALED] = [scaled.ledger.result.hddSeconds + scaled.ledger.result.ssdSeconds];
     for (const policy of POLICIES) {
       const { hddSeconds, ssdSeconds } = await simulate(trace, { ...job, policy });

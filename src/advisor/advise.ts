@@ -11,7 +11,7 @@ import type { Point } from './placement/frontier.js';
 import { adviseSeparations } from './placement/interference.js';
 import { recordedAction, ruledAction } from './placement/rules.js';
 import { findAdvice } from './placement/search.js';
-import { type Outcome, ramTierBytes, TestBed } from './placement/test-bed.js';
+import { ramTierBytes, type SetupResult, SetupSimulator } from './placement/setup-simulator.js';
 import type { Question } from './question.js';
 import { assumptionsOf, warningsOf } from './report/caveats.js';
 import type { Advice, FrontierPoint, HeatMap, ObjectReport, VolumeReport } from './report/report.js';
@@ -20,7 +20,7 @@ import { growthOf } from './workload/growth.js';
 import { heatMaps } from './workload/heat-map.js';
 import { diskReport, measureDisk } from './workload/measured-disk.js';
 import { withSample } from './workload/sample.js';
-import { type Part, type Survey, surveyTrace } from './workload/survey.js';
+import { type Part, surveyTrace, type WorkloadSurvey } from './workload/survey.js';
 import { describePeers, describeWhole, volumeStreams } from './workload/workload.js';
 
 /** About twenty runs are made on the sample. */
@@ -35,7 +35,7 @@ const LEAST_SAMPLE_CACHE_BYTES = 2 * MIB;
 
 /** One part in how many each kind of run takes. */
 function sampleFactors(
-  { trace, touchedBytes, extents }: Survey,
+  { trace, touchedBytes, extents }: WorkloadSurvey,
   budgetBytes: number,
 ): { sample: number; check: number } {
   const most = Math.min(
@@ -50,7 +50,7 @@ function sampleFactors(
   };
 }
 
-function volumeReports(survey: Survey, uncached: Outcome, chosen: Outcome): VolumeReport[] {
+function volumeReports(survey: WorkloadSurvey, uncached: SetupResult, chosen: SetupResult): VolumeReport[] {
   return describePeers(survey, volumeStreams(survey)).map((described, volume) => ({
     ...described,
     size_bytes: survey.trace.volumes[volume].sizeBytes,
@@ -59,7 +59,7 @@ function volumeReports(survey: Survey, uncached: Outcome, chosen: Outcome): Volu
   }));
 }
 
-function objectReports(survey: Survey, uncached: Outcome, chosen: Outcome): ObjectReport[] {
+function objectReports(survey: WorkloadSurvey, uncached: SetupResult, chosen: SetupResult): ObjectReport[] {
   const named = survey.parts.filter((part): part is Part & { name: string } => part.name !== undefined);
   return describePeers(survey, named)
     .map((described, index) => ({
@@ -92,13 +92,13 @@ export async function advise(
   const growth = growthOf(survey);
   const factors = sampleFactors(survey, question.budgetBytes);
   const pool = new SimulationPool();
-  const bedFor = (part: SpooledTrace, factor: number): TestBed =>
-    new TestBed(pool, question, part, factor, survey.whole.reads);
-  const uncached = await bedFor(trace, 1).runUncached();
+  const simulatorFor = (part: SpooledTrace, factor: number): SetupSimulator =>
+    new SetupSimulator(pool, question, part, factor, survey.whole.reads);
+  const uncached = await simulatorFor(trace, 1).runUncached();
   const findings = await withSample(survey, factors.check, (checkTrace) =>
     withSample(survey, factors.sample, async (sampleTrace) => {
-      const check = bedFor(checkTrace, factors.check);
-      const sample = factors.sample === factors.check ? check : bedFor(sampleTrace, factors.sample);
+      const check = simulatorFor(checkTrace, factors.check);
+      const sample = factors.sample === factors.check ? check : simulatorFor(sampleTrace, factors.sample);
       const leastBytes = Math.max(SMALLEST_CACHE_BYTES, factors.sample * LEAST_SAMPLE_CACHE_BYTES);
       const found = await findAdvice({
         question,
@@ -111,9 +111,9 @@ export async function advise(
         isTooShort: growth.too_short,
         onProgress,
       });
-      const runOn = async (reordered: SpooledTrace): Promise<Outcome> =>
+      const runOn = async (reordered: SpooledTrace): Promise<SetupResult> =>
         (
-          await bedFor(reordered, factors.check).run([found.chosen.setup], (share) =>
+          await simulatorFor(reordered, factors.check).run([found.chosen.setup], (share) =>
             onProgress('Trying a layout', share),
           )
         )[0];

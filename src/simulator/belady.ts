@@ -1,6 +1,6 @@
 import { IndexHeap } from '../base/structures/index-heap.js';
 import type { PolicyContext, SsdPolicy } from '../policies/policy.js';
-import type { Future } from './future.js';
+import type { FutureReads } from './future-reads.js';
 
 /** Belady's MIN: admits everything, and evicts the block whose next read is furthest away. */
 export class Belady implements SsdPolicy {
@@ -8,7 +8,7 @@ export class Belady implements SsdPolicy {
 
   constructor(
     private readonly context: PolicyContext,
-    private readonly future: Future,
+    private readonly future: FutureReads,
   ) {
     this.heap = new IndexHeap(context.entries);
   }

@@ -7,11 +7,11 @@ import { ModelledDisk } from '../devices/model/modelled-disk.js';
 import { stripesOf } from '../devices/raid-geometry.js';
 import { MemoryStore } from '../mapping/memory-store.js';
 import { RAM_POLICIES } from '../policies/registry.js';
-import { bookedVolume } from './booked-disk.js';
-import { Client } from './client.js';
+import { meteredVolume } from './metered-disk.js';
 import { modelledCodec } from './modelled-codec.js';
-import { Pacer } from './pacer.js';
+import { RequestPacer } from './pacer.js';
 import type { Run } from './run.js';
+import { TraceReplayer } from './trace-replayer.js';
 
 async function serve(run: Run, clock: VirtualClock): Promise<void> {
   const { trace, job, plan, hints } = run;
@@ -26,7 +26,7 @@ async function serve(run: Run, clock: VirtualClock): Promise<void> {
     volumes: trace.volumes.map(({ name }, id) => ({
       id,
       name,
-      device: bookedVolume(run, id, clock),
+      device: meteredVolume(run, id, clock),
       stripes: plan.raid && !job.hidesStripes ? stripesOf(plan.raid) : undefined,
       // As in the daemon, the engine measures a volume that has no profile.
       costs: job.volumeProfile && plan.costs,
@@ -41,14 +41,16 @@ async function serve(run: Run, clock: VirtualClock): Promise<void> {
   });
   engine.start();
   const timed = trace.durationMs > 0 && !job.ignoreTimes;
-  await new Client(run, engine).play(timed ? new Pacer(clock, () => engine.status().dirtyBlocks > 0) : undefined);
+  await new TraceReplayer(run, engine).play(
+    timed ? new RequestPacer(clock, () => engine.status().dirtyBlocks > 0) : undefined,
+  );
   await engine.drain();
   await engine.close();
   // The engine would have gone on with another policy, whose figures must not pass for this one's.
   const disabled = engine.status().alarms.find(({ kind }) => kind === 'component_disabled');
   if (disabled) throw new Error(disabled.message);
-  run.ledger.result.ssdWrittenBytes = cacheDevice.usage.writtenBytes;
-  run.ledger.result.ssdSeconds = cacheDevice.usage.busyMs / 1000;
+  run.usage.result.ssdWrittenBytes = cacheDevice.usage.writtenBytes;
+  run.usage.result.ssdSeconds = cacheDevice.usage.busyMs / 1000;
 }
 
 /** The daemon's own engine, from a cold start to the end of a drain, on modelled devices and a virtual clock. */

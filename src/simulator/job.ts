@@ -1,7 +1,7 @@
 import type { Settings } from '../cache/core/settings.js';
 import type { DeviceProfile } from '../devices/model/profile.js';
 
-/** The offline yardstick, which knows the future. */
+/** The optimal policy, which knows the future. It serves as a yardstick. */
 export const BELADY = 'belady';
 /** Every request goes to the volumes. */
 export const NO_CACHE = 'none';
@@ -18,7 +18,7 @@ export interface Job {
   readonly blockBytes?: number;
   /** Over the daemon's defaults, except that the mode is write-back unless given. */
   readonly settings?: Partial<Settings>;
-  /** The bare policy in place of the engine. */
+  /** Runs the policy alone, as papers do, instead of the engine. */
   readonly policyOnly?: boolean;
   /** Takes the trace as a database's page references, and puts its buffer pool above the cache. A block is a page. */
   readonly bufferPool?: { readonly sizeBytes: number; readonly policy: string };
@@ -51,7 +51,7 @@ export interface Result extends Usage {
   ssdWrittenBytes: number;
   /** Time in which the SSD was busy. */
   ssdSeconds: number;
-  /** Of the bare policy only: blocks that were read, and those of them that missed. */
+  /** Only with `policyOnly`: blocks that were read, and those of them that missed. */
   blocks?: { reads: number; misses: number };
   /** In the order of the trace's volumes. */
   readonly volumes: Usage[];
@@ -59,5 +59,5 @@ export interface Result extends Usage {
   readonly objects: Map<number, Usage>;
 }
 
-/** Told, now and then, how many more of the trace's requests are done, and what all so far came to. */
+/** Is called now and then with the number of requests done since the last call, and the totals so far. */
 export type RunProgress = (moreRequests: number, soFar: Result) => void;

@@ -15,7 +15,7 @@ interface InFlight {
  * completed by then in the trace. So a slower disk holds the workload back as it would a database, and queues
  * stay as deep as they were. Without completion times, requests go one at a time.
  */
-export class Pacer {
+export class RequestPacer {
   private readonly inFlight: InFlight[] = [];
   private lastIssuedMs = 0;
   private dueMs: number;
@@ -54,7 +54,7 @@ export class Pacer {
     for (const { done } of this.inFlight.splice(0)) await done;
   }
 
-  /** The engine's timers make idle time cost too, so what is left of a pause is skipped once it has no use. */
+  /** Simulating the engine's timers takes time, so the rest of a pause is skipped once the engine has nothing to do. */
   private async pause(): Promise<void> {
     const { clock } = this;
     for (let step = 0; step < MOST_PAUSE_STEPS; step++) {

@@ -31,10 +31,10 @@ export interface Plan {
   readonly costs: IoCosts;
 }
 
-/** What the bare policy and the buffer pool take a block to be, unless they are told. */
-export const BARE_BLOCK_BYTES = 4 * KIB;
+/** The default block size of a policy-only run and of the buffer pool. */
+export const POLICY_ONLY_BLOCK_BYTES = 4 * KIB;
 
-function bareGeometry(trace: SpooledTrace, { cacheBytes, blockBytes = BARE_BLOCK_BYTES }: Job): Geometry {
+function policyOnlyGeometry(trace: SpooledTrace, { cacheBytes, blockBytes = POLICY_ONLY_BLOCK_BYTES }: Job): Geometry {
   if (cacheBytes < blockBytes) {
     const problem = `A cache of ${formatSize(cacheBytes)} holds no block of ${formatSize(blockBytes)}.`;
     throw new UserError(problem, 'Give --cache-size with its unit, such as 512MiB.');
@@ -61,7 +61,7 @@ function engineGeometry({ cacheBytes, blockBytes }: Job): Geometry {
 export function planOf(trace: SpooledTrace, job: Job): Plan {
   const { volumeProfile, cacheProfile } = job;
   const uncached = job.policy === NO_CACHE;
-  const geometry = uncached ? NO_GEOMETRY : job.policyOnly ? bareGeometry(trace, job) : engineGeometry(job);
+  const geometry = uncached ? NO_GEOMETRY : job.policyOnly ? policyOnlyGeometry(trace, job) : engineGeometry(job);
   const policy = Object.hasOwn(SSD_POLICIES, job.policy) ? job.policy : DEFAULT_SSD_POLICY;
   const sizeBytes = uncached || job.policyOnly ? 0 : job.memoryBytes;
   const memory = planMemory({ cache: { policy }, memory: { sizeBytes } }, geometry);

@@ -1,11 +1,11 @@
 import { RAM_POLICIES } from '../policies/registry.js';
 import type { TraceRequest } from '../trace/request.js';
 import { batchesOf, type SpooledTrace, withSpool } from '../trace/spool.js';
-import { BareCache } from './bare-cache.js';
 import { BufferPool, type Storage } from './buffer-pool.js';
 import { runEngine } from './engine-run.js';
 import { BELADY, type Job, NO_CACHE, type Result, type RunProgress } from './job.js';
-import { BARE_BLOCK_BYTES, planOf } from './plan.js';
+import { POLICY_ONLY_BLOCK_BYTES, planOf } from './plan.js';
+import { PolicyOnlyCache } from './policy-only-cache.js';
 import { Run } from './run.js';
 
 function runUncached(run: Run): void {
@@ -14,28 +14,28 @@ function runUncached(run: Run): void {
       const { volume, operation, offsetBytes, lengthBytes } = request;
       const { objectId } = run.issue(request);
       if (operation === 'flush' || operation === 'trim') continue;
-      if (operation === 'read') run.ledger.readMiss(volume, objectId);
-      run.ledger.disk(volume, objectId, offsetBytes, lengthBytes, operation !== 'read');
+      if (operation === 'read') run.usage.countReadMiss(volume, objectId);
+      run.usage.chargeVolume(volume, objectId, offsetBytes, lengthBytes, operation !== 'read');
     }
   }
 }
 
-export function runBare(run: Run): void {
-  const cache = new BareCache(run);
+export function runPolicyOnly(run: Run): void {
+  const cache = new PolicyOnlyCache(run);
   for (const batch of run.batches()) for (const request of batch) cache.serve(request, run.issue(request));
   cache.drain();
 }
 
 function poolAbove(storage: Storage, trace: SpooledTrace, job: Job): BufferPool {
   const { sizeBytes, policy } = job.bufferPool as NonNullable<Job['bufferPool']>;
-  const pageBytes = job.blockBytes ?? BARE_BLOCK_BYTES;
+  const pageBytes = job.blockBytes ?? POLICY_ONLY_BLOCK_BYTES;
   const frames = Math.max(1, Math.floor(sizeBytes / pageBytes));
   return new BufferPool(frames, pageBytes, RAM_POLICIES[policy](frames), planOf(trace, job).costs, storage);
 }
 
 /** The pool and the policy see each other, as in Liu's InnoDB. */
-function runBareUnderPool(run: Run): void {
-  const cache: BareCache = new BareCache(run, (key) => pool.moved(key));
+function runPolicyUnderPool(run: Run): void {
+  const cache: PolicyOnlyCache = new PolicyOnlyCache(run, (key) => pool.moved(key));
   const storage: Storage = {
     serve: (request) => cache.serve(request, run.issue(request)),
     isOnSsd: (key) => cache.isOnSsd(key),
@@ -64,7 +64,7 @@ export function withPoolTrace<T>(
     pool.close();
     add(sent);
     // The last page of a volume is read whole.
-    const pageBytes = job.blockBytes ?? BARE_BLOCK_BYTES;
+    const pageBytes = job.blockBytes ?? POLICY_ONLY_BLOCK_BYTES;
     const volumes = references.volumes.map((it) => ({
       ...it,
       sizeBytes: Math.ceil(it.sizeBytes / pageBytes) * pageBytes,
@@ -85,8 +85,8 @@ export async function simulate(trace: SpooledTrace, job: Job, progress?: RunProg
   }
   const run = new Run(trace, job, progress);
   if (isUncached) runUncached(run);
-  else if (job.bufferPool) runBareUnderPool(run);
-  else if (job.policyOnly) runBare(run);
+  else if (job.bufferPool) runPolicyUnderPool(run);
+  else if (job.policyOnly) runPolicyOnly(run);
   else await runEngine(run);
-  return run.ledger.result;
+  return run.usage.result;
 }

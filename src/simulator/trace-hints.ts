@@ -5,17 +5,17 @@ import type { TraceRequest } from '../trace/request.js';
 import { packHint, unpackHint } from '../trace/request-rows.js';
 import type { SpooledTrace } from '../trace/spool.js';
 
-const PLACE_BYTES = 32 * KIB;
-/** A prime, so that places a power of two apart do not collide. */
-const REMEMBERED_PLACES = 2_097_143;
+const REGION_BYTES = 32 * KIB;
+/** A prime, so that regions a power of two apart do not collide. */
+const REMEMBERED_REGIONS = 2_097_143;
 
 /**
  * Stands in for the daemon's hint table. A trace has hints only on its requests, but the engine also asks about
- * blocks that it cleans or fetches ahead, so the last hint seen at each place is kept, in a table of fixed size.
+ * blocks that it cleans or fetches ahead, so the last hint seen at each region is kept, in a table of fixed size.
  */
 export class TraceHints {
   private readonly priorities = new Map<number, number>();
-  private readonly places: Float64Array;
+  private readonly regions: Float64Array;
   private readonly packedHints: Float64Array;
   private current: TraceRequest | undefined;
   private currentHint = NO_HINT;
@@ -24,23 +24,23 @@ export class TraceHints {
     for (const [objectId, name] of trace.objects) {
       if (Object.hasOwn(priorities, name)) this.priorities.set(objectId, priorities[name]);
     }
-    this.places = new Float64Array(trace.hasHints ? REMEMBERED_PLACES : 0);
-    this.packedHints = new Float64Array(this.places.length);
+    this.regions = new Float64Array(trace.hasHints ? REMEMBERED_REGIONS : 0);
+    this.packedHints = new Float64Array(this.regions.length);
   }
 
   /** Notes the request that is about to be issued, and returns the hint that applies to it. */
   issue(request: TraceRequest): Hint {
-    if (this.places.length === 0 || request.operation === 'flush') return NO_HINT;
+    if (this.regions.length === 0 || request.operation === 'flush') return NO_HINT;
     const priority = this.priorities.get(request.hint.objectId);
     this.current = request;
     this.currentHint = priority === undefined ? request.hint : { ...request.hint, priority };
     if (request.operation === 'trim') return this.currentHint;
     const packed = packHint(this.currentHint);
-    const first = placeOf(request.volume, request.offsetBytes);
-    const last = placeOf(request.volume, request.offsetBytes + request.lengthBytes - 1);
-    for (let place = first; place <= Math.min(last, first + REMEMBERED_PLACES); place++) {
-      this.places[place % REMEMBERED_PLACES] = place;
-      this.packedHints[place % REMEMBERED_PLACES] = packed;
+    const first = regionOf(request.volume, request.offsetBytes);
+    const last = regionOf(request.volume, request.offsetBytes + request.lengthBytes - 1);
+    for (let region = first; region <= Math.min(last, first + REMEMBERED_REGIONS); region++) {
+      this.regions[region % REMEMBERED_REGIONS] = region;
+      this.packedHints[region % REMEMBERED_REGIONS] = packed;
     }
     return this.currentHint;
   }
@@ -52,12 +52,12 @@ export class TraceHints {
     const intoBytes = offsetBytes - current.offsetBytes;
     if (volume === current.volume && intoBytes > -lengthBytes && intoBytes < current.lengthBytes)
       return this.currentHint;
-    const place = placeOf(volume, offsetBytes);
-    const slot = place % REMEMBERED_PLACES;
-    return this.places[slot] === place ? unpackHint(this.packedHints[slot]) : NO_HINT;
+    const region = regionOf(volume, offsetBytes);
+    const slot = region % REMEMBERED_REGIONS;
+    return this.regions[slot] === region ? unpackHint(this.packedHints[slot]) : NO_HINT;
   }
 }
 
-function placeOf(volume: number, offsetBytes: number): number {
-  return blockKey(volume, Math.floor(offsetBytes / PLACE_BYTES));
+function regionOf(volume: number, offsetBytes: number): number {
+  return blockKey(volume, Math.floor(offsetBytes / REGION_BYTES));
 }

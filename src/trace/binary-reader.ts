@@ -1,8 +1,8 @@
 import { UserError } from '../base/errors.js';
-import type { Collector } from './collector.js';
+import type { RequestCollector } from './collector.js';
 import { BadRecord } from './fields.js';
 import type { TraceRequest } from './request.js';
-import type { Source } from './source.js';
+import type { ByteSource } from './source.js';
 
 export interface RecordParser {
   readonly recordBytes: number;
@@ -15,7 +15,7 @@ export interface BinaryFormat {
   recognises(head: Buffer): boolean;
   /** What an address stands for unless the user says otherwise. */
   unitBytes(head: Buffer): number;
-  parser(head: Buffer, out: Collector, unitBytes: number): RecordParser;
+  parser(head: Buffer, out: RequestCollector, unitBytes: number): RecordParser;
 }
 
 export function readUint64(bytes: Buffer, start: number): number {
@@ -28,10 +28,10 @@ export function recordStarts(head: Buffer, recordBytes: number, most = Number.PO
 }
 
 export async function* readRecords(
-  source: Source,
+  source: ByteSource,
   formatName: string,
   parser: RecordParser,
-  out: Collector,
+  out: RequestCollector,
 ): AsyncGenerator<TraceRequest[]> {
   const { recordBytes } = parser;
   let record = 1;

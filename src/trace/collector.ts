@@ -9,7 +9,7 @@ const LARGEST_TRANSFER_BYTES = 4 * GIB;
 const MOST_VOLUMES = 65_536;
 
 /** Receives what a format's parser finds, checks it, and hands it on in batches. */
-export class Collector {
+export class RequestCollector {
   readonly catalogue: TraceCatalogue = { volumes: [], objects: new Map(), warnings: [] };
   requests = 0;
   private batch: TraceRequest[] = [];

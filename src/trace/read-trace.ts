@@ -1,11 +1,11 @@
 import { UserError } from '../base/errors.js';
 import { type BinaryFormat, readRecords } from './binary-reader.js';
-import { Collector } from './collector.js';
+import { RequestCollector } from './collector.js';
 import { quoted } from './fields.js';
 import { oracleGeneral } from './formats/oracle-general.js';
 import { vscsi } from './formats/vscsi.js';
 import type { TraceCatalogue, TraceFormat, TraceOptions, TraceRequest } from './request.js';
-import { openSource, type Source } from './source.js';
+import { type ByteSource, openSource } from './source.js';
 import { detectDialect, readText, TEXT_FORMATS, type TextFormatName } from './text-reader.js';
 
 export interface TraceSummary extends TraceCatalogue {
@@ -14,7 +14,7 @@ export interface TraceSummary extends TraceCatalogue {
   readonly unitBytes?: number;
 }
 
-interface Reading extends Pick<TraceSummary, 'format' | 'unitBytes'> {
+interface OpenedTrace extends Pick<TraceSummary, 'format' | 'unitBytes'> {
   readonly batches: AsyncIterable<TraceRequest[]>;
 }
 
@@ -23,7 +23,7 @@ const BINARY_FORMATS: [Exclude<TraceFormat, TextFormatName>, BinaryFormat][] = [
   ['oracleGeneral', oracleGeneral],
 ];
 
-function startReading(source: Source, options: TraceOptions, out: Collector): Reading {
+function startReading(source: ByteSource, options: TraceOptions, out: RequestCollector): OpenedTrace {
   const { head } = source;
   for (const [format, binary] of BINARY_FORMATS) {
     if (options.format ? options.format !== format : !binary.recognises(head)) continue;
@@ -54,7 +54,7 @@ export async function readTrace(
 ): Promise<TraceSummary> {
   const source = await openSource(path);
   try {
-    const out = new Collector();
+    const out = new RequestCollector();
     const { format, unitBytes, batches } = startReading(source, options, out);
     for await (const batch of batches) if (batch.length > 0) onBatch(batch);
     if (out.requests === 0) {

@@ -22,7 +22,7 @@ const WRAPPINGS = [
   { magic: /^.{514}7573746172(00|20)/, what: 'a tar archive', command: 'tar -xOf' },
 ];
 
-export interface Source {
+export interface ByteSource {
   /** The name for messages. */
   readonly name: string;
   readonly head: Buffer;
@@ -44,7 +44,7 @@ function explained(error: unknown, name: string): UserError {
   return new UserError(`Cannot read ${name}: ${reason}.`, 'Give the path of a trace, or - for standard input.');
 }
 
-async function peek(stream: AsyncIterable<Buffer>, name: string): Promise<Pick<Source, 'head' | 'chunks'>> {
+async function peek(stream: AsyncIterable<Buffer>, name: string): Promise<Pick<ByteSource, 'head' | 'chunks'>> {
   const iterator: AsyncIterator<Buffer> = stream[Symbol.asyncIterator]();
   const next = async (): Promise<Buffer | undefined> => {
     try {
@@ -68,7 +68,7 @@ async function peek(stream: AsyncIterable<Buffer>, name: string): Promise<Pick<S
 }
 
 /** The bytes of a file or of standard input, with any gzip or zstd taken off. */
-export async function openSource(path: string): Promise<Source> {
+export async function openSource(path: string): Promise<ByteSource> {
   const name = path === STANDARD_INPUT ? 'standard input' : path;
   const input = path === STANDARD_INPUT ? process.stdin : createReadStream(path, { highWaterMark: CHUNK_BYTES });
   const close = (): void => void input.destroy();

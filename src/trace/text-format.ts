@@ -1,5 +1,5 @@
 import type { Operation } from '../cache/volume/request.js';
-import type { Collector } from './collector.js';
+import type { RequestCollector } from './collector.js';
 import type { Fields } from './fields.js';
 
 export interface Parser {
@@ -9,7 +9,7 @@ export interface Parser {
 }
 
 interface ParserContext {
-  readonly out: Collector;
+  readonly out: RequestCollector;
   readonly unitBytes: number;
   /** The first lines of the trace. */
   readonly head: string;

@@ -2,7 +2,7 @@ import { StringDecoder } from 'node:string_decoder';
 import { UserError } from '../base/errors.js';
 import { encodingOf } from '../base/files/text-file.js';
 import { SECTOR_BYTES } from '../base/units.js';
-import type { Collector } from './collector.js';
+import type { RequestCollector } from './collector.js';
 import { BadRecord, Fields, quoted } from './fields.js';
 import { arc } from './formats/arc.js';
 import { blkparse } from './formats/blkparse.js';
@@ -13,7 +13,7 @@ import { msr } from './formats/msr.js';
 import { recorded } from './formats/recorded.js';
 import { spc } from './formats/spc.js';
 import { TRACE_FORMATS, type TraceFormat, type TraceRequest } from './request.js';
-import type { Source } from './source.js';
+import type { ByteSource } from './source.js';
 import { isTitle, type TextFormat } from './text-format.js';
 
 export type TextFormatName = Exclude<TraceFormat, 'vscsi' | 'oracleGeneral'>;
@@ -55,7 +55,7 @@ function textDecoder(head: Buffer): (chunk: Buffer) => string {
 }
 
 /** The first line that some format recognises decides. */
-export function detectDialect(source: Source, wanted?: TextFormatName): Dialect {
+export function detectDialect(source: ByteSource, wanted?: TextFormatName): Dialect {
   const names = wanted ? [wanted] : (Object.keys(TEXT_FORMATS) as TextFormatName[]);
   const dialects = names.flatMap((name) => TEXT_FORMATS[name].delimiters.map((delimiter) => ({ name, delimiter })));
   const lines = textDecoder(source.head)(source.head).split('\n');
@@ -83,9 +83,9 @@ export function detectDialect(source: Source, wanted?: TextFormatName): Dialect 
 }
 
 export async function* readText(
-  source: Source,
+  source: ByteSource,
   { name, delimiter }: Dialect,
-  out: Collector,
+  out: RequestCollector,
   unitBytes = 1,
 ): AsyncGenerator<TraceRequest[]> {
   const format = TEXT_FORMATS[name];

@@ -11,7 +11,7 @@ const STEP_BYTES = KIB;
 const LARGEST_WINDOW_BYTES = 32 * MIB;
 const PIPE = 'zstdcat --long=31 FILE | thermocline simulate - …';
 
-/** fzstd has no public way to tell. */
+/** fzstd has no public interface for this. */
 function windowBytesOf(decoder: Decompress): number {
   return (decoder as unknown as { s?: { e?: number } }).s?.e ?? 0;
 }

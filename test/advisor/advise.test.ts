@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse, stringify } from 'smol-toml';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { TestBed } from '../../src/advisor/placement/test-bed.js';
+import { SetupSimulator } from '../../src/advisor/placement/setup-simulator.js';
 import { questionOf } from '../../src/advisor/question.js';
 import { answerOf } from '../../src/advisor/report/answer.js';
 import { growthOf } from '../../src/advisor/workload/growth.js';
@@ -68,7 +68,7 @@ describe('advise', () => {
       const survey = surveyTrace(trace, PRESET_PROFILES.get('hdd'), true);
       const run = (factor) =>
         withSample(survey, factor, (part) =>
-          new TestBed(pool, question, part, factor, survey.whole.reads).run(setups, () => {}),
+          new SetupSimulator(pool, question, part, factor, survey.whole.reads).run(setups, () => {}),
         );
       return [...(await run(1)), ...(await run(4))];
     });

@@ -1,12 +1,12 @@
 import { expect, test } from 'vitest';
 import { sleep } from '../../src/base/async/clock.js';
 import { VirtualClock } from '../../src/base/async/virtual-clock.js';
-import { Pacer } from '../../src/simulator/pacer.js';
+import { RequestPacer } from '../../src/simulator/pacer.js';
 
 /** When each `[issuedMs, completedMs]` starts if every request takes 10 ms. */
 async function startTimes(times) {
   const clock = new VirtualClock();
-  const pacer = new Pacer(clock, () => clock.nowMs() < 12_000);
+  const pacer = new RequestPacer(clock, () => clock.nowMs() < 12_000);
   const starts = [];
   const start = () => {
     starts.push(clock.nowMs());

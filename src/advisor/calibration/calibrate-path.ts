@@ -8,7 +8,7 @@ import { profileFieldOf } from '../../devices/model/array-profile.js';
 import { type DeviceProfile, PROFILE_VERSION } from '../../devices/model/profile.js';
 import { kernelArrayOf } from '../../devices/stripes.js';
 import { type Calibration, calibrate } from './calibrate.js';
-import { SMALLEST_DEVICE_BYTES } from './probe.js';
+import { SMALLEST_DEVICE_BYTES } from './load-generator.js';
 import { openScratchFile } from './scratch-file.js';
 import { ramWarnings } from './warnings.js';
 

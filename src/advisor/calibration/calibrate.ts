@@ -2,7 +2,7 @@ import type { Clock } from '../../base/async/clock.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import { KIB, MIB } from '../../base/units.js';
 import { type DeviceProfile, PAGE_BYTES } from '../../devices/model/profile.js';
-import { type Load, Probe } from './probe.js';
+import { type Load, LoadGenerator } from './load-generator.js';
 
 // A coarse version of Ozmen's grid, which takes days in full.
 const REQUEST_SIZES = [4 * KIB, PAGE_BYTES, 64 * KIB, 256 * KIB, MIB];
@@ -42,9 +42,9 @@ export async function calibrate(calibration: Calibration): Promise<Measurements>
   const { device, scratch, clock, durationMs, seed } = calibration;
   const steps = READ_STEPS + (scratch ? WRITE_STEPS : 0);
   const endMs = clock.nowMs() + durationMs;
-  const reader = new Probe(device, clock);
+  const reader = new LoadGenerator(device, clock);
   let done = 0;
-  const measure = async (probe: Probe, load: Load): Promise<number> => {
+  const measure = async (probe: LoadGenerator, load: Load): Promise<number> => {
     calibration.onProgress?.(done, steps);
     // Reads go to new places each time, clear of caches. Loads on the scratch space are compared, so they seek alike.
     const loadSeed = probe === reader ? seed + done : seed;
@@ -72,7 +72,7 @@ export async function calibrate(calibration: Calibration): Promise<Measurements>
   }
 
   if (scratch) {
-    const writer = new Probe(scratch, clock);
+    const writer = new LoadGenerator(scratch, clock);
     await writer.fill((endMs - clock.nowMs()) / 5);
     // Seeks within a scratch file are short. Reads there and on the whole device show by how much.
     const nearReadMs = await measure(writer, { pattern: 'random_read', requestBytes: PAGE_BYTES });

@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { codeOf, messageOf, UserError } from '../../base/errors.js';
 import { formatSize, GIB, MIB } from '../../base/units.js';
 import { type OpenDevice, openDevice } from '../../devices/local/open-device.js';
-import { SMALLEST_DEVICE_BYTES } from './probe.js';
+import { SMALLEST_DEVICE_BYTES } from './load-generator.js';
 
 const LARGEST_SCRATCH_BYTES = GIB;
 

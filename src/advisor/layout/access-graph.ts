@@ -18,18 +18,18 @@ export class AccessGraph {
     this.vertices = references.reduce((most, vertex) => Math.max(most, vertex + 1), 0);
     this.latest = new Int32Array(this.vertices).fill(-1);
     this.earlier = new Int32Array(references.length);
-    references.forEach((vertex, place) => {
+    references.forEach((vertex, position) => {
       if (vertex === BREAK) return;
-      this.earlier[place] = this.latest[vertex];
-      this.latest[vertex] = place;
+      this.earlier[position] = this.latest[vertex];
+      this.latest[vertex] = position;
     });
   }
 
   /** Visits the edges that leave (1) or enter (-1) a vertex. An edge's weight comes in parts, one for each time. */
   forEachEdge(vertex: number, direction: 1 | -1, visit: (other: number, weight: number) => void): void {
-    for (let place = this.latest[vertex]; place >= 0; place = this.earlier[place]) {
+    for (let position = this.latest[vertex]; position >= 0; position = this.earlier[position]) {
       for (let distance = 1; distance <= this.context; distance++) {
-        const other = this.references[place + direction * distance] ?? BREAK;
+        const other = this.references[position + direction * distance] ?? BREAK;
         if (other === BREAK) break;
         if (other !== vertex) visit(other, this.context - distance + 1);
       }

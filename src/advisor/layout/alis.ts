@@ -1,6 +1,6 @@
 import type { AccessGraph } from './access-graph.js';
 
-/** The paper's: beyond about eight, more context gains nothing. */
+/** As in the paper: beyond about eight, more context gains nothing. */
 export const ALIS_CONTEXT = 9;
 /** A run ends where its link weighs less than this share of one that was seen once. */
 const LEAST_LINK_SHARE = 0.1;

@@ -2,7 +2,7 @@ import { MIB } from '../../base/units.js';
 import { type DeviceProfile, diskModelOf } from '../../devices/model/profile.js';
 import type { Kind } from '../../policies/hint.js';
 import type { SpooledTrace } from '../../trace/spool.js';
-import type { Outcome } from '../placement/test-bed.js';
+import type { SetupResult } from '../placement/setup-simulator.js';
 import { copySeconds, isWorthAChange } from '../placement/worth.js';
 import type { LayoutReport, TableLayout } from '../report/report.js';
 import { copyOffsetBytes, tableOrders, withReordered } from './reordering.js';
@@ -11,7 +11,7 @@ import { type ScatteredReads, scatteredReads } from './scattered-reads.js';
 const REWRITABLE_KINDS: readonly Kind[] = ['table', 'index', 'toast', 'unknown'];
 /** Of the table's own disk time. Rewriting a table is a night's work, and is not advised for less. */
 const LEAST_SAVED_SHARE = 0.2;
-/** Each takes a simulation. */
+/** Each table that is tried takes a simulation. */
 const MOST_TABLES_CHECKED = 8;
 /** A database copies the table once into its log, and once into the new file. */
 const COPIES_TO_REWRITE = 2;
@@ -22,8 +22,8 @@ export interface LayoutInputs {
   readonly factor: number;
   readonly profile: DeviceProfile;
   /** The advised set-up, as it ran on this trace. */
-  readonly chosen: Outcome;
-  readonly runOn: (trace: SpooledTrace) => Promise<Outcome>;
+  readonly chosen: SetupResult;
+  readonly runOn: (trace: SpooledTrace) => Promise<SetupResult>;
 }
 
 /** The whole table is rewritten, so each MiB that a read fell in counts whole. */
@@ -31,7 +31,7 @@ function spannedBytes({ offsetsBytes }: ScatteredReads): number {
   return new Set(offsetsBytes.map((offsetBytes) => Math.floor(offsetBytes / MIB))).size * MIB;
 }
 
-/** What storing each table in the order of its reads would save. A rough price chooses, and the simulator judges. */
+/** What storing each table in the order of its reads would save. A rough estimate picks the order, which is then simulated. */
 export async function adviseLayout({ trace, factor, profile, chosen, runOn }: LayoutInputs): Promise<LayoutReport> {
   const model = diskModelOf(profile);
   const parts = scatteredReads(trace, chosen.setup.cacheBytes / factor)

@@ -15,12 +15,12 @@ export const LEAST_REPEATED_SHARE = 0.1;
 const NEAR_BYTES = 256 * KIB;
 const ALIGNMENT_BYTES = 4 * KIB;
 
-/** A table stored in another order, which the first half of its reads taught and the second half judges. */
+/** A table stored in another order, which is learnt from the first half of its reads and tested on the second. */
 export interface Reordering {
   readonly method: LayoutMethod;
   /** For each read of the second half: where it goes in the new copy, or undefined if it stays as it was. */
   readonly placesBytes: readonly (number | undefined)[];
-  /** A rough figure, to choose by. */
+  /** A rough figure, which serves only to choose among the orders. */
   readonly savedShare: number;
 }
 

@@ -37,7 +37,7 @@ export function scatteredReads(trace: SpooledTrace, cacheBytes: number): Scatter
       if (++position === MOST_REQUESTS) return parts;
       if (!isTransfer(request)) continue;
       const { volume, offsetBytes, lengthBytes } = request;
-      if (runs[volume].placeInRun(request) >= CHANCE_RUN_REQUESTS) continue;
+      if (runs[volume].positionInRun(request) >= CHANCE_RUN_REQUESTS) continue;
       const key = blockKey(volume, Math.floor(offsetBytes / KEY_BYTES));
       const misses = missedBytes - (usedAtBytes.get(key) ?? -Infinity) >= cacheBytes;
       if (misses) missedBytes += lengthBytes;

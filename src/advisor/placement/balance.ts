@@ -1,9 +1,9 @@
 import { formatSize } from '../../base/units.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import type { BalanceReport } from '../report/report.js';
-import type { Survey } from '../workload/survey.js';
+import type { WorkloadSurvey } from '../workload/survey.js';
+import type { SetupResult } from './setup-simulator.js';
 import { type Balance, balanceDisks, type StoredObject } from './storm.js';
-import type { Outcome } from './test-bed.js';
 import { copySeconds, isWorthAChange, MOST_REPEATS_TO_REPAY } from './worth.js';
 
 /** As a share of the busiest volume's time. */
@@ -14,7 +14,7 @@ const MOST_RANGES_PER_VOLUME = 16;
 type Movable = StoredObject & { readonly name: string };
 
 /** The named objects, and what is left on each volume, which stays. */
-function namedObjects({ parts }: Survey, outcome: Outcome): Movable[] {
+function namedObjects({ parts }: WorkloadSurvey, outcome: SetupResult): Movable[] {
   const objects = parts.flatMap(({ name, volume, touchedBytes }) =>
     name === undefined
       ? []
@@ -34,7 +34,7 @@ function namedObjects({ parts }: Survey, outcome: Outcome): Movable[] {
 }
 
 /** Without names, ranges of addresses stand in, each with a share of its volume's time as on the bare disk. */
-function addressRanges({ extents, volumes }: Survey, outcome: Outcome): Movable[] {
+function addressRanges({ extents, volumes }: WorkloadSurvey, outcome: SetupResult): Movable[] {
   const perVolume = Math.min(MOST_RANGES_PER_VOLUME, Math.floor(MOST_RANGES / volumes.length));
   const all = extents.list();
   return volumes.flatMap((stream, disk) => {
@@ -76,7 +76,11 @@ function withoutIdleMoves(
 }
 
 /** STORM, on the disk time that is left once the cache has taken its part. */
-export function adviseBalance(survey: Survey, outcome: Outcome, profile: DeviceProfile): BalanceReport | null {
+export function adviseBalance(
+  survey: WorkloadSurvey,
+  outcome: SetupResult,
+  profile: DeviceProfile,
+): BalanceReport | null {
   const { volumes, format } = survey.trace;
   if (volumes.length < 2) return null;
   const isNamed = survey.parts.length > volumes.length;

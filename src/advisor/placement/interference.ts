@@ -1,9 +1,9 @@
 import { type DeviceProfile, PAGE_BYTES, requestMs } from '../../devices/model/profile.js';
 import type { Separation } from '../report/report.js';
-import type { Stream } from '../workload/stream.js';
-import type { Survey } from '../workload/survey.js';
+import type { StreamStats } from '../workload/stream.js';
+import type { WorkloadSurvey } from '../workload/survey.js';
 import { ruledAction } from './rules.js';
-import type { Outcome } from './test-bed.js';
+import type { SetupResult } from './setup-simulator.js';
 import { copySeconds, isWorthAChange } from './worth.js';
 
 const SHORTEST_RUN = 4;
@@ -32,7 +32,7 @@ export function streamRequestMs(profile: DeviceProfile, bytes: number, runLength
 }
 
 /** The sequential streams that lose most to others on their volume. Only requests that get past the cache count. */
-export function adviseSeparations(survey: Survey, outcome: Outcome, profile: DeviceProfile): Separation[] {
+export function adviseSeparations(survey: WorkloadSurvey, outcome: SetupResult, profile: DeviceProfile): Separation[] {
   const streams = survey.parts.flatMap(({ name, volume, stream, touchedBytes }) => {
     const usage = name === undefined ? undefined : outcome.objects.get(name);
     if (name === undefined || usage === undefined) return [];
@@ -40,7 +40,7 @@ export function adviseSeparations(survey: Survey, outcome: Outcome, profile: Dev
     const requests = usage.readMisses + (writesHome ? usage.writes : 0);
     return [{ name, volume, stream, touchedBytes, requests, burstRate: requests / stream.bursts().activeSlots, usage }];
   });
-  const costMs = (stream: Stream, contention: number): number =>
+  const costMs = (stream: StreamStats, contention: number): number =>
     streamRequestMs(profile, stream.meanRequestBytes, stream.runLength, contention);
   return streams
     .filter(({ stream, requests }) => requests > 0 && stream.runLength >= SHORTEST_RUN)

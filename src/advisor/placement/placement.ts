@@ -1,4 +1,4 @@
-/** One place that an object could be given. */
+/** One way to store an object. */
 export interface Choice {
   /** What it takes out of the budget: money, or bytes of SSD. */
   readonly cost: number;

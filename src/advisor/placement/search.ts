@@ -2,10 +2,10 @@ import type { Mode } from '../../cache/core/settings.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
 import type { Question } from '../question.js';
 import type { Cost, PlacementReport, Recommendation, SlaReport } from '../report/report.js';
-import type { Survey } from '../workload/survey.js';
+import type { WorkloadSurvey } from '../workload/survey.js';
 import { Frontier, frontierSizes, type Point, roundSize } from './frontier.js';
-import { type Layout, TablePlacement } from './table-placement.js';
-import type { Outcome, Setup, TestBed } from './test-bed.js';
+import type { Setup, SetupResult, SetupSimulator } from './setup-simulator.js';
+import { TablePlacement, type TablePlan } from './table-placement.js';
 import { isWorthAChange, LITTLE_GAIN } from './worth.js';
 
 /** Policies that are closer than this can change places on a real daemon, which also reads ahead by what pages hold. */
@@ -16,23 +16,23 @@ const MOST_SLA_CHECKS = 3;
 
 export interface SearchInputs {
   readonly question: Question;
-  readonly survey: Survey;
+  readonly survey: WorkloadSurvey;
   readonly ssd: DeviceProfile;
   /** Many runs are made on this, a small sample. */
-  readonly sample: TestBed;
+  readonly sample: SetupSimulator;
   /** Few are made on this: the whole trace, unless it touches more than memory can simulate. */
-  readonly check: TestBed;
+  readonly check: SetupSimulator;
   readonly uncached: Cost;
   readonly leastBytes: number;
   readonly isTooShort: boolean;
   readonly onProgress: (stage: string, share: number) => void;
 }
 
-export interface Findings {
+export interface SearchResult {
   readonly frontier: readonly Point[];
   readonly kneeBytes: number;
-  readonly chosen: Outcome;
-  readonly otherModes: readonly Outcome[];
+  readonly chosen: SetupResult;
+  readonly otherModes: readonly SetupResult[];
   readonly reason: Recommendation['reason'];
   readonly sla: SlaReport | null;
   readonly policies: readonly { setup: Setup; cost: Cost }[];
@@ -42,26 +42,26 @@ export interface Findings {
 /** What the sample shows at one size. */
 interface Comparison {
   /** Each policy and mode, without rules. */
-  readonly alternatives: readonly Outcome[];
+  readonly alternatives: readonly SetupResult[];
   /** The best set-up in the user's mode, if it is worth a change. */
-  readonly challenger: Outcome | undefined;
-  /** Mosaic's, if the trace names objects. */
-  readonly layout: Layout | undefined;
+  readonly challenger: SetupResult | undefined;
+  /** Which tables to pin or bypass, if the trace names any. */
+  readonly plan: TablePlan | undefined;
   /** The best set-up with rules, worth a change or not. */
-  readonly ruled: Outcome | undefined;
+  readonly ruled: SetupResult | undefined;
 }
 
-function fastest(outcomes: readonly Outcome[]): Outcome | undefined {
+function fastest(outcomes: readonly SetupResult[]): SetupResult | undefined {
   return outcomes.toSorted((a, b) => a.cost.hdd_seconds - b.cost.hdd_seconds)[0];
 }
 
-export function beats(challenger: Outcome, plain: Outcome): boolean {
+export function beats(challenger: SetupResult, plain: SetupResult): boolean {
   const savedSeconds = plain.cost.hdd_seconds - challenger.cost.hdd_seconds;
   const leastShare = challenger.setup.policy === plain.setup.policy ? 0 : LEAST_SAVING_BY_POLICY;
   return savedSeconds > leastShare * plain.cost.hdd_seconds && isWorthAChange(savedSeconds, plain.cost.hdd_seconds);
 }
 
-/** Finds the set-up to recommend. The sample proposes, and nothing is recommended that the check has not run. */
+/** Finds the set-up to recommend. Candidates are compared on the sample, and the winner is run on the whole trace. */
 class Search {
   private readonly tables: TablePlacement;
 
@@ -72,19 +72,19 @@ class Search {
     this.tables = new TablePlacement(inputs.survey, inputs.ssd);
   }
 
-  async run(): Promise<Findings> {
+  async run(): Promise<SearchResult> {
     const { frontier } = this;
     const { question, uncached } = this.inputs;
     const kneeBytes = frontier.knee(uncached).cacheBytes;
     const first = this.chooseSize(kneeBytes);
-    const { alternatives, challenger, layout, ruled } = await this.compare(first.cacheBytes);
+    const { alternatives, challenger, plan, ruled } = await this.compare(first.cacheBytes);
 
     const base = plainSetup(question, first.cacheBytes);
     // A level that is relative to the far end of the frontier needs that end checked too.
     const far = question.sla && 'shareOfBest' in question.sla ? [plainSetup(question, frontier.best.cacheBytes)] : [];
     const [plain, other] = await this.check([base, challenger?.setup ?? base, ...far]);
     let chosen = beats(other, plain) ? other : plain;
-    const costOf = (outcome: Outcome): Cost =>
+    const costOf = (outcome: SetupResult): Cost =>
       outcome === challenger
         ? other.cost
         : frontier.correct({ cacheBytes: outcome.setup.cacheBytes, cost: outcome.cost });
@@ -95,7 +95,7 @@ class Search {
     let sla: SlaReport | null = null;
     const maxSeconds = this.maxIoSeconds();
     if (maxSeconds !== undefined) {
-      const cheapest = await this.meetServiceLevel(chosen, layout, maxSeconds);
+      const cheapest = await this.meetServiceLevel(chosen, plan, maxSeconds);
       const met = cheapest.cost.io_seconds <= maxSeconds;
       if (met) [chosen, reason] = [cheapest, 'sla'];
       else if (question.budgetBytes < Infinity) [chosen, reason] = [cheapest, 'budget'];
@@ -107,7 +107,7 @@ class Search {
   }
 
   /** Where the chosen mode gains little its size is the smallest, which would not show what another mode can do. */
-  private checkOtherModes(chosen: Setup, reason: Findings['reason']): Promise<Outcome[]> {
+  private checkOtherModes(chosen: Setup, reason: SearchResult['reason']): Promise<SetupResult[]> {
     const { check, onProgress } = this.inputs;
     const cacheBytes = reason === 'little_gain' ? this.frontier.best.cacheBytes : chosen.cacheBytes;
     const setups = COMPARED_MODES.filter((mode) => mode !== chosen.mode).map((mode) => ({
@@ -118,7 +118,7 @@ class Search {
     return check.run(setups, (share) => onProgress('Checking the other mode', share));
   }
 
-  private slaReport(cheapest: Outcome, maxSeconds: number): SlaReport {
+  private slaReport(cheapest: SetupResult, maxSeconds: number): SlaReport {
     const { question, uncached } = this.inputs;
     const reachable = this.frontier.points.findLast((point) => point.cacheBytes <= question.budgetBytes) as Point;
     return {
@@ -130,7 +130,11 @@ class Search {
   }
 
   /** The rules that were chosen, or else those that were proposed, against the policy alone at the same size. */
-  private placementReport(chosen: Outcome, proposed: Outcome | undefined, plain: Outcome): PlacementReport | null {
+  private placementReport(
+    chosen: SetupResult,
+    proposed: SetupResult | undefined,
+    plain: SetupResult,
+  ): PlacementReport | null {
     const adopted = chosen.setup.rules !== undefined;
     const ruled = adopted ? chosen : proposed;
     if (!ruled?.setup.rules) return null;
@@ -151,7 +155,7 @@ class Search {
     return 'speedUp' in sla ? uncached.io_seconds / sla.speedUp : this.frontier.best.cost.io_seconds / sla.shareOfBest;
   }
 
-  private chooseSize(kneeBytes: number): { cacheBytes: number; reason: Findings['reason'] } {
+  private chooseSize(kneeBytes: number): { cacheBytes: number; reason: SearchResult['reason'] } {
     const { frontier } = this;
     const { question, uncached } = this.inputs;
     const { budgetBytes } = question;
@@ -167,34 +171,34 @@ class Search {
     return { cacheBytes, reason: 'little_gain' };
   }
 
-  private withRules(base: Setup, layout: Layout): Setup {
-    return { ...base, rules: this.tables.rulesFor(layout, base.cacheBytes, this.inputs.question.settings.pinLimit) };
+  private withRules(base: Setup, plan: TablePlan): Setup {
+    return { ...base, rules: this.tables.rulesFor(plan, base.cacheBytes, this.inputs.question.settings.pinLimit) };
   }
 
-  /** Tries other policies and modes, and Mosaic's layout, whole and by halves, on the sample. */
+  /** Tries other policies and modes, and the plan for the tables with its pins, its bypasses or both, on the sample. */
   private async compare(cacheBytes: number): Promise<Comparison> {
     const { question, sample, onProgress } = this.inputs;
     const base = plainSetup(question, cacheBytes);
-    const layout = await this.tables.fastest(cacheBytes);
-    const layouts = layout ? [layout, { ...layout, bypassed: [] }, { ...layout, pinned: [] }] : [];
+    const plan = await this.tables.fastest(cacheBytes);
+    const plans = plan ? [plan, { ...plan, bypassed: [] }, { ...plan, pinned: [] }] : [];
     const setups = [
       base,
       ...COMPARED_POLICIES.filter((policy) => policy !== base.policy).map((policy) => ({ ...base, policy })),
       ...COMPARED_MODES.filter((mode) => mode !== base.mode).map((mode) => ({ ...base, mode })),
-      ...layouts.map((variant) => this.withRules(base, variant)).filter(({ rules }) => rules),
+      ...plans.map((variant) => this.withRules(base, variant)).filter(({ rules }) => rules),
     ];
     const outcomes = await sample.run(setups, (share) => onProgress('Comparing policies', share));
     // How durable writes are is the user's choice, so the other mode is only shown.
-    const best = fastest(outcomes.filter(({ setup }) => setup.mode === base.mode)) as Outcome;
+    const best = fastest(outcomes.filter(({ setup }) => setup.mode === base.mode)) as SetupResult;
     return {
       alternatives: outcomes.filter(({ setup }) => !setup.rules),
       challenger: beats(best, outcomes[0]) ? best : undefined,
-      layout,
+      plan,
       ruled: fastest(outcomes.filter(({ setup }) => setup.rules)),
     };
   }
 
-  private async check(setups: readonly Setup[]): Promise<Outcome[]> {
+  private async check(setups: readonly Setup[]): Promise<SetupResult[]> {
     const { question, check, onProgress } = this.inputs;
     const outcomes = await check.run(setups, (share) => onProgress('Checking the advice', share));
     for (const { setup, cost } of outcomes) {
@@ -205,13 +209,17 @@ class Search {
   }
 
   /** The cheapest checked set-up that keeps within `maxSeconds`; failing that, the last one tried. */
-  private async meetServiceLevel(start: Outcome, layout: Layout | undefined, maxSeconds: number): Promise<Outcome> {
+  private async meetServiceLevel(
+    start: SetupResult,
+    plan: TablePlan | undefined,
+    maxSeconds: number,
+  ): Promise<SetupResult> {
     const { question, leastBytes } = this.inputs;
     const { budgetBytes } = question;
     let current = start;
-    if (start.setup.rules && layout) {
+    if (start.setup.rules && plan) {
       // Rules beat the policy here, so DOT may find a smaller layout. The model's time is scaled to the simulator's.
-      const smaller = this.tables.smallest((layout.timeMs * maxSeconds) / start.cost.io_seconds, budgetBytes);
+      const smaller = this.tables.smallest((plan.timeMs * maxSeconds) / start.cost.io_seconds, budgetBytes);
       const cacheBytes = smaller && roundSize(Math.max(leastBytes, smaller.neededBytes));
       const isCheaper = cacheBytes && (cacheBytes < start.setup.cacheBytes || start.cost.io_seconds > maxSeconds);
       if (smaller && cacheBytes && isCheaper && cacheBytes <= budgetBytes) {
@@ -239,7 +247,7 @@ function plainSetup({ policy, settings }: Question, cacheBytes: number): Setup {
   return { cacheBytes, policy, mode: settings.mode };
 }
 
-export async function findAdvice(inputs: SearchInputs): Promise<Findings> {
+export async function findAdvice(inputs: SearchInputs): Promise<SearchResult> {
   const { question, survey, sample, leastBytes, onProgress } = inputs;
   const sizes = frontierSizes(survey.touchedBytes, leastBytes, question.budgetBytes);
   const outcomes = await sample.run(

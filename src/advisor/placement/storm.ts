@@ -25,7 +25,7 @@ const ROUNDING = 1 + 1e-9;
 /** The paper finds that five or six are enough. */
 const MOST_ROUNDS = 50;
 
-class Layout {
+class Assignment {
   readonly loads: number[];
   readonly usedBytes: number[];
 
@@ -34,19 +34,19 @@ class Layout {
     readonly objects: readonly StoredObject[],
     private readonly maxUtilisation: number,
     /** -1 while an object is off its disk. */
-    readonly places: readonly number[],
+    readonly diskOfObject: readonly number[],
   ) {
     this.loads = disks.map(() => 0);
     this.usedBytes = disks.map(() => 0);
-    places.forEach((disk, object) => {
+    diskOfObject.forEach((disk, object) => {
       if (disk < 0) return;
       this.loads[disk] += objects[object].load;
       this.usedBytes[disk] += objects[object].sizeBytes;
     });
   }
 
-  with(object: number, disk: number): Layout {
-    return new Layout(this.disks, this.objects, this.maxUtilisation, this.places.with(object, disk));
+  with(object: number, disk: number): Assignment {
+    return new Assignment(this.disks, this.objects, this.maxUtilisation, this.diskOfObject.with(object, disk));
   }
 
   excessLoad(disk: number): number {
@@ -57,12 +57,13 @@ class Layout {
     return Math.max(0, this.usedBytes[disk] - this.disks[disk].capacityBytes);
   }
 
-  /** Negative if this layout is better: first in overflowing bytes, then in the paper's divergence. */
-  compare(other: Layout): number {
-    const difference = (excess: (layout: Layout, disk: number) => number): number =>
+  /** Negative if this assignment is better: first in overflowing bytes, then in the paper's divergence. */
+  compare(other: Assignment): number {
+    const difference = (excess: (assignment: Assignment, disk: number) => number): number =>
       this.disks.reduce((total, _, disk) => total + excess(this, disk) - excess(other, disk), 0);
     return (
-      difference((layout, disk) => layout.excessBytes(disk)) || difference((layout, disk) => layout.excessLoad(disk))
+      difference((assignment, disk) => assignment.excessBytes(disk)) ||
+      difference((assignment, disk) => assignment.excessLoad(disk))
     );
   }
 
@@ -72,30 +73,30 @@ class Layout {
 }
 
 /** One round: greedy on size when taking objects off the disks that are over, then on load when placing them. */
-function shed(start: Layout, smallestFirst: readonly number[], tried: Set<string>): Layout {
+function shed(start: Assignment, smallestFirst: readonly number[], tried: Set<string>): Assignment {
   const { disks, objects } = start;
-  let layout = start;
+  let assignment = start;
   const lifted: number[] = [];
   for (const object of smallestFirst) {
-    const disk = layout.places[object];
-    if (!layout.isOver(disk) || tried.has(`${object} ${disk}`)) continue;
+    const disk = assignment.diskOfObject[object];
+    if (!assignment.isOver(disk) || tried.has(`${object} ${disk}`)) continue;
     tried.add(`${object} ${disk}`);
     lifted.push(object);
-    layout = layout.with(object, -1);
+    assignment = assignment.with(object, -1);
   }
   for (const object of lifted.sort((a, b) => objects[b].load - objects[a].load)) {
-    const utilisation = (disk: number): number => (layout.loads[disk] + objects[object].load) / disks[disk].maxLoad;
+    const utilisation = (disk: number): number => (assignment.loads[disk] + objects[object].load) / disks[disk].maxLoad;
     const [target] = [...disks.keys()]
-      .filter((disk) => layout.usedBytes[disk] + objects[object].sizeBytes <= disks[disk].capacityBytes)
+      .filter((disk) => assignment.usedBytes[disk] + objects[object].sizeBytes <= disks[disk].capacityBytes)
       .sort((a, b) => utilisation(a) - utilisation(b));
-    layout = layout.with(object, target ?? start.places[object]);
+    assignment = assignment.with(object, target ?? start.diskOfObject[object]);
   }
-  return layout;
+  return assignment;
 }
 
 /**
  * STORM's heuristic: moves few bytes so that no disk's utilisation exceeds the mean by more than `tolerance`
- * (0.05 is five points). Where that cannot be had, it returns the nearest layout that it met.
+ * (0.05 is five points). Where that cannot be had, it returns the nearest assignment that it met.
  */
 export function balanceDisks(disks: readonly Disk[], objects: readonly StoredObject[], tolerance: number): Balance {
   const mean = objects.reduce((sum, { load }) => sum + load, 0) / disks.reduce((sum, { maxLoad }) => sum + maxLoad, 0);
@@ -104,14 +105,14 @@ export function balanceDisks(disks: readonly Disk[], objects: readonly StoredObj
     .filter((object) => !objects[object].fixed)
     .sort((a, b) => objects[a].sizeBytes - objects[b].sizeBytes);
 
-  let layout = new Layout(disks, objects, mean + tolerance, homes);
-  let best = layout;
+  let assignment = new Assignment(disks, objects, mean + tolerance, homes);
+  let best = assignment;
   // An object leaves each disk at most once, which ends the search.
   const tried = new Set<string>();
   for (let round = 0, triedBefore = -1; tried.size > triedBefore && round < MOST_ROUNDS; round++) {
     triedBefore = tried.size;
-    layout = shed(layout, smallestFirst, tried);
-    if (layout.compare(best) < 0) best = layout;
+    assignment = shed(assignment, smallestFirst, tried);
+    if (assignment.compare(best) < 0) best = assignment;
   }
   // Small objects that were lifted on the way to a large one may not need to move after all.
   for (const object of smallestFirst.toReversed()) {
@@ -119,8 +120,11 @@ export function balanceDisks(disks: readonly Disk[], objects: readonly StoredObj
     if (undone.compare(best) <= 0) best = undone;
   }
   return {
-    disks: best.places,
-    movedBytes: objects.reduce((sum, object, i) => sum + (best.places[i] === object.disk ? 0 : object.sizeBytes), 0),
+    disks: best.diskOfObject,
+    movedBytes: objects.reduce(
+      (sum, object, i) => sum + (best.diskOfObject[i] === object.disk ? 0 : object.sizeBytes),
+      0,
+    ),
     loads: best.loads,
     balanced: disks.every((_, disk) => !best.isOver(disk)),
   };

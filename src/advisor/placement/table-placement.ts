@@ -1,6 +1,6 @@
 import { type DeviceProfile, requestMs } from '../../devices/model/profile.js';
 import type { Kind } from '../../policies/hint.js';
-import type { Part, Survey } from '../workload/survey.js';
+import type { Part, WorkloadSurvey } from '../workload/survey.js';
 import { cheapestPlacement } from './dot.js';
 import { fastestPlacement } from './mosaic.js';
 import type { Choice, Placement, PlacementProblem } from './placement.js';
@@ -16,11 +16,11 @@ const RESIDENT_SHARES = [0, 0.05, 0.15, 0.3, 0.5, 0.75, 1];
 const PLACED_KINDS: readonly Kind[] = ['table', 'index', 'toast', 'catalogue', 'undo', 'unknown'];
 
 /** What the optimisers make of a trace's objects. */
-export interface Layout {
+export interface TablePlan {
   readonly pinned: readonly Part[];
   readonly bypassed: readonly Part[];
   readonly neededBytes: number;
-  /** The model's. */
+  /** As the optimiser's model has it, not the simulator. */
   readonly timeMs: number;
 }
 
@@ -37,7 +37,7 @@ function periodShares({ stream }: Part): number[] {
 }
 
 /** The choices for parts that are placed as one. Device 0 is the SSD, and the volumes follow. */
-function choicesFor(survey: Survey, members: readonly Part[], ssd: DeviceProfile): Choice[] {
+function choicesFor(survey: WorkloadSurvey, members: readonly Part[], ssd: DeviceProfile): Choice[] {
   const { blocks } = survey;
   const entries = members.flatMap((part) => part.entries);
   const hottestFirst = Float32Array.from(entries, (entry) => blocks.savedMs[entry])
@@ -65,7 +65,7 @@ export class TablePlacement {
   private readonly placed: readonly Part[];
   private readonly problem: PlacementProblem;
 
-  constructor(survey: Survey, ssd: DeviceProfile) {
+  constructor(survey: WorkloadSurvey, ssd: DeviceProfile) {
     this.placed = survey.parts
       .filter(({ name, kind, entries }) => name !== undefined && PLACED_KINDS.includes(kind) && entries.length > 0)
       .sort((a, b) => b.stream.diskMs - a.stream.diskMs)
@@ -75,17 +75,17 @@ export class TablePlacement {
     this.problem = groups.map((members) => choicesFor(survey, members, ssd));
   }
 
-  /** By Mosaic. */
-  async fastest(cacheBytes: number): Promise<Layout | undefined> {
+  /** The fastest plan that fits, found by Mosaic's method. */
+  async fastest(cacheBytes: number): Promise<TablePlan | undefined> {
     return this.layoutOf(await fastestPlacement(this.problem, cacheBytes));
   }
 
-  /** By DOT. */
-  smallest(maxTimeMs: number, maxBytes: number): Layout | undefined {
+  /** The smallest plan that is fast enough, found by DOT's method. */
+  smallest(maxTimeMs: number, maxBytes: number): TablePlan | undefined {
     return this.layoutOf(cheapestPlacement(this.problem, { maxTimeMs, maxCost: maxBytes }));
   }
 
-  private layoutOf(placement: Placement | undefined): Layout | undefined {
+  private layoutOf(placement: Placement | undefined): TablePlan | undefined {
     if (!placement) return undefined;
     const having = (share: number): Part[] =>
       this.placed.filter((_, object) => RESIDENT_SHARES[placement.choices[object]] === share);
@@ -95,7 +95,7 @@ export class TablePlacement {
   }
 
   /** The rules that bring a layout about in a cache of this size; undefined if it needs none. */
-  rulesFor({ pinned, bypassed }: Layout, cacheBytes: number, pinLimit: number): Rules | undefined {
+  rulesFor({ pinned, bypassed }: TablePlan, cacheBytes: number, pinLimit: number): Rules | undefined {
     const released = this.placed.filter(
       (part) => recordedAction(part.priority) !== 'cache' && !pinned.includes(part) && !bypassed.includes(part),
     );

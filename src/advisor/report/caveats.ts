@@ -1,6 +1,6 @@
 import type { Mode } from '../../cache/core/settings.js';
 import type { DeviceProfile } from '../../devices/model/profile.js';
-import type { Survey } from '../workload/survey.js';
+import type { WorkloadSurvey } from '../workload/survey.js';
 import { tooShortText } from './answer.js';
 import type { GrowthReport } from './report.js';
 
@@ -8,7 +8,7 @@ const WRITE_BACK_RISK =
   'In write-back mode recent writes are on the SSD alone: if it fails, they are lost and the database must be restored. ' +
   'Mirror the SSD, or use --mode write-through, in which losing it loses nothing.';
 
-export function warningsOf({ trace }: Survey, mode: Mode, growth: GrowthReport): string[] {
+export function warningsOf({ trace }: WorkloadSurvey, mode: Mode, growth: GrowthReport): string[] {
   return [
     ...(growth.too_short ? [tooShortText(growth)] : []),
     ...(mode === 'write-back' ? [WRITE_BACK_RISK] : []),
@@ -17,7 +17,7 @@ export function warningsOf({ trace }: Survey, mode: Mode, growth: GrowthReport):
 }
 
 export function assumptionsOf(
-  { trace, parts }: Survey,
+  { trace, parts }: WorkloadSurvey,
   { hdd, ssd, isMeasured }: { hdd: DeviceProfile; ssd: DeviceProfile; isMeasured: boolean },
   factors: { sample: number; check: number },
 ): string[] {

@@ -3,7 +3,7 @@ import { GIB, KIB, MIB } from '../../base/units.js';
 import { priorityOfCode } from '../../hints/priorities.js';
 import type { Rule } from '../../hints/rules.js';
 import { PRIORITY_OF, type Rules, ruledAction } from '../placement/rules.js';
-import { ramTierBytes, type Setup } from '../placement/test-bed.js';
+import { ramTierBytes, type Setup } from '../placement/setup-simulator.js';
 import type { Question } from '../question.js';
 import type { Part } from '../workload/survey.js';
 

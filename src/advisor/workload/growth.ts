@@ -1,6 +1,6 @@
 import type { GrowthReport } from '../report/report.js';
-import { PERIODS } from './block-census.js';
-import type { Survey } from './survey.js';
+import { PERIODS } from './block-usage.js';
+import type { WorkloadSurvey } from './survey.js';
 
 /** A trace that touches new data at a steady rate finds an eighth of it in its last eighth. */
 const STILL_GROWING = 0.05;
@@ -25,7 +25,7 @@ interface UseCounts {
   readonly uses: number;
 }
 
-function countUses({ blocks, whole }: Survey): UseCounts {
+function countUses({ blocks, whole }: WorkloadSurvey): UseCounts {
   const onlyReads = whole.reads >= LEAST_READ_SHARE * whole.requests;
   const [uses, periods] = onlyReads ? [blocks.reads, blocks.readPeriods] : [blocks.touches, blocks.periods];
   const counts = { used: 0, once: 0, twice: 0, late: 0, uses: 0 };
@@ -49,7 +49,7 @@ function timesLonger({ used, once, twice }: UseCounts, mostBlocks: number): numb
 }
 
 /** Whether the trace had stopped finding new data by its end, and if not, how long a recording would. */
-export function growthOf(survey: Survey): GrowthReport {
+export function growthOf(survey: WorkloadSurvey): GrowthReport {
   const { trace, blocks } = survey;
   const counts = countUses(survey);
   const lateShare = counts.late / Math.max(1, counts.used);

@@ -1,14 +1,14 @@
 import { batchesOf } from '../../trace/spool.js';
 import { isTransfer } from '../placement/parts.js';
 import type { HeatMap } from '../report/report.js';
-import { type Survey, slotOf } from './survey.js';
+import { slotOf, type WorkloadSurvey } from './survey.js';
 
 const MOST_MAPS = 8;
 const ROWS = 48;
 const COLUMNS = 96;
 
 /** Requests by offset and time, over the part in use of each of the busiest volumes. */
-export function heatMaps({ trace, volumes, extents }: Survey): HeatMap[] {
+export function heatMaps({ trace, volumes, extents }: WorkloadSurvey): HeatMap[] {
   const inUse = extents.list();
   const maps = new Map(
     [...volumes.keys()]

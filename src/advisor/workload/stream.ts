@@ -1,7 +1,7 @@
 import type { TraceRequest } from '../../trace/request.js';
 
 /** The running totals of one stream of requests, as in the Rome model that Ozmen uses: a volume's or a table's. */
-export class Stream {
+export class StreamStats {
   reads = 0;
   writes = 0;
   readBytes = 0;
@@ -58,7 +58,7 @@ export class Stream {
   }
 
   /** The share of this stream's burst time in which `other` is active too. It is not symmetric. */
-  overlap(other: Stream): number {
+  overlap(other: StreamStats): number {
     let active = 0;
     let shared = 0;
     for (let slot = 0; slot < this.slots.length; slot++) {
@@ -78,12 +78,12 @@ export class RunDetector {
   private readonly lengths = new Uint32Array(REMEMBERED_RUNS);
 
   /** How many requests of its run came before it. */
-  placeInRun({ offsetBytes, lengthBytes }: TraceRequest): number {
+  positionInRun({ offsetBytes, lengthBytes }: TraceRequest): number {
     const [at, next] = [offsetBytes % REMEMBERED_RUNS, (offsetBytes + lengthBytes) % REMEMBERED_RUNS];
-    const place = this.ends[at] === offsetBytes ? this.lengths[at] : 0;
-    if (place > 0) this.ends[at] = -1;
+    const position = this.ends[at] === offsetBytes ? this.lengths[at] : 0;
+    if (position > 0) this.ends[at] = -1;
     this.ends[next] = offsetBytes + lengthBytes;
-    this.lengths[next] = place + 1;
-    return place;
+    this.lengths[next] = position + 1;
+    return position;
   }
 }

@@ -1,15 +1,15 @@
 import { volumeIdOf } from '../../base/io/block-key.js';
 import type { NamedStreamReport, StreamReport } from '../report/report.js';
-import { PERIODS } from './block-census.js';
-import type { Stream } from './stream.js';
-import type { Survey } from './survey.js';
+import { PERIODS } from './block-usage.js';
+import type { StreamStats } from './stream.js';
+import type { WorkloadSurvey } from './survey.js';
 
 const PEERS_SHOWN = 3;
 
 type Skew = Pick<StreamReport, 'touched_bytes' | 'hottest_fifth_share' | 'period_overlap'>;
 
 /** BORG's measures of skew and of locality in time. */
-function skew({ blocks }: Survey, stream: Stream, entries: readonly number[]): Skew {
+function skew({ blocks }: WorkloadSurvey, stream: StreamStats, entries: readonly number[]): Skew {
   // A few very hot blocks make a sample of the hot end unsteady, so the cold end is what is summed.
   const touches = Uint32Array.from(entries, (entry) => blocks.touches[entry]).sort();
   const coldTouches = touches.subarray(0, Math.floor(0.8 * touches.length)).reduce((sum, count) => sum + count, 0);
@@ -29,7 +29,7 @@ function skew({ blocks }: Survey, stream: Stream, entries: readonly number[]): S
   };
 }
 
-function describeStream(survey: Survey, stream: Stream, entries: readonly number[]): StreamReport {
+function describeStream(survey: WorkloadSurvey, stream: StreamStats, entries: readonly number[]): StreamReport {
   const slots = stream.slots.length;
   const slotSeconds = survey.slotMs === undefined ? undefined : survey.slotMs / 1000;
   const rate = (count: number, inSlots: number): number | null =>
@@ -53,25 +53,25 @@ function describeStream(survey: Survey, stream: Stream, entries: readonly number
   };
 }
 
-export function describeWhole(survey: Survey): StreamReport {
+export function describeWhole(survey: WorkloadSurvey): StreamReport {
   const [entries] = survey.blocks.groupBy(1, () => 0);
   return describeStream(survey, survey.whole, entries);
 }
 
 export interface NamedStream {
   readonly name: string;
-  readonly stream: Stream;
+  readonly stream: StreamStats;
   readonly entries: readonly number[];
 }
 
-export function volumeStreams({ trace, volumes, blocks }: Survey): NamedStream[] {
+export function volumeStreams({ trace, volumes, blocks }: WorkloadSurvey): NamedStream[] {
   const entries = blocks.groupBy(volumes.length, (entry) => volumeIdOf(blocks.keys[entry]));
   return volumes.map((stream, volume) => ({ name: trace.volumes[volume].name, stream, entries: entries[volume] }));
 }
 
 /** Describes streams that are compared with one another: the volumes, or the objects. */
 export function describePeers(
-  survey: Survey,
+  survey: WorkloadSurvey,
   peers: readonly NamedStream[],
 ): Omit<NamedStreamReport, 'uncached_hdd_seconds' | 'hdd_seconds'>[] {
   const busiest = peers.toSorted((a, b) => b.stream.requests - a.stream.requests);

@@ -1,6 +1,6 @@
 import { UserError } from '../../base/errors.js';
 import { type Hint, KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../policies/hint.js';
-import type { Collector } from '../collector.js';
+import type { RequestCollector } from '../collector.js';
 import { BadRecord, BLANKS, type Fields, quoted } from '../fields.js';
 import { OPERATIONS } from '../request.js';
 import type { Parser, TextFormat } from '../text-format.js';
@@ -50,7 +50,7 @@ class RecordedParser implements Parser {
   private dropped = 0;
   private ended = false;
 
-  constructor(private readonly out: Collector) {}
+  constructor(private readonly out: RequestCollector) {}
 
   line(fields: Fields): void {
     if (fields.startsWithDigit(0)) {

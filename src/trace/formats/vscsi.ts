@@ -4,7 +4,7 @@ import { type BinaryFormat, readUint64, recordStarts } from '../binary-reader.js
 import { BadRecord } from '../fields.js';
 
 /** Where each little-endian field lies in a record of VMware's vscsiStats. */
-interface Layout {
+interface RecordLayout {
   readonly version: number;
   readonly recordBytes: number;
   readonly versionAt: number;
@@ -12,7 +12,7 @@ interface Layout {
   readonly lengthAt: number;
 }
 
-const LAYOUTS: readonly Layout[] = [
+const LAYOUTS: readonly RecordLayout[] = [
   { version: 1, recordBytes: 32, versionAt: 15, opcodeAt: 12, lengthAt: 4 },
   { version: 2, recordBytes: 40, versionAt: 3, opcodeAt: 0, lengthAt: 8 },
 ];
@@ -26,11 +26,11 @@ const OPCODES = new Map<number, Operation>([
   ...[0x35, 0x91].map((opcode) => [opcode, 'flush'] as const),
 ]);
 
-function fits(bytes: Buffer, start: number, layout: Layout): boolean {
+function fits(bytes: Buffer, start: number, layout: RecordLayout): boolean {
   return bytes[start + layout.versionAt] === layout.version && bytes[start + layout.opcodeAt + 1] === 0;
 }
 
-function layoutOf(head: Buffer): Layout | undefined {
+function layoutOf(head: Buffer): RecordLayout | undefined {
   return LAYOUTS.find((layout) => {
     const starts = recordStarts(head, layout.recordBytes, 8);
     return starts.length > 0 && starts.every((start) => fits(head, start, layout));

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { streamRequestMs } from '../../../src/advisor/placement/interference.js';
-import { BlockCensus } from '../../../src/advisor/workload/block-census.js';
-import { ExtentCensus } from '../../../src/advisor/workload/extent-census.js';
+import { BlockUsage } from '../../../src/advisor/workload/block-usage.js';
+import { ExtentUsage } from '../../../src/advisor/workload/extent-usage.js';
 import { heatMaps } from '../../../src/advisor/workload/heat-map.js';
 import { withSample } from '../../../src/advisor/workload/sample.js';
 import { surveyTrace } from '../../../src/advisor/workload/survey.js';
@@ -67,7 +67,7 @@ describe('the workload description', () => {
 
 describe('in bounded memory', () => {
   it('estimates the data touched from a sample of its blocks', () => {
-    const census = new BlockCensus(4096);
+    const census = new BlockUsage(4096);
     const touch = { part: 0, period: 0, isWrite: false, ms: 1, avoidable: true };
     for (let pass = 0; pass < 2; pass++) for (let key = 0; key < 200_000; key++) census.add(2 ** 40 + key, touch);
     expect(census.bytesOf(census.count) / (200_000 * 4096)).toBeCloseTo(1, 1);
@@ -75,7 +75,7 @@ describe('in bounded memory', () => {
   });
 
   it('widens extents, and loses none of their time', () => {
-    const census = new ExtentCensus();
+    const census = new ExtentUsage();
     for (let index = 0; index < 200_000; index++) census.add(0, index * MIB, PAGE, 0, 1);
     expect(census.extentBytes).toBe(4 * MIB);
     expect(census.list().map(({ diskMs }) => diskMs)).toEqual(Array(50_000).fill(4));

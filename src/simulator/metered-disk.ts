@@ -7,7 +7,7 @@ import { ModelledDisk } from '../devices/model/modelled-disk.js';
 import type { Range } from '../devices/model/raid.js';
 import type { Run } from './run.js';
 
-/** Says whose a request to a volume is. The later parts of a scan's read lie where the trace has not been yet. */
+/** Finds the object that a request to a volume is for. A scan prefetches where the trace has no hints yet, so it keeps its first object. */
 function ownership({ hints }: Run, volume: number): (range: Range) => number {
   let scan = { endBytes: -1, objectId: 0 };
   return ({ offsetBytes, lengthBytes }) => {
@@ -18,7 +18,7 @@ function ownership({ hints }: Run, volume: number): (range: Range) => number {
   };
 }
 
-class BookedDisk extends ModelledDisk {
+class MeteredDisk extends ModelledDisk {
   constructor(
     private readonly run: Run,
     private readonly volume: number,
@@ -30,35 +30,41 @@ class BookedDisk extends ModelledDisk {
   }
 
   override read(offsetBytes: number, into: Uint8Array): Promise<void> {
-    this.book(offsetBytes, into.length, false);
+    this.charge(offsetBytes, into.length, false);
     return super.read(offsetBytes, into);
   }
 
   override write(offsetBytes: number, data: Uint8Array): Promise<void> {
-    this.book(offsetBytes, data.length, true);
+    this.charge(offsetBytes, data.length, true);
     return super.write(offsetBytes, data);
   }
 
   override writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
-    this.book(offsetBytes, lengthBytes, true);
+    this.charge(offsetBytes, lengthBytes, true);
     return super.writeZeroes(offsetBytes, lengthBytes);
   }
 
-  private book(offsetBytes: number, lengthBytes: number, isWrite: boolean): void {
-    this.run.ledger.disk(this.volume, this.ownerOf({ offsetBytes, lengthBytes }), offsetBytes, lengthBytes, isWrite);
+  private charge(offsetBytes: number, lengthBytes: number, isWrite: boolean): void {
+    this.run.usage.chargeVolume(
+      this.volume,
+      this.ownerOf({ offsetBytes, lengthBytes }),
+      offsetBytes,
+      lengthBytes,
+      isWrite,
+    );
   }
 }
 
-/** A modelled volume, without data, whose requests are entered in the run's ledger. */
-export function bookedVolume(run: Run, volume: number, clock: Clock): BlockDevice {
+/** A modelled volume, without data, whose requests are charged to the run. */
+export function meteredVolume(run: Run, volume: number, clock: Clock): BlockDevice {
   const { raid, volumeModel } = run.plan;
   const sizeBytes = Math.max(1, Math.ceil(run.trace.volumes[volume].sizeBytes / MIB)) * MIB;
   const ownerOf = ownership(run, volume);
-  if (!raid) return new BookedDisk(run, volume, ownerOf, clock, sizeBytes);
+  if (!raid) return new MeteredDisk(run, volume, ownerOf, clock, sizeBytes);
   return new ModelledArray({
     model: { raid, member: volumeModel },
     clock,
     sizeBytes,
-    onMemberRequest: (request) => run.ledger.member(volume, ownerOf(request.cause), request),
+    onMemberRequest: (request) => run.usage.chargeDisk(volume, ownerOf(request.cause), request),
   });
 }

@@ -8,8 +8,8 @@ function noUsage(): Usage {
   return { reads: 0, readMisses: 0, writes: 0, hddSeconds: 0 };
 }
 
-/** Books a run's requests and disk time, in all, by volume and by object. */
-export class Ledger {
+/** Adds up a run's requests and disk time: in all, by volume and by object. */
+export class UsageCounter {
   readonly result: Result;
   /** By volume and disk. */
   private readonly headsBytes: Float64Array[];
@@ -37,7 +37,7 @@ export class Ledger {
     };
   }
 
-  request({ volume, operation, hint }: TraceRequest): void {
+  countRequest({ volume, operation, hint }: TraceRequest): void {
     if (operation === 'read') {
       this.result.reads++;
       this.result.volumes[volume].reads++;
@@ -49,21 +49,21 @@ export class Ledger {
     }
   }
 
-  readMiss(volume: number, objectId: number): void {
+  countReadMiss(volume: number, objectId: number): void {
     this.result.readMisses++;
     this.result.volumes[volume].readMisses++;
     this.object(objectId).readMisses++;
   }
 
   /** Prices a request that has its volume to itself. */
-  disk(volume: number, objectId: number, offsetBytes: number, lengthBytes: number, isWrite: boolean): void {
+  chargeVolume(volume: number, objectId: number, offsetBytes: number, lengthBytes: number, isWrite: boolean): void {
     const requests = this.layouts[volume]?.alone({ offsetBytes, lengthBytes }, isWrite);
     for (const request of requests ?? [{ disk: 0, offsetBytes, lengthBytes, isWrite }])
-      this.member(volume, objectId, request);
+      this.chargeDisk(volume, objectId, request);
   }
 
   /** Prices a request to one of a volume's disks, which serves its requests in the order they arrive. */
-  member(volume: number, objectId: number, request: Omit<MemberRequest, 'cause'>): void {
+  chargeDisk(volume: number, objectId: number, request: Omit<MemberRequest, 'cause'>): void {
     const { disk, offsetBytes, lengthBytes, isWrite } = request;
     const { model, result } = this;
     const gapBytes = offsetBytes - this.headsBytes[volume][disk];

@@ -14,7 +14,7 @@ export interface Extent {
 }
 
 /** The bare disk's time by extent. Extents grow to keep their number bounded. */
-export class ExtentCensus {
+export class ExtentUsage {
   /** Wider than what the engine fetches or cleans in one go, so that a sampled extent behaves as it would among all. */
   extentBytes = MIB;
   private extents = new Map<number, Extent>();

@@ -20,7 +20,7 @@ export interface Setup {
   readonly rules?: Rules;
 }
 
-export interface Outcome {
+export interface SetupResult {
   readonly setup: Setup;
   readonly cost: Cost;
   readonly volumes: readonly Usage[];
@@ -43,8 +43,8 @@ function sumOf(usages: readonly Usage[], factor: number): Usage {
 }
 
 /** Tries set-ups on a trace that holds one part in `factor` of the real one, and scales the results back up. */
-export class TestBed {
-  private readonly outcomes = new Map<string, Outcome>();
+export class SetupSimulator {
+  private readonly outcomes = new Map<string, SetupResult>();
 
   constructor(
     private readonly pool: SimulationPool,
@@ -56,7 +56,7 @@ export class TestBed {
   ) {}
 
   /** Each set-up is simulated once, however often it is asked for. */
-  async run(setups: readonly Setup[], onProgress: (share: number) => void): Promise<Outcome[]> {
+  async run(setups: readonly Setup[], onProgress: (share: number) => void): Promise<SetupResult[]> {
     const untried = new Map(setups.map((setup) => [keyOf(setup), setup]));
     for (const key of this.outcomes.keys()) untried.delete(key);
     const jobs = [...untried.values()].map((setup) => this.jobOf(setup));
@@ -64,10 +64,10 @@ export class TestBed {
     [...untried].forEach(([key, setup], index) => {
       this.outcomes.set(key, this.outcomeOf(setup, results[index]));
     });
-    return setups.map((setup) => this.outcomes.get(keyOf(setup)) as Outcome);
+    return setups.map((setup) => this.outcomes.get(keyOf(setup)) as SetupResult);
   }
 
-  async runUncached(): Promise<Outcome> {
+  async runUncached(): Promise<SetupResult> {
     const setup: Setup = { policy: NO_CACHE, cacheBytes: 0, mode: 'pass-through' };
     return this.outcomeOf(setup, await simulate(this.trace, { ...setup, volumeProfile: this.question.volumeProfile }));
   }
@@ -106,7 +106,7 @@ export class TestBed {
     };
   }
 
-  private outcomeOf(setup: Setup, result: Result): Outcome {
+  private outcomeOf(setup: Setup, result: Result): SetupResult {
     const { factor, reads } = this;
     const byName = new Map<string, Usage[]>();
     for (const [objectId, usage] of result.objects) {

@@ -20,7 +20,7 @@ export interface Load {
 }
 
 /** Times one kind of load after another on a device. */
-export class Probe {
+export class LoadGenerator {
   private reads = 0;
   private blankReads = 0;
   private spanBytes: number;
@@ -56,25 +56,25 @@ export class Probe {
     const { pattern, requestBytes, streams = 1 } = load;
     const isWrite = pattern.endsWith('write');
     const buffers = Array.from({ length: streams }, () => ioBuffers.take(requestBytes));
-    const places = Math.floor(this.spanBytes / requestBytes);
+    const positions = Math.floor(this.spanBytes / requestBytes);
     const sequentialRunMs = streams === 1 ? Infinity : durationMs / RUNS_PER_COMPETING_STREAM;
     const runMs = pattern.startsWith('random') ? 0 : sequentialRunMs;
     // An untimed request takes the head to where the first run starts, in the first half so that it seldom wraps.
-    const firstPlace = random.below(places / 2);
-    await this.device.read(firstPlace * requestBytes, buffers[0]);
+    const firstPosition = random.below(positions / 2);
+    await this.device.read(firstPosition * requestBytes, buffers[0]);
     if (isWrite) for (const buffer of buffers) randomFillSync(buffer);
 
     const startMs = this.clock.nowMs();
     let requests = 0;
     const stream = async (buffer: Uint8Array, index: number): Promise<void> => {
-      let place = firstPlace;
+      let position = firstPosition;
       let runEndMs = index === 0 ? startMs + runMs : startMs;
       do {
         const jumps = this.clock.nowMs() >= runEndMs;
         if (jumps) runEndMs = this.clock.nowMs() + runMs;
-        place = jumps ? random.below(places) : (place + 1) % places;
-        if (isWrite) await this.device.write(place * requestBytes, buffer);
-        else await this.read(place * requestBytes, buffer);
+        position = jumps ? random.below(positions) : (position + 1) % positions;
+        if (isWrite) await this.device.write(position * requestBytes, buffer);
+        else await this.read(position * requestBytes, buffer);
         if (load.flushEach) await this.device.flush();
         requests++;
       } while (this.clock.nowMs() - startMs < durationMs);
@@ -88,7 +88,7 @@ export class Probe {
   private async read(offsetBytes: number, into: Uint8Array): Promise<void> {
     await this.device.read(offsetBytes, into);
     this.reads++;
-    // A glance only: looking at every byte would be timed as the device's work.
+    // Only a few bytes are checked: looking at every byte would be timed as the device's work.
     const words = new Uint32Array(into.buffer, into.byteOffset, 64);
     if (words.every((word) => word === 0)) this.blankReads++;
   }

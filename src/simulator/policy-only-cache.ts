@@ -13,9 +13,9 @@ const DIRTY = 2;
 
 /**
  * A policy as papers measure it: the blocks of a request are looked up in order, and those that are missing and
- * admitted each replace one victim. A dirty victim goes home at once, by itself.
+ * admitted each replace one victim. A dirty victim is written back at once, by itself.
  */
-export class BareCache {
+export class PolicyOnlyCache {
   private readonly keys: Float64Array;
   private readonly states: Uint8Array;
   private readonly index: KeyIndex;
@@ -42,7 +42,7 @@ export class BareCache {
       holds: (entry) => this.states[entry] !== FREE,
       isDirty: (entry) => this.states[entry] === DIRTY,
     });
-    run.ledger.result.blocks = this.blocks;
+    run.usage.result.blocks = this.blocks;
   }
 
   serve(request: TraceRequest, hint: Hint): void {
@@ -52,7 +52,7 @@ export class BareCache {
     if (operation === 'read' || (operation === 'write' && mode !== 'write-around')) this.access(request, hint);
     else this.forget(request, operation !== 'trim');
     if (operation === 'zero' || (operation === 'write' && mode !== 'write-back')) {
-      this.run.ledger.disk(request.volume, hint.objectId, request.offsetBytes, request.lengthBytes, true);
+      this.run.usage.chargeVolume(request.volume, hint.objectId, request.offsetBytes, request.lengthBytes, true);
     }
   }
 
@@ -60,7 +60,7 @@ export class BareCache {
     return this.index.find(key) >= 0;
   }
 
-  /** Only a policy that was made for a buffer pool sees into it. */
+  /** The buffer pool has served a read. Only a policy that was made for a buffer pool is told. */
   spared(key: number, hint: Hint): void {
     if (!this.policy.admitsOnDemotion) return;
     const [entry, access] = [this.index.find(key), this.accessTo('read', key, 1, hint)];
@@ -70,12 +70,13 @@ export class BareCache {
 
   demote(key: number, hint: Hint): void {
     if (!this.policy.admitsOnDemotion || this.isOnSsd(key)) return;
-    if (this.offer(this.accessTo('demotion', key, 1, hint), CLEAN)) this.ssd(1, true);
+    if (this.offer(this.accessTo('demotion', key, 1, hint), CLEAN)) this.chargeSsd(1, true);
   }
 
-  /** Writes what is dirty home, in order. */
+  /** Writes back what is dirty, in disk order. */
   drain(): void {
-    for (const key of this.keys.filter((_, entry) => this.states[entry] === DIRTY).sort()) this.home(key, 1, true);
+    for (const key of this.keys.filter((_, entry) => this.states[entry] === DIRTY).sort())
+      this.chargeVolume(key, 1, true);
   }
 
   private access(request: TraceRequest, hint: Hint): void {
@@ -106,16 +107,16 @@ export class BareCache {
       } while (key < first + blocks && index.find(key) < 0);
       const missing = key - start === blocks ? access : { ...access, key: start, blocks: key - start };
       missed += missing.blocks;
-      if (isRead) this.home(start, missing.blocks, false);
+      if (isRead) this.chargeVolume(start, missing.blocks, false);
       if (!waitsForDemotion && this.offer(missing, state)) stored += missing.blocks;
-      else if (state === DIRTY) this.home(start, missing.blocks, true);
+      else if (state === DIRTY) this.chargeVolume(start, missing.blocks, true);
     }
-    this.ssd(stored, true);
+    this.chargeSsd(stored, true);
     if (!isRead) return;
-    this.ssd(blocks - missed, false);
+    this.chargeSsd(blocks - missed, false);
     this.blocks.reads += blocks;
     this.blocks.misses += missed;
-    if (missed > 0) run.ledger.readMiss(request.volume, hint.objectId);
+    if (missed > 0) run.usage.countReadMiss(request.volume, hint.objectId);
   }
 
   private accessTo(cause: Cause, key: number, blocks: number, hint: Hint): Access {
@@ -144,7 +145,7 @@ export class BareCache {
   }
 
   private release(entry: number, keepWrites: boolean): void {
-    if (keepWrites && this.states[entry] === DIRTY) this.home(this.keys[entry], 1, true);
+    if (keepWrites && this.states[entry] === DIRTY) this.chargeVolume(this.keys[entry], 1, true);
     this.index.remove(entry);
     this.states[entry] = FREE;
     this.onMoved?.(this.keys[entry]);
@@ -169,18 +170,18 @@ export class BareCache {
     else for (let key = first; key < end; key++) drop(this.index.find(key));
   }
 
-  private home(key: number, blocks: number, isWrite: boolean): void {
+  private chargeVolume(key: number, blocks: number, isWrite: boolean): void {
     const { blockBytes } = this.run.plan.geometry;
     const volume = volumeIdOf(key);
     const offsetBytes = blockOf(key) * blockBytes;
     const { objectId } = this.run.hints.within(volume, offsetBytes, blockBytes);
-    this.run.ledger.disk(volume, objectId, offsetBytes, blocks * blockBytes, isWrite);
+    this.run.usage.chargeVolume(volume, objectId, offsetBytes, blocks * blockBytes, isWrite);
   }
 
-  private ssd(blocks: number, isWrite: boolean): void {
+  private chargeSsd(blocks: number, isWrite: boolean): void {
     if (blocks === 0) return;
     const { cacheModel, geometry } = this.run.plan;
-    const { result } = this.run.ledger;
+    const { result } = this.run.usage;
     const lengthBytes = blocks * geometry.blockBytes;
     result.ssdSeconds += (meanAccessMs(cacheModel, isWrite) + transferMs(cacheModel, lengthBytes, isWrite)) / 1000;
     if (isWrite) result.ssdWrittenBytes += lengthBytes;

@@ -6,7 +6,7 @@ import { batchesOf, type SpooledTrace } from '../trace/spool.js';
 import { blockCount, firstBlock } from './blocks.js';
 
 const MOST_ACCESSES = 100_000_000;
-/** Positions count from 1, so that untouched memory means this. */
+/** Positions count from 1, so a zeroed array says that no block is read again. */
 const NEVER = 0;
 
 function accessesOf(request: TraceRequest, blockBytes: number): number {
@@ -14,7 +14,7 @@ function accessesOf(request: TraceRequest, blockBytes: number): number {
 }
 
 /** When each block is next read. A block that is written first is never needed: the write brings it in anyway. */
-export class Future {
+export class FutureReads {
   private readonly index: KeyIndex;
   /** For each access to a block, in the trace's order: the position of that block's next read. */
   private readonly following: Uint32Array;

@@ -1,13 +1,13 @@
 import { KeyIndex } from '../../base/structures/key-index.js';
 import { KIB } from '../../base/units.js';
 
-export const CENSUS_BLOCK_BYTES = 4 * KIB;
+export const USAGE_BLOCK_BYTES = 4 * KIB;
 /** The trace is divided in this many, by its requests. */
 export const PERIODS = 8;
 /** Counts are exact up to 2 GiB touched, in about 22 MiB of memory. */
 const MOST_BLOCKS = 2 ** 19;
 
-/** One request's dealings with a block. */
+/** What one request does with a block. */
 export interface Touch {
   readonly part: number;
   readonly period: number;
@@ -26,7 +26,7 @@ function lot(key: number): number {
 }
 
 /** Counts the use of each block in fixed memory: once full, it follows an ever smaller random share of the blocks. */
-export class BlockCensus {
+export class BlockUsage {
   count = 0;
   /** How many blocks each entry stands for. */
   weight = 1;
@@ -100,7 +100,7 @@ export class BlockCensus {
 
   /** The bytes that so many entries stand for. */
   bytesOf(entries: number): number {
-    return entries * this.weight * CENSUS_BLOCK_BYTES;
+    return entries * this.weight * USAGE_BLOCK_BYTES;
   }
 
   /** The entries, in `groups` lists. */
