@@ -105,7 +105,8 @@ export function onStack<Server>(
         seconds: (performance.now() - startMs) / 1000,
         cpuSeconds: cpuSeconds(daemon.child.pid) - startCpuSeconds,
       };
-      const { reads, busyMs } = await disk.endDelays();
+      const { reads, busyMs } = await disk.usage();
+      disk.setDelays(false);
       for (const [source, now] of Object.entries((await daemon.status()).volumes[0].read_ahead)) {
         const earlier = before.read_ahead[source];
         const [fetched, used] = [now.fetched_bytes - earlier.fetched_bytes, now.used_bytes - earlier.used_bytes];

@@ -1,5 +1,5 @@
 import type { Session } from '../harness/benchmark.js';
-import type { Disk } from './disk.js';
+import type { ModelledHdd } from '../harness/peers.js';
 import type { Guest, GuestImage } from './guest.js';
 
 export const MODES = ['write-back', 'write-through'] as const;
@@ -9,7 +9,7 @@ export type Mode = (typeof MODES)[number];
 export interface Ground {
   readonly session: Session;
   readonly image: GuestImage;
-  readonly disk: Disk;
+  readonly disk: ModelledHdd;
   readonly cacheBytes: number;
   readonly mode: Mode;
 }

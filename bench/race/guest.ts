@@ -5,7 +5,7 @@ import { packagePath } from '../../src/base/files/package-path.js';
 import { eventually, runTool } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';
 import { EXPORT } from '../harness/peers.js';
-import { tethered } from './tethered.js';
+import { tethered } from '../harness/tethered.js';
 
 /** QEMU's NBD client keeps no more in flight, so nobody's disk may choose among more. */
 export const QUEUE_DEPTH = 16;

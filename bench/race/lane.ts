@@ -2,10 +2,10 @@ import { join } from 'node:path';
 import { eventually, runTool } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';
 import { storedBytes } from '../harness/child.js';
+import { type ModelledHdd, startModelledHdd } from '../harness/peers.js';
 import type { CacheState, Contender, Mode, Stack } from './contender.js';
 import type { Server } from './database.js';
-import { type Disk, startDisk } from './disk.js';
-import type { GuestImage } from './guest.js';
+import { type GuestImage, QUEUE_DEPTH } from './guest.js';
 import { Load } from './load.js';
 import { mountStack } from './mount.js';
 import type { Settings } from './settings.js';
@@ -38,7 +38,7 @@ export interface Reading extends CacheState {
 /** One contender, with a disk, a guest, a database and clients of its own. */
 export class Lane {
   readonly load = new Load();
-  disk: Disk;
+  disk: ModelledHdd;
   private stack: Stack;
   private server: Server;
   private unmount: () => Promise<void>;
@@ -59,7 +59,10 @@ export class Lane {
     const { contender, mode } = this.entrant;
     const placing = [`seek=${contender.offsetBytes ?? 0}`, 'oflag=seek_bytes', 'conv=sparse,fsync', 'bs=1M'];
     await runTool('dd', [`if=${template.image}`, `of=${diskImage}`, ...placing]);
-    this.disk = await startDisk(session, diskImage, settings.slowdown);
+    this.disk = await startModelledHdd(session, diskImage, 'hdd', {
+      speed: 1 / settings.slowdown,
+      queueDepth: QUEUE_DEPTH,
+    });
     this.stack = await contender.start({ session, image, disk: this.disk, cacheBytes: settings.cacheBytes, mode });
     session.signal.throwIfAborted();
     const mount = await mountStack(session, image, this.stack);
@@ -91,26 +94,31 @@ export class Lane {
       ssdBytes: this.ssdBytes(),
       checkpoints: this.checkpoints.size,
     };
-    const [busySeconds, state] = await Promise.all([this.disk.busySeconds(), this.stack.state()]);
+    const [busySeconds, state] = await Promise.all([this.busySeconds(), this.stack.state()]);
     return { ...now, busySeconds, ...state };
   }
 
   /** Ends the database, and returns how long the disk was busy until it held all that had been written. */
   async drain(): Promise<number> {
-    const { stack, disk } = this;
+    const { stack } = this;
     this.load.stop();
     await this.server.kill();
     await this.unmount();
-    const before = await disk.busySeconds();
+    const before = await this.busySeconds();
     const { cacheBytes, slowdown } = this.course.settings;
     if ((await stack.state()).dirtyBytes > 0) await stack.startDrain();
     const isOver = async (): Promise<boolean> => this.session.signal.aborted || (await stack.state()).dirtyBytes === 0;
     await eventually('the drain', isOver, (slowdown * cacheBytes) / LEAST_DRAIN_BYTES_PER_MS);
     this.session.signal.throwIfAborted();
-    const seconds = (await disk.busySeconds()) - before;
+    const seconds = (await this.busySeconds()) - before;
     // Without its cache, the disk must now hold a sound filesystem.
     await runTool('e2fsck', ['-fn', `${this.diskImage}?offset=${this.entrant.contender.offsetBytes ?? 0}`]);
     return seconds;
+  }
+
+  /** For how much of the real clock's time the disk has been busy. */
+  private async busySeconds(): Promise<number> {
+    return (this.course.settings.slowdown * (await this.disk.usage()).busyMs) / 1000;
   }
 
   private ssdBytes(): number {

@@ -5,9 +5,9 @@ import { mountImage } from '../../test/support/mount.js';
 import { runTool } from '../../test/support/run.js';
 import type { Session } from '../harness/benchmark.js';
 import { startChild } from '../harness/child.js';
+import { tethered } from '../harness/tethered.js';
 import type { Stack } from './contender.js';
 import type { GuestImage } from './guest.js';
-import { tethered } from './tethered.js';
 
 /** Linux's usual. Loop devices may have twenty times as much. */
 const READ_AHEAD_KIB = '128';

@@ -6,9 +6,9 @@ import { BenchDaemon } from '../harness/daemon.js';
 import { nbdUri } from '../harness/fio.js';
 import { uncache } from '../harness/images.js';
 import { EXPORT } from '../harness/peers.js';
+import { tethered } from '../harness/tethered.js';
 import type { CacheState, Contender, Ground, Stack } from './contender.js';
 import { Guest } from './guest.js';
-import { tethered } from './tethered.js';
 
 /** QEMU keeps only 16 requests in flight on each. Together they take as many as a peer can be sent. */
 const CONNECTIONS = 8;

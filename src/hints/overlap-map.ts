@@ -2,7 +2,6 @@ import { ExtentMap } from './extent-map.js';
 
 /** Past this many hints for one range, the oldest is forgotten. */
 const MOST_COVERED = 1024;
-const NONE: readonly never[] = [];
 
 /**
  * An extent map that remembers the owners which a later one has covered, as when a file is cloned by reflink. They get
@@ -12,13 +11,14 @@ export class OverlapMap<Owner> {
   private readonly latest = new ExtentMap<Owner>();
   /** Oldest first. It holds only the ranges that have several owners. */
   private readonly covered = new ExtentMap<readonly Owner[]>();
+  private readonly none: readonly Owner[] = [];
 
   find(offset: number): Owner | undefined {
     return this.latest.find(offset);
   }
 
   coveredAt(offset: number): readonly Owner[] {
-    return this.covered.find(offset) ?? NONE;
+    return this.covered.find(offset) ?? this.none;
   }
 
   /** `replaced` is about to be removed, so it is not remembered. */
