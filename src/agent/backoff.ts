@@ -1,6 +1,6 @@
-import { statSync } from 'node:fs';
 import { UserError } from '../base/errors.js';
 import type { DatabaseConfig } from '../config/database-section.js';
+import { statOrNothing } from '../devices/local/sysfs.js';
 
 const FIRST_WAIT_INTERVALS = 15;
 const LONGEST_WAIT_MS = 3_600_000;
@@ -12,7 +12,7 @@ export class ServerUnavailable extends UserError {}
 export class Backoff {
   private waitMs = 0;
   private dueMs = 0;
-  private failedPassword: number | undefined;
+  private failedPassword: bigint | undefined;
 
   constructor(private readonly config: Pick<DatabaseConfig, 'intervalMs' | 'passwordFile'>) {}
 
@@ -37,12 +37,9 @@ export class Backoff {
     }
   }
 
-  private passwordStamp(): number | undefined {
+  private passwordStamp(): bigint | undefined {
     const { passwordFile } = this.config;
-    try {
-      return passwordFile === undefined ? undefined : statSync(passwordFile).mtimeMs;
-    } catch {
-      return undefined;
-    }
+    // The login itself reports a file that cannot be read.
+    return passwordFile === undefined ? undefined : statOrNothing(passwordFile)?.mtimeNs;
   }
 }

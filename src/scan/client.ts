@@ -41,7 +41,7 @@ async function runSteps(control: ControlClient, { id, filter }: OpenScan, option
         records: payload,
         totals: header.totals ?? [],
       };
-      // A round trip costs the same in both places, and would make a short trial look slow.
+      // A round trip costs the same on both sides, and would make a short trial look slow.
       const awayMs = answeredMs - askedMs - header.held_ms;
       latencyMs = Math.min(latencyMs, awayMs);
       const filterMs = header.filter_ms + performance.now() - answeredMs;

@@ -4,7 +4,7 @@ import type { BatchPage } from './page-batch.js';
 
 export const FILTER_LIMITS = {
   sourceBytes: 64 * KIB,
-  /** Of processor time, so that a busy host does not fail a sound filter. */
+  /** Of processor time, so that a busy host does not fail a correct filter. */
   pageMs: 1000,
   memoryBytes: 64 * MIB,
   pageOutputBytes: 16 * KIB,

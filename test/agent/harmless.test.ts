@@ -27,7 +27,7 @@ function follow(Layout, config) {
   const passSeconds = async (seconds) => {
     const files = layout.listFiles();
     const clock = vi.spyOn(performance, 'now').mockImplementation(() => nowMs);
-    for (let second = 0; second < seconds; second++, nowMs += 1000) await layout.consult(files);
+    for (let second = 0; second < seconds; second++, nowMs += 1000) await layout.refreshMetadata(files);
     clock.mockRestore();
   };
   return { warnings, passSeconds };

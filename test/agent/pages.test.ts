@@ -63,8 +63,8 @@ async function mapPages(Layout, config) {
   let rounds = 0;
   await eventually('the first pages', async () => {
     for (const path of layout.listFiles())
-      tracker.look(path, { locationOf: () => ({ volume: 'data', startBytes: 0 }) });
-    await layout.consult(tracker.paths());
+      tracker.update(path, { locationOf: () => ({ volume: 'data', startBytes: 0 }) });
+    await layout.refreshMetadata(tracker.paths());
     for (const path of tracker.paths()) tracker.describe(path, layout);
     await publisher.publish();
     return ++rounds > 1 && !table.pages.spaces().some(({ unreadable }) => unreadable?.includes('has not read'));

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { StateFile } from '../../base/files/state-file.js';
 import type { Alarm } from '../../cache/core/alarms.js';
 
-/** More than this are counted, and listed by a later run once these are mended. */
+/** Pages beyond this many are only counted. A later run lists them once these are repaired. */
 export const MOST_LISTED = 10_000;
 
 const damagedPage = z.object({

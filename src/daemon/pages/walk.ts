@@ -24,7 +24,7 @@ const FORMAT_FIELDS = ['pageBytes', 'checksum', 'tablespaceId', 'unreadable'] as
 
 /**
  * `dirty`: the volume is yet to get it. `changing`: written during every read. `gone`: its file was dropped or
- * shortened. `unconfirmed`: it looks bad, but no agent says that it still lies there.
+ * shortened. `unconfirmed`: it seems damaged, but no agent says that it still lies there.
  */
 export type PageResult = Exclude<ReadResult, 'unsettled'> | 'dirty' | 'changing' | 'gone' | 'unconfirmed';
 

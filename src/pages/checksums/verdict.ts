@@ -1,4 +1,4 @@
-/** `torn`: its two ends are of different versions. `misplaced`: sound, but another page. */
+/** `torn`: its two ends are of different versions. `misplaced`: it is intact, but another page. */
 const PAGE_FAULTS = ['checksum', 'torn', 'misplaced'] as const;
 export type PageFault = (typeof PAGE_FAULTS)[number];
 
