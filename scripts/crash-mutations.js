@@ -1,20 +1,30 @@
 // Shows that the crash simulation can fail: removes each sync and ordering rule from a copy of the source, in turn,
-// and expects the simulation to catch it. Usage: node scripts/crash-mutations.js [SEEDS] [PART OF A RULE'S NAME]
-// A rule is tried on up to SEEDS seeds whose scenario has what its `needs` in test/crash/mutations.json ask for.
+// and expects the seed that test/crash/mutations.json stores for it to fail.
+//
+//   node scripts/crash-mutations.js [--store] [--tries 4000] [PART OF A RULE'S NAME]
+//
+// Any change to the order of the engine's I/O shifts what a seed does. So where the stored seed passes, others are tried
+// whose scenario has what the rule `needs`, and --store writes the one that fails to the file.
 import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { parseArgs } from 'node:util';
 import { Worker } from 'node:worker_threads';
 import { transformWithEsbuild } from 'vite';
 
 /** A seed takes a fraction of a second. */
-const ENDLESS_MS = 20_000;
+const ENDLESS_MS = 30_000;
 const MOST_ENDLESS_SEEDS = 5;
 
-const [seeds = '4000', wanted = ''] = process.argv.slice(2);
+const { values: options, positionals } = parseArgs({
+  options: { store: { type: 'boolean' }, tries: { type: 'string', default: '4000' } },
+  allowPositionals: true,
+});
 const root = join(import.meta.dirname, '..');
+const listPath = join(root, 'test/crash/mutations.json');
 const read = (path) => readFileSync(join(root, path), 'utf8');
-const mutations = JSON.parse(read('test/crash/mutations.json')).filter(({ rule }) => rule.includes(wanted));
+const readList = () => JSON.parse(readFileSync(listPath, 'utf8'));
+const mutations = readList().filter(({ rule }) => positionals.length === 0 || positionals.some((part) => rule.includes(part)));
 // Read once, so that edits during the run do not mix in.
 const sources = new Map(
   ['src', 'test/crash'].flatMap((folder) =>
@@ -51,35 +61,49 @@ async function search(workerData) {
   }
 }
 
-async function judge({ file, find, put, needs = {} }) {
+async function findSeed({ file, find, put, needs = {}, seed }) {
   const path = `src/${file}`;
-  if (!sources.get(path).includes(find)) return 'NOT IN THE SOURCE';
+  if (!sources.get(path)?.includes(find)) return { problem: 'NOT IN THE SOURCE' };
   await compile(path, sources.get(path).replace(find, put));
-  let found = { seed: 0, isEndless: true };
+  const count = Number(options.tries);
+  let found = await search({ seeds: seed ? [seed] : [], firstSeed: 1, count, needs });
   // A broken rule may send a seed round in circles, which shows less than a broken promise does.
-  for (let tries = 0; found.isEndless && tries < MOST_ENDLESS_SEEDS; tries++) {
-    found = await search({ firstSeed: found.seed + 1, count: Number(seeds), needs });
+  for (let tries = 1; found.isEndless && tries < MOST_ENDLESS_SEEDS; tries++) {
+    found = await search({ seeds: [], firstSeed: found.seed + 1, count, needs });
   }
-  const { seed, tried, failure, isEndless } = found;
   await compile(path);
-  if (isEndless) return `SEED ${seed} DOES NOT END`;
-  if (!failure) return 'NOT CAUGHT';
-  const control = await search({ firstSeed: seed, count: 1, needs });
-  if (control.failure || control.isEndless) return `SEED ${seed} FAILS WITH THE RULE TOO`;
-  return `caught by seed ${seed}, try ${tried}: ${failure.split('\n')[0]}`;
+  if (found.isEndless) return { problem: `SEED ${found.seed} DOES NOT END` };
+  return found.failure ? found : { problem: 'NOT CAUGHT' };
+}
+
+function storeSeed(rule, seed) {
+  const list = readList().map((each) => (each.rule === rule ? { ...each, seed } : each));
+  // On one line, as the formatter wants short arrays.
+  const json = JSON.stringify(list, null, 2).replace(/\[\s+("[^\]{]*")\s+\]/g, (_, items) => `[${items.replace(/,\s+/g, ', ')}]`);
+  writeFileSync(listPath, `${json}\n`);
 }
 
 try {
   writeFileSync(join(copy, 'package.json'), '{ "type": "module" }');
   await Promise.all([...sources.keys()].map((path) => compile(path)));
-  let caught = 0;
+  const seeds = [];
+  let shifted = 0;
   for (const mutation of mutations) {
-    const verdict = await judge(mutation);
-    if (verdict.startsWith('caught')) caught++;
-    console.log(`${mutation.rule}\n  ${verdict}`);
+    const { problem, seed, tried, failure } = await findSeed(mutation);
+    const how = seed === mutation.seed ? 'its stored seed' : `try ${tried}, seed`;
+    console.log(`${mutation.rule}\n  ${problem ?? `caught by ${how} ${seed}: ${failure.split('\n')[0]}`}`);
+    if (problem) continue;
+    seeds.push(seed);
+    if (seed === mutation.seed) continue;
+    if (options.store) storeSeed(mutation.rule, seed);
+    else shifted++;
   }
-  console.log(`Caught ${caught} of ${mutations.length}.`);
-  if (caught === 0 || caught < mutations.length) process.exitCode = 1;
+  const control = await search({ seeds: [...new Set(seeds)], count: 0 });
+  const isControlBad = Boolean(control?.failure || control?.isEndless);
+  if (isControlBad) console.log(`SEED ${control.seed} FAILS WITH EVERY RULE IN PLACE TOO: ${control.failure}`);
+  console.log(`Caught ${seeds.length} of ${mutations.length}.`);
+  if (shifted > 0) console.log(`${shifted} needed a new seed. Run this with --store to keep them.`);
+  if (isControlBad || seeds.length === 0 || seeds.length < mutations.length) process.exitCode = 1;
 } finally {
   rmSync(copy, { recursive: true, force: true });
 }

@@ -111,6 +111,6 @@ function appendJournal(database: MappingDatabase, layout: Layout, journalBytes: 
       writer.set(one, 0);
     }
     writtenBytes += writer.length;
-    database.writeBatch({ sequence: sequence + 1, trustedSequence: sequence, records: writer.take() });
+    database.writeBatch({ sequence: sequence + 1, trustedSequence: sequence, records: writer.take() }, sequence);
   }
 }

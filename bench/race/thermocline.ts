@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { recentPath } from '../../src/mapping/recent-format.js';
+import { copyPath } from '../../src/mapping/copy-file.js';
 import { US } from '../harness/benchmark.js';
 import { startChild } from '../harness/child.js';
 import { BenchDaemon } from '../harness/daemon.js';
@@ -28,7 +28,7 @@ async function stateOf(daemon: BenchDaemon): Promise<CacheState> {
  * made with one large write, so each commit would count as up to a megabyte. Small writes bring it back page by page.
  */
 function uncacheCommitFile({ stateDir }: BenchDaemon): Promise<void> {
-  return uncache(recentPath(join(stateDir, 'mapping.sqlite')));
+  return uncache(copyPath(join(stateDir, 'mapping.sqlite')));
 }
 
 /** Without the agent or a profile of the disk. It runs on the host, and each request crosses a guest to reach it. */

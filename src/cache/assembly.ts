@@ -1,7 +1,7 @@
 import { checksum } from '../base/io/checksum.js';
 import { Columns, mostEntries } from '../mapping/columns.js';
 import { Journal } from '../mapping/journal.js';
-import { recoverTail } from '../mapping/recovery.js';
+import { logRecovery, recoverJournal } from '../mapping/recovery.js';
 import type { EngineParts } from './admin/engine-parts.js';
 import { BatchCleaner } from './cleaning/batch.js';
 import { Cleaner } from './cleaning/cleaner.js';
@@ -24,6 +24,7 @@ import { MappingLoader } from './space/mapping-loader.js';
 import { partitionedIfNeeded } from './space/partitioned.js';
 import { SpaceManager } from './space/space-manager.js';
 import { SsdReader } from './space/ssd-reader.js';
+import { SsdJournalDevice } from './ssd/journal-device.js';
 import { JournaledMapping } from './ssd/journaled-mapping.js';
 import { SlotDevice } from './ssd/slot-device.js';
 import { reserveSlots, SlotPool } from './ssd/slot-pool.js';
@@ -51,10 +52,10 @@ export async function assemble(options: EngineOptions): Promise<AssembledEngine>
     options.checksum ?? checksum,
     options.codec,
   );
-  const recovered = await recoverTail(store, geometry, device, options.onRollBack);
-  if (recovered.tornBlocks > 0) {
-    log.warn({ blocks: recovered.tornBlocks }, 'rolled back unflushed blocks that the SSD did not keep');
-  }
+  const journalDevice = new SsdJournalDevice(device);
+  const volumeIds = options.volumes.map(({ id }) => id);
+  const recovered = await recoverJournal(store, geometry, journalDevice, volumeIds, options);
+  logRecovery(log, recovered);
 
   const maxWriteBlocks = Math.ceil(Math.min(MAX_SUBREQUEST_BYTES / blockBytes, reserveSlots(slots, blockBytes) / 2));
   const disabled = new DisabledComponents(log);
@@ -72,12 +73,7 @@ export async function assemble(options: EngineOptions): Promise<AssembledEngine>
   const table = new BlockTable(columns, usualBlocks(slots, mostBlocks), volumes, blockBytes, clock);
   const frames = Math.floor(options.memoryBytes / blockBytes);
   const ram = new RamTier(context, frames, options.createRamPolicy(frames), device.checksumOf);
-  const syncSlots = async (): Promise<boolean> => {
-    if (await device.sync()) return true;
-    mapping.markInDoubt(journal.untrustedDirtyKeys());
-    return false;
-  };
-  const journal: Journal = new Journal(columns, store, syncSlots, recovered);
+  const journal = new Journal(columns, journalDevice, geometry, recovered, (keys) => mapping.markInDoubt(keys));
   const pool = new SlotPool(geometry, journal, device.bypass);
   const startsCold = options.startsColdAfterCrash ?? false;
   const mapping: JournaledMapping = new JournaledMapping(table, journal, pool, volumes, blockBytes, startsCold);

@@ -225,7 +225,7 @@ export class Engine {
       if (this.served.has(volume)) await cleaners.cleanBlocksInDoubt(volume);
     };
     const flushed = await Promise.allSettled(volumes.map((volume) => context.tasks.run(() => flush(volume))));
-    await context.tasks.run(() => mapping.seal());
+    await context.tasks.run(() => mapping.close());
     for (const result of flushed) if (result.status === 'rejected') throw result.reason;
   }
 
@@ -249,6 +249,7 @@ export class Engine {
     if (nowMs >= this.loadDueMs) this.loadInBackground();
     balanceCosts(volumes.map((volume) => volume.costs));
     // These syncs keep recovery short, and keep few the clean blocks that a crash would forget.
+    mapping.tick();
     void this.sealing.run();
     for (const [volume, sync] of this.backingSyncs) {
       mapping.closeLogTails(volume, nowMs - LOG_TAIL_IDLE_MS);

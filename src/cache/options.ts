@@ -2,6 +2,7 @@ import type { Clock } from '../base/async/clock.js';
 import type { Codec } from '../base/compression/codec.js';
 import type { BlockDevice } from '../base/io/block-device.js';
 import type { Log } from '../base/log.js';
+import type { RecoveryEvents } from '../mapping/recovery.js';
 import type { Geometry, MappingStore } from '../mapping/store.js';
 import type { HintLookup } from '../policies/hint.js';
 import type { PolicyContext, RamPolicy, SsdPolicy } from '../policies/policy.js';
@@ -11,7 +12,7 @@ import type { PrefetchOptions } from './prefetch/prefetcher.js';
 import type { VolumeOptions } from './volume/volume.js';
 
 /** All that the engine touches. It closes none of it. */
-export interface EngineOptions extends PrefetchOptions {
+export interface EngineOptions extends PrefetchOptions, RecoveryEvents {
   readonly clock: Clock;
   readonly log: Log;
   readonly geometry: Geometry;
@@ -38,8 +39,6 @@ export interface EngineOptions extends PrefetchOptions {
   readonly startsColdAfterCrash?: boolean;
   /** Called once if a failed sync of a volume may have lost acknowledged writes. The engine forgets that at a restart. */
   readonly onWritesLost?: (volumeId: number) => void;
-  /** Recovery is about to give up unflushed writes that the SSD did not keep. It waits for this, and fails with it. */
-  readonly onRollBack?: (volumeId: number) => Promise<void>;
   /** CRC-32 unless given. Modelled devices that keep no data pass `() => 0`. */
   readonly checksum?: (block: Uint8Array) => number;
 }

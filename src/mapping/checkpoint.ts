@@ -6,6 +6,7 @@ import { SegmentChanges, SegmentMerger, segmentCount } from './segment.js';
 import type { Geometry } from './store.js';
 
 const BATCHES_PER_STEP = 256;
+const BYTES_PER_STEP = MIB / 8;
 const ROWS_PER_STEP = 128;
 /** A segment is rewritten once its changes may have reached this share of a full mapping's. */
 const CHANGES_SHARE = 1 / 4;
@@ -57,18 +58,16 @@ export class Checkpoint {
 
   /**
    * Folds the journal, up to a trusted batch. It works on what is stored, so the thread that serves hits takes no
-   * part. Each step is short and may be the last before a crash. `onFolded` hears of the bytes that left the journal.
+   * part. Each step is short and may be the last before a crash. `onFolded` is called once the journal is shorter.
    */
-  *foldSteps(throughSequence: number, onFolded: (recordBytes: number) => void): Generator<void> {
+  *foldSteps(throughSequence: number, onFolded: () => void): Generator<void> {
     const { database, segments } = this;
     const changes = this.noChanges();
     yield* this.sortSteps(changes, database.checkpointSequence, throughSequence);
-    let recordBytes = 0;
     for (let first = 0; first < segments; first += ROWS_PER_STEP) {
       database.atomically(() => {
         for (let index = first; index < Math.min(first + ROWS_PER_STEP, segments); index++) {
           database.writeNextChanges(index, changes.of(index));
-          recordBytes += changes.of(index).length;
           changes.forget(index);
         }
       });
@@ -76,7 +75,7 @@ export class Checkpoint {
     }
     database.finishFold(throughSequence);
     this.sorted = undefined;
-    onFolded(recordBytes);
+    onFolded();
     while (database.deleteOldBatches(BATCHES_PER_STEP)) yield;
 
     for (let index = database.folds % this.foldsPerTurn; index < segments; index += this.foldsPerTurn) {
@@ -92,10 +91,16 @@ export class Checkpoint {
 
   private *sortSteps(changes: SegmentChanges, afterSequence: number, throughSequence: number): Generator<void> {
     const { database } = this;
-    for (let next = afterSequence + 1; next <= throughSequence; next += BATCHES_PER_STEP) {
-      for (const batch of database.readBatches(next, Math.min(BATCHES_PER_STEP, throughSequence - next + 1))) {
+    for (let sequence = afterSequence; sequence < throughSequence; ) {
+      let stepBytes = 0;
+      for (const batch of database.readBatches(sequence, throughSequence, BATCHES_PER_STEP)) {
         checkBatch(batch, database.geometry.blockBytes);
         changes.add(batch.records);
+        sequence = batch.sequence;
+        stepBytes += batch.records.length;
+        if (stepBytes < BYTES_PER_STEP) continue;
+        stepBytes = 0;
+        yield;
       }
       yield;
     }

@@ -3,7 +3,7 @@ import { BLOCKS_PER_VOLUME, MAX_VOLUMES } from '../base/io/block-key.js';
 import { type Columns, DIRTY, gapBytesOf, MAPPED } from './columns.js';
 import { areWellFormed } from './records.js';
 import { blockCellsOf, cellsOf, GROUP_CELLS, isShape } from './shape.js';
-import type { Batch, Geometry } from './store.js';
+import type { Geometry, JournalBatch } from './store.js';
 
 /*
  * Checksums show that a mapping is what was stored, not that it makes sense. One that contradicts itself would have
@@ -35,7 +35,7 @@ export function reasonOf(error: unknown): string {
   return error instanceof MappingDamage ? error.reason : messageOf(error);
 }
 
-export function checkBatch({ sequence, trustedSequence, records }: Batch, blockBytes: number): void {
+export function checkBatch({ sequence, trustedSequence, records }: JournalBatch, blockBytes: number): void {
   if (trustedSequence >= sequence || !areWellFormed(records, gapBytesOf(blockBytes))) {
     throw damaged(`journal batch ${sequence} makes no sense`);
   }

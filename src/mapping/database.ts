@@ -5,9 +5,9 @@ import Database from 'better-sqlite3';
 import { MIB } from '../base/units.js';
 import { damaged } from './consistency.js';
 import { segmentCount } from './segment.js';
-import type { Batch, Geometry } from './store.js';
+import type { Geometry, JournalBatch } from './store.js';
 
-export const FORMAT_VERSION = 2;
+export const FORMAT_VERSION = 3;
 /** "TCLN", in SQLite's header. */
 const APPLICATION_ID = 0x54434c4e;
 export const LOG_LIMIT_BYTES = 64 * MIB;
@@ -43,11 +43,17 @@ function checksumOf(numbers: number[], content: Uint8Array | string = ''): numbe
   return content.length === 0 ? seed : crc32(content, seed);
 }
 
+/** It covers where the batch starts, so a missing row shows. In formats 1 and 2 that was always one before its end. */
+function batchChecksum({ sequence, trustedSequence, records }: JournalBatch, previousSequence: number): number {
+  const start = previousSequence === sequence - 1 ? [] : [previousSequence];
+  return checksumOf([sequence, trustedSequence, ...start], records);
+}
+
 function headerNumbers({ blockBytes, slots, dataOffsetBytes, checkpointSequence, folds }: Header): number[] {
   return [blockBytes, slots, dataOffsetBytes, checkpointSequence, ...(folds === undefined ? [] : [folds])];
 }
 
-function writeHeader(sqlite: Database.Database, header: Required<Header>): void {
+function writeHeader(sqlite: Database.Database, header: Header & { folds: number }): void {
   const numbers = headerNumbers(header);
   sqlite
     .prepare(
@@ -106,7 +112,7 @@ export class MappingDatabase {
         const draft = new MappingDatabase(sqlite);
         const nothing = new Uint8Array(0);
         for (let index = 0; index < segmentCount(geometry); index++) draft.writeSegment(index, nothing);
-        draft.writeBatch({ sequence: 1, trustedSequence: 0, records: nothing });
+        draft.writeBatch({ sequence: 1, trustedSequence: 0, records: nothing }, 0);
         for (const [key, value] of Object.entries(metadata)) draft.writeMetadata(key, value);
       })();
     } finally {
@@ -129,7 +135,7 @@ export class MappingDatabase {
       expectIntact(sqlite.pragma('application_id', { simple: true }) === APPLICATION_ID, 'its header');
       const version = sqlite.pragma('user_version', { simple: true }) as number;
       if (version > FORMAT_VERSION) throw new NewerFormat(`format version ${version}`);
-      // Commits stay unsynced until the keeper syncs the log; SQLite syncs only around its own checkpoints.
+      // Commits stay unsynced until the worker syncs the log; SQLite syncs only around its own checkpoints.
       sqlite.pragma('journal_mode = WAL');
       sqlite.pragma('synchronous = NORMAL');
       // A migration logs the whole mapping at once.
@@ -217,34 +223,48 @@ export class MappingDatabase {
     this.isFormat1 = false;
   }
 
-  /** The newest batch's numbers, and the journal's size. */
-  journalExtent(): { sequence: number; trustedSequence: number; recordBytes: number } {
-    const totals = this.statement(
-      'SELECT max(sequence) AS sequence, total(length(records)) AS recordBytes FROM journal WHERE sequence > ?',
-    ).get(this.checkpointSequence) as { sequence: number | null; recordBytes: number };
-    expectIntact(totals.sequence !== null, 'its journal');
-    const [{ sequence, trustedSequence }] = this.readBatches(totals.sequence, 1);
-    return { sequence, trustedSequence, recordBytes: totals.recordBytes };
+  /** The newest batch's numbers, and the size of the journal since the checkpoint. */
+  journalExtent(): { sequence: number; trustedSequence: number; batches: number; recordBytes: number } {
+    const { sequence, batches, recordBytes } = this.statement(
+      `SELECT max(sequence) AS sequence, count(*) AS batches, total(length(records)) AS recordBytes
+         FROM journal WHERE sequence > ?`,
+    ).get(this.checkpointSequence) as { sequence: number | null; batches: number; recordBytes: number };
+    expectIntact(sequence !== null, 'its journal');
+    const [{ trustedSequence }] = this.readBatches(this.sequenceBefore(sequence), sequence, 1);
+    return { sequence, trustedSequence, batches, recordBytes };
   }
 
-  /** Exactly `count` batches. */
-  readBatches(firstSequence: number, count: number): Batch[] {
+  /** The batches between two sequences at which batches end, or the first `most` of them. There is at least one. */
+  readBatches(afterSequence: number, throughSequence: number, most: number): JournalBatch[] {
     const rows = this.statement(
       `SELECT sequence, trusted_sequence AS trustedSequence, checksum, records FROM journal
-         WHERE sequence >= ? ORDER BY sequence LIMIT ?`,
-    ).all(firstSequence, count) as (Checked<Batch> | undefined)[];
-    return Array.from({ length: count }, (_, index) => {
-      const row = rows[index];
-      const sequence = firstSequence + index;
-      const isIntact = row !== undefined && row.checksum === checksumOf([sequence, row.trustedSequence], row.records);
-      expectIntact(isIntact, `journal batch ${sequence}`);
-      return row;
-    });
+         WHERE sequence > ? AND sequence <= ? ORDER BY sequence LIMIT ?`,
+    ).all(afterSequence, throughSequence, most) as Checked<JournalBatch>[];
+    let previous = afterSequence;
+    for (const row of rows) {
+      expectIntact(row.checksum === batchChecksum(row, previous), `the journal batch after ${previous}`);
+      previous = row.sequence;
+    }
+    expectIntact(rows.length === most || previous === throughSequence, `the journal batch after ${previous}`);
+    return rows;
   }
 
-  writeBatch({ sequence, trustedSequence, records }: Batch): void {
-    const checksum = checksumOf([sequence, trustedSequence], records);
+  /** Where the last stored batch before this sequence ends. */
+  sequenceBefore(sequence: number): number {
+    const found = this.statement('SELECT max(sequence) FROM journal WHERE sequence < ?').pluck().get(sequence);
+    return Math.max((found as number | null) ?? 0, this.checkpointSequence);
+  }
+
+  writeBatch(batch: JournalBatch, previousSequence: number): void {
+    const { sequence, trustedSequence, records } = batch;
+    const checksum = batchChecksum(batch, previousSequence);
     this.statement('REPLACE INTO journal VALUES (?, ?, ?, ?)').run(sequence, trustedSequence, checksum, records);
+  }
+
+  /** From here on an older release refuses the mapping. Format 3 has the tables of format 2. */
+  markAsCurrentFormat(): void {
+    if (this.sqlite.pragma('user_version', { simple: true }) === FORMAT_VERSION) return;
+    this.sqlite.pragma(`user_version = ${FORMAT_VERSION}`);
   }
 
   atomically(changes: () => void): void {
@@ -253,8 +273,9 @@ export class MappingDatabase {
 
   /** Deletes up to `count` batches that the checkpoint includes, and says whether there were any. */
   deleteOldBatches(count: number): boolean {
-    const sql = 'DELETE FROM journal WHERE sequence <= min(?, (SELECT min(sequence) FROM journal) + ?)';
-    return this.statement(sql).run(this.checkpointSequence, count - 1).changes > 0;
+    const oldest = 'SELECT sequence FROM journal WHERE sequence <= ? ORDER BY sequence LIMIT ?';
+    const deletion = this.statement(`DELETE FROM journal WHERE sequence IN (${oldest})`);
+    return deletion.run(this.checkpointSequence, count).changes > 0;
   }
 
   close(): void {

@@ -4,7 +4,7 @@ import type { MappingDatabase } from './database.js';
 import { DROP, MARK_CLEAN, RecordWriter, SET_CLEAN, SET_DIRTY } from './records.js';
 import { SegmentMerger, segmentCount, segmentOf } from './segment.js';
 import { blockCellsOf } from './shape.js';
-import type { Batch } from './store.js';
+import type { JournalBatch } from './store.js';
 
 /*
  * Format 1 has one numbered entry for each slot, and every slot holds one plain block. A segment is 16,384 entries in
@@ -32,15 +32,14 @@ export class Format1Mapping {
   }
 
   /** Applies the journal up to a batch. `onBatch` gets each in today's records. */
-  replay(throughSequence: number, onBatch?: (batch: Batch) => void): void {
+  replay(throughSequence: number, onBatch?: (batch: JournalBatch) => void): void {
     const writer = onBatch && new RecordWriter();
     while (this.sequence < throughSequence) {
-      const count = Math.min(BATCHES_PER_READ, throughSequence - this.sequence);
-      for (const batch of this.database.readBatches(this.sequence + 1, count)) {
+      for (const batch of this.database.readBatches(this.sequence, throughSequence, BATCHES_PER_READ)) {
         this.apply(batch, writer);
         if (writer) onBatch({ ...batch, records: writer.take() });
+        this.sequence = batch.sequence;
       }
-      this.sequence += count;
     }
   }
 
@@ -87,7 +86,7 @@ export class Format1Mapping {
     this.columns.slots[entry] = slot * this.blockCells;
   }
 
-  private apply({ sequence, trustedSequence, records }: Batch, writer: RecordWriter | undefined): void {
+  private apply({ sequence, trustedSequence, records }: JournalBatch, writer: RecordWriter | undefined): void {
     const { columns } = this;
     const gapBytes = gapBytesOf(this.database.geometry.blockBytes);
     const bytes = Buffer.from(records.buffer, records.byteOffset, records.length);
@@ -124,5 +123,7 @@ export function migrateFormat1(database: MappingDatabase): void {
   const { sequence, trustedSequence } = database.journalExtent();
   const old = new Format1Mapping(database);
   old.replay(trustedSequence);
-  database.upgrade(trustedSequence, old.segments(), () => old.replay(sequence, (batch) => database.writeBatch(batch)));
+  database.upgrade(trustedSequence, old.segments(), () =>
+    old.replay(sequence, (batch) => database.writeBatch(batch, batch.sequence - 1)),
+  );
 }

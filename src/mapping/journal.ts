@@ -1,170 +1,422 @@
-import { SingleFlight } from '../base/async/single-flight.js';
-import type { Columns } from './columns.js';
+import { assert, panicIfBug } from '../base/assert.js';
+import { IoError } from '../base/errors.js';
+import { volumeIdOf } from '../base/io/block-key.js';
+import { ioBuffers } from '../base/memory/buffer-pool.js';
+import { type Columns, DIRTY } from './columns.js';
+import { FRAME_HEADER_BYTES, joinFrames, LogBuffer } from './frames.js';
+import { APPENDED, type JournalWaiter, SEALED, type Stage, StageQueue, SYNCED, TRUSTED } from './journal-stages.js';
 import { DROP, dirtyKeysIn, MARK_CLEAN, RecordWriter } from './records.js';
 import type { Recovered } from './recovery.js';
-import type { Batch, MappingStore } from './store.js';
+import { type JournalDevice, type RingWrite, RingWriter } from './ring.js';
+import type { Geometry, MappingStore, OpenLog } from './store.js';
+
+/** The store takes the log in once this share of the copy is used, or of the ring while there are commits. */
+const SAVE_AT_SHARE = 1 / 4;
+const ALL = Number.POSITIVE_INFINITY;
+const RESOLVED = Promise.resolve();
+const NOBODY: JournalWaiter = { onJournal(): void {} };
 
 /**
- * Batches changes to the mapping and tracks how safe each batch is. A batch passes through these stages:
+ * Records changes to the mapping, and takes them through the stages in journal-stages.ts. Three kinds of I/O do that,
+ * each one at a time and for all the records so far:
  *
- *   appended   it survives the death of the process;
- *   synced     it survives a power cut, though the slots that it names may not;
- *   trusted    those slots are synced too;
- *   sealed     a synced batch says so. Recovery no longer checks it or falls back behind it, so the slots
- *              that it gave up can be used again.
+ *   append   writes them to the copy in state_dir, which is never synced;
+ *   commit   writes them to the ring and syncs the SSD, or only syncs it;
+ *   save     puts them in the store, which frees their room in the copy and the ring.
  *
- * Once the cache device has failed a sync the journal is frozen: batches are still appended and synced, but no more
- * of them are trusted, so recovery will check them all.
+ * A save runs in the background. It also stands in for an append or a commit whose place is full or has failed.
  */
 export class Journal {
-  /** The batch that holds the newest record. */
+  /** Waiting for this sequence covers every record so far. */
   lastSequence: number;
-  sealedSequence: number;
-  /** Why the store fails now. A failed append is tried again; a failed sync is final. */
-  failure: unknown;
-  isFrozen: boolean;
+  /** The slots that records up to here gave up can be used again. */
+  reusableSequence: number;
+  ssdSyncFailed: boolean;
 
-  private readonly open = new RecordWriter();
-  private openSequence: number;
-  private unsent: Batch | undefined;
-  private untrusted: Batch[] = [];
-  private lastSetSequence = 0;
+  private readonly store: MappingStore;
+  private readonly openRecords = new RecordWriter();
+  private readonly buffer: LogBuffer;
+  private readonly ring: RingWriter;
+  private readonly queues = [new StageQueue(), new StageQueue(), new StageQueue(), new StageQueue()];
+  private readonly log: OpenLog;
+
+  /** How far the frames have come. */
   private appendedSequence: number;
-  private syncedSequence: number;
-  private trustedSequence: number;
-  /** The slots that batches up to this one name are synced. */
+  private durableSequence: number;
+  private storedSequence: number;
+  /** The slots that the journal names up to here are synced. */
   private slotsSyncedSequence: number;
-  /** The `trustedSequence` of the newest appended batch. */
-  private declaredSequence: number;
-  private syncFailed = false;
-  private readonly appending = new SingleFlight(() => this.appendBatch());
-  private readonly syncing = new SingleFlight(() => this.syncStore());
-  private readonly committing = new SingleFlight(() => this.commitAppended());
+  /** How far the frames say so: those in the buffer, those appended, and those in the store. */
+  private bufferedTrust: number;
+  private appendedTrust: number;
+  private storedTrust: number;
+  private lastSetSequence = 0;
 
-  /** `syncSlots` flushes the cache device, and says whether that worked. */
+  /** The volumes whose dirty blocks this run has changed, and the record that added the last of them. */
+  private readonly dirtyVolumeIds = new Set<number>();
+  private newDirtyVolumeSequence = 0;
+
+  /** Where the append or commit under way ends, or 0. */
+  private appendingSequence = 0;
+  private committingSequence = 0;
+  private isCommitInRing = false;
+  private appending = RESOLVED;
+  private saving: Promise<void> | undefined;
+  private isAdvanceDue = false;
+  private isSaveDue = false;
+  private storeUsesRing: boolean;
+  private sequenceAtTick = 0;
+  private ticksSinceCommit = ALL;
+  /** After a failed append the next records go to the store, and then the copy gets another try. */
+  private skipsCopy = false;
+  private copyFailure: Error | undefined;
+  private storeFailure: Error | undefined;
+  private state: 'open' | 'closing' | 'closed' = 'open';
+
+  /** `onSyncFailed` hears of the dirty blocks whose writes a failed sync of the SSD may have lost. */
   constructor(
     private readonly columns: Columns,
-    private readonly store: MappingStore,
-    private readonly syncSlots: () => Promise<boolean>,
-    { sequence: recoveredSequence, frozenSequence }: Pick<Recovered, 'sequence' | 'frozenSequence'>,
+    private readonly device: JournalDevice,
+    geometry: Geometry,
+    { store, log, sequence, untrustedAfter }: Recovered,
+    private readonly onSyncFailed: (keys: number[]) => void,
   ) {
-    this.isFrozen = frozenSequence !== undefined;
-    this.slotsSyncedSequence = frozenSequence ?? recoveredSequence;
-    this.lastSequence = this.sealedSequence = this.declaredSequence = recoveredSequence;
-    this.appendedSequence = this.syncedSequence = this.trustedSequence = recoveredSequence;
-    this.openSequence = recoveredSequence + 1;
+    this.store = store;
+    this.log = log;
+    this.buffer = new LogBuffer(sequence, log.salt);
+    this.ring = new RingWriter(geometry, log.salt);
+    this.storeUsesRing = log.usesRing;
+    this.ssdSyncFailed = untrustedAfter !== undefined;
+    this.lastSequence = this.reusableSequence = sequence;
+    this.appendedSequence = this.durableSequence = this.storedSequence = sequence;
+    this.slotsSyncedSequence = this.bufferedTrust = this.appendedTrust = this.storedTrust = untrustedAfter ?? sequence;
+  }
+
+  /** Why state_dir cannot be written now. */
+  get failure(): Error | undefined {
+    return this.storeFailure ?? this.copyFailure;
   }
 
   /** The slot's write must have finished. */
   recordSet(entry: number): void {
-    this.open.set(this.columns, entry);
-    this.lastSetSequence = this.openSequence;
-    this.noteRecord();
+    this.openRecords.set(this.columns, entry);
+    this.noteRecord(entry, (this.columns.states[entry] & DIRTY) !== 0);
+    this.lastSetSequence = this.lastSequence;
   }
 
+  /** The entry must still have its state. */
   recordDrop(entry: number): void {
-    this.open.short(DROP, this.columns.keys[entry]);
-    this.noteRecord();
+    this.openRecords.short(DROP, this.columns.keys[entry]);
+    this.noteRecord(entry, (this.columns.states[entry] & DIRTY) !== 0);
   }
 
   recordClean(entry: number): void {
-    this.open.short(MARK_CLEAN, this.columns.keys[entry]);
-    this.noteRecord();
+    this.openRecords.short(MARK_CLEAN, this.columns.keys[entry]);
+    this.noteRecord(entry, true);
   }
 
-  async appended(sequence: number = this.lastSequence): Promise<void> {
-    while (this.appendedSequence < sequence) await this.appending.run();
+  hasReached(stage: Stage, sequence: number): boolean {
+    return sequence <= this.sequenceAt(stage);
   }
 
-  async synced(sequence: number): Promise<void> {
-    await this.appended(sequence);
-    while (this.syncedSequence < sequence) await this.syncing.run();
-  }
-
-  /** In a frozen journal this, like `sealed`, means only synced. */
-  async trusted(sequence: number = this.lastSequence): Promise<void> {
-    while (this.trustedSequence < sequence) await this.committing.run();
-    // Said before anyone is told: otherwise recovery would take a flushed slot gone bad for a torn write.
-    await this.declared(Math.min(sequence, this.slotsSyncedSequence));
-  }
-
-  async sealed(): Promise<void> {
-    const sequence = this.lastSequence;
-    if (this.sealedSequence >= sequence) return;
-    await this.trusted(sequence);
-    await this.synced(this.appendedSequence);
-  }
-
-  /** The blocks whose writes a failed flush of the cache device may have lost. */
-  untrustedDirtyKeys(): number[] {
-    const allRecords = [...this.untrusted.map((batch) => batch.records), this.open.view()];
-    return allRecords.flatMap((records) => dirtyKeysIn(records, this.columns.gapBytes));
-  }
-
-  private async declared(sequence: number): Promise<void> {
-    while (this.declaredSequence < sequence) await this.appending.run();
-  }
-
-  private noteRecord(): void {
-    if (this.lastSequence === this.openSequence) return;
-    this.lastSequence = this.openSequence;
-    // Whoever depends on the record waits for it and sees the error.
-    this.appended().catch(() => {});
-  }
-
-  private async appendBatch(): Promise<void> {
-    if (this.syncFailed) throw this.failure;
-    if (!this.unsent) {
-      // The store keeps a prefix: wherever this batch survives, so do those that it calls trusted.
-      const trustedSequence = this.slotsSyncedSequence;
-      this.unsent = { sequence: this.openSequence++, trustedSequence, records: this.open.take() };
-      if (this.unsent.records.length > 0) this.untrusted.push(this.unsent);
+  /** Allocates nothing. The waiter is called at once if there is nothing to wait for. */
+  notify(stage: Stage, sequence: number, waiter: JournalWaiter): void {
+    assert(sequence <= this.lastSequence, 'only a record that exists is waited for');
+    if (this.hasReached(stage, sequence)) waiter.onJournal(undefined);
+    else if (this.state === 'closed') waiter.onJournal(new IoError('ESHUTDOWN', 'the cache is closed'));
+    else {
+      if (stage === SYNCED || stage === TRUSTED) this.ticksSinceCommit = 0;
+      this.queues[stage].add(sequence, waiter);
+      this.advanceSoon();
     }
-    try {
-      await this.store.append(this.unsent);
-    } catch (error) {
-      this.failure = error;
-      throw error;
-    }
-    if (!this.syncFailed) this.failure = undefined;
-    this.appendedSequence = this.unsent.sequence;
-    this.declaredSequence = this.unsent.trustedSequence;
-    this.unsent = undefined;
   }
 
-  private async syncStore(): Promise<void> {
-    if (this.syncFailed) throw this.failure;
-    const { appendedSequence, declaredSequence } = this;
-    try {
-      await this.store.sync();
-    } catch (error) {
-      this.syncFailed = true;
-      this.failure = error;
-      throw error;
-    }
-    this.syncedSequence = appendedSequence;
-    this.sealedSequence = declaredSequence;
+  /** Starts a commit that is likely to be asked for. Whoever then waits for it sees any error. */
+  commitSoon(stage: typeof SYNCED | typeof TRUSTED, sequence: number): void {
+    this.notify(stage, sequence, NOBODY);
   }
 
-  private async commitAppended(): Promise<void> {
-    await this.appended();
-    const sequence = this.appendedSequence;
-    const slotsSynced = this.isFrozen || this.syncSlotsThrough(sequence);
+  appended(sequence: number = this.lastSequence): Promise<void> {
+    return this.reached(APPENDED, sequence);
+  }
+
+  synced(sequence: number = this.lastSequence): Promise<void> {
+    return this.reached(SYNCED, sequence);
+  }
+
+  trusted(sequence: number = this.lastSequence): Promise<void> {
+    return this.reached(TRUSTED, sequence);
+  }
+
+  sealed(): Promise<void> {
+    return this.reached(SEALED, this.lastSequence);
+  }
+
+  /** Saves what the last tick left unsaved, as it does when the SSD hangs or the store has failed. */
+  tick(): void {
+    this.ticksSinceCommit++;
+    const isLate = this.storedSequence < this.sequenceAtTick || this.storeFailure !== undefined;
+    this.sequenceAtTick = this.lastSequence;
+    this.isSaveDue ||= isLate || this.storeUsesRing !== this.mayUseRing;
+    // Nothing is cached while the copy fails, so without this frame no append might ever show that it works again.
+    if (this.copyFailure) this.addFrame();
+    this.advanceSoon();
+  }
+
+  /** Seals the journal and notes that the store has all of it. Nothing is written afterwards, even if this fails. */
+  async close(): Promise<void> {
+    if (this.state !== 'open') return;
     try {
-      await this.synced(sequence);
+      await this.sealed();
+      this.state = 'closing';
+      while (this.saving) await this.saving;
+      // If this fails, the next start merely looks at a log that holds nothing new.
+      await this.startSave();
     } finally {
-      await slotsSynced;
+      this.state = 'closed';
+      await Promise.all([this.saving, this.appending]);
+      for (const queue of this.queues) queue.release(ALL, new IoError('ESHUTDOWN', 'the cache is closed'));
     }
-    this.trustedSequence = sequence;
-    this.untrusted = this.untrusted.filter((batch) => batch.sequence > sequence);
   }
 
-  private async syncSlotsThrough(sequence: number): Promise<void> {
-    const hasNewSlots = this.lastSetSequence > this.slotsSyncedSequence;
-    this.isFrozen = hasNewSlots && !(await this.syncSlots());
-    if (this.isFrozen) return;
-    this.slotsSyncedSequence = sequence;
-    // Begun while the store still syncs, which takes longer. `trusted` waits for it and sees the error.
-    this.declared(sequence).catch(() => {});
+  private reached(stage: Stage, sequence: number): Promise<void> {
+    if (this.hasReached(stage, sequence)) return RESOLVED;
+    return new Promise((resolve, reject) => {
+      this.notify(stage, sequence, { onJournal: (error) => (error ? reject(error) : resolve()) });
+    });
+  }
+
+  private sequenceAt(stage: Stage): number {
+    if (stage === APPENDED) return this.appendedSequence;
+    // A start without the SSD goes by the copy, so a record that is only in the ring must not be acted on.
+    const syncedSequence = Math.min(this.durableSequence, this.appendedSequence);
+    if (stage === SYNCED) return syncedSequence;
+    const trust = stage === TRUSTED ? this.appendedTrust : this.storedTrust;
+    const isFinal = this.ssdSyncFailed && trust === this.slotsSyncedSequence;
+    return Math.min(stage === TRUSTED ? syncedSequence : this.storedSequence, isFinal ? ALL : trust);
+  }
+
+  private noteRecord(entry: number, changesDirtyBlock: boolean): void {
+    // The records will go in the next frame, and every stage moves from the end of one frame to the end of another.
+    this.lastSequence = this.buffer.endSequence + 1;
+    const volumeId = volumeIdOf(this.columns.keys[entry]);
+    if (changesDirtyBlock && !this.dirtyVolumeIds.has(volumeId)) {
+      this.dirtyVolumeIds.add(volumeId);
+      this.newDirtyVolumeSequence = this.lastSequence;
+      this.isSaveDue ||= this.mayUseRing;
+    }
+    this.advanceSoon();
+  }
+
+  /** Ends the open frame. One without records is added only if `needsTrust`, to say which slots are synced. */
+  private closeFrame(needsTrust: boolean): void {
+    const owesTrust = needsTrust && this.bufferedTrust < this.slotsSyncedSequence;
+    if (this.openRecords.length > 0 || owesTrust) this.addFrame();
+  }
+
+  private addFrame(): void {
+    const { openRecords, slotsSyncedSequence } = this;
+    this.buffer.addFrame(openRecords.view(), this.sequenceAt(SYNCED), slotsSyncedSequence);
+    openRecords.clear();
+    this.bufferedTrust = slotsSyncedSequence;
+  }
+
+  /** Waits for the other records and waiters of the same event, so that they share the I/O. */
+  private advanceSoon(): void {
+    if (this.isAdvanceDue) return;
+    this.isAdvanceDue = true;
+    RESOLVED.then(this.advanceNow);
+  }
+
+  private readonly advanceNow = (): void => {
+    this.isAdvanceDue = false;
+    this.advance();
+  };
+
+  /** Wakes the waiters whose stage is reached, and starts whatever I/O the others need. */
+  private advance(): void {
+    const { queues } = this;
+    for (let stage = APPENDED; stage <= SEALED; stage++) queues[stage].release(this.sequenceAt(stage as Stage));
+    if (this.state === 'closed') return;
+    if (this.appendingSequence === 0) {
+      this.closeFrame(queues[TRUSTED].wantedSequence > this.bufferedTrust);
+      if (this.appendedSequence < this.buffer.endSequence && this.canAppend) this.startAppend();
+    }
+    if (this.committingSequence === 0) {
+      const needsRing = this.wantedDurable > this.durableSequence && this.canCommitToRing;
+      const wantedTrust = Math.max(queues[TRUSTED].wantedSequence, queues[SEALED].wantedSequence);
+      if (needsRing || (wantedTrust > this.slotsSyncedSequence && !this.ssdSyncFailed)) this.startCommit(needsRing);
+    }
+    if (!this.saving && this.needsSave) this.startSave();
+  }
+
+  private get wantedDurable(): number {
+    return Math.max(this.queues[SYNCED].wantedSequence, this.queues[TRUSTED].wantedSequence);
+  }
+
+  private get canAppend(): boolean {
+    const fits = this.buffer.endSequence - this.storedSequence <= this.store.copyBytes;
+    return fits && !this.skipsCopy && this.state === 'open';
+  }
+
+  private get isAppendStuck(): boolean {
+    return this.appendingSequence === 0 && this.appendedSequence < this.buffer.endSequence && !this.canAppend;
+  }
+
+  /** Once false, it stays false. */
+  private get mayUseRing(): boolean {
+    return this.log.usesRing && !this.ssdSyncFailed && !this.device.hasFailed && this.state === 'open';
+  }
+
+  private get canCommitToRing(): boolean {
+    if (!this.mayUseRing || this.device.isBypassed) return false;
+    // If the ring is lost, the store must be able to say which volumes may have lost writes with it.
+    if (this.storedSequence < this.newDirtyVolumeSequence) return false;
+    const openBytes = FRAME_HEADER_BYTES + this.openRecords.length;
+    return this.ring.hasRoom(this.storedSequence, this.buffer.endSequence + openBytes);
+  }
+
+  private get isCommitStuck(): boolean {
+    if (this.wantedDurable <= this.durableSequence) return false;
+    return this.isCommitInRing ? this.device.isBypassed : !this.canCommitToRing;
+  }
+
+  private get needsSave(): boolean {
+    const { queues, store } = this;
+    const sealableSequence = this.ssdSyncFailed ? this.lastSequence : this.slotsSyncedSequence;
+    if (queues[SEALED].lowestSequence <= sealableSequence) return true;
+    if (this.isSaveDue || this.isCommitStuck) return true;
+    // A store that has failed is tried again only for a waiter or at a tick.
+    if (this.storeFailure) return this.isAppendStuck && queues[APPENDED].wantedSequence + this.wantedDurable > 0;
+    const expectsCommits = this.ticksSinceCommit < 2 && this.mayUseRing;
+    const roomBytes = Math.min(store.copyBytes, expectsCommits ? this.ring.capacityBytes : ALL);
+    return this.isAppendStuck || this.buffer.endSequence - this.storedSequence >= roomBytes * SAVE_AT_SHARE;
+  }
+
+  private startAppend(): void {
+    const { buffer, store, bufferedTrust } = this;
+    const bytes = Buffer.from(buffer.view(this.appendedSequence, buffer.endSequence));
+    const offsetBytes = this.appendedSequence % store.copyBytes;
+    const fitBytes = store.copyBytes - offsetBytes;
+    this.appendingSequence = buffer.endSequence;
+    // In order, so that a kill between the two leaves no gap that would look like damage.
+    const written =
+      bytes.length <= fitBytes
+        ? store.writeCopy(offsetBytes, bytes)
+        : store
+            .writeCopy(offsetBytes, bytes.subarray(0, fitBytes))
+            .then(() => store.writeCopy(0, bytes.subarray(fitBytes)));
+    this.appending = written.then(
+      () => this.endAppend(bufferedTrust, undefined),
+      (error) => this.endAppend(bufferedTrust, error),
+    );
+  }
+
+  private endAppend(trust: number, error: Error | undefined): void {
+    if (error) panicIfBug(error);
+    else this.noteAppended(this.appendingSequence, trust);
+    this.copyFailure = error;
+    this.skipsCopy = error !== undefined;
+    this.appendingSequence = 0;
+    this.advance();
+  }
+
+  /** A save may overtake an append. */
+  private noteAppended(sequence: number, trust: number): void {
+    this.appendedSequence = Math.max(this.appendedSequence, sequence);
+    this.appendedTrust = Math.max(this.appendedTrust, trust);
+  }
+
+  private startCommit(isInRing: boolean): void {
+    this.closeFrame(false);
+    const { bufferedTrust } = this;
+    this.committingSequence = this.buffer.endSequence;
+    this.isCommitInRing = isInRing;
+    const writes = isInRing ? this.ring.prepare(this.buffer, this.storedSequence) : [];
+    this.writeAndSync(writes).then((outcome) => {
+      for (const { bytes } of writes) ioBuffers.give(bytes);
+      this.endCommit(outcome, bufferedTrust);
+    });
+  }
+
+  /** Whether the sync succeeded, or undefined if it was not tried. */
+  private writeAndSync(writes: readonly RingWrite[]): Promise<boolean | undefined> {
+    const { device } = this;
+    if (writes.length === 1) return device.writeAndSync(writes[0].offsetBytes, writes[0].bytes);
+    if (writes.length === 0)
+      return this.lastSetSequence > this.slotsSyncedSequence ? device.sync() : Promise.resolve(true);
+    return Promise.all(writes.map(({ offsetBytes, bytes }) => device.writeAt(offsetBytes, bytes))).then((results) =>
+      results.includes(false) || this.state === 'closed' ? undefined : device.sync(),
+    );
+  }
+
+  private endCommit(isSynced: boolean | undefined, trust: number): void {
+    const sequence = this.committingSequence;
+    assert(sequence >= this.slotsSyncedSequence, 'commits end at rising sequences');
+    if (isSynced) this.slotsSyncedSequence = sequence;
+    if (isSynced && this.isCommitInRing) {
+      this.ring.synced();
+      this.noteDurable(sequence, trust);
+    }
+    if (isSynced === false) {
+      this.ssdSyncFailed = true;
+      const records = [...this.buffer.framesFrom(this.slotsSyncedSequence), { records: this.openRecords.view() }];
+      this.onSyncFailed(records.flatMap((frame) => dirtyKeysIn(frame.records, this.columns.gapBytes)));
+    }
+    this.committingSequence = 0;
+    this.isCommitInRing = false;
+    this.advance();
+  }
+
+  private noteDurable(sequence: number, trust: number): void {
+    this.durableSequence = Math.max(this.durableSequence, sequence);
+    this.reusableSequence = Math.max(this.reusableSequence, trust);
+  }
+
+  private startSave(): Promise<void> {
+    this.closeFrame(this.queues[SEALED].wantedSequence > this.bufferedTrust);
+    const { slotsSyncedSequence, committingSequence, bufferedTrust, mayUseRing: usesRing } = this;
+    const { endSequence } = this.buffer;
+    const batches = joinFrames(
+      this.buffer.framesFrom(this.storedSequence),
+      (sequence) => sequence === bufferedTrust || sequence === slotsSyncedSequence || sequence === committingSequence,
+    );
+    const log = { ...this.log, usesRing, dirtyVolumeIds: usesRing ? [...this.dirtyVolumeIds] : [] };
+    this.isSaveDue = false;
+    this.saving = this.store
+      .save(batches, this.state === 'open' ? log : undefined)
+      .then(
+        () => this.noteSaved(endSequence, bufferedTrust, usesRing),
+        (error) => this.noteSaveFailed(error),
+      )
+      .then(() => {
+        this.saving = undefined;
+        this.advance();
+      });
+    return this.saving;
+  }
+
+  private noteSaved(sequence: number, trust: number, usesRing: boolean): void {
+    assert(sequence >= this.storedSequence && trust >= this.storedTrust, 'saves end at rising sequences');
+    this.storedSequence = sequence;
+    this.storedTrust = trust;
+    this.storeUsesRing = usesRing;
+    this.storeFailure = undefined;
+    this.skipsCopy = false;
+    this.noteAppended(sequence, trust);
+    this.noteDurable(sequence, trust);
+    // A failed sync must be able to name the blocks that it puts in doubt.
+    this.buffer.forgetBefore(this.ssdSyncFailed ? sequence : Math.min(sequence, this.slotsSyncedSequence));
+  }
+
+  /** Fails those whom only the store could have served. */
+  private noteSaveFailed(error: unknown): void {
+    panicIfBug(error);
+    const { queues, isAppendStuck, isCommitStuck } = this;
+    this.storeFailure = error;
+    this.skipsCopy = false;
+    if (isAppendStuck) queues[APPENDED].release(ALL, error);
+    if (isAppendStuck || isCommitStuck) for (const stage of [SYNCED, TRUSTED]) queues[stage].release(ALL, error);
+    queues[SEALED].release(ALL, error);
   }
 }

@@ -1,11 +1,17 @@
-import { checkBatch } from './consistency.js';
+import { assert } from '../base/assert.js';
+import { MIB } from '../base/units.js';
+import { checkBatch, damaged } from './consistency.js';
 import { SegmentChanges, SegmentMerger, segmentCount } from './segment.js';
-import type { Batch, Geometry, MappingStore } from './store.js';
+import type { Geometry, JournalBatch, MappingStore, OpenLog } from './store.js';
 
 /** A mapping store for modelled runs. Like the real one, it folds trusted batches into a checkpoint. */
 export class MemoryStore implements MappingStore {
-  protected batches: Batch[] = [{ sequence: 1, trustedSequence: 0, records: new Uint8Array(0) }];
-  protected syncedSequence = 1;
+  pageCacheId = 'memory';
+  private batches: JournalBatch[] = [{ sequence: 1, trustedSequence: 0, records: new Uint8Array(0) }];
+  private checkpointSequence = 0;
+  private saves = 0;
+  private log: OpenLog | undefined;
+  protected readonly copy: Uint8Array;
   private readonly checkpoint: Uint8Array[];
   private readonly folded: SegmentChanges;
   private readonly merger: SegmentMerger;
@@ -13,16 +19,30 @@ export class MemoryStore implements MappingStore {
   constructor(
     private readonly geometry: Geometry,
     readonly segments = segmentCount(geometry),
+    readonly copyBytes = MIB,
   ) {
+    this.copy = new Uint8Array(copyBytes);
     this.checkpoint = new Array(segments).fill(new Uint8Array(0));
     this.folded = new SegmentChanges(segments, geometry.blockBytes);
     this.merger = new SegmentMerger(geometry, segments);
   }
 
-  async readTail(): Promise<Batch[]> {
+  readState(): { sequence: number; log: OpenLog | undefined } {
+    return { sequence: this.newest.sequence, log: this.log };
+  }
+
+  async readCopy(): Promise<Uint8Array | undefined> {
+    return this.copy.slice();
+  }
+
+  async writeCopy(offsetBytes: number, bytes: Uint8Array): Promise<void> {
+    this.copy.set(bytes, offsetBytes);
+  }
+
+  async readTail(): Promise<JournalBatch[]> {
     for (const batch of this.batches) checkBatch(batch, this.geometry.blockBytes);
-    const { trustedSequence } = this.batches[this.batches.length - 1];
-    return this.batches.filter(({ sequence }) => sequence > trustedSequence);
+    if (this.newest.trustedSequence !== this.checkpointSequence) throw damaged('its tail starts within a batch');
+    return [...this.batches];
   }
 
   async readSegment(index: number): Promise<Uint8Array> {
@@ -31,31 +51,28 @@ export class MemoryStore implements MappingStore {
     return this.merger.merge(index, this.checkpoint[index], [this.folded.of(index), journal.of(index)]);
   }
 
-  async append(batch: Batch): Promise<void> {
-    this.batches.push(batch);
+  async save(batches: readonly JournalBatch[], log: OpenLog | undefined): Promise<void> {
+    for (const batch of batches) {
+      const isNew = batch.sequence > this.newest.sequence;
+      const index = isNew ? this.batches.length : this.batches.findIndex(({ sequence }) => sequence === batch.sequence);
+      assert(index >= 0, 'a batch is new or replaces one in the tail');
+      this.batches[index] = batch;
+    }
+    this.log = log;
+    this.fold();
   }
 
-  async sync(): Promise<void> {
-    this.syncThrough(this.newestSequence);
+  private get newest(): JournalBatch {
+    return this.batches[this.batches.length - 1];
   }
 
-  async resolveTail(rewritten: readonly Batch[], seal: Batch): Promise<void> {
-    for (const batch of rewritten) this.batches[batch.sequence - this.batches[0].sequence] = batch;
-    this.batches.push(seal);
-    this.syncThrough(seal.sequence);
-  }
-
-  protected get newestSequence(): number {
-    return this.batches[this.batches.length - 1].sequence;
-  }
-
-  protected syncThrough(sequence: number): void {
-    if (sequence <= this.syncedSequence) return;
-    this.syncedSequence = sequence;
-    const first = this.batches[0].sequence;
-    const trustedCount = this.batches[sequence - first].trustedSequence - first + 1;
-    for (const { records } of this.batches.splice(0, trustedCount)) this.folded.add(records);
-    const index = sequence % this.segments;
+  private fold(): void {
+    const trustedCount = this.batches.findIndex(({ sequence }) => sequence > this.newest.trustedSequence);
+    for (const { sequence, records } of this.batches.splice(0, trustedCount)) {
+      this.folded.add(records);
+      this.checkpointSequence = sequence;
+    }
+    const index = this.saves++ % this.segments;
     if (this.folded.of(index).length <= this.checkpoint[index].length) return;
     this.checkpoint[index] = this.merger.merge(index, this.checkpoint[index], [this.folded.of(index)]);
     this.folded.forget(index);

@@ -11,9 +11,14 @@ export const DROP = 3;
 export const MARK_CLEAN = 4;
 /** What recovery puts in place of a torn write. */
 export const DROP_IF_CLEAN = 5;
+/** Drops every clean entry of the mapping, whatever its own key. Recovery adds it when drops may have been lost. */
+export const DROP_ALL_CLEAN = 6;
+/** Changes nothing. It says that the slots named before it have been through a power cut, so what they hold is durable. */
+export const POWER_WAS_CUT = 7;
 
 const SHORT_BYTES = 9;
 const SET_BYTES = 18;
+const FIRST_BYTES = 256;
 const WORTH_FREEING_BYTES = 65_536;
 
 export function setRecordBytes(gapBytes: number): number {
@@ -21,7 +26,7 @@ export function setRecordBytes(gapBytes: number): number {
 }
 
 export class RecordWriter {
-  private bytes = Buffer.alloc(256);
+  private bytes = Buffer.alloc(FIRST_BYTES);
   length = 0;
 
   set(columns: Columns, entry: number): void {
@@ -36,7 +41,7 @@ export class RecordWriter {
     }
   }
 
-  short(type: typeof DROP | typeof MARK_CLEAN | typeof DROP_IF_CLEAN, key: number): void {
+  short(type: number, key: number): void {
     this.begin(type, key, SHORT_BYTES);
   }
 
@@ -50,6 +55,13 @@ export class RecordWriter {
   /** The records so far, valid until the next change. */
   view(): Uint8Array {
     return this.bytes.subarray(0, this.length);
+  }
+
+  clear(): void {
+    this.length = 0;
+    if (this.bytes.length < WORTH_FREEING_BYTES) return;
+    this.dispose();
+    this.bytes = Buffer.alloc(FIRST_BYTES);
   }
 
   /** Hands over the records so far and starts afresh. */
@@ -123,7 +135,7 @@ export class RecordReader {
     return this.bytes[this.start + 17];
   }
 
-  /** The entry has the record's key. */
+  /** The entry must be one that the record concerns. */
   applyTo(columns: Columns, entry: number): void {
     if (!this.isSet) {
       if (this.type === MARK_CLEAN) columns.states[entry] &= MAPPED;
@@ -144,7 +156,7 @@ export class RecordReader {
 export function areWellFormed(records: Uint8Array, gapBytes: number): boolean {
   const reader = new RecordReader(records, gapBytes);
   while (reader.end + SHORT_BYTES <= records.length && reader.next()) {
-    if (reader.type < SET_CLEAN || reader.type > DROP_IF_CLEAN) return false;
+    if (reader.type < SET_CLEAN || reader.type > POWER_WAS_CUT) return false;
   }
   return reader.end === records.length;
 }
@@ -154,4 +166,10 @@ export function dirtyKeysIn(records: Uint8Array, gapBytes: number): number[] {
   const reader = new RecordReader(records, gapBytes);
   while (reader.next()) if (reader.type === SET_DIRTY) keys.push(reader.key);
   return keys;
+}
+
+export function hasRecord(records: Uint8Array, gapBytes: number, type: number): boolean {
+  const reader = new RecordReader(records, gapBytes);
+  while (reader.next()) if (reader.type === type) return true;
+  return false;
 }

@@ -1,7 +1,7 @@
 import { KeyIndex } from '../base/structures/key-index.js';
 import { Columns, gapBytesOf, storedEntryBytes } from './columns.js';
 import { checkEntries, damaged } from './consistency.js';
-import { RecordReader, RecordWriter, setRecordBytes } from './records.js';
+import { DROP_ALL_CLEAN, POWER_WAS_CUT, RecordReader, RecordWriter, setRecordBytes } from './records.js';
 import type { Geometry } from './store.js';
 
 /* The mapping is cut into segments by key, so that a request needs only its own to be loaded. */
@@ -34,9 +34,9 @@ export class SegmentChanges {
     const { writers } = this;
     const reader = new RecordReader(records, this.gapBytes);
     while (reader.next()) {
-      const index = segmentOf(reader.key, writers.length);
-      writers[index] ??= new RecordWriter();
-      writers[index].copy(reader);
+      if (reader.type === POWER_WAS_CUT) continue;
+      if (reader.type !== DROP_ALL_CLEAN) this.addTo(segmentOf(reader.key, writers.length), reader);
+      else for (let index = 0; index < writers.length; index++) this.addTo(index, reader);
     }
   }
 
@@ -48,6 +48,11 @@ export class SegmentChanges {
   forget(index: number): void {
     this.writers[index]?.dispose();
     this.writers[index] = undefined;
+  }
+
+  private addTo(index: number, reader: RecordReader): void {
+    this.writers[index] ??= new RecordWriter();
+    this.writers[index].copy(reader);
   }
 }
 
@@ -79,6 +84,10 @@ export class SegmentMerger {
     for (const records of changes) {
       const reader = new RecordReader(records, columns.gapBytes);
       while (reader.next()) {
+        if (reader.type === DROP_ALL_CLEAN) {
+          for (let entry = 0; entry < count; entry++) reader.applyTo(columns, entry);
+          continue;
+        }
         if (reader.isSet) columns.keys[count] = reader.key;
         const entry = reader.isSet ? index.addIfNew(count) : index.find(reader.key);
         if (entry === count) count++;

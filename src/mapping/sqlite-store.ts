@@ -1,51 +1,51 @@
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
+import { assert } from '../base/assert.js';
 import { codeOf, IoError, messageOf, UserError } from '../base/errors.js';
 import { packagePath } from '../base/files/package-path.js';
 import { DAMAGE_REMEDY, isDamage } from './consistency.js';
+import { COPY_BYTES, CopyFile, copyPath, pageCacheIdOf } from './copy-file.js';
 import { FORMAT_VERSION, MappingDatabase } from './database.js';
-import type { MappingKeeper, Opened } from './keeper.js';
-import type { KeeperReply } from './keeper-thread.js';
-import { recentPath } from './recent-format.js';
-import { RecentLog } from './recent-log.js';
 import { segmentCount } from './segment.js';
-import type { Batch, Geometry, MappingStore } from './store.js';
+import type { WorkerReply } from './sqlite-thread.js';
+import type { SqliteWorker, StoredState } from './sqlite-worker.js';
+import type { Geometry, JournalBatch, MappingStore, OpenLog } from './store.js';
 import type { MappedBlocks } from './summary.js';
 
-/** Calls the keeper on its own thread, so that a slow state disk never stalls a hit. */
-class KeeperLink {
-  private readonly worker: Worker;
-  private readonly waiting: ((reply: KeeperReply) => void)[] = [];
-  private death: KeeperReply | undefined;
+/** Calls the worker on its own thread, so that a slow state disk never stalls a hit. */
+class WorkerClient {
+  private readonly thread: Worker;
+  private readonly waiting: ((reply: WorkerReply) => void)[] = [];
+  private death: WorkerReply | undefined;
 
   constructor(private readonly path: string) {
-    this.worker = new Worker(packagePath('dist/mapping/keeper-thread.js'), {
+    this.thread = new Worker(packagePath('dist/mapping/sqlite-thread.js'), {
       workerData: path,
       resourceLimits: { maxYoungGenerationSizeMb: 4 },
     });
-    this.worker.on('message', (reply: KeeperReply) => this.waiting.shift()?.(reply));
-    this.worker.on('error', (error: Error) => this.die(error.message));
-    this.worker.on('exit', () => this.die('it is closed'));
+    this.thread.on('message', (reply: WorkerReply) => this.waiting.shift()?.(reply));
+    this.thread.on('error', (error: Error) => this.die(error.message));
+    this.thread.on('exit', () => this.die('it is closed'));
   }
 
-  call<Method extends keyof MappingKeeper>(
+  call<Method extends keyof SqliteWorker>(
     method: Method,
-    ...parameters: Parameters<MappingKeeper[Method]>
-  ): Promise<ReturnType<MappingKeeper[Method]>> {
+    ...parameters: Parameters<SqliteWorker[Method]>
+  ): Promise<ReturnType<SqliteWorker[Method]>> {
     return new Promise((resolve, reject) => {
-      const settle = (reply: KeeperReply): void => {
-        if ('result' in reply) resolve(reply.result as ReturnType<MappingKeeper[Method]>);
+      const settle = (reply: WorkerReply): void => {
+        if ('result' in reply) resolve(reply.result as ReturnType<SqliteWorker[Method]>);
         else reject(mappingError(this.path, reply.code, reply.message));
       };
       if (this.death) return settle(this.death);
       this.waiting.push(settle);
-      this.worker.postMessage([method, ...parameters]);
+      this.thread.postMessage([method, ...parameters]);
     });
   }
 
   async stop(): Promise<void> {
-    if (!this.death) await Promise.all([once(this.worker, 'exit'), this.worker.terminate()]);
+    if (!this.death) await Promise.all([once(this.thread, 'exit'), this.thread.terminate()]);
   }
 
   private die(message: string): void {
@@ -90,23 +90,28 @@ function throwUserError(error: unknown): never {
 export class SqliteStore implements MappingStore {
   readonly geometry: Geometry;
   readonly segments: number;
+  readonly copyBytes = COPY_BYTES;
+  readonly pageCacheId: string;
+  /** Where the journal ends in SQLite. */
   durableSequence: number;
   /** What a checkpoint found wrong with the stored mapping. The next start would refuse it. */
   damage: string | undefined;
   onDamage: (() => void) | undefined;
-  private appendedSequence: number;
-  private syncFailure: IoError | undefined;
-  private lastSync: Promise<unknown> = Promise.resolve();
-  private recent: RecentLog | undefined;
+  /** Why `readCopy` found nothing. */
+  copyProblem: string | undefined;
+  private log: OpenLog | undefined;
+  private copy: CopyFile | undefined;
 
   private constructor(
-    private readonly keeper: KeeperLink,
-    private readonly opened: Opened,
+    private readonly worker: WorkerClient,
+    private readonly opened: StoredState,
     private readonly path: string,
   ) {
     this.geometry = opened.geometry;
     this.segments = segmentCount(opened.geometry);
-    this.durableSequence = this.appendedSequence = opened.sequence;
+    this.durableSequence = opened.sequence;
+    this.log = opened.log;
+    this.pageCacheId = pageCacheIdOf(path);
   }
 
   static create(path: string, geometry: Geometry, metadata: Record<string, string>): void {
@@ -119,11 +124,11 @@ export class SqliteStore implements MappingStore {
 
   static async open(path: string): Promise<SqliteStore> {
     if (!existsSync(path)) throw mappingError(path, 'DAMAGED', 'the file is missing');
-    const keeper = new KeeperLink(path);
+    const worker = new WorkerClient(path);
     try {
-      return new SqliteStore(keeper, await keeper.call('describe'), path);
+      return new SqliteStore(worker, await worker.call('describe'), path);
     } catch (error) {
-      await keeper.stop();
+      await worker.stop();
       throw asUserError(error);
     }
   }
@@ -132,84 +137,63 @@ export class SqliteStore implements MappingStore {
     return this.opened.metadata.get(key);
   }
 
-  /** Durable once it resolves, with every batch before it. */
+  /** Durable once it resolves. */
   async setMetadata(key: string, value: string | undefined): Promise<void> {
-    if (this.syncFailure) throw this.syncFailure;
-    await this.recent?.storeAll();
-    await this.keeper.call('writeMetadata', key, value);
+    await this.worker.call('writeMetadata', key, value);
     if (value === undefined) this.opened.metadata.delete(key);
     else this.opened.metadata.set(key, value);
   }
 
   summarize(): Promise<Map<number, MappedBlocks>> {
-    return this.keeper.call('summarize').catch(throwUserError);
+    return this.worker.call('summarize').catch(throwUserError);
   }
 
-  readTail(): Promise<Batch[]> {
-    return this.keeper.call('readTail').catch(throwUserError);
+  readTail(): Promise<JournalBatch[]> {
+    return this.worker.call('readTail').catch(throwUserError);
   }
 
   readSegment(index: number): Promise<Uint8Array> {
-    return this.keeper.call('readSegment', index).catch(throwUserError);
+    return this.worker.call('readSegment', index).catch(throwUserError);
   }
 
-  async append(batch: Batch): Promise<void> {
-    await (this.recent ?? (await this.beginRecent())).append(batch);
-    this.appendedSequence = batch.sequence;
+  readState(): { sequence: number; log: OpenLog | undefined } {
+    return { sequence: this.durableSequence, log: this.log };
   }
 
-  /** One at a time: the kernel reports a write-back error to only one of two concurrent syncs. */
-  sync(): Promise<void> {
-    const synced = this.lastSync.then(() => this.syncLog());
-    this.lastSync = synced.catch(() => {});
-    return synced;
+  readCopy(): Promise<Uint8Array | undefined> {
+    return CopyFile.read(copyPath(this.path)).catch((error) => {
+      this.copyProblem = messageOf(error);
+      return undefined;
+    });
   }
 
-  async resolveTail(rewritten: readonly Batch[], seal: Batch): Promise<void> {
+  writeCopy(offsetBytes: number, bytes: Uint8Array): Promise<void> {
+    assert(this.copy, 'the copy is written only after a save with a new log');
+    return this.copy.write(offsetBytes, bytes);
+  }
+
+  async save(batches: readonly JournalBatch[], log: OpenLog | undefined): Promise<void> {
+    const isRecovering = this.copy === undefined;
+    const beginsRun = log !== undefined && log.salt !== this.log?.salt;
     try {
-      await this.keeper.call('resolveTail', rewritten, seal);
-      this.durableSequence = this.appendedSequence = seal.sequence;
-      if (!this.recent) await this.beginRecent();
+      const damage = await this.worker.call('save', batches, log, isRecovering);
+      this.durableSequence = Math.max(this.durableSequence, batches.at(-1)?.sequence ?? 0);
+      this.log = log;
+      // Only now, because until the save a missing file was evidence for recovery.
+      if (beginsRun) this.copy ??= await CopyFile.open(copyPath(this.path));
+      if (damage === this.damage) return;
+      this.damage = damage;
     } catch (error) {
-      throw asUserError(error);
+      throw isRecovering ? asUserError(error) : error;
     }
+    this.onDamage?.();
   }
 
   async close(): Promise<void> {
     try {
-      await this.lastSync;
-      // If this fails, the next start finds the batches in their file.
-      await this.recent
-        ?.storeAll()
-        .then(() => this.keeper.call('endRecent'))
-        .catch(() => {});
-      await this.keeper.call('close');
+      await this.worker.call('close');
     } finally {
-      await Promise.all([this.recent?.close(), this.keeper.stop()]);
+      await Promise.all([this.copy?.close(), this.worker.stop()]);
     }
-  }
-
-  private async beginRecent(): Promise<RecentLog> {
-    const { keeper } = this;
-    const store = async (entries: Uint8Array): Promise<void> => {
-      const damage = await keeper.call('storeRecent', entries);
-      if (damage === this.damage) return;
-      this.damage = damage;
-      this.onDamage?.();
-    };
-    this.recent = await RecentLog.open(recentPath(this.path), await keeper.call('beginRecent'), store);
-    return this.recent;
-  }
-
-  private async syncLog(): Promise<void> {
-    if (this.syncFailure) throw this.syncFailure;
-    const sequence = this.appendedSequence;
-    try {
-      await this.recent?.sync();
-    } catch (error) {
-      this.syncFailure = new IoError('EIO', `the mapping's disk, which failed a sync: ${messageOf(error)}`);
-      throw this.syncFailure;
-    }
-    this.durableSequence = sequence;
   }
 }

@@ -96,9 +96,9 @@ test('one stall is no slowdown, and a hang of any device shows within 15 s among
     await load(1);
     slowBy(1);
     expect(await load(5000)).toBeUndefined();
-    const store = timers.wrapStore({ sync: () => sleep(clock, 12_000) });
+    const store = timers.wrapStore({ save: () => sleep(clock, 12_000) });
     const hangs = [
-      store.sync(),
+      store.save(),
       timers.ssd.track(sleep(clock, 12_000)),
       timers.volume('data').track(sleep(clock, 12_000)),
     ];

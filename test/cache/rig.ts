@@ -38,6 +38,7 @@ export function withEngine(options, body) {
   const ssd = watchedDisk(cacheBytes, DEFAULT_SSD, clock);
   const disks = models.map((model) => watchedDisk(volumeBytes, model, clock));
   const settings = { ...DEFAULT_SETTINGS, mode: 'write-back', ...options.settings };
+  let lives = 0;
   const rig = {
     clock,
     ssd,
@@ -49,12 +50,14 @@ export function withEngine(options, body) {
     logged: [],
     /** Abandons the running engine, as a kill would. */
     async restart(ids = disks.map((_, id) => id)) {
+      const life = ++lives;
+      const whileAlive = (name) => (...what) => (life === lives ? store[name](...what) : new Promise(() => {}));
       rig.engine = await openEngine({
         clock,
         log: { ...silentLog, warn: (fields) => rig.logged.push(fields) },
         geometry,
         cacheDevice: ssd,
-        store,
+        store: Object.assign(Object.create(store), { save: whileAlive('save'), writeCopy: whileAlive('writeCopy') }),
         volumes: ids.map((id) => ({
           id,
           name: `volume${id}`,
@@ -83,6 +86,12 @@ export function withEngine(options, body) {
     write: (offsetBytes, value, lengthBytes = PAGE, id = 0) =>
       rig.engine.volume(id).write(offsetBytes, Buffer.alloc(lengthBytes, value)),
     flush: (id = 0) => rig.engine.volume(id).flush(),
+    /** Returns a function that mends it. */
+    fillStateDisk() {
+      const { writeCopy, save } = store;
+      store.writeCopy = store.save = () => Promise.reject(new IoError('ENOSPC', 'the mapping: disk full'));
+      return () => Object.assign(store, { writeCopy, save });
+    },
     wait: (durationMs) => sleep(clock, durationMs),
     status: (id = 0) => rig.engine.status().volumes[id],
     alarms: () => rig.engine.status().alarms.map((alarm) => alarm.kind),

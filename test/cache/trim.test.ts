@@ -8,11 +8,10 @@ test('a trim of part of a block does not succeed while an earlier trim is not re
   withEngine({}, async (rig) => {
     const volume = rig.engine.volume(0);
     await rig.write(0, 7);
-    const append = rig.store.append;
-    rig.store.append = () => Promise.reject(new IoError('ENOSPC', 'the state disk is full'));
+    const mend = rig.fillStateDisk();
     await expect(volume.trim(0, PAGE)).rejects.toThrow(/full/);
     await expect(volume.trim(512, 512)).rejects.toThrow(/full/);
-    rig.store.append = append;
+    mend();
     await expect(volume.trim(512, 512)).resolves.toBeUndefined();
   }));
 

@@ -5,13 +5,13 @@ import { filled, PAGE, withEngine } from './rig.js';
 
 const STATE_SYNC_MS = 1;
 
-/** A warm cache before a cloud volume, with a state disk that takes as long to sync as the volume to write. */
+/** A warm cache before a cloud volume. It has no ring, so syncing the journal takes as long as a write to the volume. */
 function withWarmCache(options, body) {
   const settings = { mode: 'write-through', compression: 'off' };
   return withEngine({ models: [CLOUD_VOLUME], settings, ...options }, async (rig) => {
     await rig.engine.warm(0, { offsetBytes: 0, lengthBytes: 8 * MIB });
-    const sync = rig.store.sync.bind(rig.store);
-    rig.store.sync = () => rig.wait(STATE_SYNC_MS).then(sync);
+    const save = rig.store.save.bind(rig.store);
+    rig.store.save = (...what) => rig.wait(STATE_SYNC_MS).then(() => save(...what));
     await rig.wait(2000);
     /** How many of the commits waited for the state disk. */
     const waitsOf = async (offsets) => {

@@ -38,7 +38,8 @@ export class Clients {
   async read(volume, firstSector, sectors) {
     const issued = volume.reference.tick();
     const into = new Uint8Array(sectors * SECTOR);
-    if (!(await this.#attempt('read', volume, (device) => this.#read(device, firstSector * SECTOR, into)))) return;
+    const send = (device) => this.#read(device, firstSector * SECTOR, into);
+    if (!(await this.#attempt('read', volume, send, [firstSector, sectors]))) return;
     stampsIn(into).forEach((stamp, index) => {
       volume.reference.checkRead(firstSector + index, stamp, issued);
     });
@@ -110,7 +111,7 @@ export class Clients {
       if (kind === 'write') return device.write(firstSector * SECTOR, data);
       return device[kind === 'zero' ? 'writeZeroes' : 'trim'](firstSector * SECTOR, data.length);
     };
-    end(await this.#attempt(kind, volume, send));
+    end(await this.#attempt(kind, volume, send, [firstSector, sectors]));
     data.fill(0xee);
   }
 
@@ -129,7 +130,7 @@ export class Clients {
       () => engine.discard(volume.id, 'clean'),
       async () => engine.configure(drawSettings(random, this.scenario)),
     ];
-    if (this.scenario.faults.has('bit-flips')) world.ssd.flipBit();
+    if (this.scenario.faults.has('bit-flips')) world.flipBit();
     if (volume.sizeBytes > 8 * MIB && random.chance(0.05)) {
       for (let step = 0; step < 7; step++) await this.read(volume, 8192 - 1200 + step * 256, 256);
     } else {
@@ -155,14 +156,14 @@ export class Clients {
   }
 
   /** Whether it succeeded while the daemon lived. An error that no fault explains ends the run. */
-  async #attempt(what, volume, send) {
+  async #attempt(what, volume, send, range) {
     if (this.life.isOver) return false;
     try {
       await send(this.devices.get(volume));
       return !this.life.isOver;
     } catch (error) {
       const isReported = error instanceof IoError || error instanceof UserError;
-      if (isReported && (this.life.isOver || this.world.explainsErrors())) return false;
+      if (isReported && (this.life.isOver || this.world.explainsError(what, volume, range))) return false;
       throw new Error(`a ${what} failed for no good reason: ${error.stack}`);
     }
   }

@@ -34,15 +34,15 @@ export class ComebackWorld {
     const random = new Random(seed);
     const scenario = { ...drawScenario(random), faults: new Set() };
     const { geometry, volumes } = scenario;
-    const reference = new Reference(0, true);
+    const reference = new Reference(0);
     const disk = new FaultyDisk(SIZE_BYTES, volumes[0].typicalMs, random, (sector) => reference.initialStamp(sector));
     Object.assign(this, { random, scenario, port: new Port(disk, random) });
     this.volumes = [{ ...volumes[0], sizeBytes: SIZE_BYTES, reference, disk }];
-    this.ssd = new FaultyDisk(geometry.slots * geometry.blockBytes, 0.2, random, () => 0);
-    this.store = new FaultyStore(geometry, random);
+    this.ssd = FaultyDisk.ssd(geometry, random);
+    this.store = new FaultyStore(scenario, random);
   }
 
-  explainsErrors() {
+  explainsError() {
     return !this.#isCalm;
   }
 

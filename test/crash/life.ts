@@ -5,6 +5,11 @@ export class Life {
   isOver = false;
   loadsSlowly = false;
   hasOpened = false;
+  /** Operations that have begun, and those that have not ended. */
+  operations = 0;
+  pending = 0;
+  /** Called before each step of any device. */
+  onStep;
   ended;
   #end;
   #isInspecting = false;
@@ -26,10 +31,16 @@ export class Life {
   /** Runs `effect` at some moment between now and the operation's completion. Either may be the crash point. */
   async operate(typicalMs, effect) {
     if (this.#isInspecting) return effect();
-    await this.#event(typicalMs);
-    const result = effect();
-    await this.#event(typicalMs);
-    return result;
+    this.operations++;
+    this.pending++;
+    try {
+      await this.#event(typicalMs);
+      const result = effect();
+      await this.#event(typicalMs);
+      return result;
+    } finally {
+      this.pending--;
+    }
   }
 
   /** For the test's own look at an idle engine, which takes no time and is no crash point. */
@@ -50,6 +61,7 @@ export class Life {
     if (!this.isOver) await new Promise((resolve) => this.clock.after(delayMs, resolve));
     if (--this.eventsToLive <= 0) this.end();
     if (this.isOver) throw DEAD;
+    this.onStep?.();
   }
 }
 

@@ -26,6 +26,11 @@ export class ModelledCodec {
     };
   }
 
+  /** What a sector of the SSD holds, be it plain or part of a pack. */
+  stampsBehind(stamp) {
+    return stamp < 0 ? (this.#contents[Math.floor(-stamp / 128) - 1] ?? []) : [stamp];
+  }
+
   #pack(plain, into) {
     const ticket = this.#contents.push(stampsIn(plain));
     const usedBytes = SECTOR * (1 + this.random.below(into.length / SECTOR));

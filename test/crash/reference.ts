@@ -11,9 +11,9 @@ export class Reference {
   /** Writes acknowledged before this moment are durable. */
   #flushedBefore = 0;
 
-  /** A disk that has failed a sync may still show an unflushed write that it has lost. */
-  constructor(salt, trimsAreStable, hasFailedSync = () => false) {
-    Object.assign(this, { salt, trimsAreStable, hasFailedSync });
+  /** A sector is in doubt if its disk has lost it in a failed sync, and may go on showing it until the power goes. */
+  constructor(salt, isInDoubt = () => false) {
+    Object.assign(this, { salt, isInDoubt });
   }
 
   initialStamp(sector) {
@@ -55,13 +55,22 @@ export class Reference {
       const found = this.#isOwn(sector, stamp) ? `write ${stamp >> TAG_BITS}` : 'foreign data';
       throw new Error(`sector ${sector} holds ${found}, not one of ${names.join(', ')}`);
     }
+    if (this.isInDoubt(sector)) return;
     // Once seen, what a trim or a crash left must stay.
     const [{ times }] = allowed;
-    if (this.trimsAreStable && allowed.length === 1 && times.isAcknowledged && times.ended < issued)
-      allowed[0].stamp = stamp;
-    if (this.hasFailedSync() || !matching.every((version) => version.times.isFromCrash)) return;
+    if (allowed.length === 1 && times.isAcknowledged && times.ended < issued) allowed[0].stamp = stamp;
+    if (!matching.every((version) => version.times.isFromCrash)) return;
     const later = this.#versionsOf(sector).filter((version) => !version.times.isFromCrash);
     this.#sectors.set(sector, [{ stamp, times: matching[0].times }, ...later]);
+  }
+
+  /** Whether one of these stamps may be a written version of the sector that has not been overtaken by a crash. */
+  mayHoldOneOf(sector, stamps) {
+    return (this.#sectors.get(sector) ?? []).some(({ stamp, times }) =>
+      stamp === ANYTHING || times.isTrim
+        ? [...stamps].some((each) => each === 0 || this.#isOwn(sector, each))
+        : stamps.has(stamp),
+    );
   }
 
   /** Narrows each sector to the versions that may have survived. */

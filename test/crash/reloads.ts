@@ -2,7 +2,6 @@ import { sleep } from '../../src/base/async/clock.js';
 import { UserError } from '../../src/base/errors.js';
 import { drainInWriteThrough, quiesce } from '../../src/daemon/serving/quiesce.js';
 import { RequestGate } from '../../src/daemon/serving/request-gate.js';
-import { FaultyStore } from './faulty-store.js';
 
 /** An engine as a daemon's clients see it: reloads exchange it behind gates, for a grown volume or a new SSD. */
 export class Reloads {
@@ -76,10 +75,7 @@ export class Reloads {
     await world.ssd.close();
     await sleep(life.clock, random.next());
     if (life.isOver) return;
-    if (replacesSsd || (scenario.startsCold && !isClean))
-      world.store = Object.assign(new FaultyStore(scenario.geometry, random, scenario.segments), {
-        faults: world.store.faults,
-      });
+    if (replacesSsd || (scenario.startsCold && !isClean)) world.renewStore();
     for (const volume of world.volumes) {
       volume.sizeBytes += random.pick([0, 512, scenario.geometry.blockBytes]);
       volume.disk.sizeBytes = volume.sizeBytes;

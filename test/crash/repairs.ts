@@ -83,7 +83,7 @@ export async function whileRepairing({ world, life, engine }, work) {
     while (!isOver && !life.isOver) {
       await task(random.pick(world.volumes)).catch((error) => {
         const isReported = error instanceof IoError || error instanceof UserError;
-        if (!isReported || !(life.isOver || world.explainsErrors())) throw error;
+        if (!isReported || !(life.isOver || world.explainsError('inspection'))) throw error;
       });
       await sleep(life.clock, random.next() * 5 + (random.chance(0.02) ? 500 : 0));
     }

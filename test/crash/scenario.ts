@@ -1,5 +1,6 @@
 import { KIB, MIB } from '../../src/base/units.js';
 import { MODES } from '../../src/cache/core/settings.js';
+import { RING_OFFSET_BYTES } from '../../src/mapping/ring.js';
 import { KINDS, NO_HINT, PINNED, WRITE_TYPES } from '../../src/policies/hint.js';
 import { RAM_POLICIES, SSD_POLICIES } from '../../src/policies/registry.js';
 import { drawGuesses } from './guesses.js';
@@ -24,8 +25,12 @@ export function drawScenario(random) {
   const faults = new Set(random.chance(0.5) ? [] : [random.pick(FAULTS)]);
   if (faults.size > 0 && random.chance(0.2)) faults.add(random.pick(FAULTS));
   if (startsSlowly && random.chance(0.15)) faults.add('store-read');
+  const ringSectorBytes = random.pick([512, 512, 4 * KIB]);
+  const dataOffsetBytes = RING_OFFSET_BYTES + random.pick([0, 1, 2, 3, 3, 5, 8, 29]) * ringSectorBytes;
   return {
-    geometry: { blockBytes, slots, dataOffsetBytes: 0 },
+    geometry: { blockBytes, slots, dataOffsetBytes, ringSectorBytes },
+    copyBytes: random.pick([1, 2, 8, 16]) * KIB,
+    checksEachStep: random.chance(0.05),
     /** Work crowds round a border between segments, and some lives are over before the mapping is loaded. */
     startsSlowly,
     segments: startsSlowly ? 8 : random.pick([1, 3, 8]),

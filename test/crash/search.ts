@@ -11,17 +11,26 @@ function suits(seed, { faults = [], ...rest }) {
   return hasFaults && Object.entries(rest).every(([name, value]) => scenario[name] === value);
 }
 
-const { firstSeed, count, needs } = workerData;
-for (let seed = firstSeed, tried = 1; tried <= count; seed++) {
-  if (!suits(seed, needs)) continue;
-  parentPort.postMessage({ seed, tried });
+/** The given seeds, and then `count` that suit. */
+function* candidates({ seeds, firstSeed, count, needs }) {
+  yield* seeds;
+  for (let seed = firstSeed, left = count; left > 0; seed++) {
+    if (!suits(seed, needs)) continue;
+    left--;
+    yield seed;
+  }
+}
+
+let tried = 0;
+for (const seed of candidates(workerData)) {
+  parentPort.postMessage({ seed, tried: ++tried });
+  const unhandled = new Promise((_, reject) => process.removeAllListeners('unhandledRejection').on('unhandledRejection', reject));
   try {
-    await simulateCrashes(seed);
+    await Promise.race([simulateCrashes(seed), unhandled]);
   } catch (error) {
     parentPort.postMessage({ seed, tried, failure: error.message });
     break;
   }
-  tried++;
 }
 // A failed run leaves requests behind, which may go on to fail too.
 process.exit();

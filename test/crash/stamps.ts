@@ -12,9 +12,19 @@ export function stampsIn(bytes) {
   return Array.from({ length: bytes.length / SECTOR }, (_, sector) => words[sector * WORDS]);
 }
 
+/** For where the bytes themselves matter. `fillWithStamps` takes these in place of stamps. */
+export function sectorsIn(bytes) {
+  const copy = new Uint8Array(bytes);
+  return Array.from({ length: bytes.length / SECTOR }, (_, sector) =>
+    copy.subarray(sector * SECTOR, (sector + 1) * SECTOR),
+  );
+}
+
 export function fillWithStamps(bytes, stampOf) {
   const words = wordsOf(bytes);
   for (let sector = 0; sector * WORDS < words.length; sector++) {
-    words.fill(stampOf(sector), sector * WORDS, (sector + 1) * WORDS);
+    const stamp = stampOf(sector);
+    if (typeof stamp === 'number') words.fill(stamp, sector * WORDS, (sector + 1) * WORDS);
+    else bytes.set(stamp, sector * SECTOR);
   }
 }

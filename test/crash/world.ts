@@ -1,4 +1,6 @@
+import { onPanic, panicIfBug } from '../../src/base/assert.js';
 import { VirtualClock } from '../../src/base/async/virtual-clock.js';
+import { UserError } from '../../src/base/errors.js';
 import { silentLog } from '../../src/base/log.js';
 import { Random } from '../../src/base/random.js';
 import { openEngine } from '../../src/cache/engine.js';
@@ -11,7 +13,9 @@ import { Reference } from './reference.js';
 import { Reloads } from './reloads.js';
 import { RottingDisk, whileRepairing } from './repairs.js';
 import { drawPolicies, drawScenario, drawSettings, drawStripes } from './scenario.js';
+import { SECTOR } from './stamps.js';
 import { whileSsdHangs } from './upsets.js';
+import { contentAtRest, describeContent } from './warmth.js';
 
 export const CRASHES_PER_SEED = 10;
 const HANG_MS = 3_600_000;
@@ -23,22 +27,23 @@ class World {
   #lastLife;
   /** Unflushed writes outlive a kill, but are durable only once a recovery has finished. */
   #wasOnlyKilled = false;
+  /** Whether the SSD has lost power since the last recovery that finished. */
+  #mayRollBack = false;
+  /** The stamps in slots that have had a bit flipped. */
+  #rotten = new Set();
+  /** What the next recovery must find, if the last life ended at rest. */
+  #content;
 
   constructor(seed) {
     const random = new Random(seed);
     this.random = random;
     this.scenario = drawScenario(random);
     const { geometry, volumes } = this.scenario;
-    this.ssd = new FaultyDisk(geometry.slots * geometry.blockBytes, 0.2, random, () => 0);
-    this.store = new FaultyStore(geometry, random, this.scenario.segments);
-    this.ssd.physicalSectorBytes = 4096;
+    this.ssd = FaultyDisk.ssd(geometry, random);
+    this.renewStore();
     this.codec = new ModelledCodec(random);
     this.volumes = volumes.map((volume) => {
-      const reference = new Reference(
-        volume.id * 100,
-        !this.scenario.faults.has('volume-flush'),
-        () => disk.failedFlushes > 0,
-      );
+      const reference = new Reference(volume.id * 100, (sector) => disk.forgotten.has(sector));
       const disk = new RottingDisk(volume.sizeBytes, volume.typicalMs, random, (sector) =>
         reference.initialStamp(sector),
       );
@@ -50,27 +55,61 @@ class World {
     for (let crash = 0; crash < CRASHES_PER_SEED; crash++) {
       this.#setFaults(this.random.pick([0, 1, 1, 5]));
       const stopsInTime = this.random.chance(0.1);
-      const events = stopsInTime ? 5000 : this.random.below(this.random.pick([30, 300, 300, 900]));
-      await this.#live(events, async (clients) => {
+      const comesToRest = !stopsInTime && !this.scenario.startsCold && this.random.chance(0.1);
+      const events = stopsInTime || comesToRest ? 5000 : this.random.below(this.random.pick([30, 300, 300, 900]));
+      await this.#live(events, async (clients, engine) => {
         if (this.random.chance(0.4)) for (const volume of this.volumes) await clients.readAllWritten(volume);
         // As a filesystem does when its device is back: it covers what the last life acknowledged.
         else if (this.random.chance(0.5)) for (const volume of this.volumes) await clients.flush(volume);
-        const runs = Array.from({ length: this.scenario.clients }, () => clients.run(stopsInTime ? 10 : 300));
+        const runs = Array.from({ length: this.scenario.clients }, () =>
+          clients.run(stopsInTime || comesToRest ? 10 : 300),
+        );
         await whileSsdHangs(clients, whileRepairing(clients, Promise.all(runs)));
         if (stopsInTime) await clients.stopDaemon();
+        if (comesToRest && this.#isHealthy) this.#content = await contentAtRest(clients.life, engine);
       });
       this.#crash(this.random.chance(0.65));
     }
     await this.#drainAndCompare();
   }
 
-  /** Only a flipped bit excuses an error for good, and the SSD none unless it can hold the only copy of something. */
-  explainsErrors() {
+  /** As formatting does. */
+  renewStore() {
+    this.store = Object.assign(new FaultyStore(this.scenario, this.random), { faults: this.store?.faults });
+  }
+
+  flipBit() {
+    for (const stamp of this.ssd.flipBit().flatMap((each) => this.codec.stampsBehind(each))) this.#rotten.add(stamp);
+  }
+
+  /** The SSD excuses no error unless it can hold the only copy of something. `range` is in sectors. */
+  explainsError(what, volume, range) {
     const { faults, fixedMode } = this.scenario;
     const canBeDirty = fixedMode === undefined || fixedMode === 'write-back';
-    if (canBeDirty && faults.has('bit-flips')) return true;
+    // A flush reads the SSD only to write back what a failed sync left in doubt.
+    const readsSsd = what !== 'flush' || faults.has('ssd-flush');
+    if (canBeDirty && readsSsd && this.#mayBeRotten(volume, range)) return true;
     if (this.#severity === 0) return false;
     return [...faults].some((fault) => /^(volume|store)/.test(fault) || (canBeDirty && /^ssd-(io|absent)/.test(fault)));
+  }
+
+  /** Whether a flipped bit may have hit the only copy of a block in the range, or without a range of any block. */
+  #mayBeRotten(volume, range) {
+    if (this.#rotten.size === 0) return false;
+    const isHit = (reference, sectors) => sectors.some((sector) => reference.mayHoldOneOf(sector, this.#rotten));
+    if (!range) return this.volumes.some(({ reference }) => isHit(reference, reference.touchedSectors()));
+    const blockSectors = this.scenario.geometry.blockBytes / SECTOR;
+    const first = range[0] - (range[0] % blockSectors);
+    const length = Math.ceil((range[0] + range[1] - first) / blockSectors) * blockSectors;
+    return isHit(
+      volume.reference,
+      Array.from({ length }, (_, index) => first + index),
+    );
+  }
+
+  get #isHealthy() {
+    const { faults } = this.scenario;
+    return !faults.has('bit-flips') && (this.#severity === 0 || faults.size === 0);
   }
 
   #setFaults(severity) {
@@ -93,10 +132,9 @@ class World {
 
   async #live(events, work) {
     const { random, scenario, clock } = this;
-    if (scenario.startsCold && !this.#lastLife?.stoppedCleanly) {
-      const { faults } = this.store;
-      this.store = Object.assign(new FaultyStore(scenario.geometry, random, scenario.segments), { faults });
-    }
+    if (scenario.startsCold && !this.#lastLife?.stoppedCleanly) this.renewStore();
+    if (!this.#isHealthy) this.#content = undefined;
+    let isIncomplete = false;
     const life = new Life(clock, random, events);
     life.loadsSlowly = scenario.startsSlowly && random.chance(0.5);
     this.#lastLife = life;
@@ -123,21 +161,41 @@ class World {
         segmentsBeforeServing: life.loadsSlowly ? 0 : random.pick([0, 1, scenario.segments]),
         // The daemon makes clients attach anew, so to them it is a power cut.
         onRollBack: (volumeId) =>
-          life.operate(0.5, () => this.volumes.find(({ id }) => id === volumeId).reference.crash(false)),
+          life.operate(0.5, () => {
+            if (!this.#mayRollBack) throw new Error('a write was rolled back, though the SSD lost nothing');
+            this.volumes.find(({ id }) => id === volumeId).reference.crash(false);
+          }),
+        onIncompleteJournal: async () => {
+          const isExplained = life.isOver || (this.store.hasLostPower && this.ssd.faults.read > 0);
+          if (!isExplained) throw new Error('the journal is incomplete, though the ring or its copy was intact');
+          isIncomplete = true;
+          if (random.chance(0.5)) throw new UserError('The start is refused.', 'Try again.');
+          return 'inspect';
+        },
         ...drawPolicies(random, scenario),
       });
     const engine = await open().catch((error) => {
-      if (!life.isOver) throw error;
+      if (!life.isOver && !(isIncomplete && error instanceof UserError)) throw error;
     });
-    if (!engine) return;
+    if (!engine || isIncomplete) {
+      // As `lost` does. It drops the clean blocks that it cannot read, and none of that may last.
+      await engine?.scrub().catch(panicIfBug);
+      await engine?.close().catch(panicIfBug);
+      return life.end();
+    }
+    if (scenario.checksEachStep) life.onStep = () => served.checkInvariants();
+    let served = engine;
     const isRecovered = !life.isOver && engine.status().alarms.every((alarm) => alarm.kind !== 'cache_failed');
     for (const { reference, disk } of this.volumes) {
       if (this.#wasOnlyKilled && isRecovered && disk.failedFlushes === 0) reference.crash(true);
     }
+    if (isRecovered) this.#mayRollBack = false;
     const neverDirty = scenario.fixedMode !== undefined && scenario.fixedMode !== 'write-back';
     if (neverDirty && engine.status().dirtyBlocks > 0) throw new Error('clean blocks came back dirty');
     // This look loads the whole mapping.
     if (!life.isOver && !life.loadsSlowly) await life.inspect(() => this.#checkCleanBlocks(engine));
+    if (!life.isOver && !life.loadsSlowly && this.#content) await life.inspect(() => this.#checkContent(engine));
+    if (!life.isOver) this.#content = undefined;
     life.hasOpened = true;
     engine.start();
     const isReloaded =
@@ -145,18 +203,23 @@ class World {
       !scenario.faults.has('bit-flips') &&
       scenario.operatorChance < 0.1 &&
       random.chance(0.3);
-    const served = isReloaded ? new Reloads(this, life, engine, open).engine : engine;
+    if (isReloaded) served = new Reloads(this, life, engine, open).engine;
     await work(new Clients(this, life, served), served);
     life.end();
+    const disabled = served.status().alarms.find(({ kind }) => kind === 'component_disabled');
+    if (disabled) throw new Error(disabled.message);
     // The dead engine's I/O all fails. Closing it gives its buffers back, and shows that nothing hangs.
-    await served.close().catch(() => {});
+    await served.close().catch(panicIfBug);
+  }
+
+  async #checkContent(engine) {
+    const content = await describeContent(engine);
+    if (content !== this.#content) throw new Error(`the cache held ${this.#content}, and came back with ${content}`);
   }
 
   /** A clean block that differs from its volume would change when it is evicted, which a short life may not see. */
   async #checkCleanBlocks(engine) {
-    const { faults, geometry } = this.scenario;
-    // A failed sync leaves trimmed sectors unstable.
-    if (faults.has('volume-flush')) return;
+    const { geometry } = this.scenario;
     for (const { id } of this.volumes) {
       if (!(await engine.matchesVolume(id, geometry.slots))) throw new Error('a clean block differs from its volume');
     }
@@ -180,7 +243,8 @@ class World {
       disk.failedFlushes = 0;
     }
     if (hasRot)
-      for (let flips = this.random.pick([0, 0, scenario.geometry.slots / 4]); flips > 0; flips--) ssd.flipBit();
+      for (let flips = this.random.pick([0, 0, scenario.geometry.slots / 4]); flips > 0; flips--) this.flipBit();
+    this.#mayRollBack ||= cutsPower || resetsSsd;
     this.#wasOnlyKilled = !cutsPower;
     for (const volume of volumes) {
       if (!this.#wasOnlyKilled) volume.reference.crash(false);
@@ -197,7 +261,7 @@ class World {
         await engine.drain(volume.id).then(
           () => drained.push(volume),
           (error) => {
-            if (!this.explainsErrors() || !/cannot read back/.test(error.message)) throw error;
+            if (!this.explainsError('drain') || !/cannot read back/.test(error.message)) throw error;
           },
         );
       }
@@ -218,8 +282,9 @@ class World {
 export async function simulateCrashes(seed) {
   const world = new World(seed);
   const hang = new Promise((_, reject) => world.clock.after(HANG_MS, () => reject(new Error('a request hangs'))));
+  const panicked = new Promise((_, reject) => onPanic(reject));
   try {
-    await world.clock.run(Promise.race([world.run(), hang]));
+    await world.clock.run(Promise.race([world.run(), hang, panicked]));
   } catch (error) {
     const scenario = JSON.stringify({ ...world.scenario, faults: [...world.scenario.faults] });
     throw new Error(`${error.message}\n${scenario}\nReplay: CRASH_SEEDS=${seed} npx vitest run test/crash`, {

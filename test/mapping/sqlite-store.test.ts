@@ -1,11 +1,9 @@
-import { copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Database from 'better-sqlite3';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import { Checkpoint } from '../../src/mapping/checkpoint.js';
 import { MappingDatabase } from '../../src/mapping/database.js';
-import { MappingKeeper } from '../../src/mapping/keeper.js';
-import { HALF_BYTES } from '../../src/mapping/recent-format.js';
 import { SqliteStore } from '../../src/mapping/sqlite-store.js';
 import { eventually } from '../support/run.js';
 import { scratchFolder } from '../support/tools.js';
@@ -15,6 +13,8 @@ const geometry = { blockBytes: 8192, slots: 40_000, dataOffsetBytes: 131_072 };
 
 /** Its segments take four folds to have their turns. */
 const largeGeometry = { ...geometry, slots: 6_000_000 };
+
+const LOG = { salt: 1, pageCacheId: '', usesRing: false, dirtyVolumeIds: [] };
 
 function newMapping(shape = geometry) {
   const path = join(scratchFolder(), 'mapping.db');
@@ -44,7 +44,7 @@ function withBatches(shape, count) {
   const database = MappingDatabase.open(path);
   const { batches, expected } = changeAtRandom(shape, count);
   database.atomically(() => {
-    for (const batch of batches) database.writeBatch(batch);
+    for (const batch of batches) database.writeBatch(batch, batch.sequence - 1);
   });
   return { path, database, expected, fold: (through) => new Checkpoint(database).foldSteps(through, () => {}) };
 }
@@ -58,34 +58,45 @@ function usedMapping() {
   return path;
 }
 
+async function saveAll(store, batches) {
+  for (let at = 0; at < batches.length; at += 200) await store.save(batches.slice(at, at + 200), LOG);
+}
+
 test('the journal is checkpointed as it grows, and loads to the same mapping', async () => {
   const path = newMapping();
-  const { batches, expected } = changeAtRandom(geometry, 20_000);
+  const { batches, expected } = changeAtRandom(geometry, 15_000);
   const store = await SqliteStore.open(path);
-  for (const batch of batches) await store.append(batch);
-  await store.sync();
-  expect(store.durableSequence).toBe(20_001);
+  await saveAll(store, batches);
+  expect(store.readState()).toEqual({ sequence: 15_001, log: LOG });
   await store.close();
+  expect(rowsOf(path, 'journal')).toBeLessThan(batches.length);
   expect(await loadAll(path)).toEqual(expected);
-  expect(rowsOf(path, 'journal')).toBeLessThan(15_000);
 });
 
-test('damage that a checkpoint comes upon is reported, while appends go on', async () => {
+test('damage that a checkpoint comes upon is reported, while saves go on', async () => {
   const path = newMapping();
   new Database(path).exec('DELETE FROM segments WHERE number = 1').close();
-  const { batches } = changeAtRandom(geometry, 20_000);
   const store = await SqliteStore.open(path);
   let reports = 0;
   store.onDamage = () => reports++;
-  expect(store.damage).toBeUndefined();
-  for (const batch of batches) await store.append(batch);
-  let { sequence } = batches.at(-1);
-  const damage = await eventually('the report', async () => {
-    await store.append({ sequence: ++sequence, trustedSequence: sequence - 1, records: new Uint8Array(0) });
-    return store.damage;
-  });
+  await saveAll(store, changeAtRandom(geometry, 6000).batches);
+  const damage = await eventually('the report', () => store.save([], LOG).then(() => store.damage));
   await store.close();
   expect([damage, reports]).toEqual([expect.stringMatching(/segment/), 1]);
+});
+
+test('batches may be of any length, and still none can go missing unnoticed', async () => {
+  const path = newMapping();
+  const { batches, expected } = changeAtRandom(geometry, 5);
+  const store = await SqliteStore.open(path);
+  await store.save(
+    batches.map(({ sequence, records }) => ({ sequence: sequence * 2 ** 33, trustedSequence: 1, records })),
+    LOG,
+  );
+  await store.close();
+  expect(await loadAll(path)).toEqual(expected);
+  new Database(path).exec(`DELETE FROM journal WHERE sequence = ${3 * 2 ** 33}`).close();
+  await expect(loadAll(path)).rejects.toThrow(/mapping .* is damaged/);
 });
 
 test('a checkpoint cut short at any step loses nothing, nor does the one that follows', async () => {
@@ -164,83 +175,6 @@ test('a newer format and a mapping in use are refused by name', async () => {
   const store = await SqliteStore.open(path);
   await expect(SqliteStore.open(path)).rejects.toThrow('in use by another process');
   await store.close();
-  new Database(path).exec('PRAGMA user_version = 3').close();
-  await expect(SqliteStore.open(path)).rejects.toThrow('format version 3, and this release reads up to version 2');
-});
-
-/** The files as a kill would leave them. */
-function copyOf(path) {
-  const copy = join(scratchFolder(), 'mapping.db');
-  for (const suffix of ['', '-wal', '-recent']) copyFileSync(path + suffix, copy + suffix);
-  return copy;
-}
-
-async function sequenceIn(path) {
-  const store = await SqliteStore.open(path);
-  await store.close();
-  return store.durableSequence;
-}
-
-/** Batches 2 and up, none of which SQLite has yet. */
-async function killedWithRecent(count) {
-  vi.useFakeTimers({ toFake: ['setTimeout'] });
-  onTestFinished(() => vi.useRealTimers());
-  const path = newMapping();
-  const { batches, expected } = changeAtRandom(geometry, count);
-  const store = await SqliteStore.open(path);
-  for (const batch of batches) await store.append(batch);
-  const copy = copyOf(path);
-  await store.close();
-  return { path: copy, batches, expected };
-}
-
-test('appended batches outlive a kill before SQLite has them, but not the loss of their file', async () => {
-  const { path, expected } = await killedWithRecent(50);
-  const without = copyOf(path);
-  rmSync(`${without}-recent`);
-  await expect(loadAll(without)).rejects.toThrow(/is damaged: .*-recent, which holds its last changes, is missing/);
-  expect(await loadAll(path)).toEqual(expected);
-});
-
-test('a torn batch ends the journal, and those behind it never come back', async () => {
-  const { path, batches } = await killedWithRecent(10);
-  const bytes = readFileSync(`${path}-recent`);
-  bytes[bytes.indexOf(batches[0].records)] ^= 1;
-  writeFileSync(`${path}-recent`, bytes);
-  const store = await SqliteStore.open(path);
-  expect(store.durableSequence).toBe(1);
-  // Of the same length, so that the old batch 3 lies right behind it.
-  await store.append(batches[0]);
-  const again = copyOf(path);
-  await store.close();
-  expect(await sequenceIn(again)).toBe(2);
-});
-
-test('nor do they come back from the other half, after a second crash just as recovery has sealed the journal', async () => {
-  const { path, batches } = await killedWithRecent(10);
-  const bytes = readFileSync(`${path}-recent`);
-  const endOfFirst = bytes.indexOf(batches[0].records) + batches[0].records.length;
-  bytes.copy(bytes, HALF_BYTES, endOfFirst, HALF_BYTES);
-  writeFileSync(`${path}-recent`, bytes.fill(0, 0, HALF_BYTES));
-  const keeper = new MappingKeeper(path);
-  keeper.resolveTail([], { sequence: 2, trustedSequence: 1, records: new Uint8Array(0) });
-  keeper.close();
-  expect(await sequenceIn(path)).toBe(2);
-});
-
-test('a batch that is larger than the file of recent ones is kept in order', async () => {
-  const path = newMapping();
-  const { batches, expected } = changeAtRandom(geometry, 3000);
-  const store = await SqliteStore.open(path);
-  const parts = [batches.slice(0, 1), batches.slice(1, -1), batches.slice(-1)];
-  for (const [index, part] of parts.entries()) {
-    await store.append({
-      sequence: index + 2,
-      trustedSequence: 0,
-      records: Buffer.concat(part.map((one) => one.records)),
-    });
-  }
-  const copy = copyOf(path);
-  await store.close();
-  expect(await loadAll(copy)).toEqual(expected);
+  new Database(path).exec('PRAGMA user_version = 4').close();
+  await expect(SqliteStore.open(path)).rejects.toThrow('format version 4, and this release reads up to version 3');
 });

@@ -46,14 +46,15 @@ export class DeviceTimers {
   wrapStore(store: MappingStore): MappingStore {
     return {
       segments: store.segments,
+      copyBytes: store.copyBytes,
+      pageCacheId: store.pageCacheId,
+      readState: () => store.readState(),
+      readCopy: () => store.readCopy(),
       readTail: () => store.readTail(),
-      resolveTail: (rewritten, seal) => store.resolveTail(rewritten, seal),
       readSegment: (index) => this.state.track(store.readSegment(index)),
-      append: (batch) => {
-        const lengthBytes = batch.records.length;
-        return this.state.track(store.append(batch), 'write', 0, lengthBytes);
-      },
-      sync: () => this.state.track(store.sync(), 'flush'),
+      writeCopy: (offsetBytes, bytes) =>
+        this.state.track(store.writeCopy(offsetBytes, bytes), 'write', 0, bytes.length),
+      save: (batches, log) => this.state.track(store.save(batches, log), 'flush'),
     };
   }
 }

@@ -11,7 +11,7 @@ import { RecentDrops } from './recent-drops.js';
 import type { SlotPool } from './slot-pool.js';
 
 interface VolumeRecords {
-  /** The newest journal batch that a client's FLUSH must cover. */
+  /** The newest journal sequence that a client's FLUSH must cover. */
   lastWriteSequence: number;
   /** UNJOURNALED entries, each with the backing disk's `writeCount` that must be synced before it is journalled. */
   readonly unjournaled: Map<number, number>;
@@ -48,7 +48,7 @@ export class JournaledMapping {
   }
 
   get ssdSyncFailed(): boolean {
-    return this.journal.isFrozen;
+    return this.journal.ssdSyncFailed;
   }
 
   /** Points a block at the slot that now holds it, and returns its entry. */
@@ -166,6 +166,16 @@ export class JournaledMapping {
   /** Commits, and lets recovery skip the check of these changes. The slots that they gave up can then be reused. */
   seal(): Promise<void> {
     return this.journal.sealed();
+  }
+
+  /** To be called about once a second. */
+  tick(): void {
+    this.journal.tick();
+  }
+
+  /** Seals the journal for good. The next start then needs neither the ring nor its copy. */
+  close(): Promise<void> {
+    return this.journal.close();
   }
 
   /** Makes the records durable, though not the slots that they name. */

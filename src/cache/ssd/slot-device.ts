@@ -3,7 +3,7 @@ import { asIoError, type IoError } from '../../base/errors.js';
 import type { BlockDevice } from '../../base/io/block-device.js';
 import type { IoCallback, IoRequest } from '../../base/io/io-request.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
-import type { SlotChecker, SlotVerdict } from '../../mapping/recovery.js';
+import type { SlotVerdict } from '../../mapping/recovery-rules.js';
 import { blocksOf, cellBytesOf, cellsOf, indexOf, PLAIN, type SlotLocation, ZEROES } from '../../mapping/shape.js';
 import type { Geometry } from '../../mapping/store.js';
 import type { BlockVersion } from '../table/block-table.js';
@@ -41,7 +41,7 @@ function isSamePack(one: BlockVersion, other: BlockVersion): boolean {
 }
 
 /** Reads and writes slots on the SSD, and checks what it reads. */
-export class SlotDevice implements SlotChecker {
+export class SlotDevice {
   readonly bypass: SsdBypass;
   /** The first write, flush or recovery read that failed. From then on nothing new is cached. */
   failure: unknown;
@@ -95,22 +95,14 @@ export class SlotDevice implements SlotChecker {
     return runs.length === 1 ? runs[0] : Promise.all(runs).then((results) => !results.includes(false));
   }
 
-  async sync(): Promise<boolean> {
-    try {
-      await this.bypass.flush();
-    } catch (error) {
-      return this.fail(error);
-    }
-    return true;
-  }
-
-  async confirm({ slot, shape, checksum }: SlotLocation): Promise<SlotVerdict> {
+  /** For recovery. If it `rewrites`, an intact slot is written again. */
+  async confirm({ slot, shape, checksum }: SlotLocation, rewrites: boolean): Promise<SlotVerdict> {
     const bytes = ioBuffers.take(this.bytesOf(shape));
     try {
       const read = (): Promise<void> => this.bypass.read(this.offsetOf(slot), bytes);
       await read().catch(read);
       if (this.checksumOf(bytes) !== checksum) return 'torn';
-      await this.writeRun(slot, bytes);
+      if (rewrites) await this.writeRun(slot, bytes);
       return 'intact';
     } catch (error) {
       this.failure ??= error;
@@ -118,10 +110,6 @@ export class SlotDevice implements SlotChecker {
     } finally {
       ioBuffers.give(bytes);
     }
-  }
-
-  async syncConfirmed(): Promise<boolean> {
-    return (await this.sync()) && this.failure === undefined;
   }
 
   /** Reads or writes the request's buffer at a slot. The caller checks what is read, and notes a failed write. */

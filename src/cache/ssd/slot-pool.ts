@@ -19,7 +19,7 @@ type Allocate = (cells: Pick<CellAllocator, 'take'>) => void;
 
 /**
  * Owns the SSD's slots. A slot is free, allocated to a write, referenced by entries, or retired. A retired slot is
- * free again only once the record that gave it up is sealed, because until then recovery may fall back to it.
+ * free again only once a synced frame calls the record that gave it up trusted: until then recovery may fall back to it.
  */
 export class SlotPool {
   /** The cached blocks of zeroes, which have no slot. */
@@ -99,7 +99,7 @@ export class SlotPool {
    */
   async allocate(blocks: number, allocate: Allocate, waitsForOthers: boolean): Promise<boolean> {
     while (!this.tryAllocate(blocks, allocate)) {
-      if (this.journal.isFrozen || this.bypass.isActive) return false;
+      if (this.journal.ssdSyncFailed || this.bypass.isActive) return false;
       if (this.retired.length > 0) await this.bypass.waitFor(this.reclaim());
       else if (waitsForOthers && this.writesInFlight > 0) await new Promise<void>((wake) => this.waiting.push(wake));
       else return false;
@@ -136,14 +136,14 @@ export class SlotPool {
   }
 
   async reclaim(): Promise<void> {
-    if (this.freeSealed()) return;
+    if (this.freeReusable()) return;
     await this.journal.sealed();
-    this.freeSealed();
+    this.freeReusable();
   }
 
-  private freeSealed(): boolean {
+  private freeReusable(): boolean {
     let count = 0;
-    while (count < this.retired.length && this.retired[count].sequence <= this.journal.sealedSequence) count++;
+    while (count < this.retired.length && this.retired[count].sequence <= this.journal.reusableSequence) count++;
     if (count === 0) return false;
     for (const { slots } of this.retired.splice(0, count)) {
       for (let at = 0; at < slots.length; at += 2) this.cells.free(slots[at], slots[at + 1]);

@@ -1,5 +1,5 @@
 import { IoError } from '../../base/errors.js';
-import type { BlockDevice } from '../../base/io/block-device.js';
+import { type BlockDevice, writeAndFlush } from '../../base/io/block-device.js';
 import { IoRequest, type IoTarget } from '../../base/io/io-request.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 
@@ -77,6 +77,11 @@ export class SsdBypass implements IoTarget {
   /** A sync is never abandoned, since only dirty data depends on one. */
   flush(): Promise<void> {
     return this.device.flush();
+  }
+
+  /** Nor is this. Only the journal calls it, and that has another way while the SSD hangs. */
+  writeAndFlush(offsetBytes: number, data: Uint8Array): Promise<void> {
+    return writeAndFlush(this.device, offsetBytes, data);
   }
 
   /** Waits for work that needs the device, or until the bypass is activated. */

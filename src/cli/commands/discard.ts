@@ -18,16 +18,17 @@ export function discardCommand(): Command {
     .option('--force', 'do it; this cannot be undone')
     .action(async (volume: string, options: ConfigOptions & { all?: boolean; force?: boolean }) => {
       const input = { volume, which: options.all ? 'all' : 'lost', dry_run: !options.force } as const;
-      const { discarded_bytes } = await perform(await readConfig(options), 'discard', input);
-      const size = formatSize(discarded_bytes);
+      const { discarded_bytes, incomplete } = await perform(await readConfig(options), 'discard', input);
+      const size = `${incomplete ? 'an unknown amount, at least ' : ''}${formatSize(discarded_bytes)}${incomplete ? ',' : ''}`;
+      const losesNothing = discarded_bytes === 0 && !incomplete;
       if (!options.force) {
-        if (discarded_bytes === 0) return print('This would give up no writes. Nothing was changed.');
+        if (losesNothing) return print('This would give up no writes. Nothing was changed.');
         throw new UserError(
           `This would give up ${size} of writes to "${volume}" for good. Nothing was changed.`,
           `Save the list from \`thermocline lost ${volume}${options.all ? ' --all' : ''}\`, then add --force.`,
         );
       }
-      if (discarded_bytes === 0)
+      if (losesNothing)
         return print(options.all ? `Emptied the cache of "${volume}". Nothing was dirty.` : 'Nothing was lost.');
       print(`Gave up ${size} of writes to "${volume}". Check its filesystem and database.`);
     });

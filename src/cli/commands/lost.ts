@@ -19,12 +19,14 @@ export function lostCommand(): Command {
     .option('--json', 'print JSON')
     .action(async (volume: string | undefined, options: ConfigOptions & { all?: boolean; json?: boolean }) => {
       const which = options.all ? 'dirty' : 'lost';
-      const { ranges, warnings } = await perform(await readConfig(options), 'ranges', { volume, which });
+      const { ranges, warnings, incomplete } = await perform(await readConfig(options), 'ranges', { volume, which });
       for (const warning of warnings) note(`warning: ${warning}`);
       if (options.json) return printJson(ranges);
-      if (ranges.length === 0) return print(`Nothing is ${which}.`);
+      if (ranges.length === 0) return print(incomplete ? `No ${which} range is known.` : `Nothing is ${which}.`);
       const rows = ranges.map((range) => [range.volume, String(range.offset_bytes), String(range.length_bytes)]);
       print(formatTable([['VOLUME', 'OFFSET', 'BYTES'], ...rows]));
-      print(`${formatSize(ranges.reduce((sum, range) => sum + range.length_bytes, 0))} ${which} in all.`);
+      print(
+        `${formatSize(ranges.reduce((sum, range) => sum + range.length_bytes, 0))} ${which} ${incomplete ? 'at least' : 'in all'}.`,
+      );
     });
 }

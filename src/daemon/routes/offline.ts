@@ -11,7 +11,12 @@ import { withStallWarnings } from '../health/stall-warnings.js';
 import { type OpenOptions, openCache } from '../setup/open-cache.js';
 import { exitOnBug } from '../state/crash-record.js';
 import { liveStatus } from '../status/live-status.js';
-import { OPERATIONS, type Operation, type OperationName } from './operations.js';
+import { type InputOf, OPERATIONS, type Operation, type OperationName } from './operations.js';
+
+function discardedVolume(name: OperationName, input: unknown): string | undefined {
+  const discard = name === 'discard' ? (input as InputOf<'discard'>) : undefined;
+  return discard?.dry_run ? undefined : discard?.volume;
+}
 
 function openAndRun(
   config: Config,
@@ -50,6 +55,6 @@ export function runWhileStopped(
   // A disk that hangs already holds up the opening.
   const timers = new DeviceTimers(systemClock);
   return withStallWarnings(systemClock, timers, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
-    openAndRun(config, name, input, { log, timers }, moved),
+    openAndRun(config, name, input, { log, timers, discarding: discardedVolume(name, input) }, moved),
   );
 }

@@ -5,6 +5,7 @@ import type { Progress } from '../../cache/core/tasks.js';
 import { volumeNamed } from '../../config/load.js';
 import type { VolumeRecord } from '../identity/volume-records.js';
 import type { OpenCache } from '../setup/open-cache.js';
+import { incompleteListWarning } from '../state/incomplete-volumes.js';
 import { dirtyBytesOf } from '../volumes/volume-set.js';
 import { durabilityWarnings } from '../volumes/volume-traits.js';
 
@@ -75,6 +76,7 @@ const ranges = operation({
     const found: { volume: string; offset_bytes: number; length_bytes: number }[] = [];
     const warnings: string[] = [];
     for (const record of select(cache, volume)) {
+      if (cache.incompleteVolumes.has(record.id)) warnings.push(incompleteListWarning(record.name));
       const reason = which === 'lost' && cache.volumes.whyUnwritable(record);
       if (reason) {
         const dirtyBytes = dirtyBytesOf(cache.engine, record.id);
@@ -86,7 +88,8 @@ const ranges = operation({
         found.push({ volume: record.name, offset_bytes: offsetBytes, length_bytes: lengthBytes });
       }
     }
-    return { ranges: found, warnings };
+    const isComplete = select(cache, volume).every(({ id }) => !cache.incompleteVolumes.has(id));
+    return { ranges: found, warnings, ...(!isComplete && { incomplete: true }) };
   },
 });
 
@@ -104,22 +107,26 @@ const discard = operation({
       );
     }
     if (which === 'lost' && !serving) await cache.engine.scrub(progress);
+    const incomplete = cache.incompleteVolumes.has(id) ? { incomplete: true } : {};
     if (dry_run) {
       const atStake = await cache.engine.ranges(id, which === 'all' ? 'dirty' : 'lost');
-      return { discarded_bytes: atStake.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0) };
+      return { discarded_bytes: atStake.reduce((sum, { lengthBytes }) => sum + lengthBytes, 0), ...incomplete };
     }
+    cache.incompleteVolumes.requireWritable(cache.volumes.records.all());
     if (which === 'all') requireStopped(serving, 'discard writes that clients can still read');
     const dirtyBytes = dirtyBytesOf(cache.engine, id);
     if (!serving && dirtyBytes > 0) await cache.volumes.records.renewLineage(volume);
     const blocks = await cache.engine.discard(id, which);
-    return { discarded_bytes: which === 'all' ? dirtyBytes : blocks * cache.engine.status().blockBytes };
+    await cache.incompleteVolumes.remove(id);
+    return { discarded_bytes: which === 'all' ? dirtyBytes : blocks * cache.engine.status().blockBytes, ...incomplete };
   },
 });
 
 const accept = operation({
   input: z.strictObject({ volume: z.string() }),
   needsStart: false,
-  async run({ engine, volumes }, { volume: name }, { serving }) {
+  async run({ engine, volumes, incompleteVolumes }, { volume: name }, { serving }) {
+    incompleteVolumes.requireWritable(volumes.records.all());
     requireStopped(serving, 'accept a changed volume');
     if (volumes.unavailable.has(name)) throw volumes.unavailable.get(name);
     const volume = volumeNamed(volumes.open, name);

@@ -27,6 +27,7 @@ import { isEphemeralId } from '../ssd/cache-id.js';
 import { SequenceStamper } from '../ssd/sequence-stamper.js';
 import { readCrashWarnings } from '../state/crash-record.js';
 import { DirtyAgeSaver } from '../state/dirty-age.js';
+import { IncompleteVolumes } from '../state/incomplete-volumes.js';
 import { cacheIdOf, checkMappingMatches, mappingPath, requireMapping } from '../state/mapping-file.js';
 import { VolumeSet, type VolumeSetOptions } from '../volumes/volume-set.js';
 import { checkDevicesAreFree, storageIdOf } from './device-users.js';
@@ -41,6 +42,8 @@ export interface OpenOptions extends VolumeSetOptions {
   readonly timers?: DeviceTimers;
   /** A 'command' unless given. Otherwise the caller holds the lock. */
   readonly openReason?: OpenReason;
+  /** The volume whose lost writes an operator is about to give up. */
+  readonly discarding?: string;
 }
 
 /** A locked and recovered cache. Nothing is written to a volume before `start`. */
@@ -53,6 +56,7 @@ export interface OpenCache {
   readonly volumes: VolumeSet;
   readonly files: FileMonitor;
   readonly reconnectGuard: ReconnectGuard;
+  readonly incompleteVolumes: IncompleteVolumes;
   /** Undefined if the cache device was unusable at the start. */
   readonly ioPath?: IoPath;
   /** Whether `path` names the very file or device that was opened at `openedAt`. A copy of it lacks the later writes. */
@@ -129,6 +133,8 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
 
     const stamper = ssd && new SequenceStamper(ssd.device, ssd.header, store, log);
     cleanup.add(() => stamper?.stop());
+    const incompleteVolumes = new IncompleteVolumes(store);
+    const discardedId = options.discarding === undefined ? undefined : volumes.records.find(options.discarding)?.id;
     const engine = await openEngine({
       clock: systemClock,
       log,
@@ -151,7 +157,9 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
         for (const { id, name } of volumes.open) if (id === volumeId) reconnectGuard.noteFailedSync(name);
       },
       onRollBack: (volumeId) => reconnectGuard.noteRollBack(volumeId),
+      onIncompleteJournal: (replayed) => incompleteVolumes.decide(replayed, discardedId),
     });
+    if (store.copyProblem) log.warn({ reason: store.copyProblem }, "cannot read the journal's copy in state_dir");
     cleanup.add(async () => {
       await engine.close();
       await volumes
@@ -160,7 +168,8 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     });
     await reconnectGuard.saved();
     await stamper?.start();
-    await volumes.compareCleanBlocks(engine);
+    // Clean blocks may be stale while the journal's end is missing.
+    if (!incompleteVolumes.isInspecting) await volumes.compareCleanBlocks(engine);
 
     const dirtyAge = new DirtyAgeSaver(store, engine, log);
     cleanup.add(() => dirtyAge.stop());
@@ -179,6 +188,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       volumes,
       files,
       reconnectGuard,
+      incompleteVolumes,
       ioPath: ssd?.ioPath,
       isSameStorage: (path, openedAt = path) => storageIdOf(path) === storageIds.get(openedAt),
       alarms: () => [
@@ -192,7 +202,10 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
       async start(): Promise<void> {
         // Whatever is out of the ordinary turns on how much is dirty.
         if (!ssd || !areUnchanged(volumes)) await engine.loaded();
-        const refusal = wrongCacheRefusal(found, engine) ?? volumes.findStartRefusal(engine);
+        const refusal =
+          incompleteVolumes.findRefusal(volumes.records.all()) ??
+          wrongCacheRefusal(found, engine) ??
+          volumes.findStartRefusal(engine);
         if (refusal) throw refusal;
         await volumes.reconcile(engine);
         for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);

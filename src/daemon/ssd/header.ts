@@ -4,10 +4,11 @@ import type { BlockDevice } from '../../base/io/block-device.js';
 import { KIB } from '../../base/units.js';
 import { HEADER_BYTES } from '../../config/geometry.js';
 import type { ReadableDevice } from '../../devices/revalidator.js';
+import { RING_OFFSET_BYTES, startsLikeRingSector } from '../../mapping/ring.js';
 import type { Geometry } from '../../mapping/store.js';
 
 /*
- * The cache device starts with three 4 KiB pages, then zeroes up to HEADER_BYTES:
+ * The cache device starts with three 4 KiB pages, and the journal's ring fills the rest of HEADER_BYTES:
  *   page 0      the label, written once by `init`
  *   pages 1, 2  sequence stamps, rewritten in turn
  * All three have one layout, little-endian, within their first sector:
@@ -15,8 +16,8 @@ import type { Geometry } from '../../mapping/store.js';
  */
 const PAGE_BYTES = 4 * KIB;
 const MAGIC = Buffer.from('THERMOCLINE SSD\n');
-/** Format 2 differs in what the slots hold. A label of format 1 stays as it is; its sequence stamps then say 2. */
-const VERSION = 2;
+/** Format 2 differs in what the slots hold, and format 3 adds the ring. An older label stays as it is. */
+const VERSION = 3;
 const CHECKSUM_AT = 64;
 
 export interface Label {
@@ -94,6 +95,9 @@ export async function isHeaderOverlaid(device: ReadableDevice): Promise<boolean>
   const bytes = Buffer.alloc(HEADER_BYTES);
   await device.read(0, bytes);
   for (const page of [0, 1, 2]) bytes.fill(0, page * PAGE_BYTES, page * PAGE_BYTES + CHECKSUM_AT + 4);
+  for (let at = RING_OFFSET_BYTES; at < HEADER_BYTES; at += PAGE_BYTES) {
+    if (startsLikeRingSector(bytes.subarray(at))) bytes.fill(0, at, at + PAGE_BYTES);
+  }
   // A format that was cut off leaves erased blocks, which may read as ones.
   return bytes.some((byte) => byte !== 0 && byte !== 0xff);
 }

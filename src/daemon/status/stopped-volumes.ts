@@ -5,6 +5,7 @@ import { formatDuration } from '../../base/units.js';
 import type { Config, VolumeConfig } from '../../config/schema.js';
 import { whyRejected } from '../identity/read-fingerprints.js';
 import { findChange } from '../identity/volume-identity.js';
+import { incompleteVolumeRefusal } from '../state/incomplete-volumes.js';
 import type { StoredSummary, StoredVolume } from '../state/stored-summary.js';
 import { connectVolume, readingVolume, VolumeUnavailable } from '../volumes/open-volume.js';
 import { recordedSectorBytes } from '../volumes/sector-size.js';
@@ -38,6 +39,7 @@ export async function examineVolumes(
   const examine = async (name: string): Promise<{ alarm?: AlarmReport; warnings?: Warning[] }> => {
     const volume = config.volumes.find((candidate) => candidate.name === name);
     const stored = volumes.find((candidate) => candidate.name === name);
+    if (stored?.isIncomplete) return { alarm: { ...refusalAlarm(incompleteVolumeRefusal(name)), volume: name } };
     try {
       const looking =
         volume &&

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { systemClock } from '../../../src/base/async/clock.js';
+import { zstdCodec } from '../../../src/base/compression/zstd-codec.js';
 import { silentLog } from '../../../src/base/log.js';
 import { KIB, MIB } from '../../../src/base/units.js';
 import { DEFAULT_SETTINGS } from '../../../src/cache/core/settings.js';
@@ -93,7 +94,7 @@ test.each(Object.keys(COUNTS))('a killed cache of format 1 with blocks of %s is 
   expect(version()).toBe(1);
   // The volume is a new file.
   await daemon.run('accept', 'data');
-  expect(version()).toBe(2);
+  expect(version()).toBe(3);
 
   await daemon.start();
   const client = await connectNbdDevice(daemon.uri());
@@ -107,12 +108,16 @@ test.each(Object.keys(COUNTS))('a killed cache of format 1 with blocks of %s is 
   expect(readFileSync(daemon.volumePath()).equals(expected)).toBe(true);
 });
 
+function layFormat2(stateDir, folder = '.') {
+  mkdirSync(stateDir, { recursive: true });
+  for (const name of ['mapping.sqlite', 'mapping.sqlite-wal', 'mapping.sqlite-recent']) {
+    writeFileSync(join(stateDir, name), released(`${folder}/${name}`, 2));
+  }
+}
+
 test('a killed cache of format 2 opens warm, with its packs, its zeroes and its last batches', async () => {
   const daemon = new TestDaemon({ config: { cache: { size: '4MiB' } } });
-  mkdirSync(daemon.stateDir);
-  for (const name of ['mapping.sqlite', 'mapping.sqlite-wal', 'mapping.sqlite-recent']) {
-    writeFileSync(join(daemon.stateDir, name), released(name, 2));
-  }
+  layFormat2(daemon.stateDir);
   writeFileSync(daemon.path('ssd.img'), released('ssd.img', 2));
   writeFileSync(daemon.volumePath(), volumeAfter([]));
   await daemon.run('accept', 'data');
@@ -123,7 +128,7 @@ test('a killed cache of format 2 opens warm, with its packs, its zeroes and its 
 });
 
 /** Opens the engine on a mapping, and returns what it counts and serves. */
-async function recover(stateDir, ssdBytes) {
+async function recover(stateDir, ssdBytes, whenRecovered) {
   const [ssd, volume] = [new MemoryDevice(ssdBytes.length), new MemoryDevice(8 * MIB)];
   await Promise.all([ssd.write(0, ssdBytes), volume.write(0, volumeAfter([]))]);
   const store = await SqliteStore.open(join(stateDir, 'mapping.sqlite'));
@@ -138,7 +143,9 @@ async function recover(stateDir, ssdBytes) {
     memoryBytes: 0,
     createSsdPolicy: SSD_POLICIES.lru,
     createRamPolicy: RAM_POLICIES.lru,
+    codec: zstdCodec(),
   });
+  whenRecovered?.();
   const { cachedBlocks, dirtyBlocks } = engine.status();
   const content = Buffer.alloc(8 * MIB);
   await engine.volume(0).read(0, content);
@@ -189,4 +196,40 @@ test('unflushed writes of format 1 that the SSD did not keep fall back to what w
     if (/^\d+:[56] /.test(ssd.toString('latin1', at, at + 16))) ssd.fill(0, at, at + 512);
   }
   expect((await recover(folder, ssd)).content.equals(volumeAfter(FLUSHED))).toBe(true);
+});
+
+/* The "commits" cache was killed after thirty writes and flushes, all of which are only in mapping.sqlite-recent. */
+
+const COMMITS = Array.from({ length: 30 }, (_, index) => [2 * MIB + index * 8 * KIB, 8 * KIB, 1]);
+
+test('a power cut at any write of the migration from format 2 loses nothing', async () => {
+  const folder = scratchFolder();
+  layFormat2(folder, 'commits');
+  const names = ['mapping.sqlite', 'mapping.sqlite-wal', 'mapping.sqlite-recent'];
+  const ssd = released('commits/ssd.img', 2);
+  let files = [];
+  await recover(folder, ssd, () => (files = names.map((name) => readFileSync(join(folder, name)))));
+  const [file, log, recent] = files;
+  const versions = new Set();
+  for (let length = 32; length <= log.length; length += 24 + 4096) {
+    for (const [index, bytes] of [file, log.subarray(0, length), recent].entries()) {
+      writeFileSync(join(folder, names[index]), bytes);
+    }
+    await (await SqliteStore.open(join(folder, names[0]))).close();
+    versions.add(readFileSync(join(folder, names[0])).readUInt32BE(60));
+    const { counts, content } = await recover(folder, ssd);
+    expect([counts, content.equals(volumeAfter(COMMITS))]).toEqual([{ cached_blocks: 124, dirty_blocks: 60 }, true]);
+  }
+  expect([...versions]).toEqual([2, 3]);
+});
+
+test('damage amid the commits that format 2 left is refused, and not taken for their end', async () => {
+  const folder = scratchFolder();
+  layFormat2(folder, 'commits');
+  const recent = released('commits/mapping.sqlite-recent', 2);
+  recent[recent.findLastIndex((byte) => byte !== 0) - 1000] ^= 1;
+  writeFileSync(join(folder, 'mapping.sqlite-recent'), recent);
+  await expect(recover(folder, released('commits/ssd.img', 2))).rejects.toThrow(
+    /had been synced, and fails its checksum/,
+  );
 });

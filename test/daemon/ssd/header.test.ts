@@ -30,11 +30,11 @@ async function witness(device, durableSequence) {
   await witness.stop();
 }
 
-test('format 2 of the header keeps its bytes', async () => {
+test('format 3 of the header keeps its bytes', async () => {
   const sector = await edit(await formatted(), 0, () => {});
   expect(sector.toString('latin1', 0, 16)).toBe('THERMOCLINE SSD\n');
   expect(sector.toString('hex', 16, 64)).toBe(
-    `0200000000100000${label.cacheId}e00f00000000000000000200000000000000000000000000`,
+    `0300000000100000${label.cacheId}e00f00000000000000000200000000000000000000000000`,
   );
   expect(sector.readUInt32LE(64)).toBe(crc32(sector.subarray(0, 64)));
 });
@@ -58,10 +58,10 @@ test('a flipped bit in the label is survived, but a device that was partitioned 
 test('a newer header is refused', async () => {
   const device = await formatted();
   await edit(device, 0, (sector) => {
-    sector.writeUInt32LE(3, 16);
+    sector.writeUInt32LE(4, 16);
     sector.writeUInt32LE(crc32(sector.subarray(0, 64)), 64);
   });
-  await expect(readHeader(device)).rejects.toThrow(/has format 3/);
+  await expect(readHeader(device)).rejects.toThrow(/has format 4/);
 });
 
 test('a record that is missing, damaged, misplaced or newer is refused', () => {

@@ -1,31 +1,31 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { codeOf } from '../base/errors.js';
 import { reasonOf } from './consistency.js';
-import { MappingKeeper } from './keeper.js';
+import { SqliteWorker } from './sqlite-worker.js';
 
-export type KeeperCall = [method: keyof MappingKeeper, ...parameters: unknown[]];
+export type WorkerCall = [method: keyof SqliteWorker, ...parameters: unknown[]];
 /** Replies come in the order of the calls. */
-export type KeeperReply = { result: unknown } | { code: string; message: string };
+export type WorkerReply = { result: unknown } | { code: string; message: string };
 
-let keeper: MappingKeeper | undefined;
+let worker: SqliteWorker | undefined;
 
-function answer([method, ...parameters]: KeeperCall): KeeperReply {
+function answer([method, ...parameters]: WorkerCall): WorkerReply {
   try {
-    keeper ??= new MappingKeeper(workerData as string);
-    return { result: Reflect.apply(keeper[method], keeper, parameters) };
+    worker ??= new SqliteWorker(workerData as string);
+    return { result: Reflect.apply(worker[method], worker, parameters) };
   } catch (error) {
     return { code: codeOf(error) ?? 'EIO', message: reasonOf(error) };
   }
 }
 
 /** Recovery reads the whole checkpoint, so a segment is handed over and not copied. */
-function movable(reply: KeeperReply): ArrayBuffer[] {
+function movable(reply: WorkerReply): ArrayBuffer[] {
   const bytes = 'result' in reply ? reply.result : undefined;
   const isWhole = bytes instanceof Uint8Array && bytes.length > 0 && bytes.length === bytes.buffer.byteLength;
   return isWhole ? [bytes.buffer as ArrayBuffer] : [];
 }
 
-parentPort?.on('message', (call: KeeperCall) => {
+parentPort?.on('message', (call: WorkerCall) => {
   const reply = answer(call);
   parentPort?.postMessage(reply, movable(reply));
 });

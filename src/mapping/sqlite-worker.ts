@@ -1,60 +1,59 @@
-import { randomInt } from 'node:crypto';
-import { closeSync, existsSync, fdatasyncSync, openSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { closeSync, fdatasyncSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { assert } from '../base/assert.js';
 import { codeOf, IoError, messageOf } from '../base/errors.js';
 import { Checkpoint, journalLimitBytes } from './checkpoint.js';
-import { checkBatch, damaged, isDamage, reasonOf } from './consistency.js';
+import { checkBatch, isDamage, reasonOf } from './consistency.js';
+import { copyPath } from './copy-file.js';
 import { MappingDatabase, syncPath } from './database.js';
 import { Format1Mapping, migrateFormat1 } from './format-1.js';
-import { batchesAfter, decodeEntries, HALF_BYTES, recentPath } from './recent-format.js';
+import { FORMAT_2_SALT_KEY, readFormat2Log } from './format-2.js';
 import { segmentCount } from './segment.js';
-import type { Batch, Geometry } from './store.js';
+import type { Geometry, JournalBatch, OpenLog } from './store.js';
 import { type MappedBlocks, summarize } from './summary.js';
 
 /** Loading a row costs about as much as replaying this many bytes of records. */
 const ROW_WEIGHT_BYTES = 256;
 const BEHIND_FACTOR = 1.25;
 const CHECKPOINT_RETRY_MS = 10_000;
-/** In the metadata while the file of recent batches may hold some that SQLite lacks. */
-const SALT_KEY = 'recent_salt';
+const LOG_KEY = 'open_log';
 
-export interface Opened {
+export interface StoredState {
   readonly geometry: Geometry;
   readonly metadata: Map<string, string>;
   readonly sequence: number;
+  readonly log: OpenLog | undefined;
 }
 
 /** Owns the database on the mapping's thread, and checkpoints it between the main thread's calls. */
-export class MappingKeeper {
+export class SqliteWorker {
   private readonly database: MappingDatabase;
   private readonly checkpoint: Checkpoint;
   private readonly journalLimitBytes: number;
-  private sequence: number;
-  private trustedSequence: number;
-  private recordBytes: number;
+  private sequence = 0;
+  private trustedSequence = 0;
+  /** What loading the journal since the checkpoint would cost. */
+  private journalBytes = 0;
   private isCheckpointing = false;
   private isClosed = false;
-  private readonly log: number;
+  private readonly walDescriptor: number;
   private syncFailure: IoError | undefined;
   private damage: string | undefined;
-  /** Unset until this run has begun its own file of recent batches. */
-  private salt: number | undefined;
 
   constructor(private readonly path: string) {
     this.database = MappingDatabase.open(path);
-    const extent = this.database.journalExtent();
-    this.sequence = extent.sequence;
-    this.trustedSequence = extent.trustedSequence;
-    this.recordBytes = extent.recordBytes;
+    this.measureJournal();
     this.checkpoint = new Checkpoint(this.database);
     this.journalLimitBytes = journalLimitBytes(this.database.geometry);
-    this.log = openSync(`${path}-wal`, 'r');
+    this.walDescriptor = openSync(`${path}-wal`, 'r');
     syncPath(dirname(path));
-    this.takeInRecent();
+    this.takeInFormat2Log();
   }
 
-  describe(): Opened {
-    return { geometry: this.database.geometry, metadata: this.database.readMetadata(), sequence: this.sequence };
+  describe(): StoredState {
+    const metadata = this.database.readMetadata();
+    const log = metadata.get(LOG_KEY);
+    return { geometry: this.database.geometry, metadata, sequence: this.sequence, log: log && JSON.parse(log) };
   }
 
   /** Counts by volume id, and changes nothing. The unflushed tail counts as it stands. */
@@ -67,14 +66,14 @@ export class MappingKeeper {
   }
 
   /** The first step of a start, which brings an older format up to date. */
-  readTail(): Batch[] {
+  readTail(): JournalBatch[] {
     const { database } = this;
     if (database.isFormat1) {
       migrateFormat1(database);
-      this.recordBytes = database.journalExtent().recordBytes;
+      this.measureJournal();
     }
     this.checkpoint.sortJournal(this.trustedSequence);
-    const tail = database.readBatches(this.trustedSequence + 1, Math.max(1, this.sequence - this.trustedSequence));
+    const tail = database.readBatches(Math.min(this.trustedSequence, this.sequence - 1), this.sequence, 2 ** 31);
     for (const batch of tail) checkBatch(batch, database.geometry.blockBytes);
     return tail;
   }
@@ -83,43 +82,17 @@ export class MappingKeeper {
     return this.checkpoint.readSegment(index, this.sequence);
   }
 
-  resolveTail(rewritten: readonly Batch[], seal: Batch): void {
-    this.database.atomically(() => {
-      for (const batch of [...rewritten, seal]) this.database.writeBatch(batch);
-      // The seal takes the number of the first batch that was lost. Those that survived behind it must not follow it.
-      if (this.salt === undefined) this.database.writeMetadata(SALT_KEY, undefined);
-    });
-    this.sequence = seal.sequence;
-    this.trustedSequence = seal.trustedSequence;
-    this.sync();
-  }
-
-  /** Readies the file of recent batches, and returns the salt for its entries. */
-  beginRecent(): number {
-    const path = recentPath(this.path);
-    if (!existsSync(path) || statSync(path).size !== 2 * HALF_BYTES) {
-      // Written out, so that a sync of it never has to wait for the filesystem's own journal.
-      writeFileSync(path, new Uint8Array(2 * HALF_BYTES), { mode: 0o600, flush: true });
-      syncPath(dirname(path));
-    }
-    this.salt = randomInt(2 ** 32);
-    this.writeMetadata(SALT_KEY, String(this.salt));
-    return this.salt;
-  }
-
   /** Returns the damage that a checkpoint has come upon, if any. */
-  storeRecent(entries: Uint8Array): string | undefined {
-    const batches = decodeEntries(entries, this.salt ?? 0);
-    this.store(batches);
-    if (batches.length === 0 || batches.some(({ sequence }) => sequence > this.sequence))
-      throw damaged('its journal has a gap');
-    this.checkpointIfDue();
+  save(batches: readonly JournalBatch[], log: OpenLog | undefined, isRecovering: boolean): string | undefined {
+    const { database } = this;
+    this.writeBatches(batches, () => {
+      database.writeMetadata(LOG_KEY, log && JSON.stringify(log));
+      if (!isRecovering) return;
+      database.markAsCurrentFormat();
+      database.writeMetadata(FORMAT_2_SALT_KEY, undefined);
+    });
+    if (!isRecovering) this.checkpointIfDue();
     return this.damage;
-  }
-
-  /** SQLite has every batch, so the file no longer matters. */
-  endRecent(): void {
-    this.writeMetadata(SALT_KEY, undefined);
   }
 
   writeMetadata(key: string, value: string | undefined): void {
@@ -130,40 +103,49 @@ export class MappingKeeper {
   close(): void {
     this.isClosed = true;
     this.database.close();
-    closeSync(this.log);
+    closeSync(this.walDescriptor);
   }
 
-  /** After a crash. */
-  private takeInRecent(): void {
-    const salt = this.database.readMetadata().get(SALT_KEY);
-    if (salt === undefined) return;
-    const path = recentPath(this.path);
-    const bytes = existsSync(path) ? readFileSync(path) : undefined;
-    if (bytes?.length !== 2 * HALF_BYTES)
-      throw damaged(`${path}, which holds its last changes, is missing or cut short`);
-    this.store(
-      [0, HALF_BYTES].flatMap((start) => decodeEntries(bytes.subarray(start, start + HALF_BYTES), Number(salt))),
-    );
+  /** This leaves the mapping in format 2, so the older release can still open it. */
+  private takeInFormat2Log(): void {
+    const salt = this.database.readMetadata().get(FORMAT_2_SALT_KEY);
+    if (salt !== undefined) this.writeBatches(readFormat2Log(copyPath(this.path), Number(salt), this.sequence));
   }
 
-  private store(batches: readonly Batch[]): void {
-    const added = batchesAfter(this.sequence, batches);
-    this.database.atomically(() => {
-      for (const batch of added) this.database.writeBatch(batch);
+  private writeBatches(batches: readonly JournalBatch[], alsoWrite?: () => void): void {
+    const { database } = this;
+    if (this.syncFailure) throw this.syncFailure;
+    const added = batches.filter(({ sequence }) => sequence > this.sequence);
+    database.atomically(() => {
+      let previous = this.sequence;
+      for (const batch of batches) {
+        const isAdded = batch.sequence > this.sequence;
+        assert(batch.sequence > (isAdded ? previous : this.trustedSequence), 'batches rise, and trusted ones stay');
+        database.writeBatch(batch, isAdded ? previous : database.sequenceBefore(batch.sequence));
+        previous = Math.max(previous, batch.sequence);
+      }
+      alsoWrite?.();
     });
     for (const { sequence, trustedSequence, records } of added) {
       this.sequence = sequence;
       this.trustedSequence = trustedSequence;
-      this.recordBytes += records.length;
+      this.journalBytes += ROW_WEIGHT_BYTES + records.length;
     }
     this.sync();
+  }
+
+  private measureJournal(): void {
+    const { sequence, trustedSequence, batches, recordBytes } = this.database.journalExtent();
+    this.sequence = sequence;
+    this.trustedSequence = trustedSequence;
+    this.journalBytes = batches * ROW_WEIGHT_BYTES + recordBytes;
   }
 
   /** A commit is durable once SQLite's log is. A failed sync is never retried into success. */
   private sync(): void {
     if (this.syncFailure) throw this.syncFailure;
     try {
-      fdatasyncSync(this.log);
+      fdatasyncSync(this.walDescriptor);
     } catch (error) {
       this.syncFailure = new IoError('EIO', `its disk failed a sync: ${messageOf(error)}`);
       throw this.syncFailure;
@@ -174,17 +156,11 @@ export class MappingKeeper {
     for (let index = 0; index < segmentCount(this.database.geometry); index++) yield this.readSegment(index);
   }
 
-  private get journalBytes(): number {
-    return this.recordBytes + (this.sequence - this.database.checkpointSequence) * ROW_WEIGHT_BYTES;
-  }
-
   private checkpointIfDue(): void {
     if (this.isCheckpointing || this.journalBytes < this.journalLimitBytes) return;
     if (this.trustedSequence <= this.database.checkpointSequence) return;
     this.isCheckpointing = true;
-    const steps = this.checkpoint.foldSteps(this.trustedSequence, (foldedBytes) => {
-      this.recordBytes -= foldedBytes;
-    });
+    const steps = this.checkpoint.foldSteps(this.trustedSequence, () => this.measureJournal());
     const step = (): void => {
       if (this.isClosed) return;
       try {
@@ -198,7 +174,7 @@ export class MappingKeeper {
         this.isCheckpointing = false;
       } catch (error) {
         if (isDamage(codeOf(error))) this.damage ??= reasonOf(error);
-        // The journal still holds everything. Any other lasting fault fails the appends too, which raises the alarm.
+        // The journal still holds everything. Any other lasting fault fails the saves too, which raises the alarm.
         setTimeout(() => {
           this.isCheckpointing = false;
         }, CHECKPOINT_RETRY_MS).unref();
