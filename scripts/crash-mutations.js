@@ -24,7 +24,9 @@ const root = join(import.meta.dirname, '..');
 const listPath = join(root, 'test/crash/mutations.json');
 const read = (path) => readFileSync(join(root, path), 'utf8');
 const readList = () => JSON.parse(readFileSync(listPath, 'utf8'));
-const mutations = readList().filter(({ rule }) => positionals.length === 0 || positionals.some((part) => rule.includes(part)));
+const mutations = readList().filter(
+  ({ rule }) => positionals.length === 0 || positionals.some((part) => rule.includes(part)),
+);
 // Read once, so that edits during the run do not mix in.
 const sources = new Map(
   ['src', 'test/crash'].flatMap((folder) =>
@@ -79,7 +81,10 @@ async function findSeed({ file, find, put, needs = {}, seed }) {
 function storeSeed(rule, seed) {
   const list = readList().map((each) => (each.rule === rule ? { ...each, seed } : each));
   // On one line, as the formatter wants short arrays.
-  const json = JSON.stringify(list, null, 2).replace(/\[\s+("[^\]{]*")\s+\]/g, (_, items) => `[${items.replace(/,\s+/g, ', ')}]`);
+  const json = JSON.stringify(list, null, 2).replace(
+    /\[\s+("[^\]{]*")\s+\]/g,
+    (_, items) => `[${items.replace(/,\s+/g, ', ')}]`,
+  );
   writeFileSync(listPath, `${json}\n`);
 }
 

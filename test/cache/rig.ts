@@ -51,7 +51,10 @@ export function withEngine(options, body) {
     /** Abandons the running engine, as a kill would. */
     async restart(ids = disks.map((_, id) => id)) {
       const life = ++lives;
-      const whileAlive = (name) => (...what) => (life === lives ? store[name](...what) : new Promise(() => {}));
+      const whileAlive =
+        (name) =>
+        (...what) =>
+          life === lives ? store[name](...what) : new Promise(() => {});
       rig.engine = await openEngine({
         clock,
         log: { ...silentLog, warn: (fields) => rig.logged.push(fields) },

@@ -24,7 +24,9 @@ function* candidates({ seeds, firstSeed, count, needs }) {
 let tried = 0;
 for (const seed of candidates(workerData)) {
   parentPort.postMessage({ seed, tried: ++tried });
-  const unhandled = new Promise((_, reject) => process.removeAllListeners('unhandledRejection').on('unhandledRejection', reject));
+  const unhandled = new Promise((_, reject) =>
+    process.removeAllListeners('unhandledRejection').on('unhandledRejection', reject),
+  );
   try {
     await Promise.race([simulateCrashes(seed), unhandled]);
   } catch (error) {
