@@ -1,5 +1,4 @@
 import { expect, test, vi } from 'vitest';
-import { IoError } from '../../src/base/errors.js';
 import { KeyIndex } from '../../src/base/structures/key-index.js';
 import { GIB, MIB } from '../../src/base/units.js';
 import { PAGE, withEngine } from './rig.js';

@@ -52,7 +52,7 @@ export class Clients {
 
   async flush(volume) {
     const issued = volume.reference.tick();
-    if (await this.#attempt('flush', volume, (device) => device.flush())) volume.reference.flushed(issued);
+    if (await this.#attempt('flush', volume, (device) => this.#flush(device))) volume.reference.flushed(issued);
   }
 
   /** A stop that succeeds is a flush. */
@@ -73,6 +73,10 @@ export class Clients {
     const buffer = await submitted(device, 'read', offsetBytes, ioBuffers.take(into.length));
     into.set(buffer);
     ioBuffers.give(buffer);
+  }
+
+  #flush(device) {
+    return this.#submits() ? submitted(device, 'flush') : device.flush();
   }
 
   /** Appends to a log that goes round and round the hot blocks, and flushes. */

@@ -10,6 +10,7 @@ import { Writer } from '../write/writer.js';
 import type { RequestListeners } from './request-listeners.js';
 import { RequestTracker } from './request-tracker.js';
 import type { ServingParts, VolumeParts } from './serving-parts.js';
+import { ShortFlush } from './short-flush.js';
 import { ShortRead } from './short-read.js';
 import { ShortWrite } from './short-write.js';
 
@@ -22,7 +23,7 @@ const MAX_ZEROING_BYTES = 8 * MIB;
 type Serve = (subrequest: Subrequest, positionBytes: number) => Promise<void> | undefined;
 
 /**
- * A volume as clients see it. A submitted hit or plain write takes a short path. The general path, which serves all
+ * A volume as clients see it. A submitted hit, plain write or commit takes a short path. The general path, which serves all
  * else, checks each request and splits a large one.
  */
 export class CachedVolume implements BlockDevice {
@@ -31,6 +32,7 @@ export class CachedVolume implements BlockDevice {
   private readonly maxWriteBytes: number;
   private readonly spareReads: ShortRead[] = [];
   private readonly spareWrites: ShortWrite[] = [];
+  private readonly spareFlushes: ShortFlush[] = [];
 
   constructor(shared: ServingParts, volume: Volume, listeners: RequestListeners) {
     const { context, cleaners } = shared;
@@ -79,7 +81,8 @@ export class CachedVolume implements BlockDevice {
     const { parts, spareReads, spareWrites } = this;
     const { blockBytes, tasks } = parts.context;
     const { operation, offsetBytes } = client;
-    const lengthBytes = operation === 'flush' ? 0 : client.buffer.length;
+    if (operation === 'flush') return this.tryShortFlush(client);
+    const lengthBytes = client.buffer.length;
     const isWholeBlocks = lengthBytes > 0 && offsetBytes % blockBytes === 0 && lengthBytes % blockBytes === 0;
     if (!isWholeBlocks || rangeError(this.sizeBytes, offsetBytes, lengthBytes)) return false;
     if (tasks.isClosing || !parts.mappingLoader.isDone) return false;
@@ -94,6 +97,14 @@ export class CachedVolume implements BlockDevice {
       spareWrites.push(write);
     }
     return false;
+  }
+
+  private tryShortFlush(client: IoRequest): boolean {
+    const { parts, spareFlushes } = this;
+    const { backing } = parts.volume;
+    if (parts.context.tasks.isClosing || backing.hasUnsyncedWrites || backing.lostWrites) return false;
+    (spareFlushes.pop() ?? new ShortFlush(parts, spareFlushes)).start(client);
+    return true;
   }
 
   private async run(

@@ -3,7 +3,6 @@ import type { SlotVerdict } from '../../mapping/recovery-rules.js';
 import type { JournalDevice } from '../../mapping/ring.js';
 import type { SlotLocation } from '../../mapping/shape.js';
 import type { SlotDevice } from './slot-device.js';
-import { SSD_BYPASSED } from './ssd-bypass.js';
 
 /** The SSD as the journal and its recovery use it. Every sync goes through here, so none of their failures is missed. */
 export class SsdJournalDevice implements JournalDevice, RecoveryDevice {
@@ -42,7 +41,7 @@ export class SsdJournalDevice implements JournalDevice, RecoveryDevice {
   }
 
   private readonly fail = (error: unknown): false => {
-    if (error !== SSD_BYPASSED) this.slots.failure ??= error;
+    this.slots.noteFailure(error);
     return false;
   };
 }

@@ -2,6 +2,7 @@ import { assert, panicIfBug } from '../../base/assert.js';
 import { MAX_VOLUMES } from '../../base/io/block-key.js';
 import { DIRTY, MAPPED } from '../../mapping/columns.js';
 import type { Journal } from '../../mapping/journal.js';
+import { APPENDED, type JournalWaiter, TRUSTED } from '../../mapping/journal-stages.js';
 import type { SlotLocation } from '../../mapping/shape.js';
 import type { BlockTable } from '../table/block-table.js';
 import { CLEANING, DIRTY_ONLY, UNJOURNALED } from '../table/entry-state.js';
@@ -148,9 +149,8 @@ export class JournaledMapping {
   }
 
   /** The same for a short path. */
-  whenWritesAppended(volume: Volume, waiter: { onJournal(error: unknown): void }): void {
-    const tell = (error?: unknown): void => waiter.onJournal(error);
-    this.writesAppended(volume).then(() => tell(), tell);
+  whenWritesAppended(volume: Volume, waiter: JournalWaiter): void {
+    this.journal.notify(APPENDED, this.byVolumeId[volume.id].lastWriteSequence, waiter);
   }
 
   /** Resolves once the volume's writes on the SSD would survive a power cut, unless `ssdSyncFailed`. */
@@ -158,7 +158,17 @@ export class JournaledMapping {
     return this.journal.trusted(this.byVolumeId[volume.id].lastWriteSequence);
   }
 
-  /** The same for every change so far. Recovery then never falls back to an older version of a block. */
+  /** The same for a short path. */
+  whenWritesCommitted(volume: Volume, waiter: JournalWaiter): void {
+    this.journal.notify(TRUSTED, this.byVolumeId[volume.id].lastWriteSequence, waiter);
+  }
+
+  /** Starts that commit for a FLUSH that is likely to come, and which then sees any error. */
+  commitWritesSoon(volume: Volume): void {
+    this.journal.commitSoon(TRUSTED, this.byVolumeId[volume.id].lastWriteSequence);
+  }
+
+  /** Commits every change so far. Recovery then never falls back to an older version of a block. */
   commit(): Promise<void> {
     return this.journal.trusted();
   }

@@ -89,7 +89,7 @@ export class Writer {
     mapping.noteClientWrite(this.volume);
     request.usedSsd();
     // The commit then runs while the reply and the FLUSH are on their way. The FLUSH sees any error.
-    if (expectsFlush) mapping.commitWrites(this.volume).catch(panicIfBug);
+    if (expectsFlush) mapping.commitWritesSoon(this.volume);
   }
 
   private get isWritingBack(): boolean {

@@ -14,7 +14,9 @@ export function dirtyBytesIn({ volumes, geometry }: StoredSummary): number {
 }
 
 export function knownVolumes({ volumes }: StoredSummary): KnownVolume[] {
-  return volumes.map(({ cachedBlocks: _c, dirtyBlocks: _d, zeroBlocks: _z, storedBytes: _s, isIncomplete: _i, ...known }) => known);
+  return volumes.map(
+    ({ cachedBlocks: _c, dirtyBlocks: _d, zeroBlocks: _z, storedBytes: _s, isIncomplete: _i, ...known }) => known,
+  );
 }
 
 /** Without an operator's `--force`, only a blank device is formatted, or a cache that `isOurs` vouches for. */
