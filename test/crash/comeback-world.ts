@@ -112,7 +112,7 @@ export class ComebackWorld {
       return undefined;
     }
     if (change) throw new Error(`a start took the volume for a stranger: ${change}`);
-    await volumes.settle(engine);
+    await volumes.reconcile(engine);
     engine.start();
     return engine;
   }
