@@ -14,8 +14,8 @@ const RUNTIME_BYTES = 208 * MIB;
 const SHARE_OF_MACHINE = 0.25;
 const SHARE_OF_CGROUP = 0.8;
 /** A scan has two threads and their buffers. A user's filter adds QuickJS and all that the filter may allocate. */
-const SCAN_BYTES = 64 * MIB;
-export const USER_SCAN_BYTES = 160 * MIB;
+const SCAN_BYTES = 48 * MIB;
+export const USER_SCAN_BYTES = 128 * MIB;
 const MOST_SCANS = 4;
 const LARGEST_DEFAULT_RAM_TIER_BYTES = 256 * MIB;
 

@@ -110,7 +110,7 @@ test('a run that could check too little has its own exit code, and a scheduled o
 test('a scan is refused if it might take the daemon past its memory limit', () => {
   const plan = { neededBytes: 800 * MIB, limitBytes: 1024 * MIB };
   const first = reserveForScan(plan, [], true);
-  expect(() => reserveForScan(plan, [first], true)).toThrow(/leaves the daemon 64 MiB.\nWait for another scan/);
+  expect(() => reserveForScan(plan, [first], true)).toThrow(/leaves the daemon 96 MiB.\nWait for another scan/);
   expect(() => reserveForScan(plan, [0, 0, 0, 0], false)).toThrow('4 scans are running');
 });
 
