@@ -96,7 +96,7 @@ function load(): { addon?: Native; problem?: string } {
       : { problem: `the native addon is from another version: run \`npm run install\` in ${packagePath('.')}` };
   } catch (error) {
     return codeOf(error) === 'MODULE_NOT_FOUND'
-      ? { problem: 'the native addon is not built: install a C compiler, make and python3, then reinstall' }
+      ? { problem: `the native addon is not built: run \`npm run install\` in ${packagePath('.')} to see why` }
       : { problem: `the native addon does not load: ${messageOf(error)}` };
   }
 }
