@@ -10,6 +10,7 @@ import { type Config, isNbdUri, type VolumeConfig } from '../../config/schema.js
 import { FencedDevice, noAnswer } from '../../devices/fenced-device.js';
 import type { IoPath } from '../../devices/io-path.js';
 import type { IoTimer } from '../../devices/io-timer.js';
+import { claimVolume } from '../../devices/local/disk-guard.js';
 import { type DeviceInfo, openDevice } from '../../devices/local/open-device.js';
 import { blockAttribute, isNbdWithoutFlush } from '../../devices/local/sysfs.js';
 import { ioCostsOf } from '../../devices/model/profile.js';
@@ -78,7 +79,7 @@ export async function connectVolume(
       codeOf(error) === 'ENOENT' ? 'there is no such file or device' : messageOf(error),
     );
   });
-  const device = await openDevice(volume.path, { readOnly, exclusive: access === 'use' });
+  const device = await (access === 'use' ? claimVolume(volume.path, readOnly) : openDevice(volume.path, { readOnly }));
   const { info } = device;
   const sectorBytes =
     info.kind === 'block-device' && info.sectorBytes >= LARGE_SECTOR_BYTES ? LARGE_SECTOR_BYTES : SECTOR_BYTES;
