@@ -8,6 +8,8 @@ import { printable } from './output/terminal.js';
 const COMMANDS: Record<string, Record<string, () => Promise<Command>>> = {
   'Set up and run:': {
     demo: async () => (await import('./commands/demo.js')).demoCommand(),
+    adopt: async () => (await import('./commands/adopt.js')).adoptCommand(),
+    remove: async () => (await import('./commands/remove.js')).removeCommand(),
     init: async () => (await import('./commands/init.js')).initCommand(),
     doctor: async () => (await import('./commands/doctor.js')).doctorCommand(),
     serve: async () => (await import('./commands/serve.js')).serveCommand(),

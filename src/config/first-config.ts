@@ -5,7 +5,7 @@ import { DEFAULT_SETTINGS } from '../cache/core/settings.js';
 import { tagIn } from './device-tags.js';
 import { isNbdUri } from './schema.js';
 
-/** The flags of `init`, as typed. */
+/** The flags of `init` as typed, or what `adopt` chose. */
 export interface FirstConfigFlags {
   readonly cache: string;
   /** Each is NAME=PATH, or a PATH alone. */
@@ -13,6 +13,7 @@ export interface FirstConfigFlags {
   readonly cacheSize?: string;
   readonly mode?: string;
   readonly stateDir?: string;
+  readonly metricsListen?: string;
 }
 
 function setting(key: string, value: string): string {
@@ -45,8 +46,9 @@ export function firstConfigText(file: string, flags: FirstConfigFlags): string {
     '[nbd]',
     setting('socket', isSystemWide ? '/run/thermocline/nbd.sock' : 'nbd.sock'),
     '',
-    '# [metrics]',
-    '# listen = "127.0.0.1:9478"',
+    ...(flags.metricsListen
+      ? ['[metrics]', setting('listen', flags.metricsListen)]
+      : ['# [metrics]', '# listen = "127.0.0.1:9478"']),
     '',
   ].join('\n');
 }

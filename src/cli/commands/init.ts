@@ -18,7 +18,7 @@ Examples:
 
 async function format(config: Config, force: boolean | undefined): Promise<void> {
   const { formatCache } = await import('../../daemon/setup/format.js');
-  const { isFleetingName } = await import('../../host/doctor/place.js');
+  const { isUnstableName } = await import('../../host/doctor/storage.js');
   const { geometry, memory, volumes, overwritten, warnings } = await formatCache(config, { force });
   for (const loss of overwritten) print(`Overwritten: ${loss}`);
   const capacity = formatSize(geometry.slots * geometry.blockBytes);
@@ -27,7 +27,7 @@ async function format(config: Config, force: boolean | undefined): Promise<void>
   const shortage = memory.neededBytes > memory.limitBytes ? `, but only ${formatSize(memory.limitBytes)} is there` : '';
   print(`Serving needs about ${formatSize(memory.neededBytes)} of memory${shortage}.`);
   for (const { path, tag } of [config.cache, ...config.volumes]) {
-    if (!tag && isFleetingName(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
+    if (!tag && isUnstableName(path)) print(`Note: ${path} may change on a reboot; /dev/disk/by-id does not.`);
   }
   warnOf({ warnings });
   print(`Next: thermocline serve -c ${config.file}`);

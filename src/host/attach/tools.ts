@@ -11,6 +11,11 @@ const PACKAGES = {
   umount: 'mount (Debian, Ubuntu) or util-linux',
   blkid: 'util-linux',
   modprobe: 'kmod',
+  blkdiscard: 'util-linux',
+  dmsetup: 'dmsetup (Debian, Ubuntu) or device-mapper',
+  journalctl: 'systemd',
+  systemctl: 'systemd',
+  udevadm: 'udev (Debian, Ubuntu) or systemd-udev',
 };
 
 type Tool = keyof typeof PACKAGES;

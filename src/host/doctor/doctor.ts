@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { formatSize } from '../../base/units.js';
 import { geometryFor, HEADER_BYTES } from '../../config/geometry.js';
-import { loadConfig } from '../../config/load.js';
+import { loadConfig, volumeNamed } from '../../config/load.js';
 import type { Config } from '../../config/schema.js';
 import { BLOCK_SIZES } from '../../config/schema.js';
 import { mappingPath } from '../../daemon/state/mapping-file.js';
@@ -14,7 +14,7 @@ import type { HostStatus } from '../status/host-status.js';
 import { checkChecksums } from './database-checks.js';
 import { type Finding, ok, problem, runCheck, type Verdict, warning } from './finding.js';
 import { checkAddon, checkAttaching, checkListeners, checkRoomInMemory } from './host-checks.js';
-import { checkCache, checkDevicesUnused, checkStateFolder, checkVolume } from './storage-checks.js';
+import { checkBareDisk, checkCache, checkDevicesUnused, checkStateFolder, checkVolume } from './storage-checks.js';
 import { checkUnitPaths } from './unit-checks.js';
 
 function* judgeStatus({
@@ -96,8 +96,10 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
     const geometry = await geometryOf(config, status);
     await add('cache', checkCache(config));
     await add('state folder', checkStateFolder(config, geometry?.slots ?? 0));
-    for (const volume of config.volumes)
+    for (const volume of config.volumes) {
       await add(`volume ${volume.name}`, checkVolume(config, volume, geometry?.blockBytes ?? BLOCK_SIZES[0], status));
+      await add(`volume ${volume.name}`, checkBareDisk(config, volume));
+    }
     await add('devices', checkDevicesUnused(config));
     if (geometry) await add('memory', checkRoomInMemory(config, geometry, isRunning));
     await add('network', checkListeners(config, isRunning));
@@ -106,5 +108,27 @@ export async function examine(file: string, readStatus: (config: Config) => Prom
   }
   await add('addon', checkAddon());
   await add('attaching', checkAttaching());
+  return findings;
+}
+
+/** The checks that can be made for a volume that is still mounted, with a configuration that is not yet written. */
+export async function examineDraft(
+  config: Config,
+  volume: string,
+  geometry: Geometry,
+  isCacheNew: boolean,
+): Promise<Finding[]> {
+  const checks = {
+    disk: checkVolume(config, volumeNamed(config.volumes, volume), geometry.blockBytes),
+    addon: checkAddon(),
+    ...(isCacheNew && {
+      cache: checkCache(config),
+      'state folder': checkStateFolder(config, geometry.slots),
+      memory: checkRoomInMemory(config, geometry, false),
+      systemd: checkUnitPaths(config, problem),
+    }),
+  };
+  const findings: Finding[] = [];
+  for (const [subject, check] of Object.entries(checks)) findings.push(...(await runCheck(subject, check)));
   return findings;
 }

@@ -6,7 +6,10 @@ const UNIT_CONFIG_FOLDER = '/etc/thermocline/';
 const CLOSED = /^\/(?:etc|usr|boot|efi|home|root|run\/user|tmp|var\/tmp)(?:\/|$)/;
 
 /** `init` and `serve` work by hand on paths that then fail under the unit. */
-export function* checkUnitPaths({ file, stateDir, cache, nbd, volumes }: Config): Generator<Verdict> {
+export function* checkUnitPaths(
+  { file, stateDir, cache, nbd, volumes }: Config,
+  verdict = warning,
+): Generator<Verdict> {
   if (!file.startsWith(UNIT_CONFIG_FOLDER)) return;
   const written = [
     stateDir,
@@ -16,7 +19,7 @@ export function* checkUnitPaths({ file, stateDir, cache, nbd, volumes }: Config)
   ];
   const closed = written.filter((path) => CLOSED.test(path) && !`${path}/`.startsWith(UNIT_CONFIG_FOLDER));
   if (closed.length === 0) return;
-  yield warning(
+  yield verdict(
     `The systemd unit, as shipped, may not write to ${closed.join(' or ')}.`,
     'Keep such files under /var/lib, /srv or /mnt, and the socket in /run/thermocline.',
   );

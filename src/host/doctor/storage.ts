@@ -7,7 +7,7 @@ const MEMORY_FILESYSTEMS = [0x01021994, 0x858458f6];
 const REMOTE_FILESYSTEMS = [0x6969, 0xff534d42, 0xfe534d42, 0x00c36400];
 
 /** Where a path's bytes are, or would be once it is created. */
-export interface Place {
+export interface Storage {
   /** The path itself, or the nearest folder above it that exists. */
   readonly existingPath: string;
   readonly isInMemory: boolean;
@@ -26,8 +26,8 @@ function disksUnder(link: string): string[] {
   return lower.length === 0 ? [basename(folder)] : lower.flatMap((name) => disksUnder(join(folder, 'slaves', name)));
 }
 
-export function placeOf(path: string): Place {
-  if (!existsSync(path)) return placeOf(dirname(path));
+export function storageOf(path: string): Storage {
+  if (!existsSync(path)) return storageOf(dirname(path));
   const stats = statSync(path, { bigint: true });
   const isBlockDevice = stats.isBlockDevice();
   const { type, bavail, bsize } = statfsSync(path);
@@ -42,11 +42,11 @@ export function placeOf(path: string): Place {
 }
 
 /** Virtual disks claim to spin whatever is behind them, so only SCSI and SATA disks are believed. */
-export function spinningDisk({ disks }: Place): string | undefined {
+export function spinningDisk({ disks }: Storage): string | undefined {
   return disks.find((disk) => disk.startsWith('sd') && readAttribute(`/sys/block/${disk}/queue/rotational`) === '1');
 }
 
 /** The kernel hands these names out in the order in which it finds the disks. */
-export function isFleetingName(path: string): boolean {
+export function isUnstableName(path: string): boolean {
   return /^\/dev\/(sd|vd|xvd|nvme|dm-)/.test(path);
 }
