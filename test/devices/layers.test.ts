@@ -102,6 +102,8 @@ test('a write and its flush fail with the sync that was running when they came',
   const { syncs, device } = deviceWithHeldSyncs();
   const outcomes = Promise.allSettled([device.flush(), device.writeAndFlush(0, new Uint8Array(512))]);
   syncs[0].reject(new IoError('EIO', 'lost'));
+  await nextTurn();
+  syncs[1]?.resolve();
   expect((await outcomes).map(({ status }) => status)).toEqual(['rejected', 'rejected']);
 });
 

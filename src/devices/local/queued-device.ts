@@ -26,6 +26,7 @@ export class QueuedDevice implements BlockDevice {
   private canZero = true;
   private runningSync: Promise<void> | undefined;
   private nextSync: Promise<void> | undefined;
+  private lastSyncError: unknown;
   private closing: Promise<void> | undefined;
 
   constructor(
@@ -52,15 +53,16 @@ export class QueuedDevice implements BlockDevice {
   }
 
   async writeAndFlush(offsetBytes: number, data: Uint8Array): Promise<void> {
-    const earlierSync = this.nextSync ?? this.runningSync;
+    const { lastSyncError } = this;
+    const isSyncing = this.runningSync !== undefined || this.nextSync !== undefined;
     const isOneTransfer = data.length > 0 && data.length <= MAX_TRANSFER_BYTES;
-    if (!earlierSync && isOneTransfer && this.queue.writeAndSync && !this.refusal(true, offsetBytes, data.length)) {
+    if (!isSyncing && isOneTransfer && this.queue.writeAndSync && !this.refusal(true, offsetBytes, data.length)) {
       return this.track(this.queue.writeAndSync(offsetBytes, data));
     }
     await this.write(offsetBytes, data);
-    // If it failed, it took the kernel's only report of a lost write with it.
-    await earlierSync;
     await this.flush();
+    // A sync that failed meanwhile took the kernel's only report of a lost write with it.
+    if (this.lastSyncError !== lastSyncError) throw this.lastSyncError;
   }
 
   async writeZeroes(offsetBytes: number, lengthBytes: number): Promise<void> {
@@ -115,9 +117,16 @@ export class QueuedDevice implements BlockDevice {
   }
 
   private track(sync: Promise<void>): Promise<void> {
-    this.runningSync = sync.finally(() => {
-      this.runningSync = undefined;
-    });
+    this.runningSync = sync.then(
+      () => {
+        this.runningSync = undefined;
+      },
+      (error: unknown) => {
+        this.runningSync = undefined;
+        this.lastSyncError = error;
+        throw error;
+      },
+    );
     return this.runningSync;
   }
 
