@@ -23,7 +23,7 @@ export const overhead: Benchmark = {
   summary: 'the main rows of ssd-hits, writes, write-through and compression, in about five minutes',
   needs: ['fio', 'qemu-nbd', 'root', ...POSTGRES_NEEDS],
   rounds: 3,
-  seconds: 1.5,
+  seconds: 1.25,
   long: true,
   async run(session: Session): Promise<Row[]> {
     const rows: Row[] = [];

@@ -38,7 +38,7 @@ typedef struct { double slot, result; } completion;
 
 // Requests go to the kernel and come back in groups of this many at most. A whole burst would move as one, and leave
 // the client, this process and the device idle in turn.
-#define GROUP 8
+#define GROUP 16
 
 // A thread for each kind of wait, so that a long sync holds up no read, nor a long discard a sync.
 enum { TRANSFER_LANE, SYNC_LANE, RANGE_LANE, LANES };

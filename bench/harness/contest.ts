@@ -5,7 +5,8 @@ import { type FioResult, fio, type Job, lasting } from './fio.js';
 export const BASELINE = 'baseline build';
 export const RAW = 'the device, without NBD';
 
-const WARM_UP_SECONDS = 1;
+const WARM_UP_SECONDS = 1.5;
+const TRIAL_SECONDS = 1;
 
 export interface Contender {
   /** An NBD URI, or the path of a file that is used directly. */
@@ -67,7 +68,7 @@ export function contest(session: Session, label: string, job: Job, contenders: C
 export async function fastestOf(session: Session, label: string, job: Job, contenders: Contenders): Promise<string> {
   const names = Object.keys(contenders);
   if (names.length === 1) return names[0];
-  const results = await contest({ ...session, rounds: 1 }, `${label}, trial`, job, contenders);
+  const results = await contest({ ...session, rounds: 1, seconds: TRIAL_SECONDS }, `${label}, trial`, job, contenders);
   return names.toSorted((a, b) => results[b][0].perSecond - results[a][0].perSecond)[0];
 }
 

@@ -11,6 +11,9 @@ const CONTESTED_MS = 0.5;
 /** The rest after that is so many times as long, which bounds what watching can cost a busy host. */
 const REST_FACTOR = 50;
 const LONGEST_REST_MS = 1000;
+/** With more requests than this in a device's queue, the others hide a thread's waking, and need the processor. */
+const DEEP_QUEUE = 4;
+const DEEP_QUEUE_REST_MS = 2;
 
 /**
  * Waking a thread can take as long as reading from an SSD. So while reads follow each other closely, and nobody else
@@ -32,6 +35,10 @@ export class BusyPoller {
     const awayMs = this.stayAwake(WATCH_MS);
     if (awayMs > CONTESTED_MS) this.restsUntilMs = nowMs + Math.min(awayMs * REST_FACTOR, LONGEST_REST_MS);
     return WATCH_MS;
+  }
+
+  noteQueueDepth(requests: number): void {
+    if (requests > DEEP_QUEUE) this.restsUntilMs = Math.max(this.restsUntilMs, this.lastMs + DEEP_QUEUE_REST_MS);
   }
 }
 

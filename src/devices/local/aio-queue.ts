@@ -13,7 +13,7 @@ const [READ, WRITE, WRITE_AND_SYNC, SYNC, ZERO, DISCARD] = [0, 1, 2, 3, 4, 5];
 const VERBS = ['read', 'write', 'write and sync', 'sync', 'zero', 'discard'];
 
 /** The device gets on with this many requests while the rest of a burst is still being prepared. */
-const EARLY_SUBMISSION = 8;
+const EARLY_SUBMISSION = 16;
 
 export interface AioOptions {
   readonly fd: number;
@@ -150,10 +150,12 @@ export class AioQueue implements IoQueue {
     const count = this.staged;
     if (count === 0) return;
     this.staged = 0;
-    const watchMs = this.submissions[1] === READ ? (busyPoller?.expectEvent() ?? 0) : 0;
+    const depth = SLOTS - this.freeSlots.length;
+    const isRead = this.submissions[1] === READ;
+    if (isRead) busyPoller?.noteQueueDepth(depth);
+    const watchMs = isRead ? (busyPoller?.expectEvent() ?? 0) : 0;
     // Among several reads, the thread's waking is hidden behind the others.
-    const isAlone = this.freeSlots.length === SLOTS - 1;
-    this.native.submit(this.handle, count, isAlone ? watchMs : 0);
+    this.native.submit(this.handle, count, depth === 1 ? watchMs : 0);
   };
 
   private complete(count: number): void {

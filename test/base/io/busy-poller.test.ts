@@ -8,10 +8,11 @@ import { needs } from '../../support/tools.js';
 function watcher(awayMs = () => 0) {
   const busyPoller = new BusyPoller(awayMs);
   let nowMs = 1000;
-  return (count, gapMs) => {
+  return (count, gapMs, depth = 1) => {
     let watched = 0;
     for (let event = 0; event < count; event++) {
       nowMs += gapMs;
+      busyPoller.noteQueueDepth(depth);
       if (busyPoller.expectEvent(nowMs) > 0) watched++;
     }
     return watched;
@@ -24,6 +25,14 @@ test('the loop watches only while events follow each other closely', () => {
   send(50, 0.1);
   expect(send(1000, 0.1)).toBe(1000);
   expect(send(1000, 8)).toBeLessThan(5);
+});
+
+test('it does not watch while the queue is deep', () => {
+  const send = watcher();
+  send(50, 0.1);
+  expect(send(100, 0.1, 32)).toBe(0);
+  send(25, 0.1);
+  expect(send(100, 0.1, 4)).toBe(100);
 });
 
 test('it rests once another thread has wanted the processor, and then watches again', () => {
