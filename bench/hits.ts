@@ -1,5 +1,7 @@
 import { join } from 'node:path';
+import { packagePath } from '../src/base/files/package-path.js';
 import { MIB } from '../src/base/units.js';
+import { runTool } from '../test/support/run.js';
 import { type Benchmark, mapValues, type Row, type Session, samplesOf, US, within } from './harness/benchmark.js';
 import {
   against,
@@ -22,6 +24,7 @@ import { EXPORT, startNbdkitCache, startQemuNbd } from './harness/peers.js';
 
 const AIO_MODES = ['native', 'threads', 'io_uring'];
 const COMMITS: Job = { ...RANDOM_WRITES, iodepth: 1, fsync: 1 };
+const STATE_DELAY_MS = 5;
 
 type Daemons = Record<string, BenchDaemon>;
 
@@ -178,4 +181,24 @@ export const writes: Benchmark = {
   rounds: 3,
   seconds: 3,
   run: async (session) => writeRows(session, await startField(session)),
+};
+
+export const slowState: Benchmark = {
+  name: 'slow-state',
+  summary: `commits in write-back mode, with ${STATE_DELAY_MS} ms added to every sync in state_dir`,
+  needs: ['fio', 'cc'],
+  rounds: 5,
+  seconds: 2,
+  async run(session: Session): Promise<Row[]> {
+    const [measure, suffix] = ['8 KiB write + FLUSH, depth 1', ', slow state_dir'];
+    const [source, preload] = [packagePath('bench/harness/slow-syncs.c'), join(session.folder, 'slow-syncs.so')];
+    await runTool('cc', ['-shared', '-fPIC', `-DDELAY_MS=${STATE_DELAY_MS}`, '-o', preload, source]);
+    const usual = await warmDaemons(session);
+    const daemons = { ...usual, ...(await warmDaemons(session, { preload }, suffix)) };
+    const all = mapValues(daemons, (daemon) => ({ uri: daemon.uri, settle: () => daemon.drain(EXPORT) }));
+    await warmUp(session, COMMITS, all);
+    const results = await contest(session, measure, COMMITS, all);
+    const comparisons = Object.keys(usual).map((to) => ({ of: to + suffix, to, ...(to === US && { atMost: 1.1 }) }));
+    return [timeRow(measure, results, comparisons)];
+  },
 };

@@ -19,6 +19,8 @@ const MOST_WARMING_PASSES = 12;
 export interface DaemonOptions {
   /** The folder of the build to run, if not this one. */
   readonly build?: string;
+  /** A library to preload into the daemon. */
+  readonly preload?: string;
   readonly cacheBytes: number;
   readonly ramBytes: number;
   /** Paths or NBD URIs, by export name. */
@@ -82,7 +84,8 @@ export class BenchDaemon {
   }
 
   async start(): Promise<this> {
-    this.child = await startChild(this.cleanup, this.command('serve'), this.socket);
+    const prefix = this.options.preload ? ['env', `LD_PRELOAD=${this.options.preload}`] : [];
+    this.child = await startChild(this.cleanup, [...prefix, ...this.command('serve')], this.socket);
     return this;
   }
 
