@@ -249,7 +249,7 @@ export class Engine {
     if (nowMs >= this.loadDueMs) this.loadInBackground();
     balanceCosts(volumes.map((volume) => volume.costs));
     // These syncs keep recovery short, and keep few the clean blocks that a crash would forget.
-    mapping.tick();
+    mapping.tick(context.settings.mode === 'write-back');
     void this.sealing.run();
     for (const [volume, sync] of this.backingSyncs) {
       mapping.closeLogTails(volume, nowMs - LOG_TAIL_IDLE_MS);

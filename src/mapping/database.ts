@@ -267,6 +267,14 @@ export class MappingDatabase {
     this.sqlite.pragma(`user_version = ${FORMAT_VERSION}`);
   }
 
+  /**
+   * Adds a commit that changes nothing. SQLite's log is not aligned, so the next write to it rewrites the sector in
+   * which it ends, and a power cut may garble that whole sector. After this, such a sector holds nothing of value.
+   */
+  padLog(): void {
+    this.sqlite.pragma(`user_version = ${this.sqlite.pragma('user_version', { simple: true })}`);
+  }
+
   atomically(changes: () => void): void {
     this.sqlite.transaction(changes)();
   }

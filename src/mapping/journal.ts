@@ -163,6 +163,11 @@ export class Journal {
     this.advanceSoon();
   }
 
+  /** For a volume that has no dirty block and expects none. Losing the ring then no longer puts it in doubt. */
+  noteVolumeClean(volumeId: number): void {
+    if (this.dirtyVolumeIds.delete(volumeId)) this.isSaveDue = true;
+  }
+
   /** Seals the journal and notes that the store has all of it. Nothing is written afterwards, even if this fails. */
   async close(): Promise<void> {
     if (this.state !== 'open') return;

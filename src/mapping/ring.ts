@@ -145,7 +145,7 @@ export interface RingContent {
   readonly bytes: Buffer;
   /** Whether every sector could be read. */
   readonly isReadable: boolean;
-  /** Sectors of this run that fail their checksum. */
+  /** Sectors that were torn or damaged, in this run or an earlier one. */
   readonly badSectors: number;
   /** A sector lies further ahead than the ring reaches, so the store was once further than it is now. */
   readonly isOutOfReach: boolean;
@@ -171,15 +171,16 @@ export async function readRing(
       },
     ) ?? Promise.resolve(false);
   const isRead = await tryRead(0, raw);
-  for (let at = 0; at < raw.length && content.isReadable; at += sectorBytes) {
+  for (let at = 0; at < raw.length; at += sectorBytes) {
     const sector = raw.subarray(at, at + sectorBytes);
     content.isReadable = isRead || (await tryRead(at, sector)) || (await tryRead(at, sector));
-    if (!content.isReadable || !startsLikeRingSector(sector) || sector.readUInt32LE(8) !== salt) continue;
+    if (!content.isReadable) break;
     const end = HEADER_BYTES + sector.readUInt32LE(12);
-    if (end > sectorBytes || crc32(sector.subarray(8, end)) !== sector.readUInt32LE(4)) {
-      content.badSectors++;
+    if (!startsLikeRingSector(sector) || end > sectorBytes || crc32(sector.subarray(8, end)) !== sector.readUInt32LE(4)) {
+      if (sector.some((byte) => byte !== 0)) content.badSectors++;
       continue;
     }
+    if (sector.readUInt32LE(8) !== salt) continue;
     const position = sector.readDoubleLE(16) - firstSequence;
     const stretch = sector.subarray(HEADER_BYTES + Math.min(Math.max(0, -position), sectorBytes), end);
     if (position + stretch.length > raw.length) content.isOutOfReach = true;

@@ -54,7 +54,8 @@ class WorkerClient {
   }
 }
 
-function mappingError(path: string, code: string, message: string): Error {
+function mappingError(path: string, code: string | undefined, message: string): Error {
+  if (code === undefined) return new Error(`the mapping ${path}: ${message}`);
   if (code === 'NEWER') {
     return new UserError(
       `The mapping ${path} has ${message}, and this release reads up to version ${FORMAT_VERSION}.`,

@@ -4,8 +4,8 @@ import { reasonOf } from './consistency.js';
 import { SqliteWorker } from './sqlite-worker.js';
 
 export type WorkerCall = [method: keyof SqliteWorker, ...parameters: unknown[]];
-/** Replies come in the order of the calls. */
-export type WorkerReply = { result: unknown } | { code: string; message: string };
+/** Replies come in the order of the calls. An error without a code is a fault in the program. */
+export type WorkerReply = { result: unknown } | { code: string | undefined; message: string };
 
 let worker: SqliteWorker | undefined;
 
@@ -14,12 +14,12 @@ function answer([method, ...parameters]: WorkerCall): WorkerReply {
     worker ??= new SqliteWorker(workerData as string);
     return { result: Reflect.apply(worker[method], worker, parameters) };
   } catch (error) {
-    return { code: codeOf(error) ?? 'EIO', message: reasonOf(error) };
+    return { code: codeOf(error), message: reasonOf(error) };
   }
 }
 
 /** Recovery reads the whole checkpoint, so a segment is handed over and not copied. */
-function movable(reply: WorkerReply): ArrayBuffer[] {
+function transferListOf(reply: WorkerReply): ArrayBuffer[] {
   const bytes = 'result' in reply ? reply.result : undefined;
   const isWhole = bytes instanceof Uint8Array && bytes.length > 0 && bytes.length === bytes.buffer.byteLength;
   return isWhole ? [bytes.buffer as ArrayBuffer] : [];
@@ -27,5 +27,5 @@ function movable(reply: WorkerReply): ArrayBuffer[] {
 
 parentPort?.on('message', (call: WorkerCall) => {
   const reply = answer(call);
-  parentPort?.postMessage(reply, movable(reply));
+  parentPort?.postMessage(reply, transferListOf(reply));
 });

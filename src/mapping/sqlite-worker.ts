@@ -39,6 +39,8 @@ export class SqliteWorker {
   private readonly walDescriptor: number;
   private syncFailure: IoError | undefined;
   private damage: string | undefined;
+  /** A fault in the checkpoint's own code, which the next save throws. */
+  private bug: unknown;
 
   constructor(private readonly path: string) {
     this.database = MappingDatabase.open(path);
@@ -85,6 +87,7 @@ export class SqliteWorker {
   /** Returns the damage that a checkpoint has come upon, if any. */
   save(batches: readonly JournalBatch[], log: OpenLog | undefined, isRecovering: boolean): string | undefined {
     const { database } = this;
+    if (this.bug) throw this.bug;
     this.writeBatches(batches, () => {
       database.writeMetadata(LOG_KEY, log && JSON.stringify(log));
       if (!isRecovering) return;
@@ -145,6 +148,12 @@ export class SqliteWorker {
   private sync(): void {
     if (this.syncFailure) throw this.syncFailure;
     try {
+      this.database.padLog();
+    } catch (error) {
+      // The commit stands and must be reported as done. The next one meets the same full disk, and says so.
+      if (codeOf(error) === undefined) throw error;
+    }
+    try {
       fdatasyncSync(this.walDescriptor);
     } catch (error) {
       this.syncFailure = new IoError('EIO', `its disk failed a sync: ${messageOf(error)}`);
@@ -174,6 +183,7 @@ export class SqliteWorker {
         this.isCheckpointing = false;
       } catch (error) {
         if (isDamage(codeOf(error))) this.damage ??= reasonOf(error);
+        else if (codeOf(error) === undefined) this.bug = error;
         // The journal still holds everything. Any other lasting fault fails the saves too, which raises the alarm.
         setTimeout(() => {
           this.isCheckpointing = false;

@@ -89,6 +89,16 @@ test('the store learns that a volume has dirty blocks before the ring alone hold
   expect([await flush(), rig.store.readState().log.dirtyVolumeIds]).toEqual(['done', [VOLUME_ID]]);
 });
 
+test('the store forgets that again once the volume is clean for good', async () => {
+  const rig = await startJournal();
+  rig.journal.noteVolumeClean(VOLUME_ID);
+  rig.journal.tick();
+  await rig.release();
+  expect(rig.store.readState().log.dirtyVolumeIds).toEqual([]);
+  await rig.commit(0);
+  expect(rig.store.readState().log.dirtyVolumeIds).toEqual([VOLUME_ID]);
+});
+
 test('a slot is reusable only once a synced frame calls the record trusted', async () => {
   const rig = await startJournal();
   await rig.commit(0);

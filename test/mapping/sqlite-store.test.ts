@@ -99,6 +99,22 @@ test('batches may be of any length, and still none can go missing unnoticed', as
   await expect(loadAll(path)).rejects.toThrow(/mapping .* is damaged/);
 });
 
+test("a save survives the garbling of every sector that the next one writes in SQLite's log", async () => {
+  const path = newMapping();
+  const { batches } = changeAtRandom(geometry, 2);
+  const store = await SqliteStore.open(path);
+  await store.save([batches[0]], LOG);
+  const syncedBytes = readFileSync(`${path}-wal`).length;
+  await store.save([batches[1]], LOG);
+  const [file, log] = [readFileSync(path), readFileSync(`${path}-wal`)];
+  await store.close();
+  writeFileSync(path, file);
+  writeFileSync(`${path}-wal`, log.fill(0x6b, syncedBytes - (syncedBytes % 4096)));
+  const again = await SqliteStore.open(path);
+  await again.close();
+  expect(again.readState()).toEqual({ sequence: 2, log: LOG });
+});
+
 test('a checkpoint cut short at any step loses nothing, nor does the one that follows', async () => {
   const { path, database, expected, fold } = withBatches(geometry, 300);
   const copies = [];

@@ -179,7 +179,10 @@ export class JournaledMapping {
   }
 
   /** To be called about once a second. */
-  tick(): void {
+  tick(isWriteBack: boolean): void {
+    for (let id = 0; id < MAX_VOLUMES && !isWriteBack; id++) {
+      if (this.byVolumeId[id] && this.table.countsOf(id).dirty === 0) this.journal.noteVolumeClean(id);
+    }
     this.journal.tick();
   }
 

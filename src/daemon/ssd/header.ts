@@ -8,7 +8,7 @@ import { RING_OFFSET_BYTES, startsLikeRingSector } from '../../mapping/ring.js';
 import type { Geometry } from '../../mapping/store.js';
 
 /*
- * The cache device starts with three 4 KiB pages, and the journal's ring fills the rest of HEADER_BYTES:
+ * The cache device starts with three 4 KiB pages, and the journal's ring fills the rest up to the first slot:
  *   page 0      the label, written once by `init`
  *   pages 1, 2  sequence stamps, rewritten in turn
  * All three have one layout, little-endian, within their first sector:
@@ -107,7 +107,7 @@ export async function writeHeader(device: BlockDevice, label: Label): Promise<vo
   // The label first: without it, a blank device that was cut off here would seem to hold someone's data.
   await device.write(0, page);
   await device.flush();
-  await device.write(PAGE_BYTES, Buffer.concat([page, page], HEADER_BYTES - PAGE_BYTES));
+  await device.write(PAGE_BYTES, Buffer.concat([page, page], label.geometry.dataOffsetBytes - PAGE_BYTES));
   await device.flush();
 }
 

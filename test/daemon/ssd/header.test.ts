@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { silentLog } from '../../../src/base/log.js';
 import { GIB, KIB, MIB, TIB } from '../../../src/base/units.js';
-import { formattedBytes, geometryFor } from '../../../src/config/geometry.js';
+import { formattedBytes, geometryFor, resizeWarning } from '../../../src/config/geometry.js';
 import { encodeRecord, readRecord } from '../../../src/daemon/identity/metadata.js';
 import { readHeader, writeHeader } from '../../../src/daemon/ssd/header.js';
 import { SequenceStamper } from '../../../src/daemon/ssd/sequence-stamper.js';
@@ -83,4 +83,12 @@ test.each([
 ])('a cache of %d bytes gets %d KiB blocks, and fills its device', (bytes, kib) => {
   expect(geometryFor(bytes).blockBytes).toBe(kib * KIB);
   expect(formattedBytes(geometryFor(bytes))).toBe(bytes);
+});
+
+test('a large cache has a longer ring, and one that an older release formatted does not count as resized', () => {
+  const wanted = { sizeBytes: 8 * GIB };
+  const older = { blockBytes: 4 * KIB, slots: (8 * GIB - 128 * KIB) / (4 * KIB) };
+  expect(geometryFor(8 * GIB).dataOffsetBytes).toBe(MIB);
+  expect([older, geometryFor(8 * GIB)].map((each) => resizeWarning(wanted, each))).toEqual([undefined, undefined]);
+  expect(resizeWarning(wanted, geometryFor(9 * GIB)).message).toMatch(/cache.size/);
 });
