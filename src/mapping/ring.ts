@@ -176,7 +176,11 @@ export async function readRing(
     content.isReadable = isRead || (await tryRead(at, sector)) || (await tryRead(at, sector));
     if (!content.isReadable) break;
     const end = HEADER_BYTES + sector.readUInt32LE(12);
-    if (!startsLikeRingSector(sector) || end > sectorBytes || crc32(sector.subarray(8, end)) !== sector.readUInt32LE(4)) {
+    if (
+      !startsLikeRingSector(sector) ||
+      end > sectorBytes ||
+      crc32(sector.subarray(8, end)) !== sector.readUInt32LE(4)
+    ) {
       if (sector.some((byte) => byte !== 0)) content.badSectors++;
       continue;
     }

@@ -1,5 +1,6 @@
 import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import Database from 'better-sqlite3';
 import { expect, test } from 'vitest';
 import { Checkpoint } from '../../src/mapping/checkpoint.js';
@@ -59,7 +60,11 @@ function usedMapping() {
 }
 
 async function saveAll(store, batches) {
-  for (let at = 0; at < batches.length; at += 200) await store.save(batches.slice(at, at + 200), LOG);
+  for (let at = 0; at < batches.length; at += 200) {
+    await store.save(batches.slice(at, at + 200), LOG);
+    // The checkpoint's steps run between calls.
+    await sleep(10);
+  }
 }
 
 test('the journal is checkpointed as it grows, and loads to the same mapping', async () => {
