@@ -16,12 +16,15 @@ const CLIENTS = 8;
 /** sysbench's Pareto skew: a fifth of the rows get four fifths of the accesses, and so on within that fifth. */
 export const PARETO_POWER = Math.log(0.2) / Math.log(0.8);
 
+/** The first two are the tool's usual transaction. 'read-mostly' picks rows uniformly, and one query in 20 writes. */
+type Mix = 'skewed' | 'uniform' | 'read-mostly';
+
 /** A running server, and its benchmark tool. */
 export interface Database {
   /** Returns the size of the tables and their indexes. */
   load(): Promise<number>;
-  /** Returns transactions per second. The usual mix is skewed; 'read-mostly' is uniform, and one query in 20 writes. */
-  run(seconds: number, mix?: 'read-mostly'): Promise<number>;
+  /** Returns transactions per second. */
+  run(seconds: number, mix?: Mix, clients?: number): Promise<number>;
   /** How the agent connects: keys of `[[database]]`. */
   readonly agentKeys: object;
   stop(): Promise<void>;
@@ -63,6 +66,12 @@ const READ_MOSTLY_SYSBENCH = [
   '--delete_inserts=0',
 ];
 
+const SYSBENCH_FLAGS: Record<Mix, string[]> = {
+  skewed: ['--rand-type=pareto'],
+  uniform: ['--rand-type=uniform'],
+  'read-mostly': READ_MOSTLY_SYSBENCH,
+};
+
 function rateIn(output: string, pattern: RegExp): number {
   const match = pattern.exec(output);
   if (!match) throw new Error(`no rate of transactions in:\n${output}`);
@@ -85,9 +94,13 @@ export const postgres: StartDatabase = async (session, dataFolder, capped) => {
       await server.tool('pgbench', ['--initialize', '--quiet', '--init-steps=vp']);
       return Number((await server.query("SELECT pg_database_size('postgres') AS bytes"))[0].bytes);
     },
-    async run(seconds: number, mix?: 'read-mostly'): Promise<number> {
-      const scripts = mix ? ['--builtin=select-only@19', '--builtin=simple-update@1'] : [`--file=${script}`];
-      const flags = ['--no-vacuum', '--protocol=prepared', '--random-seed=rand', `--client=${CLIENTS}`];
+    async run(seconds: number, mix: Mix = 'skewed', clients = CLIENTS): Promise<number> {
+      const scripts = {
+        skewed: [`--file=${script}`],
+        uniform: ['--builtin=tpcb-like'],
+        'read-mostly': ['--builtin=select-only@19', '--builtin=simple-update@1'],
+      }[mix];
+      const flags = ['--no-vacuum', '--protocol=prepared', '--random-seed=rand', `--client=${clients}`];
       const output = await server.tool('pgbench', [...flags, scale, ...scripts, `--time=${seconds}`]);
       // pgbench prints no rate if connecting took all of the time.
       return /actually processed: 0$/m.test(output) ? 0 : rateIn(output, /^tps = ([\d.]+)/m);
@@ -113,12 +126,8 @@ export const mariadb: StartDatabase = async (session, dataFolder, capped) => {
         "SELECT sum(allocated_size) AS bytes FROM information_schema.innodb_sys_tablespaces WHERE name LIKE 'sbtest/%'";
       return Number((await server.query(sql))[0].bytes);
     },
-    async run(seconds: number, mix?: 'read-mostly'): Promise<number> {
-      const flags = [
-        ...(mix ? READ_MOSTLY_SYSBENCH : ['--rand-type=pareto']),
-        `--threads=${CLIENTS}`,
-        `--time=${seconds}`,
-      ];
+    async run(seconds: number, mix: Mix = 'skewed', clients = CLIENTS): Promise<number> {
+      const flags = [...SYSBENCH_FLAGS[mix], `--threads=${clients}`, `--time=${seconds}`];
       return rateIn(await server.sysbench([...test, ...flags, 'run']), /transactions:\s+\d+\s+\(([\d.]+)/);
     },
   };

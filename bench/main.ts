@@ -8,7 +8,7 @@ import { native } from '../src/base/system/native.js';
 import { formatDuration } from '../src/base/units.js';
 import { needs } from '../test/support/tools.js';
 import { adviceSpeed } from './advice.js';
-import { cachedPgbench } from './cached-database.js';
+import { allCachedDatabases, attached } from './attached.js';
 import { cluster } from './cluster.js';
 import { compression } from './compression.js';
 import { type Benchmark, positive, type Row, type Session, within } from './harness/benchmark.js';
@@ -52,7 +52,8 @@ const BENCHMARKS: Benchmark[] = [
   ssdHits,
   ramHits,
   writes,
-  cachedPgbench,
+  attached,
+  allCachedDatabases,
   compression,
   writeThrough,
   cloudPgbench,

@@ -18,10 +18,20 @@ napi_value codec_open(napi_env env, napi_callback_info info);
 napi_value codec_run(napi_env env, napi_callback_info info);
 napi_value codec_submit(napi_env env, napi_callback_info info);
 
+napi_value fuse_read(napi_env env, napi_callback_info info);
+napi_value fuse_write(napi_env env, napi_callback_info info);
+napi_value create_shared_memory(napi_env env, napi_callback_info info);
+napi_value map_shared_memory(napi_env env, napi_callback_info info);
+napi_value receive_descriptors(napi_env env, napi_callback_info info);
+napi_value watcher_open(napi_env env, napi_callback_info info);
+napi_value watcher_enable(napi_env env, napi_callback_info info);
+napi_value watcher_close(napi_env env, napi_callback_info info);
+
 napi_value try_lock(napi_env env, napi_callback_info info);
 napi_value set_io_flusher(napi_env env, napi_callback_info info);
 napi_value block_device_bytes(napi_env env, napi_callback_info info);
-napi_value set_loop_limit(napi_env env, napi_callback_info info);
+napi_value set_loop_size(napi_env env, napi_callback_info info);
+napi_value zero_block_device(napi_env env, napi_callback_info info);
 napi_value sector_bytes(napi_env env, napi_callback_info info);
 napi_value allocate(napi_env env, napi_callback_info info);
 napi_value prefer_huge_pages(napi_env env, napi_callback_info info);

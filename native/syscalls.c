@@ -75,13 +75,21 @@ napi_value block_device_bytes(napi_env env, napi_callback_info info) {
   return to_number(env, bytes);
 }
 
-napi_value set_loop_limit(napi_env env, napi_callback_info info) {
+napi_value set_loop_size(napi_env env, napi_callback_info info) {
   ARGUMENTS(2);
   int fd = from_number(env, argv[0]);
   struct loop_info64 status;
   if (ioctl(fd, LOOP_GET_STATUS64, &status) < 0) return throw_errno(env, "LOOP_GET_STATUS64", errno);
+  status.lo_offset = 0;
+  status.lo_flags |= LO_FLAGS_PARTSCAN;
   status.lo_sizelimit = from_number(env, argv[1]);
   return ioctl(fd, LOOP_SET_STATUS64, &status) < 0 ? throw_errno(env, "LOOP_SET_STATUS64", errno) : NULL;
+}
+
+napi_value zero_block_device(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  uint64_t range[] = {0, from_number(env, argv[1])};
+  return ioctl(from_number(env, argv[0]), BLKZEROOUT, range) < 0 ? throw_errno(env, "BLKZEROOUT", errno) : NULL;
 }
 
 napi_value sector_bytes(napi_env env, napi_callback_info info) {

@@ -3,6 +3,7 @@
 // set the pace of its clock and how many requests the HDD chooses among.
 
 import { renameSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { type Clock, systemClock } from '../../src/base/async/clock.js';
 import type { BlockDevice } from '../../src/base/io/block-device.js';
 import { silentLog } from '../../src/base/log.js';
@@ -10,6 +11,7 @@ import { GIB } from '../../src/base/units.js';
 import { openDevice } from '../../src/devices/local/open-device.js';
 import { CLOUD_VOLUME, DEFAULT_HDD, type DiskModel } from '../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../src/devices/model/modelled-disk.js';
+import { FuseServer } from '../../src/protocols/fuse/server.js';
 import { NbdServer } from '../../src/protocols/nbd/server/server.js';
 
 const HASTE = 10;
@@ -57,4 +59,7 @@ const device: BlockDevice = {
   flush: async () => {},
   close: () => backing.close(),
 };
-await new NbdServer({ exports: [{ name, device, readOnly: false }], log: silentLog }).listenUnix(socket);
+const exports = [{ name, device, readOnly: false }];
+// So that the bare disk can be mounted through the same front end as the daemon's volumes.
+await new FuseServer(exports, silentLog).listen(join(dirname(socket), 'state'));
+await new NbdServer({ exports, log: silentLog }).listenUnix(socket);

@@ -89,7 +89,7 @@ export function race(options: () => RaceOptions): Benchmark {
   return {
     name: 'race',
     summary: 'PostgreSQL and MariaDB on a modelled HDD: bare, and behind bcache, dm-cache and Thermocline',
-    needs: MOUNT_NEEDS.filter((need) => need !== 'nbdfuse'),
+    needs: MOUNT_NEEDS,
     rounds: 3,
     seconds: 30,
     long: true,

@@ -1,6 +1,5 @@
 // relay SOCKET FILE: mounts FUSE over FILE, creates FILE.ready, and passes messages to and from serve.c in the guest.
-// nbdfuse would need an NBD server and TCP in the guest, which are slow under emulation. It also keeps at most ten
-// requests in flight, so hits would queue behind misses and the disk would have little to reorder.
+// NBD would need a server and TCP in the guest, which are slow under emulation.
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>

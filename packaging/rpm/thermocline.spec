@@ -24,7 +24,6 @@ Requires: device-mapper
 Requires: kmod
 Requires: udev
 Requires: util-linux
-Recommends: nbdfuse
 @BUNDLED@
 
 %description

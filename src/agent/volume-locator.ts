@@ -94,7 +94,7 @@ export class VolumeLocator {
     }
     const attached = this.volumes.find(({ name }) => disk.label === labelOf(targetOf(this.config, name)));
     if (attached || disk.label.startsWith('thermocline-') || !/^(?:nbd|loop)\d/.test(disk.name)) return attached;
-    // Attached by hand, with nbd-client or nbdfuse.
+    // Attached by hand, as with nbd-client.
     const sameSize = this.volumes.filter(({ size_bytes }) => size_bytes === disk.sizeBytes);
     return sameSize.length === 1 ? sameSize[0] : sameSize.find(({ name }) => name === disk.label);
   }

@@ -10,6 +10,8 @@ import { loadConfig } from '../config/load.js';
 import type { Config } from '../config/schema.js';
 import { ControlServer } from '../protocols/control/server.js';
 import { CONTROL_SOCKET } from '../protocols/control/socket-address.js';
+import { fuseSocketPath } from '../protocols/fuse/client.js';
+import { FuseServer } from '../protocols/fuse/server.js';
 import { NbdServer } from '../protocols/nbd/server/server.js';
 import type { Daemon, ReloadReport } from './context/daemon.js';
 import { RuntimeFiles } from './health/runtime-files.js';
@@ -46,18 +48,21 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     const disabled = new DisabledComponents(log);
     const hints = new HintService(initialConfig, disabled);
     const control = new ControlServer(log);
-    const reconnect = async (): Promise<void> => options.reconnectClients?.(daemon);
+    const hasClients = (name: string): boolean => server.hasClients(name) || fuse.hasClients(name);
+
+    async function reconnect(): Promise<void> {
+      fuse.recordSizes();
+      await options.reconnectClients?.(daemon);
+    }
 
     async function reload(progress?: Progress): Promise<ReloadReport> {
       const isServed = (name: string): boolean => daemon.volumes.some((volume) => volume.name === name);
       const plan = planReload(daemon.config, loadConfig(initialConfig.file), isServed);
       await metrics.moveTo(plan.config.metrics?.listen);
-      const changes = await served
-        .reload(plan.config, (name) => server.hasClients(name), progress)
-        .catch(async (error) => {
-          if (!stopping) await metrics.moveTo(daemon.config.metrics?.listen);
-          throw error;
-        });
+      const changes = await served.reload(plan.config, hasClients, progress).catch(async (error) => {
+        if (!stopping) await metrics.moveTo(daemon.config.metrics?.listen);
+        throw error;
+      });
       if (!options.log) log.level = plan.config.log.level;
       for (const listener of reloadListeners) await listener(plan.config);
       if (changes.length > 0) await reconnect();
@@ -122,12 +127,14 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     const metrics = cleanup.closing(new MetricsListener(async () => (await served.whenOpen()).daemon.metrics, log));
     await metrics.moveTo(initialConfig.metrics?.listen);
     const server = cleanup.closing(new NbdServer({ exports: served.exports.offered, log, onDropped: reconnect }));
+    const fuse = cleanup.closing(new FuseServer(served.exports.offered, log));
 
     control.route('GET', '/v1/status', () => daemon.status());
     control.route('POST', '/v1/reload', ({ send }) => daemon.reload(streamTo(send, 'reload', log).progress));
     await runtimeFiles.keep(join(stateDir, CONTROL_SOCKET), () => control.listen(stateDir));
     const { socket, listen, tls } = initialConfig.nbd;
     if (listen) await server.listenTcp({ ...listen, tls });
+    await runtimeFiles.keep(fuseSocketPath(stateDir), () => fuse.listen(stateDir));
     // The Unix socket comes last: once it is there, everything works.
     await runtimeFiles.keep(socket, () => server.listenUnix(socket));
     cleanup.closing(runtimeFiles);

@@ -20,11 +20,15 @@ export async function isListening(path: string): Promise<boolean> {
   }
 }
 
+/** Node does not document this. It is -1 once the socket has closed. */
+export function descriptorOf(socket: Socket): number {
+  return (socket as Socket & { _handle?: { fd?: number } })._handle?.fd ?? -1;
+}
+
 /** Unlike TCP's, a Unix socket's buffer does not grow by itself, and the default holds less than one burst of replies. */
 export function sizeSendBuffer(socket: Socket, sizeBytes: number): void {
-  const descriptor = (socket as Socket & { _handle?: { fd?: number } })._handle?.fd;
   // The kernel doubles what it is asked for.
-  if (descriptor !== undefined) native?.setSendBuffer(descriptor, sizeBytes / 2);
+  native?.setSendBuffer(descriptorOf(socket), sizeBytes / 2);
 }
 
 async function removeIfStale(path: string): Promise<void> {

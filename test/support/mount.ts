@@ -1,11 +1,10 @@
-import { mkdirSync, mkdtempSync, rmdirSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { packagePath } from '../../src/base/files/package-path.js';
+import { mkdirSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fuseDriver } from '../../src/host/attach/fuse-driver.js';
 import { eventually, releaseAfterTest, runTool } from './run.js';
 
 /** For `needs(context, ...MOUNT_NEEDS)`. */
-export const MOUNT_NEEDS = ['root', 'nbdfuse', 'losetup', 'mkfs.ext4', '/dev/fuse', '/dev/loop-control'];
+export const MOUNT_NEEDS = ['root', 'losetup', 'mkfs.ext4', '/dev/fuse', '/dev/loop-control'];
 
 const MKFS_FLAGS = {
   ext4: ['-q', '-b', '4096', '-E', 'nodiscard,lazy_itable_init=0,lazy_journal_init=0'],
@@ -16,6 +15,8 @@ const MKFS_FLAGS = {
 export interface MountOptions {
   /** Makes this filesystem first. */
   format?: keyof typeof MKFS_FLAGS;
+  /** How long a volume's I/O waits for the next daemon. By default it fails as soon as the daemon has gone. */
+  restartSeconds?: number;
 }
 
 type Undo = () => Promise<unknown>;
@@ -46,23 +47,15 @@ async function loopOver(path: string, undo: Undo[]) {
   return device;
 }
 
-/** In a process of its own: `connect` marks its caller as an I/O flusher, which a test's databases would inherit. */
-async function callFuseDriver(method: 'connect' | 'disconnect', target: object) {
-  const script = `const [file, method, target] = process.argv.slice(1);
-    import(file).then(({ fuseDriver }) => fuseDriver[method](JSON.parse(target))).then(console.log);`;
-  const args = [packagePath('dist/host/attach/fuse-driver.js'), method, JSON.stringify(target)];
-  return (await runTool(process.execPath, ['-e', script, ...args])).trim();
-}
-
 /**
- * Mounts the export `volume` of the NBD server at `socketPath`. `release` also works after that server has died.
- * Always through nbdfuse, because the kernel's driver would hold all I/O until the server is back.
+ * Mounts a volume of the daemon at `socketPath`, whose state folder is "state" beside it. `release` also works after the
+ * daemon has died. Always through FUSE, so that the tests behave the same whether or not the kernel has an nbd driver.
  */
 export function mountVolume(socketPath: string, volume: string, folder: string, options: MountOptions = {}) {
   const connect = (undo: Undo[]) => {
-    const target = { stateDir: mkdtempSync(join(tmpdir(), 'thermocline-mount-')), socketPath, volume };
-    undo.push(() => callFuseDriver('disconnect', target).finally(() => rmdirSync(target.stateDir)));
-    return callFuseDriver('connect', target);
+    const target = { stateDir: join(dirname(socketPath), 'state'), socketPath, volume };
+    undo.push(() => fuseDriver.disconnect(target));
+    return fuseDriver.connect(target, options.restartSeconds ?? 0);
   };
   return mountWith(connect, folder, options);
 }

@@ -13,6 +13,8 @@ export interface FileExtent {
 
 export type QueueHandle = { readonly __brand: 'QueueHandle' };
 
+export type WatcherHandle = { readonly __brand: 'WatcherHandle' };
+
 export type CodecHandle = { readonly __brand: 'CodecHandle' };
 
 /** The C addon. A failed call throws an Error whose `code` is the errno's name. */
@@ -27,8 +29,10 @@ export interface Native {
   /** FIEMAP, without syncing the file first. */
   fileExtents(fd: number): FileExtent[];
   blockDeviceBytes(fd: number): number;
-  /** Changes how much of its file a loop device shows. It waits for the device's requests. */
-  setLoopLimit(fd: number, sizeBytes: number): void;
+  /** Makes a loop device show the first bytes of its file, with their partitions. It waits for the device's requests. */
+  setLoopSize(fd: number, sizeBytes: number): void;
+  /** BLKZEROOUT of the device's first bytes. */
+  zeroBlockDevice(fd: number, lengthBytes: number): void;
   /** The alignment that direct I/O needs, or 0 if the kernel does not say. */
   sectorBytes(fd: number): number;
   /** Reserves the file's first bytes. False if the filesystem cannot. */
@@ -56,6 +60,20 @@ export interface Native {
   closeQueue(queue: QueueHandle): void;
   addressOf(buffer: ArrayBufferLike): number;
 
+  /** These two return the count of bytes or a negated errno, because an exception costs more than the call. */
+  fuseRead(fd: number, into: Uint8Array): number;
+  fuseWrite(fd: number, header: Uint8Array, body: Uint8Array): number;
+  /** The descriptor of a new memfd, with its pages allocated. */
+  createSharedMemory(sizeBytes: number): number;
+  mapSharedMemory(fd: number): ArrayBuffer;
+  /** Reads one byte from a Unix socket, and returns the descriptors that came with it. Undefined if none has come. */
+  receiveDescriptors(fd: number): number[] | undefined;
+  /** Makes `fd` non-blocking. While the watcher is enabled, `onReadable` is called whenever there is input. */
+  openWatcher(fd: number, onReadable: () => void): WatcherHandle;
+  enableWatcher(watcher: WatcherHandle, enabled: boolean): void;
+  /** The descriptor stays open, and the handle must not be used again. */
+  closeWatcher(watcher: WatcherHandle): void;
+
   /** These three serve `NativeZstd`. There is no codec without the system's zstd. */
   openCodec(threads: number, completions: Int32Array, onCompletions: (count: number) => void): CodecHandle | undefined;
   runCodec(codec: CodecHandle, kind: number, from: Uint8Array, into: Uint8Array): number;
@@ -71,7 +89,16 @@ const FUNCTIONS: Record<keyof Native, true> = {
   setIoFlusher: true,
   fileExtents: true,
   blockDeviceBytes: true,
-  setLoopLimit: true,
+  setLoopSize: true,
+  zeroBlockDevice: true,
+  fuseRead: true,
+  fuseWrite: true,
+  createSharedMemory: true,
+  mapSharedMemory: true,
+  receiveDescriptors: true,
+  openWatcher: true,
+  enableWatcher: true,
+  closeWatcher: true,
   sectorBytes: true,
   allocate: true,
   preferHugePages: true,

@@ -22,7 +22,7 @@ export function restartRisks({ version, volumes, alarms }: HostStatus): Warning[
     remedy: `Follow \`thermocline status\`, and then run ${RESTART}.`,
   }));
   const cutOff = volumes
-    .filter(({ attached_device }) => attached_device?.startsWith('/dev/loop'))
+    .filter(({ survives_restart }) => survives_restart === false)
     .map(({ name, attached_device }) => ({
       message: `Volume "${name}" is attached as ${attached_device}, whose I/O would fail in a restart.`,
       remedy: `When the database can be down, run \`systemctl stop thermocline-attach@${name} thermocline\` and start the database.`,

@@ -7,12 +7,15 @@ import { negotiate } from '../../devices/nbd/negotiate.js';
 import { type Content, contentOf, STORAGE_REMEDY } from './content.js';
 import type { Driver } from './driver.js';
 import { fuseDriver } from './fuse-driver.js';
+import { grow } from './grow.js';
 import { kernelDriver, kernelDriverProblem } from './kernel-driver.js';
+import { legacyDriver } from './legacy-driver.js';
 import { changeAttachment, type Target } from './target.js';
 import { runTool } from './tools.js';
 import { mountsOf } from './usage.js';
 
 const ANSWER_MS = 10_000;
+const FSCK_CORRECTED_ERRORS = 1;
 const UNMOUNTABLE: Record<Exclude<Content, 'filesystem'>, [problem: string, remedy: string]> = {
   storage: ['The volume holds partitions or other storage, not a filesystem.', STORAGE_REMEDY],
   nothing: [
@@ -26,6 +29,8 @@ export interface AttachOptions {
   readonly mountPoint?: string;
   /** As for `mount -o`. */
   readonly mountOptions?: string;
+  /** Checks the filesystem before it is mounted, as a boot does. */
+  readonly fsck?: boolean;
   /** Files of the daemon's own, which a mount must not hide. */
   readonly daemonPaths?: readonly string[];
 }
@@ -37,11 +42,16 @@ export interface Attached {
 }
 
 export function findAttachment(target: Target): { driver: Driver; device: string } | undefined {
-  for (const driver of [kernelDriver, fuseDriver]) {
+  for (const driver of [kernelDriver, fuseDriver, legacyDriver]) {
     const device = driver.find(target);
     if (device) return { driver, device };
   }
   return undefined;
+}
+
+/** For a target with no device: an attach that was killed halfway, of this release or the last, may have left a mount. */
+export function removeLeftovers(target: Target): Promise<void> {
+  return legacyDriver.disconnect(target);
 }
 
 async function checkServing({ socketPath, volume }: Target): Promise<void> {
@@ -76,10 +86,14 @@ function checkMountPoint(folder: string, daemonPaths: readonly string[]): void {
   }
 }
 
-async function mountOn(device: string, folder: string, options: string | undefined): Promise<void> {
+async function mountOn(device: string, folder: string, { mountOptions, fsck }: AttachOptions): Promise<void> {
   const content = await contentOf(device);
   if (content && content !== 'filesystem') throw new UserError(...UNMOUNTABLE[content]);
-  const args = [...(options ? ['--options', options] : []), '--source', device, '--target', folder];
+  if (fsck) {
+    const remedy = 'Attach the volume without --mount, and run fsck on the device by hand.';
+    await runTool('fsck', ['-a', '-T', device], remedy, { goodCodes: [0, FSCK_CORRECTED_ERRORS] });
+  }
+  const args = [...(mountOptions ? ['--options', mountOptions] : []), '--source', device, '--target', folder];
   await runTool('mount', args, 'Check the mount options, and see `dmesg`.');
 }
 
@@ -91,7 +105,7 @@ async function mount(target: Target, device: string, mountPoint: string, options
     const folder = realpathSync(path);
     if (mountsOf(device).some((existing) => existing.mountPoint === folder)) return;
     checkMountPoint(folder, [target.stateDir, target.socketPath, ...(options.daemonPaths ?? [])]);
-    await mountOn(device, folder, options.mountOptions);
+    await mountOn(device, folder, options);
   } catch (error) {
     for (let made = path; firstMade && made.startsWith(firstMade); made = dirname(made)) rmdirSync(made);
     throw error;
@@ -107,12 +121,11 @@ export function attach(target: Target, options: AttachOptions = {}): Promise<Att
     await checkServing(target);
     const existing = findAttachment(target);
     if (existing) {
-      await existing.driver.reconnect(target, existing.device);
+      await grow(existing.device, await existing.driver.reconnect(target, existing.device));
       await mountIfAsked(existing.device);
       return { device: existing.device };
     }
-    // An attach that was killed halfway may have left nbdfuse behind.
-    await fuseDriver.disconnect(target);
+    await removeLeftovers(target);
     const whyFuse = await kernelDriverProblem();
     const driver = whyFuse ? fuseDriver : kernelDriver;
     try {

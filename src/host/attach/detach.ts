@@ -2,11 +2,9 @@ import { open } from 'node:fs/promises';
 import { codeOf, UserError } from '../../base/errors.js';
 import { isListening } from '../../protocols/unix-socket.js';
 import { systemState } from '../service/system-state.js';
-import { findAttachment } from './attach.js';
+import { findAttachment, removeLeftovers } from './attach.js';
 import type { Driver } from './driver.js';
-import { fuseDriver } from './fuse-driver.js';
-import { kernelDriver } from './kernel-driver.js';
-import { changeAttachment, type Target } from './target.js';
+import { changeAttachment, requireRoot, type Target } from './target.js';
 import { runTool, waitFor } from './tools.js';
 import { isClaimed, mountsOf, nodesOf, usersOf } from './usage.js';
 
@@ -34,7 +32,11 @@ async function checkUnused(device: string): Promise<void> {
   if ((await systemState()) === 'stopping' && (await waitFor(isUnused, SHUTDOWN_MS))) return;
   const users = usersOf(paths);
   const named = `${users.slice(0, 5).join(', ')}${users.length > 5 ? ` and ${users.length - 5} more` : ''}`;
-  throw new UserError(`${mounts[0]?.mountPoint ?? device} is in use by ${named}.`, `Stop them, ${THEN_AGAIN}`);
+  const ifStuck = ' If they hang because no daemon serves the volume, --force fails their I/O.';
+  throw new UserError(
+    `${mounts[0]?.mountPoint ?? device} is in use by ${named}.`,
+    `Stop them, ${THEN_AGAIN}${ifStuck}`,
+  );
 }
 
 async function unmountAll(device: string): Promise<void> {
@@ -63,20 +65,28 @@ async function isServed(target: Target, driver: Driver, device: string): Promise
     return true;
   } catch (error) {
     if (codeOf(error) !== 'ETIMEDOUT') return false;
-    throw new UserError('The daemon is running but does not answer.', `Wait for it or stop it, ${THEN_AGAIN}`);
+    throw new UserError(
+      'The daemon is running but does not answer.',
+      `Wait for it or stop it, ${THEN_AGAIN} With --force, writes that were not yet synced are given up instead.`,
+    );
   }
 }
 
-/** Unmounts and removes the volume's device, with the daemon running or dead. Undefined if there was none. */
-export function detach(target: Target): Promise<Detached | undefined> {
+/**
+ * Unmounts and removes the volume's device, with the daemon running or dead. Undefined if there was none. With `force`
+ * it first fails the device's I/O, which frees whatever waits for it, an earlier `detach` included.
+ */
+export async function detach(target: Target, { force = false } = {}): Promise<Detached | undefined> {
+  requireRoot();
+  if (force) await findAttachment(target)?.driver.abort(target);
   return changeAttachment(target, async () => {
     const found = findAttachment(target);
-    if (!found) return void (await fuseDriver.disconnect(target));
+    if (!found) return void (await removeLeftovers(target));
     const { driver, device } = found;
     await checkUnused(device);
-    const served = await isServed(target, driver, device);
-    // The kernel's driver holds I/O for the next daemon, so the unmount would hang.
-    if (!served && driver === kernelDriver) await driver.disconnect(target);
+    const served = !force && (await isServed(target, driver, device));
+    // The device holds its I/O for the next daemon, so the unmount would hang.
+    if (!served) await driver.abort(target);
     await unmountAll(device);
     const flushed = served && (await flush(device));
     await driver.disconnect(target);

@@ -5,8 +5,9 @@ import { codeOf, messageOf, UserError } from '../../base/errors.js';
 import { SECTOR_BYTES } from '../../base/units.js';
 import { readAttribute } from '../../devices/local/sysfs.js';
 import { type ExportInfo, negotiate } from '../../devices/nbd/negotiate.js';
-import { type Driver, findDevice } from './driver.js';
-import { grow, sizeOf } from './grow.js';
+import { descriptorOf } from '../../protocols/unix-socket.js';
+import { type AttachingDriver, findDevice, RESTART_SECONDS } from './driver.js';
+import { sizeOf } from './grow.js';
 import { attribute, callNetlink } from './netlink.js';
 import { labelOf, type Target } from './target.js';
 import { runTool, waitFor } from './tools.js';
@@ -17,8 +18,6 @@ const Field = { INDEX: 1, SIZE: 2, BLOCK_SIZE: 3, SERVER_FLAGS: 5, SOCKETS: 7, D
 const SOCKET_ITEM = 1;
 const SOCKET_FD = 1;
 
-/** How long I/O waits for the next daemon before it fails. */
-const RESTART_SECONDS = 600n;
 /** How often the kernel looks at an unanswered request, and resends it if the connection has been replaced. */
 const RESEND_AFTER_MS = 5000;
 const PATIENCE_MS = 30_000;
@@ -54,8 +53,9 @@ async function withConnection(target: Target, handOver: (sockets: Buffer, info: 
     PATIENCE_MS,
   );
   try {
-    const { fd } = (wire.socket as unknown as { _handle: { fd: number } })._handle;
-    const sockets = attribute(Field.SOCKETS, [attribute(SOCKET_ITEM, [attribute(SOCKET_FD, fd)])]);
+    const sockets = attribute(Field.SOCKETS, [
+      attribute(SOCKET_ITEM, [attribute(SOCKET_FD, descriptorOf(wire.socket))]),
+    ]);
     handOver(sockets, info);
   } finally {
     wire.socket.destroy();
@@ -84,15 +84,17 @@ export async function kernelDriverProblem(): Promise<string | undefined> {
 
 /**
  * /dev/nbdN, with one connection and no request timeout. Set up so, the driver never gives up on a slow request, holds
- * I/O while the connection is dead, and resends what was unanswered once it has a new one.
+ * I/O while the connection is dead, and resends what was unanswered once it has a new one. One connection carries 128
+ * requests at once. With more than one, the driver takes a slow request for a dead connection and sends it again on
+ * another, where a newer write could overtake the first copy.
  */
-export const kernelDriver: Driver = {
+export const kernelDriver: AttachingDriver = {
   find(target: Target): string | undefined {
     const label = labelOf(target);
     return findDevice('backend', (value) => value.startsWith(`${label}/`));
   },
 
-  async connect(target: Target): Promise<string> {
+  async connect(target: Target, restartSeconds = RESTART_SECONDS): Promise<string> {
     await withConnection(target, (sockets, info) =>
       call(Call.CONNECT, 'set up an nbd device', [
         sockets,
@@ -100,7 +102,7 @@ export const kernelDriver: Driver = {
         attribute(Field.SIZE, BigInt(info.sizeBytes)),
         attribute(Field.BLOCK_SIZE, BigInt(Math.max(SECTOR_BYTES, info.smallestBlockBytes))),
         attribute(Field.SERVER_FLAGS, BigInt(info.flags)),
-        attribute(Field.DEAD_TIMEOUT, RESTART_SECONDS),
+        attribute(Field.DEAD_TIMEOUT, BigInt(restartSeconds)),
       ]),
     );
     const device = this.find(target);
@@ -121,7 +123,7 @@ export const kernelDriver: Driver = {
   },
 
   /** The kernel ignores the new connection if the old one is alive. */
-  async reconnect(target: Target, device: string): Promise<void> {
+  async reconnect(target: Target, device: string): Promise<number> {
     let sizeBytes = 0;
     await withConnection(target, (sockets, info) => {
       sizeBytes = info.sizeBytes;
@@ -134,7 +136,7 @@ export const kernelDriver: Driver = {
       }
       call(Call.RECONFIGURE, `reconnect ${device}`, [indexOf(device), attribute(Field.BACKEND, backend), sockets]);
     });
-    await grow(device, sizeBytes);
+    return sizeBytes;
   },
 
   async isCutOff(target: Target, device: string): Promise<boolean> {
@@ -142,6 +144,12 @@ export const kernelDriver: Driver = {
     // A daemon that does not offer the volume has an alarm of its own for that.
     await withConnection(target, (_, info) => (isChanged = hasChanged(target, device, info))).catch(() => {});
     return isChanged;
+  },
+
+  survivesRestart: async () => true,
+
+  abort(target: Target): Promise<void> {
+    return this.disconnect(target);
   },
 
   async disconnect(target: Target): Promise<void> {

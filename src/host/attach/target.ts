@@ -32,9 +32,13 @@ export function labelOf({ stateDir, volume }: Target): string {
   }
 }
 
+export function requireRoot(): void {
+  if (process.geteuid?.() !== 0) throw new UserError('Attaching and detaching need root.', 'Run this with sudo.');
+}
+
 /** Runs `job` as root and alone: two at once could mount one filesystem twice. */
 export async function changeAttachment<T>(target: Target, job: () => Promise<T>): Promise<T> {
-  if (process.geteuid?.() !== 0) throw new UserError('Attaching and detaching need root.', 'Run this with sudo.');
+  requireRoot();
   // An abstract socket is a lock that leaves no file and ends with its process.
   const lock = createServer((socket) => socket.destroy());
   await once(lock.listen(`\0${labelOf(target)}`), 'listening').catch((error) => {

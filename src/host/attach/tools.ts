@@ -1,15 +1,16 @@
-import { execFile } from 'node:child_process';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { UserError } from '../../base/errors.js';
+import { messageOf, UserError } from '../../base/errors.js';
 
 const PACKAGES = {
-  nbdfuse: 'libnbd-bin and fuse3 (Debian, Ubuntu) or nbdfuse (Fedora, RHEL)',
   losetup: 'mount (Debian, Ubuntu) or util-linux',
   mount: 'mount (Debian, Ubuntu) or util-linux',
   umount: 'mount (Debian, Ubuntu) or util-linux',
   blkid: 'util-linux',
+  fsck: 'util-linux',
   modprobe: 'kmod',
   blkdiscard: 'util-linux',
   dmsetup: 'dmsetup (Debian, Ubuntu) or device-mapper',
@@ -28,14 +29,24 @@ export function toolPath(tool: Tool): string {
   return path;
 }
 
+interface ToolOptions {
+  /** A descriptor that the tool gets as its number 3. */
+  readonly fd3?: number;
+  /** The exit codes that are no failure. */
+  readonly goodCodes?: readonly number[];
+}
+
 /** Returns the output. If the tool fails, its own words become the problem of a `UserError`. */
-export function runTool(tool: Tool, args: string[], remedy: string): Promise<string> {
-  return new Promise((resolve, reject) => {
-    execFile(toolPath(tool), args, (error, stdout, stderr) => {
-      if (error) reject(new UserError(stderr.trim() || error.message.trim(), remedy));
-      else resolve(stdout.trim());
-    });
+export async function runTool(tool: Tool, args: string[], remedy: string, options: ToolOptions = {}): Promise<string> {
+  const child = spawn(toolPath(tool), args, { stdio: ['ignore', 'pipe', 'pipe', options.fd3 ?? 'ignore'] });
+  const output = { stdout: '', stderr: '' };
+  child.stdout?.setEncoding('utf8').on('data', (text) => (output.stdout += text));
+  child.stderr?.setEncoding('utf8').on('data', (text) => (output.stderr += text));
+  const [code, signal] = await once(child, 'close').catch((error) => {
+    throw new UserError(`Cannot run ${tool}: ${messageOf(error)}.`, remedy);
   });
+  if ((options.goodCodes ?? [0]).includes(code)) return output.stdout.trim();
+  throw new UserError(output.stderr.trim() || output.stdout.trim() || `${tool} ended with ${signal ?? code}.`, remedy);
 }
 
 /** Polls. Returns false if the time runs out first. */

@@ -9,6 +9,7 @@ import type { Config } from '../../config/schema.js';
 import { servePages } from '../../daemon/metrics/http-server.js';
 import type { Geometry } from '../../mapping/store.js';
 import { loadTls } from '../../protocols/nbd/server/tls.js';
+import { HOLDER } from '../attach/fuse-driver.js';
 import { kernelDriverProblem } from '../attach/kernel-driver.js';
 import { toolPath } from '../attach/tools.js';
 import { ok, type Verdict, warning } from './finding.js';
@@ -46,14 +47,14 @@ export async function* checkAttaching(): AsyncGenerator<Verdict> {
   if (process.geteuid?.() !== 0) return yield warning('It takes root.', 'Run `doctor` with sudo to check it.');
   const whyFuse = await kernelDriverProblem();
   if (!whyFuse) return yield ok("The kernel's nbd driver is there.");
-  yield warning(
-    `It will use nbdfuse, as ${whyFuse}. That is slower, and a restart of the daemon needs an unmount.`,
-    'docs/operating/attaching.md lists what the kernel driver needs.',
-  );
+  if (!native || !existsSync(HOLDER)) {
+    return yield warning('It needs the native addon and thermocline-holder.', 'Install Thermocline again.');
+  }
+  yield ok(`It will use FUSE and a loop device, as ${whyFuse}.`);
   const missing = ['/dev/fuse', '/dev/loop-control'].filter((path) => !existsSync(path));
   if (missing.length > 0) yield warning(`There is no ${missing.join(' or ')}.`, 'Load the fuse and loop modules.');
   try {
-    for (const tool of ['nbdfuse', 'losetup'] as const) toolPath(tool);
+    toolPath('losetup');
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
     yield warning(error.problem, error.remedy);

@@ -1,7 +1,7 @@
 import { formatSize } from '../../base/units.js';
 import type { Daemon } from '../../daemon/context/daemon.js';
 import { findAttachment } from '../attach/attach.js';
-import { fuseDriver } from '../attach/fuse-driver.js';
+import { legacyDriver } from '../attach/legacy-driver.js';
 import { targetOf } from '../attach/target.js';
 
 /** Says what a stop now leaves in a bad way. */
@@ -10,7 +10,7 @@ export function warnOfStopping(daemon: Daemon): void {
   const { volumes, alarms, block_bytes } = daemon.status();
   for (const { name: volume, dirty_blocks } of volumes) {
     const { driver, device } = findAttachment(targetOf(config, volume)) ?? {};
-    if (driver === fuseDriver) {
+    if (driver === legacyDriver) {
       log.warn(
         { volume, device },
         'the volume is still attached through nbdfuse, which cannot reconnect: its I/O fails from now on, and ' +

@@ -1,6 +1,6 @@
 import type { AlarmReport, StatusReport } from '../../daemon/status/status-report.js';
 import { findAttachment } from '../attach/attach.js';
-import { fuseDriver } from '../attach/fuse-driver.js';
+import { legacyDriver } from '../attach/legacy-driver.js';
 import type { Target } from '../attach/target.js';
 import { mountsOf } from '../attach/usage.js';
 
@@ -14,6 +14,11 @@ export function placementOf(target: Target): Placement {
   const device = findAttachment(target)?.device;
   const mounts = device ? mountsOf(device).reverse() : [];
   return { attached_device: device ?? null, mount_points: mounts.map(({ mountPoint }) => mountPoint) };
+}
+
+/** Whether a restart of the daemon only pauses the volume's I/O. Null if it is not attached. */
+export async function survivesRestart(target: Target): Promise<boolean | null> {
+  return (await findAttachment(target)?.driver.survivesRestart(target)) ?? null;
 }
 
 /** Such as "attached as /dev/nbd0 and mounted on /srv". */
@@ -38,7 +43,7 @@ export async function unservedAlarm(target: Target, state: StatusReport['state']
       'that device is left from an earlier daemon and cannot be reconnected',
       `${detach}, and attach again.`,
     );
-  return driver === fuseDriver
+  return driver === legacyDriver
     ? alarm('no daemon serves it, so its I/O fails', `${detach}, start the daemon and attach again.`)
     : alarm('no daemon serves it, so its I/O waits, and in the end fails', 'Start the daemon.');
 }

@@ -10,12 +10,12 @@ import {
   type VolumeReport,
 } from '../../daemon/status/status-report.js';
 import { targetOf } from '../attach/target.js';
-import { type Placement, placementOf, unservedAlarm } from './attachments.js';
+import { type Placement, placementOf, survivesRestart, unservedAlarm } from './attachments.js';
 
 /** What `status --json` prints: the cache's own report, with what only the host and the file can tell. */
 export interface HostStatus extends StatusReport {
   readonly warnings: readonly Warning[];
-  readonly volumes: readonly (VolumeReport & Placement)[];
+  readonly volumes: readonly (VolumeReport & Placement & { readonly survives_restart: boolean | null })[];
 }
 
 function devicesInUse(config: Config, report: StatusReport): AlarmReport[] {
@@ -59,17 +59,31 @@ function pendingRestart({ version }: StatusReport): Warning[] {
   return [{ message, remedy: 'Finish the upgrade with a restart. See docs/operating/upgrading.md.' }];
 }
 
+function restartWarning(volume: string): Warning {
+  return {
+    message: `The I/O of volume "${volume}" will fail if the daemon stops: an earlier release attached it, or its thermocline-holder process has gone.`,
+    remedy: `Before the next restart, stop the database, run \`thermocline detach ${volume}\`, and attach it again.`,
+  };
+}
+
 export async function hostStatus(config: Config, report: StatusReport): Promise<HostStatus> {
   const { state, volumes, capacity_blocks: slots, block_bytes: blockBytes } = report;
   const unserved = await Promise.all(volumes.map(({ name }) => unservedAlarm(targetOf(config, name), state)));
+  const survives = await Promise.all(volumes.map(({ name }) => survivesRestart(targetOf(config, name))));
+  const fragile = volumes.filter((_, index) => survives[index] === false && !unserved[index]);
   return {
     ...report,
     alarms: [...unserved.flatMap((alarm) => alarm ?? []), ...devicesInUse(config, report), ...report.alarms],
     warnings: [
       ...(report.warnings ?? []),
       ...[resizeWarning(config.cache, { slots, blockBytes }) ?? []].flat(),
+      ...fragile.map(({ name }) => restartWarning(name)),
       ...(state === 'serving' ? [...unappliedChanges(config, report), ...pendingRestart(report)] : []),
     ],
-    volumes: volumes.map((volume) => ({ ...volume, ...placementOf(targetOf(config, volume.name)) })),
+    volumes: volumes.map((volume, index) => ({
+      ...volume,
+      ...placementOf(targetOf(config, volume.name)),
+      survives_restart: survives[index],
+    })),
   };
 }

@@ -1,13 +1,14 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { mountTable } from '../../../src/devices/local/mount-table.js';
+import { fuseDriver } from '../../../src/host/attach/fuse-driver.js';
 import { labelOf } from '../../../src/host/attach/target.js';
 import { TestDaemon, thermocline } from '../../support/daemon.js';
 import { MOUNT_NEEDS } from '../../support/mount.js';
-import { runTool } from '../../support/run.js';
-import { findTool, needs } from '../../support/tools.js';
+import { eventually, runTool } from '../../support/run.js';
+import { needs } from '../../support/tools.js';
 import { partition } from './partition.js';
 
 // These run on whichever driver the host has. scripts/kernel-test covers what only the kernel's driver can do.
@@ -19,7 +20,7 @@ async function setUp(context, { format = true, prepare = (_path) => {} } = {}) {
   prepare(daemon.volumePath());
   await daemon.run('init');
   await daemon.start();
-  onTestFinished(async () => void (await daemon.attempt('detach', 'data')));
+  onTestFinished(async () => void (await daemon.attempt('detach', '--force', 'data')));
   const label = labelOf({ stateDir: daemon.stateDir, socketPath: daemon.socket, volume: 'data' });
   const folder = daemon.path('mount point');
   const has = (path) => existsSync(path) && readFileSync(path, 'utf8').includes(label);
@@ -30,7 +31,7 @@ async function setUp(context, { format = true, prepare = (_path) => {} } = {}) {
     ...readdirSync('/run').filter((name) => name.startsWith(label)),
     ...mountTable().filter(({ mountPoint }) => mountPoint.startsWith(daemon.folder)),
   ];
-  return { daemon, folder, leftovers };
+  return { daemon, folder, leftovers, label };
 }
 
 async function refusal(attempt) {
@@ -42,7 +43,7 @@ async function refusal(attempt) {
 
 test('mounts, can be repeated, and leaves nothing but the data', async (context) => {
   const { daemon, folder, leftovers } = await setUp(context);
-  const device = await daemon.run('attach', 'data', '--mount', folder, '--mount-options', 'noatime');
+  const device = await daemon.run('attach', 'data', '--mount', folder, '--mount-options', 'noatime', '--fsck');
   expect(await daemon.run('attach', 'data', '--mount', folder)).toBe(device);
   const mounts = await runTool('findmnt', ['--noheadings', '--output', 'OPTIONS', '--source', device.trim()]);
   expect(mounts).toMatch(/^rw,noatime.*\n$/);
@@ -84,12 +85,27 @@ test('a partitioned volume is not mounted, and the remedy names the partition', 
   expect(leftovers()).toEqual([]);
 });
 
-test('names the package to install', async (context) => {
+test('says that it needs the addon', async (context) => {
   const { daemon, leftovers } = await setUp(context);
-  mkdirSync(daemon.path('bin'));
-  symlinkSync(findTool('umount'), daemon.path('bin/umount'));
-  const env = { PATH: daemon.path('bin'), THERMOCLINE_NO_ADDON: '1' };
-  expect(await refusal(thermocline(['attach', 'data', '-c', daemon.configPath], { env }))).toContain('libnbd-bin');
+  const env = { ...process.env, THERMOCLINE_NO_ADDON: '1' };
+  expect(await refusal(thermocline(['attach', 'data', '-c', daemon.configPath], { env }))).toContain('native addon');
+  expect(leftovers()).toEqual([]);
+});
+
+test('--fsck mends what it safely can, and otherwise refuses to mount', async (context) => {
+  needs(context, 'debugfs', 'fsck.ext4');
+  const { daemon, folder, leftovers } = await setUp(context);
+  const damage = async (...commands) => {
+    const device = (await daemon.run('attach', 'data')).trim();
+    for (const command of [...commands, 'ssv state 2']) await runTool('debugfs', ['-w', '-R', command, device]);
+    await daemon.run('detach', 'data');
+  };
+  await damage();
+  const device = (await daemon.run('attach', 'data', '--mount', folder, '--fsck')).trim();
+  expect(await runTool('debugfs', ['-R', 'stats -h', device])).toMatch(/Filesystem state: +clean\n/);
+  await daemon.run('detach', 'data');
+  await damage('clri <2>');
+  expect(await refusal(daemon.attempt('attach', 'data', '--mount', folder, '--fsck'))).toContain('fsck on the device');
   expect(leftovers()).toEqual([]);
 });
 
@@ -145,15 +161,48 @@ test('after a crash, detach clears what was left, and synced data is still there
   expect(readFileSync(`${folder}/note`, 'utf8')).toBe('synced');
 });
 
-test('a loop device that has lost its daemon or its file is not taken for a working one', async (context) => {
-  const { daemon, leftovers } = await setUp(context);
-  const attach = () =>
-    thermocline(['attach', 'data', '-c', daemon.configPath], { env: { ...process.env, THERMOCLINE_NO_ADDON: '1' } });
-  const device = (await attach()).stdout.trim();
+test('--force frees a process that waits for a hung daemon', async (context) => {
+  const { daemon, folder, leftovers } = await setUp(context);
+  const device = (await daemon.run('attach', 'data', '--mount', folder)).trim();
+  process.kill(daemon.pid, 'SIGSTOP');
+  const writing = runTool('dd', ['if=/dev/zero', `of=${folder}/stuck`, 'count=1', 'conv=fsync']).catch(String);
+  await eventually('a request', () =>
+    /[1-9]/.test(readFileSync(`${device.replace('/dev', '/sys/block')}/inflight`, 'utf8')),
+  );
+  expect(await daemon.run('detach', '--force', 'data')).toContain('could not be flushed');
+  expect(await writing).toMatch(/Input\/output error|Read-only/);
+  expect(leftovers()).toEqual([]);
+  process.kill(daemon.pid, 'SIGCONT');
+  await daemon.run('attach', 'data', '--mount', folder);
+});
+
+test('a device that release 0.1.0 attached is seen, and detached with what it left', async (context) => {
+  const { daemon, folder, leftovers, label } = await setUp(context);
+  // That release's paths and note, with tmpfs in the place of its FUSE server.
+  const [root, file] = [`/run/${label}`, `/run/${label}/${label}`];
+  mkdirSync(root);
+  await runTool('mount', ['-t', 'tmpfs', 'old', root]);
+  await runTool('mkfs.ext4', ['-q', file, '8M']);
+  writeFileSync(`${root}.log`, '');
+  writeFileSync(`${root}.daemon`, String(statSync(daemon.socket, { bigint: true }).mtimeNs));
+  const device = (await runTool('losetup', ['--find', '--show', file])).trim();
+  expect(await daemon.run('attach', 'data', '--mount', folder)).toBe(`${device}\n`);
+  expect(await daemon.status()).toMatchObject({
+    alarms: [],
+    volumes: [{ attached_device: device, mount_points: [folder], survives_restart: false }],
+  });
+
   await daemon.stop();
   await daemon.start();
-  expect(await refusal(attach())).toContain('left from an earlier daemon');
+  expect((await daemon.status()).alarms).toMatchObject([{ kind: 'not_served' }]);
+  expect(await refusal(daemon.attempt('attach', 'data'))).toContain('left from an earlier daemon');
+  await daemon.run('detach', 'data');
+  expect(leftovers()).toEqual([]);
+});
 
+test("detach leaves alone another's loop device that has taken the number of ours", async (context) => {
+  const { daemon, leftovers } = await setUp(context);
+  const device = await fuseDriver.connect({ stateDir: daemon.stateDir, socketPath: daemon.socket, volume: 'data' });
   await runTool('losetup', ['--detach', device]);
   writeFileSync(daemon.path('other.img'), Buffer.alloc(4096));
   const other = (await runTool('losetup', ['--find', '--show', daemon.path('other.img')])).trim();

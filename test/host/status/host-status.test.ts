@@ -27,23 +27,22 @@ test('an attachment is shown, and is an alarm while its I/O reaches no daemon', 
   const folder = daemon.path('mnt');
   onTestFinished(async () => void (await daemon.attempt('detach', 'data')));
   const device = (await daemon.run('attach', 'data', '--mount', folder)).trim();
-  const isFuse = device.startsWith('/dev/loop');
   expect(await daemon.status()).toMatchObject({
     alarms: [],
     warnings: [],
-    volumes: [{ attached_device: device, mount_points: [folder] }],
+    volumes: [{ attached_device: device, mount_points: [folder], survives_restart: true }],
   });
   expect(await findings(daemon, 'ok')).toContain(`Volume "data" is attached as ${device} and mounted on ${folder}.`);
 
   await daemon.stop();
-  expect(daemon.log).toMatch(isFuse ? /"warn".*still attached through nbdfuse/ : /still attached/);
+  expect(daemon.log).toMatch(/still attached; its I.O waits/);
   const text = await daemon.run('status');
   expect(text).toMatch(/^Stopped .*\. NEEDS ATTENTION.*ALARM not_served: .*no daemon serves it/s);
   expect(text).toMatch(new RegExp(`^data .* ${device} +${folder} `, 'm'));
   expect(await findings(daemon, 'problem')).toEqual(matching(/no daemon serves it/));
 
   await daemon.start();
-  expect(await alarmsOf(daemon)).toEqual(isFuse ? matching(/^not_served: .*left from an earlier daemon/) : []);
+  expect(await alarmsOf(daemon)).toEqual([]);
   await daemon.run('detach', 'data');
   expect(await daemon.status()).toMatchObject({ alarms: [], volumes: [{ attached_device: null, mount_points: [] }] });
 });
