@@ -49,26 +49,40 @@ spec:
       labels: { app: postgres }
     spec:
       terminationGracePeriodSeconds: 300
+      # Two sidecars, which start before the database and stop after it. They have no liveness probes on purpose.
+      # Equal requests and limits in every container make the pod one of the last to be killed for memory.
       initContainers:
-        # A sidecar: it starts before the database and stops after it. It has no liveness probe on purpose.
+        # The daemon. When this container is restarted, the database's I/O only waits.
         - name: thermocline
           restartPolicy: Always
           image: registry.example.com/thermocline:0.3.0
-          command: [thermocline-sidecar, --init, data, /cached/data]
+          securityContext:
+            # It lets the daemon tell the kernel that it must not be made to wait for memory.
+            capabilities: { add: [SYS_RESOURCE] }
+          ports:
+            - { name: metrics, containerPort: 9478 }
+          resources:
+            limits: { cpu: "2", memory: 3Gi }
+            requests: { ephemeral-storage: 100Gi }
+          # Do not mount the node's /dev: runc then creates none of these.
+          volumeDevices:
+            - { name: data, devicePath: /volumes/data }
+          volumeMounts:
+            - { name: config, mountPath: /etc/thermocline }
+            - { name: ssd, mountPath: /ssd }
+            - { name: state, mountPath: /state }
+        # It mounts the volume, and keeps its device open while the daemon is away.
+        - name: mount
+          restartPolicy: Always
+          image: registry.example.com/thermocline:0.3.0
+          command: [thermocline-sidecar, --init, --no-daemon, data, /cached/data]
           securityContext: { privileged: true }
           startupProbe:
             exec: { command: [mountpoint, -q, /cached/data] }
             periodSeconds: 2
             failureThreshold: 300
-          ports:
-            - { name: metrics, containerPort: 9478 }
-          # Equal requests and limits in both containers make the pod one of the last to be killed for memory.
           resources:
-            limits: { cpu: "2", memory: 3Gi }
-            requests: { ephemeral-storage: 100Gi }
-          # Do not mount the node's /dev: runc then creates none of these. The sidecar makes its own loop devices.
-          volumeDevices:
-            - { name: data, devicePath: /volumes/data }
+            limits: { cpu: 500m, memory: 512Mi }
           volumeMounts:
             - { name: config, mountPath: /etc/thermocline }
             - { name: ssd, mountPath: /ssd }
@@ -78,7 +92,8 @@ spec:
         - name: postgres
           image: postgres:17
           # Without the test, a restart while the volume is unmounted would create an empty database.
-          command: [sh, -c, "mountpoint -q /cached/data && exec docker-entrypoint.sh postgres"]
+          # Entering the folder first keeps it from being unmounted just after the test.
+          command: [sh, -c, "cd /cached/data && mountpoint -q . && exec docker-entrypoint.sh postgres"]
           env:
             - { name: PGDATA, value: /cached/data/pgdata }
             - name: POSTGRES_PASSWORD
@@ -86,6 +101,12 @@ spec:
                 secretKeyRef: { name: postgres, key: password }
           ports:
             - { name: postgres, containerPort: 5432 }
+          # If the device fails, it can only be mounted again once the database has let go, and an idle one never would.
+          # The read waits while the daemon is away, so the limit is longer than the 10 minutes that the device allows.
+          livenessProbe:
+            exec: { command: [dd, if=/cached/data/pgdata/PG_VERSION, of=/dev/null, bs=4096, iflag=direct, status=none] }
+            initialDelaySeconds: 60
+            timeoutSeconds: 660
           readinessProbe:
             exec: { command: [pg_isready, -U, postgres] }
           resources:

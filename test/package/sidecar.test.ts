@@ -1,10 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { packagePath } from '../../src/base/files/package-path.js';
 import { parseConfig } from '../../src/config/load.js';
-import { TestDaemon } from '../support/daemon.js';
+import { startDaemon, TestDaemon } from '../support/daemon.js';
 import { MOUNT_NEEDS } from '../support/mount.js';
 import { eventually, runTool } from '../support/run.js';
 import { findTool, needs } from '../support/tools.js';
@@ -72,6 +73,35 @@ test('the sidecar does not format a volume that blkid failed to read', async (co
   await eventually('the mount', () => existsSync(files.path('mnt/lost+found')));
   expect(await sidecar.stop()).toBe(0);
   expect(await runTool('blkid', ['--probe', files.volumePath()])).toContain('LABEL="precious"');
+});
+
+test('the sidecar restarts a daemon that dies, under a file that stays open', async (context) => {
+  needs(context, ...MOUNT_NEEDS, 'bash');
+  const files = new TestDaemon();
+  const sidecar = startSidecar(files, ['--init']);
+  await eventually('the mount', () => existsSync(files.path('mnt/lost+found')));
+  const file = await open(files.path('mnt/file'), 'w');
+  const { pid } = await files.status();
+  process.kill(pid, 'SIGKILL');
+  await file.writeFile('kept');
+  await file.sync().finally(() => file.close());
+  expect(await sidecar.stop()).toBe(0);
+  expect(await runTool('debugfs', ['-R', 'cat /file', files.volumePath()])).toBe('kept');
+});
+
+test("beside another's daemon, the sidecar does not format a volume that has lost its superblock", async (context) => {
+  needs(context, ...MOUNT_NEEDS, 'bash', 'qemu-io');
+  const daemon = await startDaemon();
+  const onVolume = (command) => runTool('qemu-io', ['-f', 'raw', '-c', command, daemon.uri()]);
+  await onVolume('write -P 7 40M 4k');
+  expect(await startSidecar(daemon, ['--init', '--no-daemon']).exited).toBe(1);
+  await onVolume('read -P 0 0 1M');
+
+  await onVolume('write -P 0 40M 4k');
+  const sidecar = startSidecar(daemon, ['--init', '--no-daemon']);
+  await eventually('the mount', () => existsSync(daemon.path('mnt/lost+found')));
+  expect(await sidecar.stop()).toBe(0);
+  expect(await daemon.status()).toMatchObject({ pid: daemon.pid, dirty_blocks: 0 });
 });
 
 test("the sidecar mounts its volume without the node's /dev", async (context) => {

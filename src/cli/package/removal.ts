@@ -2,11 +2,11 @@ import { existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { Warning } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
+import { RECORD_FILE } from '../../host/adoption/record.js';
 import { describePlacement } from '../../host/status/attachments.js';
 import type { HostStatus } from '../../host/status/host-status.js';
 import { CONFIG_FILE, enablementLinks, inspectInstallation } from './installation.js';
 
-const ADOPTION_RECORD = 'etc/thermocline/adopted.json';
 const SEE_MANUAL = 'See /usr/share/doc/thermocline/docs/operating/removing.md.';
 
 function volumesInUse({ volumes, block_bytes }: HostStatus): Warning[] {
@@ -68,7 +68,7 @@ async function cacheInUse(root: string): Promise<Warning[]> {
 
 /** What would lose writes or strand a database if the package went now. `root` is "/" except in tests. */
 export async function obstaclesToRemoval(root: string): Promise<Warning[]> {
-  if (existsSync(join(root, ADOPTION_RECORD))) {
+  if (existsSync(join(root, RECORD_FILE))) {
     return [{ message: 'A database on this host is adopted.', remedy: 'Run `thermocline remove` first.' }];
   }
   const inUse = await cacheInUse(root);
