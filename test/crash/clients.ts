@@ -164,7 +164,9 @@ export class Clients {
     if (this.life.isOver) return false;
     try {
       await send(this.devices.get(volume));
-      return !this.life.isOver;
+      const isAcknowledged = !this.life.isOver;
+      if (what === this.life.endsAfter && this.random.chance(what === 'trim' ? 0.5 : 0.15)) this.life.end();
+      return isAcknowledged;
     } catch (error) {
       const isReported = error instanceof IoError || error instanceof UserError;
       if (isReported && (this.life.isOver || this.world.explainsError(what, volume, range))) return false;

@@ -17,6 +17,7 @@ export class FaultyDisk {
   forgotten = new Set();
   /** Set for an SSD. */
   #geometry;
+  #newestSlotSector;
   #durable = new Map();
   #visible = new Map();
   #unsynced = [];
@@ -54,6 +55,7 @@ export class FaultyDisk {
         }
         this.#unsynced.push(record);
         this.changes++;
+        if (offsetBytes >= this.#geometry?.dataOffsetBytes) this.#newestSlotSector = record.firstSector;
         this.#apply(record, this.#visible, 1);
       });
       this.#writing.add(writing);
@@ -129,7 +131,8 @@ export class FaultyDisk {
     const { dataOffsetBytes, blockBytes } = this.#geometry;
     const inRing = dataOffsetBytes > RING_OFFSET_BYTES && random.chance(0.2);
     const [start, end] = inRing ? [RING_OFFSET_BYTES, dataOffsetBytes] : [dataOffsetBytes, this.sizeBytes];
-    const sector = start / SECTOR + random.below((end - start) / SECTOR);
+    const isNewest = !inRing && this.#newestSlotSector !== undefined && random.chance(0.2);
+    const sector = isNewest ? this.#newestSlotSector : start / SECTOR + random.below((end - start) / SECTOR);
     const reach = inRing ? 0 : blockBytes / SECTOR;
     const near = Array.from({ length: 2 * reach }, (_, index) => this.stampAt(sector - reach + index));
     let flipped = this.stampAt(sector);

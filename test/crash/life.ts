@@ -5,6 +5,8 @@ export class Life {
   isOver = false;
   loadsSlowly = false;
   hasOpened = false;
+  /** A kind of request. The life may end at the very moment that one is acknowledged, when least has been done for it. */
+  endsAfter;
   /** Operations that have begun, and those that have not ended. */
   operations = 0;
   pending = 0;

@@ -137,6 +137,7 @@ class World {
     let isIncomplete = false;
     const life = new Life(clock, random, events);
     life.loadsSlowly = scenario.startsSlowly && random.chance(0.5);
+    if (events < 5000 && random.chance(0.4)) life.endsAfter = random.pick(['write', 'trim', 'flush', 'flush']);
     this.#lastLife = life;
     const open = () =>
       openEngine({
