@@ -16,7 +16,7 @@ import { chartOf } from './harness/chart.js';
 import { rowAsJson, rowAsText } from './harness/report.js';
 import { hintTable } from './hint-table.js';
 import { mariadbHints, postgresHints } from './hints.js';
-import { ramHits, ssdHits, writes } from './hits.js';
+import { ramHits, slowState, ssdHits, writes } from './hits.js';
 import { innerLoops } from './inner-loops.js';
 import { busyHdd, checkpoint } from './interference.js';
 import { mariadbSplit, postgresSplit } from './memory-split.js';
@@ -52,6 +52,7 @@ const BENCHMARKS: Benchmark[] = [
   ssdHits,
   ramHits,
   writes,
+  slowState,
   attached,
   allCachedDatabases,
   compression,

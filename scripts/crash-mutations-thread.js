@@ -13,9 +13,13 @@ const root = join(import.meta.dirname, '..');
 const modules = new Map();
 
 function evaluate(path, source) {
-  const define = { 'import.meta.url': JSON.stringify(pathToFileURL(path).href), 'import.meta.dirname': JSON.stringify(dirname(path)) };
+  const define = {
+    'import.meta.url': JSON.stringify(pathToFileURL(path).href),
+    'import.meta.dirname': JSON.stringify(dirname(path)),
+  };
   const { code } = transformSync(source, { loader: 'ts', format: 'cjs', target: 'es2023', define });
-  const require = (name) => (name.startsWith('.') ? load(join(dirname(path), name.replace(/\.js$/, '.ts'))).exports : createRequire(path)(name));
+  const require = (name) =>
+    name.startsWith('.') ? load(join(dirname(path), name.replace(/\.js$/, '.ts'))).exports : createRequire(path)(name);
   const module = {};
   compileFunction(`'use strict';${code}`, ['module', 'require'], { filename: path })(module, require);
   return module.exports;

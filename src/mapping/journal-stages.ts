@@ -5,8 +5,9 @@
  *   APPENDED   is in the copy or the store, so it survives a kill           a write is acknowledged
  *   SYNCED     is also in the synced ring or the store, so it survives a    a backing disk is written under an entry
  *              power cut, though the slot that it names may not             that the record drops
- *   TRUSTED    names a synced slot, and an appended frame says so, so       FLUSH returns, or a block is written back
- *              recovery takes a bad slot for damage and not a torn write
+ *   TRUSTED    names a synced slot, and a later frame says so, so recovery   FLUSH returns, or a block is written back
+ *              takes a bad slot for damage and not for a torn write. That
+ *              frame is only in the unsynced copy until the next commit
  *   SEALED     is called trusted by the store, so recovery needs neither    a drain or a stop ends
  *              the ring nor the slot that the record replaced
  *

@@ -8,7 +8,7 @@ import { APPENDED, type JournalWaiter, SEALED, type Stage, StageQueue, SYNCED, T
 import { DROP, dirtyKeysIn, MARK_CLEAN, RecordWriter } from './records.js';
 import type { Recovered } from './recovery.js';
 import { type JournalDevice, type RingWrite, RingWriter } from './ring.js';
-import type { Geometry, MappingStore, OpenLog } from './store.js';
+import type { Geometry, MappingStore, OpenRun } from './store.js';
 
 /** The store takes the log in once this share of the copy is used, or of the ring while there are commits. */
 const SAVE_AT_SHARE = 1 / 4;
@@ -27,10 +27,11 @@ const NOBODY: JournalWaiter = { onJournal(): void {} };
  * A save runs in the background. It also stands in for an append or a commit whose place is full or has failed.
  */
 export class Journal {
-  /** Waiting for this sequence covers every record so far. */
+  /**
+   * Waiting for this sequence covers every record so far. It is one past the start of the newest record's frame, whose
+   * end is not known yet. That is enough, since every stage moves from the end of one frame to the end of another.
+   */
   lastSequence: number;
-  /** The slots that records up to here gave up can be used again. */
-  reusableSequence: number;
   ssdSyncFailed: boolean;
 
   private readonly store: MappingStore;
@@ -38,7 +39,7 @@ export class Journal {
   private readonly buffer: LogBuffer;
   private readonly ring: RingWriter;
   private readonly queues = [new StageQueue(), new StageQueue(), new StageQueue(), new StageQueue()];
-  private readonly log: OpenLog;
+  private readonly run: OpenRun;
 
   /** How far the frames have come. */
   private appendedSequence: number;
@@ -46,9 +47,10 @@ export class Journal {
   private storedSequence: number;
   /** The slots that the journal names up to here are synced. */
   private slotsSyncedSequence: number;
-  /** How far the frames say so: those in the buffer, those appended, and those in the store. */
+  /** How far the frames say so: those in the buffer, those appended, those durable, and those in the store. */
   private bufferedTrust: number;
   private appendedTrust: number;
+  private durableTrust: number;
   private storedTrust: number;
   private lastSetSequence = 0;
 
@@ -78,16 +80,16 @@ export class Journal {
     private readonly columns: Columns,
     private readonly device: JournalDevice,
     geometry: Geometry,
-    { store, log, sequence, untrustedAfter }: Recovered,
+    { store, run, sequence, untrustedAfter }: Recovered,
     private readonly onSyncFailed: (keys: number[]) => void,
   ) {
     this.store = store;
-    this.log = log;
-    this.buffer = new LogBuffer(sequence, log.salt);
-    this.ring = new RingWriter(geometry, log.salt);
-    this.storeUsesRing = log.usesRing;
+    this.run = run;
+    this.buffer = new LogBuffer(sequence, run.salt);
+    this.ring = new RingWriter(geometry, run.salt);
+    this.storeUsesRing = run.usesRing;
     this.ssdSyncFailed = untrustedAfter !== undefined;
-    this.lastSequence = this.reusableSequence = sequence;
+    this.lastSequence = this.durableTrust = sequence;
     this.appendedSequence = this.durableSequence = this.storedSequence = sequence;
     this.slotsSyncedSequence = this.bufferedTrust = this.appendedTrust = this.storedTrust = untrustedAfter ?? sequence;
   }
@@ -95,6 +97,11 @@ export class Journal {
   /** Why state_dir cannot be written now. */
   get failure(): Error | undefined {
     return this.storeFailure ?? this.copyFailure;
+  }
+
+  /** The slots that records up to here gave up can be used again. A start without the SSD must know those records too. */
+  get reusableSequence(): number {
+    return Math.min(this.durableTrust, this.appendedSequence);
   }
 
   /** The slot's write must have finished. */
@@ -197,12 +204,12 @@ export class Journal {
     const syncedSequence = Math.min(this.durableSequence, this.appendedSequence);
     if (stage === SYNCED) return syncedSequence;
     const trust = stage === TRUSTED ? this.appendedTrust : this.storedTrust;
-    const isFinal = this.ssdSyncFailed && trust === this.slotsSyncedSequence;
-    return Math.min(stage === TRUSTED ? syncedSequence : this.storedSequence, isFinal ? ALL : trust);
+    // After a failed sync, all that can be waited for is the frame that names the last sync that worked.
+    const isTrustFinal = this.ssdSyncFailed && trust === this.slotsSyncedSequence;
+    return Math.min(stage === TRUSTED ? syncedSequence : this.storedSequence, isTrustFinal ? ALL : trust);
   }
 
   private noteRecord(entry: number, changesDirtyBlock: boolean): void {
-    // The records will go in the next frame, and every stage moves from the end of one frame to the end of another.
     this.lastSequence = this.buffer.endSequence + 1;
     const volumeId = volumeIdOf(this.columns.keys[entry]);
     if (changesDirtyBlock && !this.dirtyVolumeIds.has(volumeId)) {
@@ -270,7 +277,7 @@ export class Journal {
 
   /** Once false, it stays false. */
   private get mayUseRing(): boolean {
-    return this.log.usesRing && !this.ssdSyncFailed && !this.device.hasFailed && this.state === 'open';
+    return this.run.usesRing && !this.ssdSyncFailed && !this.device.hasFailed && this.state === 'open';
   }
 
   private get canCommitToRing(): boolean {
@@ -333,7 +340,8 @@ export class Journal {
   }
 
   private startCommit(isInRing: boolean): void {
-    this.closeFrame(false);
+    // Each commit vouches for the one before, so only the very last can be mistaken for a torn write.
+    this.closeFrame(isInRing);
     const { bufferedTrust } = this;
     this.committingSequence = this.buffer.endSequence;
     this.isCommitInRing = isInRing;
@@ -375,7 +383,7 @@ export class Journal {
 
   private noteDurable(sequence: number, trust: number): void {
     this.durableSequence = Math.max(this.durableSequence, sequence);
-    this.reusableSequence = Math.max(this.reusableSequence, trust);
+    this.durableTrust = Math.max(this.durableTrust, trust);
   }
 
   private startSave(): Promise<void> {
@@ -386,10 +394,10 @@ export class Journal {
       this.buffer.framesFrom(this.storedSequence),
       (sequence) => sequence === bufferedTrust || sequence === slotsSyncedSequence || sequence === committingSequence,
     );
-    const log = { ...this.log, usesRing, dirtyVolumeIds: usesRing ? [...this.dirtyVolumeIds] : [] };
+    const run = { ...this.run, usesRing, dirtyVolumeIds: usesRing ? [...this.dirtyVolumeIds] : [] };
     this.isSaveDue = false;
     this.saving = this.store
-      .save(batches, this.state === 'open' ? log : undefined)
+      .save(batches, this.state === 'open' ? run : undefined)
       .then(
         () => this.noteSaved(endSequence, bufferedTrust, usesRing),
         (error) => this.noteSaveFailed(error),

@@ -6,16 +6,20 @@ import type { Geometry, MappingStore } from './store.js';
 export interface ReplayedLog {
   readonly verdict: LogVerdict;
   readonly evidence: LogEvidence;
-  /** Whether the ring held what the copy lacked although no power was lost, or has sectors that fail their checksums. */
-  readonly hasMended: boolean;
-  /** The volumes that may lack flushed writes, without anything to say which. Empty unless 'incomplete'. */
+  readonly ringError?: string;
+  /** Whether a bad sector was found in the ring or the copy. It is only worth a line in the daemon's log. */
+  readonly hasBadSectors: boolean;
+  /** The volumes that may have had dirty blocks in the last run. */
+  readonly dirtyVolumeIds: readonly number[];
+  /** Those of them that may lack flushed writes, with nothing to say which: all if 'incomplete', and otherwise none. */
   readonly doubtfulVolumeIds: readonly number[];
 }
 
 const CLEAN_STOP: ReplayedLog = {
   verdict: 'complete',
   evidence: { gap: 'none known', ring: 'read', copy: 'whole' },
-  hasMended: false,
+  hasBadSectors: false,
+  dirtyVolumeIds: [],
   doubtfulVolumeIds: [],
 };
 
@@ -32,24 +36,24 @@ function chainFrom(sequence: number, frames: readonly Frame[]): Frame[] {
  * it can be repeated, with the SSD or without, and gives the same verdict until a new run begins.
  */
 export async function replayLog(store: MappingStore, geometry: Geometry, readSsd?: ReadAt): Promise<ReplayedLog> {
-  const { sequence, log } = store.readState();
-  if (!log) return CLEAN_STOP;
+  const { sequence, run } = store.readState();
+  if (!run) return CLEAN_STOP;
   const file = await store.readCopy();
   const at = sequence % store.copyBytes;
-  const inCopy = file ? findFrames(Buffer.concat([file.subarray(at), file.subarray(0, at)]), sequence, log.salt) : [];
-  const ring = log.usesRing ? await readRing(readSsd, geometry, log.salt, sequence) : undefined;
-  const frames = [...(ring ? findFrames(ring.bytes, sequence, log.salt) : []), ...inCopy];
+  const inCopy = file ? findFrames(Buffer.concat([file.subarray(at), file.subarray(0, at)]), sequence, run.salt) : [];
+  const ring = run.usesRing ? await readRing(readSsd, geometry, run.salt, sequence) : undefined;
+  const frames = [...(ring ? findFrames(ring.bytes, sequence, run.salt) : []), ...inCopy];
   const chain = chainFrom(sequence, frames);
   const endSequence = chain.at(-1)?.sequence ?? sequence;
 
   const syncedSequence = frames.reduce((highest, frame) => Math.max(highest, frame.syncedSequence), sequence);
   const copyEndSequence = inCopy.at(-1)?.sequence ?? sequence;
-  const isCopyDamaged = log.isCopyDamaged || !file || copyEndSequence < syncedSequence || copyEndSequence > endSequence;
-  const lostPower = log.pageCacheId !== store.pageCacheId;
+  const isCopyDamaged = run.isCopyDamaged || !file || copyEndSequence < syncedSequence || copyEndSequence > endSequence;
+  const keptPageCache = run.pageCacheId === store.pageCacheId;
   const evidence: LogEvidence = {
     gap: syncedSequence > endSequence || ring?.isOutOfReach ? 'was synced' : 'none known',
-    ring: ring?.isReadable === false ? 'unreadable' : 'read',
-    copy: lostPower ? 'unsynced' : isCopyDamaged ? 'damaged' : 'whole',
+    ring: ring?.readError === undefined ? 'read' : 'unreadable',
+    copy: !keptPageCache ? 'unsynced' : isCopyDamaged ? 'damaged' : 'whole',
   };
   const verdict = decide(LOG_RULES, evidence);
 
@@ -57,13 +61,16 @@ export async function replayLog(store: MappingStore, geometry: Geometry, readSsd
   const trustedSequence = chain.at(-1)?.trustedSequence ?? 0;
   const batches = joinFrames(chain, (end) => end >= trustedSequence);
   // A damaged copy is known only by the frames after the store's end, so it must be remembered.
-  const isNewDamage = evidence.copy === 'damaged' && !log.isCopyDamaged;
-  if (batches.length > 0 || isNewDamage) await store.save(batches, isNewDamage ? { ...log, isCopyDamaged: true } : log);
+  const isNewDamage = evidence.copy === 'damaged' && !run.isCopyDamaged;
+  if (batches.length > 0 || isNewDamage) await store.save(batches, isNewDamage ? { ...run, isCopyDamaged: true } : run);
   const copyChainEnd = chainFrom(sequence, inCopy).at(-1)?.sequence ?? sequence;
+  const copyHasGap = keptPageCache && copyChainEnd < Math.min(syncedSequence, endSequence);
   return {
     verdict,
     evidence,
-    hasMended: (ring?.badSectors ?? 0) > 0 || (!lostPower && copyChainEnd < Math.min(syncedSequence, endSequence)),
-    doubtfulVolumeIds: verdict === 'incomplete' ? log.dirtyVolumeIds : [],
+    ringError: ring?.readError,
+    hasBadSectors: (ring?.badSectors ?? 0) > 0 || copyHasGap,
+    dirtyVolumeIds: run.dirtyVolumeIds,
+    doubtfulVolumeIds: verdict === 'incomplete' ? run.dirtyVolumeIds : [],
   };
 }

@@ -2,7 +2,7 @@ import { assert } from '../base/assert.js';
 import { MIB } from '../base/units.js';
 import { checkBatch, damaged } from './consistency.js';
 import { SegmentChanges, SegmentMerger, segmentCount } from './segment.js';
-import type { Geometry, JournalBatch, MappingStore, OpenLog } from './store.js';
+import type { Geometry, JournalBatch, MappingStore, OpenRun } from './store.js';
 
 /** A mapping store for modelled runs. Like the real one, it folds trusted batches into a checkpoint. */
 export class MemoryStore implements MappingStore {
@@ -10,7 +10,7 @@ export class MemoryStore implements MappingStore {
   private batches: JournalBatch[] = [{ sequence: 1, trustedSequence: 0, records: new Uint8Array(0) }];
   private checkpointSequence = 0;
   private saves = 0;
-  private log: OpenLog | undefined;
+  private run: OpenRun | undefined;
   protected readonly copy: Uint8Array;
   private readonly checkpoint: Uint8Array[];
   private readonly folded: SegmentChanges;
@@ -27,8 +27,8 @@ export class MemoryStore implements MappingStore {
     this.merger = new SegmentMerger(geometry, segments);
   }
 
-  readState(): { sequence: number; log: OpenLog | undefined } {
-    return { sequence: this.newest.sequence, log: this.log };
+  readState(): { sequence: number; run: OpenRun | undefined } {
+    return { sequence: this.newest.sequence, run: this.run };
   }
 
   async readCopy(): Promise<Uint8Array | undefined> {
@@ -51,14 +51,14 @@ export class MemoryStore implements MappingStore {
     return this.merger.merge(index, this.checkpoint[index], [this.folded.of(index), journal.of(index)]);
   }
 
-  async save(batches: readonly JournalBatch[], log: OpenLog | undefined): Promise<void> {
+  async save(batches: readonly JournalBatch[], run: OpenRun | undefined): Promise<void> {
     for (const batch of batches) {
       const isNew = batch.sequence > this.newest.sequence;
       const index = isNew ? this.batches.length : this.batches.findIndex(({ sequence }) => sequence === batch.sequence);
       assert(index >= 0, 'a batch is new or replaces one in the tail');
       this.batches[index] = batch;
     }
-    this.log = log;
+    this.run = run;
     this.fold();
   }
 

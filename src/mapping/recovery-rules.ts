@@ -27,7 +27,7 @@ export type LogVerdict = 'complete' | 'lacks unflushed' | 'incomplete';
 export const LOG_RULES: readonly (readonly [Partial<LogEvidence>, LogVerdict])[] = [
   [{ gap: 'was synced' }, 'incomplete'],
   [{ ring: 'read', copy: 'whole' }, 'complete'],
-  [{ ring: 'read', copy: 'unsynced' }, 'complete'],
+  [{ ring: 'read', copy: 'unsynced' }, 'lacks unflushed'],
   [{ ring: 'read', copy: 'damaged' }, 'lacks unflushed'],
   [{ ring: 'unreadable', copy: 'whole' }, 'complete'],
   [{ ring: 'unreadable', copy: 'unsynced' }, 'incomplete'],

@@ -21,7 +21,7 @@ import {
 import { decide, RECORD_RULES, type RecordEvidence, type SlotVerdict } from './recovery-rules.js';
 import { hasRing } from './ring.js';
 import { blockCellsOf, type SlotLocation, ZEROES } from './shape.js';
-import type { Geometry, JournalBatch, MappingStore, OpenLog } from './store.js';
+import type { Geometry, JournalBatch, MappingStore, OpenRun } from './store.js';
 
 /** What recovery needs from the cache device. */
 export interface RecoveryDevice {
@@ -46,7 +46,7 @@ export interface RecoveryEvents {
 export interface Recovered {
   /** Where the new run's records go. */
   readonly store: MappingStore;
-  readonly log: OpenLog;
+  readonly run: OpenRun;
   /** Where they begin. */
   readonly sequence: number;
   /** Set if the cache device failed, to where the records begin whose slots a later start must check again. */
@@ -90,32 +90,32 @@ export async function recoverJournal(
   const tail = await store.readTail();
   const lastSequence = tail[tail.length - 1].sequence;
   const { trustedSequence } = tail[tail.length - 1];
-  const log = { salt: randomInt(2 ** 32), pageCacheId: store.pageCacheId, usesRing: false, dirtyVolumeIds: [] };
+  const run = { salt: randomInt(2 ** 32), pageCacheId: store.pageCacheId, usesRing: false, dirtyVolumeIds: [] };
   if (isInspecting) {
     const found = { replayed, tornBlocks: 0, unsyncedKeys: [] };
-    return { store: withoutWrites(store), log, sequence: lastSequence, untrustedAfter: trustedSequence, ...found };
+    return { store: withoutWrites(store), run, sequence: lastSequence, untrustedAfter: trustedSequence, ...found };
   }
 
   const gapBytes = gapBytesOf(geometry.blockBytes);
   const lostPower = replayed.evidence.copy === 'unsynced';
   const verdicts = await checkSlots(tail, geometry, device, lostPower);
   const { resolved, rolledBackKeys } = withoutTornWrites(tail, gapBytes, verdicts);
-  const lacksUnflushed = replayed.verdict === 'complete' ? [] : volumeIds;
+  const lacksUnflushed = replayed.verdict === 'complete' ? [] : lostPower ? replayed.dirtyVolumeIds : volumeIds;
   for (const volumeId of new Set([...lacksUnflushed, ...rolledBackKeys.map(volumeIdOf)])) await onRollBack?.(volumeId);
   // After a mere kill the slots just checked may still be in the device's volatile cache.
   const isDurable = await device.syncConfirmed();
   const untrustedAfter = isDurable ? undefined : trustedSequence;
-  log.usesRing = isDurable && hasRing(geometry);
+  run.usesRing = isDurable && hasRing(geometry);
   const records = new RecordWriter();
   // A backing disk may have been written under a drop that is lost.
   if (replayed.verdict === 'incomplete') records.short(DROP_ALL_CLEAN, 0);
   if (lostPower) records.short(POWER_WAS_CUT, 0);
   const seal = { sequence: lastSequence + 1, trustedSequence: untrustedAfter ?? lastSequence, records: records.take() };
   const rewritten = resolved.filter((batch, index) => Buffer.compare(batch.records, tail[index].records) !== 0);
-  await store.save([...rewritten, seal], log);
+  await store.save([...rewritten, seal], run);
   return {
     store,
-    log,
+    run,
     sequence: seal.sequence,
     untrustedAfter,
     replayed,
@@ -124,11 +124,12 @@ export async function recoverJournal(
   };
 }
 
-export function logRecovery(log: Log, { replayed: { verdict, evidence, hasMended }, tornBlocks }: Recovered): void {
-  if (verdict === 'incomplete')
-    log.error({ ...evidence }, 'the end of the journal is lost, so no clean block can be trusted');
-  else if (verdict === 'lacks unflushed') log.warn({ ...evidence }, "the journal's copy in state_dir has lost its end");
-  else if (hasMended) log.warn({ ...evidence }, 'skipped or mended torn or damaged sectors of the journal');
+export function logRecovery(log: Log, { replayed, tornBlocks }: Recovered): void {
+  const { verdict, evidence, hasBadSectors } = replayed;
+  const fields = { ...evidence, reason: replayed.ringError };
+  if (verdict === 'incomplete') log.error(fields, 'the end of the journal is lost, so no clean block can be trusted');
+  else if (evidence.copy === 'damaged') log.warn(fields, "the journal's copy in state_dir has lost its end");
+  else if (hasBadSectors) log.warn(fields, 'skipped or mended torn or damaged sectors of the journal');
   if (tornBlocks > 0) log.warn({ blocks: tornBlocks }, 'rolled back unflushed blocks that the SSD did not keep');
 }
 

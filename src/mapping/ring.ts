@@ -20,6 +20,8 @@ import type { Geometry } from './store.js';
 export const RING_OFFSET_BYTES = 12 * KIB;
 const SECTOR_BYTES = 4 * KIB;
 const HEADER_BYTES = 24;
+/** After this many unreadable sectors it is the device that has failed, and each read of it may take seconds. */
+const MOST_FAILURES_IN_A_ROW = 8;
 /** "TCRG" */
 const MAGIC = 0x47524354;
 
@@ -93,7 +95,7 @@ export class RingWriter {
     const { neededUntil, payloadBytes, sectorBytes } = this;
     const { endSequence } = log;
     assert(this.hasRoom(storedSequence, endSequence), 'a commit fits in the ring');
-    // The sector that this commit replaces may still be needed now and be given to it later, so note it first.
+    // Once the store has the last sector's bytes, this commit may take that sector, and `synced` must then not free it.
     if (this.tailSector >= 0 && neededUntil[this.tailSector] <= storedSequence) this.tailSector = -1;
     const writes: RingWrite[] = [];
     for (let sequence = Math.max(this.tailSequence, storedSequence); sequence < endSequence; ) {
@@ -143,8 +145,8 @@ export type ReadAt = (offsetBytes: number, into: Uint8Array) => Promise<void>;
 export interface RingContent {
   /** The journal from the wanted sequence on, with zeroes where no sector has it. */
   readonly bytes: Buffer;
-  /** Whether every sector could be read. */
-  readonly isReadable: boolean;
+  /** Why some sector could not be read. The others are used all the same. */
+  readonly readError: string | undefined;
   /** Sectors that were torn or damaged, in this run or an earlier one. */
   readonly badSectors: number;
   /** A sector lies further ahead than the ring reaches, so the store was once further than it is now. */
@@ -160,21 +162,24 @@ export async function readRing(
 ): Promise<RingContent> {
   const [sectors, sectorBytes] = layoutOf(geometry);
   const raw = Buffer.alloc(sectors * sectorBytes);
-  const content = { bytes: Buffer.alloc(raw.length), isReadable: true, badSectors: 0, isOutOfReach: false };
-  const tryRead = (at: number, into: Uint8Array): Promise<boolean> =>
-    read?.(RING_OFFSET_BYTES + at, into).then(
-      () => true,
+  const bytes = Buffer.alloc(raw.length);
+  const content = { bytes, readError: undefined as string | undefined, badSectors: 0, isOutOfReach: false };
+  if (!read) return { ...content, readError: 'the cache device is missing' };
+  const tryRead = (at: number, into: Uint8Array): Promise<string | undefined> =>
+    read(RING_OFFSET_BYTES + at, into).then(
+      () => undefined,
       (error) => {
-        // The device keeps the cause, for its alarm.
         panicIfBug(error);
-        return false;
+        return error.message;
       },
-    ) ?? Promise.resolve(false);
-  const isRead = await tryRead(0, raw);
-  for (let at = 0; at < raw.length; at += sectorBytes) {
+    );
+  const readsOneByOne = (await tryRead(0, raw)) !== undefined;
+  for (let at = 0, failures = 0; at < raw.length && failures < MOST_FAILURES_IN_A_ROW; at += sectorBytes) {
     const sector = raw.subarray(at, at + sectorBytes);
-    content.isReadable = isRead || (await tryRead(at, sector)) || (await tryRead(at, sector));
-    if (!content.isReadable) break;
+    const error = readsOneByOne && (await tryRead(at, sector)) !== undefined ? await tryRead(at, sector) : undefined;
+    failures = error === undefined ? 0 : failures + 1;
+    content.readError ??= error;
+    if (error !== undefined) continue;
     const end = HEADER_BYTES + sector.readUInt32LE(12);
     if (
       !startsLikeRingSector(sector) ||

@@ -10,7 +10,7 @@ import { FORMAT_VERSION, MappingDatabase } from './database.js';
 import { segmentCount } from './segment.js';
 import type { WorkerReply } from './sqlite-thread.js';
 import type { SqliteWorker, StoredState } from './sqlite-worker.js';
-import type { Geometry, JournalBatch, MappingStore, OpenLog } from './store.js';
+import type { Geometry, JournalBatch, MappingStore, OpenRun } from './store.js';
 import type { MappedBlocks } from './summary.js';
 
 /** Calls the worker on its own thread, so that a slow state disk never stalls a hit. */
@@ -94,13 +94,13 @@ export class SqliteStore implements MappingStore {
   readonly copyBytes = COPY_BYTES;
   readonly pageCacheId: string;
   /** Where the journal ends in SQLite. */
-  durableSequence: number;
+  storedSequence: number;
   /** What a checkpoint found wrong with the stored mapping. The next start would refuse it. */
   damage: string | undefined;
   onDamage: (() => void) | undefined;
   /** Why `readCopy` found nothing. */
   copyProblem: string | undefined;
-  private log: OpenLog | undefined;
+  private run: OpenRun | undefined;
   private copy: CopyFile | undefined;
 
   private constructor(
@@ -110,8 +110,8 @@ export class SqliteStore implements MappingStore {
   ) {
     this.geometry = opened.geometry;
     this.segments = segmentCount(opened.geometry);
-    this.durableSequence = opened.sequence;
-    this.log = opened.log;
+    this.storedSequence = opened.sequence;
+    this.run = opened.run;
     this.pageCacheId = pageCacheIdOf(path);
   }
 
@@ -157,8 +157,8 @@ export class SqliteStore implements MappingStore {
     return this.worker.call('readSegment', index).catch(throwUserError);
   }
 
-  readState(): { sequence: number; log: OpenLog | undefined } {
-    return { sequence: this.durableSequence, log: this.log };
+  readState(): { sequence: number; run: OpenRun | undefined } {
+    return { sequence: this.storedSequence, run: this.run };
   }
 
   readCopy(): Promise<Uint8Array | undefined> {
@@ -169,17 +169,17 @@ export class SqliteStore implements MappingStore {
   }
 
   writeCopy(offsetBytes: number, bytes: Uint8Array): Promise<void> {
-    assert(this.copy, 'the copy is written only after a save with a new log');
+    assert(this.copy, 'the copy is written only after a save with a new run');
     return this.copy.write(offsetBytes, bytes);
   }
 
-  async save(batches: readonly JournalBatch[], log: OpenLog | undefined): Promise<void> {
+  async save(batches: readonly JournalBatch[], run: OpenRun | undefined): Promise<void> {
     const isRecovering = this.copy === undefined;
-    const beginsRun = log !== undefined && log.salt !== this.log?.salt;
+    const beginsRun = run !== undefined && run.salt !== this.run?.salt;
     try {
-      const damage = await this.worker.call('save', batches, log, isRecovering);
-      this.durableSequence = Math.max(this.durableSequence, batches.at(-1)?.sequence ?? 0);
-      this.log = log;
+      const damage = await this.worker.call('save', batches, run, isRecovering);
+      this.storedSequence = Math.max(this.storedSequence, batches.at(-1)?.sequence ?? 0);
+      this.run = run;
       // Only now, because until the save a missing file was evidence for recovery.
       if (beginsRun) this.copy ??= await CopyFile.open(copyPath(this.path));
       if (damage === this.damage) return;

@@ -9,20 +9,20 @@ import { MappingDatabase, syncPath } from './database.js';
 import { Format1Mapping, migrateFormat1 } from './format-1.js';
 import { FORMAT_2_SALT_KEY, readFormat2Log } from './format-2.js';
 import { segmentCount } from './segment.js';
-import type { Geometry, JournalBatch, OpenLog } from './store.js';
+import type { Geometry, JournalBatch, OpenRun } from './store.js';
 import { type MappedBlocks, summarize } from './summary.js';
 
 /** Loading a row costs about as much as replaying this many bytes of records. */
 const ROW_WEIGHT_BYTES = 256;
 const BEHIND_FACTOR = 1.25;
 const CHECKPOINT_RETRY_MS = 10_000;
-const LOG_KEY = 'open_log';
+const RUN_KEY = 'open_run';
 
 export interface StoredState {
   readonly geometry: Geometry;
   readonly metadata: Map<string, string>;
   readonly sequence: number;
-  readonly log: OpenLog | undefined;
+  readonly run: OpenRun | undefined;
 }
 
 /** Owns the database on the mapping's thread, and checkpoints it between the main thread's calls. */
@@ -54,8 +54,8 @@ export class SqliteWorker {
 
   describe(): StoredState {
     const metadata = this.database.readMetadata();
-    const log = metadata.get(LOG_KEY);
-    return { geometry: this.database.geometry, metadata, sequence: this.sequence, log: log && JSON.parse(log) };
+    const run = metadata.get(RUN_KEY);
+    return { geometry: this.database.geometry, metadata, sequence: this.sequence, run: run && JSON.parse(run) };
   }
 
   /** Counts by volume id, and changes nothing. The unflushed tail counts as it stands. */
@@ -85,11 +85,11 @@ export class SqliteWorker {
   }
 
   /** Returns the damage that a checkpoint has come upon, if any. */
-  save(batches: readonly JournalBatch[], log: OpenLog | undefined, isRecovering: boolean): string | undefined {
+  save(batches: readonly JournalBatch[], run: OpenRun | undefined, isRecovering: boolean): string | undefined {
     const { database } = this;
     if (this.bug) throw this.bug;
     this.writeBatches(batches, () => {
-      database.writeMetadata(LOG_KEY, log && JSON.stringify(log));
+      database.writeMetadata(RUN_KEY, run && JSON.stringify(run));
       if (!isRecovering) return;
       database.markAsCurrentFormat();
       database.writeMetadata(FORMAT_2_SALT_KEY, undefined);

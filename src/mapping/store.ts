@@ -20,7 +20,7 @@ export interface JournalBatch {
 }
 
 /** Stored for as long as the ring and its copy may hold records that the store lacks: from a start to a clean stop. */
-export interface OpenLog {
+export interface OpenRun {
   /** Seeds the checksums, so that what an earlier run left is never taken for this run's. */
   readonly salt: number;
   /** The store's `pageCacheId` during the run. */
@@ -43,16 +43,16 @@ export interface MappingStore {
   readonly copyBytes: number;
   /** While this stays the same, unsynced writes to the copy cannot have been lost. */
   readonly pageCacheId: string;
-  /** Where the stored journal ends, and what the last `save` said of the log. */
-  readState(): { sequence: number; log: OpenLog | undefined };
+  /** Where the stored journal ends, and what the last `save` said of the run. */
+  readState(): { sequence: number; run: OpenRun | undefined };
   /** Undefined if the file is missing, cut short or unreadable. */
   readCopy(): Promise<Uint8Array | undefined>;
-  /** Only after a `save` with a new log. Once this resolves, the bytes survive the death of the process. */
+  /** Only after a `save` with a new run. Once this resolves, the bytes survive the death of the process. */
   writeCopy(offsetBytes: number, bytes: Uint8Array): Promise<void>;
   /** The batches that no batch calls trusted, in order. The newest is always one. */
   readTail(): Promise<JournalBatch[]>;
   /** Appends batches, or replaces those of the tail that have their sequences, atomically and durably. */
-  save(batches: readonly JournalBatch[], log: OpenLog | undefined): Promise<void>;
+  save(batches: readonly JournalBatch[], run: OpenRun | undefined): Promise<void>;
   /** A segment's entries as `Columns` encodes them, if this run has not changed it yet. The caller owns the bytes. */
   readSegment(index: number): Promise<Uint8Array>;
 }

@@ -39,11 +39,11 @@ export class FaultyStore extends MemoryStore {
           this.#copyWrites.push([written, offsetBytes]);
           if (isShort) throw INJECTED;
         }),
-      save: (batches, log) =>
+      save: (batches, run) =>
         life.operate(random.pick([0.2, 2, 10]), () => {
           if (hasFailedSync || fails('append')) throw INJECTED;
           hasFailedSync = fails('sync');
-          const saved = hasFailedSync && random.chance(0.5) ? undefined : this.save(batches, log);
+          const saved = hasFailedSync && random.chance(0.5) ? undefined : this.save(batches, run);
           if (hasFailedSync) throw INJECTED;
           return saved;
         }),
@@ -73,7 +73,7 @@ export class FaultyStore extends MemoryStore {
 
   /** Whether the last run's copy has been through a power cut. */
   get hasLostPower() {
-    const { log } = this.readState();
-    return log !== undefined && log.pageCacheId !== this.pageCacheId;
+    const { run } = this.readState();
+    return run !== undefined && run.pageCacheId !== this.pageCacheId;
   }
 }

@@ -72,6 +72,10 @@ test('after a power cut, the SSD is needed to call a volume whole, and brings ev
   );
   expect((await daemon.attempt('lost')).stderr).toMatch(/list for "data" may be incomplete/);
 
+  renameSync(daemon.volumePath(), daemon.path('unplugged.img'));
+  await refused(daemon, ['discard', 'data', '--force'], /Nothing was changed/);
+  renameSync(daemon.path('unplugged.img'), daemon.volumePath());
+
   renameSync(daemon.path('away.img'), daemon.path('ssd.img'));
   expect(await daemon.status()).toMatchObject({ dirty_blocks: 2 * COMMITS });
   await expectCommits(daemon);

@@ -50,7 +50,7 @@ test('whichever sector of the ring a power cut garbles as it is written, the com
     rig.cutPower();
     rig.held.clear();
     await rig.restart();
-    expect([(await rig.entries()).size, rig.rolledBack]).toEqual([commits, []]);
+    expect([(await rig.entries()).size, rig.rolledBack]).toEqual([commits, [VOLUME_ID]]);
   }
 });
 
@@ -86,7 +86,7 @@ test('the store learns that a volume has dirty blocks before the ring alone hold
   const flush = rig.watch(rig.commit(0));
   expect([await flush(), rig.ringWrites]).toEqual(['waiting', []]);
   await rig.release('save');
-  expect([await flush(), rig.store.readState().log.dirtyVolumeIds]).toEqual(['done', [VOLUME_ID]]);
+  expect([await flush(), rig.store.readState().run.dirtyVolumeIds]).toEqual(['done', [VOLUME_ID]]);
 });
 
 test('the store forgets that again once the volume is clean for good', async () => {
@@ -94,9 +94,9 @@ test('the store forgets that again once the volume is clean for good', async () 
   rig.journal.noteVolumeClean(VOLUME_ID);
   rig.journal.tick();
   await rig.release();
-  expect(rig.store.readState().log.dirtyVolumeIds).toEqual([]);
+  expect(rig.store.readState().run.dirtyVolumeIds).toEqual([]);
   await rig.commit(0);
-  expect(rig.store.readState().log.dirtyVolumeIds).toEqual([VOLUME_ID]);
+  expect(rig.store.readState().run.dirtyVolumeIds).toEqual([VOLUME_ID]);
 });
 
 test('a slot is reusable only once a synced frame calls the record trusted', async () => {
@@ -108,13 +108,39 @@ test('a slot is reusable only once a synced frame calls the record trusted', asy
   expect(rig.journal.reusableSequence).toBeGreaterThanOrEqual(sequence);
 });
 
+test('nor before the copy has that record, by which a start without the SSD goes', async () => {
+  const rig = await startJournal();
+  rig.held.add('writeCopy');
+  const sequences = [];
+  for (const block of [0, 1]) {
+    await rig.watch(rig.commit(block))();
+    sequences.push(rig.journal.lastSequence);
+  }
+  expect([rig.count('sync'), rig.journal.reusableSequence < sequences[0]]).toEqual([2, true]);
+});
+
+test('a commit vouches for the one before even if its records are older than the end of that', async () => {
+  const rig = await startJournal();
+  rig.held.add('sync');
+  await rig.watch(rig.commit(0))();
+  rig.set(1);
+  await rig.journal.appended();
+  rig.held.add('writeCopy');
+  await rig.watch(rig.commit(2))();
+  await rig.release('sync');
+  rig.cutPower();
+  rig.held.clear();
+  rig.slots.set(1, 'torn');
+  expect((await (await rig.restart()).entries()).has(0)).toBe(true);
+});
+
 test('after a failed sync of the SSD its blocks are in doubt, and the store takes over', async () => {
   const rig = await startJournal();
   await rig.commit(0);
   rig.failing.add('sync');
   await rig.commit(1);
   expect([rig.journal.ssdSyncFailed, rig.keysInDoubt]).toEqual([true, [keyOf(1)]]);
-  expect(rig.store.readState().log).toMatchObject({ usesRing: false, dirtyVolumeIds: [] });
+  expect(rig.store.readState().run).toMatchObject({ usesRing: false, dirtyVolumeIds: [] });
   rig.failing.clear();
   rig.cutPower();
   rig.slots.set(2, 'torn');

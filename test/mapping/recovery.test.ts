@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { IoError } from '../../src/base/errors.js';
 import { DIRTY, MAPPED } from '../../src/mapping/columns.js';
 import { LOG_RULES, RECORD_RULES } from '../../src/mapping/recovery-rules.js';
 import { RING_OFFSET_BYTES } from '../../src/mapping/ring.js';
@@ -61,6 +62,17 @@ test.for(LOG_CASES)('log rule %d: %s', async ([row, , mishaps, blocks]) => {
   expect(rig.rolledBack).toEqual(verdict === 'complete' ? [] : [VOLUME_ID]);
   const entries = await rig.entries();
   expect([entries.size, entries.has(CLEAN_BLOCK)]).toEqual([blocks, verdict !== 'incomplete']);
+});
+
+test('one unreadable sector of the ring leaves the journal in doubt, but the others are still read', async () => {
+  const rig = await killedUnderLoad();
+  cutPower(rig);
+  const { readAt } = rig.device;
+  const stale = rig.ringWrites.at(-3);
+  rig.device.readAt = (at, into) =>
+    at <= stale && stale < at + into.length ? Promise.reject(new IoError('EIO', 'a bad sector')) : readAt(at, into);
+  await rig.restart(async () => 'give up');
+  expect([rig.recovered.replayed.ringError, (await rig.entries()).size]).toEqual(['a bad sector', COMMITS]);
 });
 
 test('inspecting an incomplete journal changes nothing, so the writes come back with the SSD', async () => {

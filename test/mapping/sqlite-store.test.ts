@@ -15,7 +15,7 @@ const geometry = { blockBytes: 8192, slots: 40_000, dataOffsetBytes: 131_072 };
 /** Its segments take four folds to have their turns. */
 const largeGeometry = { ...geometry, slots: 6_000_000 };
 
-const LOG = { salt: 1, pageCacheId: '', usesRing: false, dirtyVolumeIds: [] };
+const RUN = { salt: 1, pageCacheId: '', usesRing: false, dirtyVolumeIds: [] };
 
 function newMapping(shape = geometry) {
   const path = join(scratchFolder(), 'mapping.db');
@@ -61,7 +61,7 @@ function usedMapping() {
 
 async function saveAll(store, batches) {
   for (let at = 0; at < batches.length; at += 200) {
-    await store.save(batches.slice(at, at + 200), LOG);
+    await store.save(batches.slice(at, at + 200), RUN);
     // The checkpoint's steps run between calls.
     await sleep(10);
   }
@@ -72,7 +72,7 @@ test('the journal is checkpointed as it grows, and loads to the same mapping', a
   const { batches, expected } = changeAtRandom(geometry, 15_000);
   const store = await SqliteStore.open(path);
   await saveAll(store, batches);
-  expect(store.readState()).toEqual({ sequence: 15_001, log: LOG });
+  expect(store.readState()).toEqual({ sequence: 15_001, run: RUN });
   await store.close();
   expect(rowsOf(path, 'journal')).toBeLessThan(batches.length);
   expect(await loadAll(path)).toEqual(expected);
@@ -85,7 +85,7 @@ test('damage that a checkpoint comes upon is reported, while saves go on', async
   let reports = 0;
   store.onDamage = () => reports++;
   await saveAll(store, changeAtRandom(geometry, 6000).batches);
-  const damage = await eventually('the report', () => store.save([], LOG).then(() => store.damage));
+  const damage = await eventually('the report', () => store.save([], RUN).then(() => store.damage));
   await store.close();
   expect([damage, reports]).toEqual([expect.stringMatching(/segment/), 1]);
 });
@@ -96,7 +96,7 @@ test('batches may be of any length, and still none can go missing unnoticed', as
   const store = await SqliteStore.open(path);
   await store.save(
     batches.map(({ sequence, records }) => ({ sequence: sequence * 2 ** 33, trustedSequence: 1, records })),
-    LOG,
+    RUN,
   );
   await store.close();
   expect(await loadAll(path)).toEqual(expected);
@@ -108,16 +108,16 @@ test("a save survives the garbling of every sector that the next one writes in S
   const path = newMapping();
   const { batches } = changeAtRandom(geometry, 2);
   const store = await SqliteStore.open(path);
-  await store.save([batches[0]], LOG);
+  await store.save([batches[0]], RUN);
   const syncedBytes = readFileSync(`${path}-wal`).length;
-  await store.save([batches[1]], LOG);
+  await store.save([batches[1]], RUN);
   const [file, log] = [readFileSync(path), readFileSync(`${path}-wal`)];
   await store.close();
   writeFileSync(path, file);
   writeFileSync(`${path}-wal`, log.fill(0x6b, syncedBytes - (syncedBytes % 4096)));
   const again = await SqliteStore.open(path);
   await again.close();
-  expect(again.readState()).toEqual({ sequence: 2, log: LOG });
+  expect(again.readState()).toEqual({ sequence: 2, run: RUN });
 });
 
 test('a checkpoint cut short at any step loses nothing, nor does the one that follows', async () => {

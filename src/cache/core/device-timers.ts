@@ -54,7 +54,7 @@ export class DeviceTimers {
       readSegment: (index) => this.state.track(store.readSegment(index)),
       writeCopy: (offsetBytes, bytes) =>
         this.state.track(store.writeCopy(offsetBytes, bytes), 'write', 0, bytes.length),
-      save: (batches, log) => this.state.track(store.save(batches, log), 'flush'),
+      save: (batches, run) => this.state.track(store.save(batches, run), 'flush'),
     };
   }
 }

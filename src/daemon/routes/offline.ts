@@ -13,9 +13,9 @@ import { exitOnBug } from '../state/crash-record.js';
 import { liveStatus } from '../status/live-status.js';
 import { type InputOf, OPERATIONS, type Operation, type OperationName } from './operations.js';
 
-function discardedVolume(name: OperationName, input: unknown): string | undefined {
+function forcedDiscard(name: OperationName, input: unknown): OpenOptions['discarding'] {
   const discard = name === 'discard' ? (input as InputOf<'discard'>) : undefined;
-  return discard?.dry_run ? undefined : discard?.volume;
+  return discard?.dry_run ? undefined : discard;
 }
 
 function openAndRun(
@@ -55,6 +55,6 @@ export function runWhileStopped(
   // A disk that hangs already holds up the opening.
   const timers = new DeviceTimers(systemClock);
   return withStallWarnings(systemClock, timers, { progress, stalled: (warning) => log.warn({}, warning) }, (moved) =>
-    openAndRun(config, name, input, { log, timers, discarding: discardedVolume(name, input) }, moved),
+    openAndRun(config, name, input, { log, timers, discarding: forcedDiscard(name, input) }, moved),
   );
 }

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { assert } from '../../base/assert.js';
 import { undoOnFailure } from '../../base/async/cleanup.js';
 import { systemClock } from '../../base/async/clock.js';
 import { zstdCodec } from '../../base/compression/zstd-codec.js';
@@ -43,7 +44,7 @@ export interface OpenOptions extends VolumeSetOptions {
   /** A 'command' unless given. Otherwise the caller holds the lock. */
   readonly openReason?: OpenReason;
   /** The volume whose lost writes an operator is about to give up. */
-  readonly discarding?: string;
+  readonly discarding?: { readonly volume: string; readonly which: 'lost' | 'all' };
 }
 
 /** A locked and recovered cache. Nothing is written to a volume before `start`. */
@@ -105,6 +106,12 @@ function areUnchanged({ records, open }: VolumeSet): boolean {
   return records.all().every(({ id }) => open.some((one) => one.id === id && !one.change && !one.config.readOnly));
 }
 
+/** Giving up the journal's end cannot be undone, so it is done only for a `discard` that will not be refused. */
+function idToDiscard(volumes: VolumeSet, { discarding }: OpenOptions): number | undefined {
+  const record = discarding && volumes.records.find(discarding.volume);
+  return record && (discarding.which === 'all' || !volumes.whyUnwritable(record)) ? record.id : undefined;
+}
+
 export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCache> {
   const { log, hints, pages, openReason = 'command', timers = new DeviceTimers(systemClock) } = options;
   return undoOnFailure(async (cleanup) => {
@@ -134,7 +141,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
     const stamper = ssd && new SequenceStamper(ssd.device, ssd.header, store, log);
     cleanup.add(() => stamper?.stop());
     const incompleteVolumes = new IncompleteVolumes(store);
-    const discardedId = options.discarding === undefined ? undefined : volumes.records.find(options.discarding)?.id;
+    const discardedId = idToDiscard(volumes, options);
     const engine = await openEngine({
       clock: systemClock,
       log,
@@ -207,6 +214,7 @@ export function openCache(wanted: Config, options: OpenOptions): Promise<OpenCac
           wrongCacheRefusal(found, engine) ??
           volumes.findStartRefusal(engine);
         if (refusal) throw refusal;
+        assert(!incompleteVolumes.isInspecting, 'a cache that stores nothing never serves');
         await volumes.reconcile(engine);
         for (const { message, ...alarm } of ownAlarms()) log.error(alarm, message);
         await files.start();

@@ -95,8 +95,9 @@ export async function isHeaderOverlaid(device: ReadableDevice): Promise<boolean>
   const bytes = Buffer.alloc(HEADER_BYTES);
   await device.read(0, bytes);
   for (const page of [0, 1, 2]) bytes.fill(0, page * PAGE_BYTES, page * PAGE_BYTES + CHECKSUM_AT + 4);
+  // A ring that is in use may have garbled sectors too. Those tools all write to the three pages before it.
   for (let at = RING_OFFSET_BYTES; at < HEADER_BYTES; at += PAGE_BYTES) {
-    if (startsLikeRingSector(bytes.subarray(at))) bytes.fill(0, at, at + PAGE_BYTES);
+    if (startsLikeRingSector(bytes.subarray(at))) bytes.fill(0, RING_OFFSET_BYTES);
   }
   // A format that was cut off leaves erased blocks, which may read as ones.
   return bytes.some((byte) => byte !== 0 && byte !== 0xff);

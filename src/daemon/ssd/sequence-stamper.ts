@@ -19,7 +19,7 @@ export class SequenceStamper {
   constructor(
     private readonly device: BlockDevice,
     private readonly header: Header,
-    private readonly store: { readonly durableSequence: number },
+    private readonly store: { readonly storedSequence: number },
     private readonly log: Log,
   ) {
     this.sequence = header.stampedSequence;
@@ -45,7 +45,7 @@ export class SequenceStamper {
   private update(): Promise<void> {
     this.writing = this.writing
       .then(async () => {
-        const sequence = this.store.durableSequence;
+        const sequence = this.store.storedSequence;
         if (sequence <= this.sequence) return;
         await writeStamp(this.device, this.header, this.next, sequence);
         this.sequence = sequence;

@@ -50,9 +50,9 @@ export function checkMappingMatches(config: Config, store: SqliteStore, header: 
       `Check cache.path and state_dir. ${MAPPING_REMEDY}`,
     );
   }
-  if (store.durableSequence < header.stampedSequence) {
+  if (store.storedSequence < header.stampedSequence) {
     throw new UserError(
-      `The mapping in ${config.stateDir} is out of date: it ends at change ${store.durableSequence}, and the cache ` +
+      `The mapping in ${config.stateDir} is out of date: it ends at change ${store.storedSequence}, and the cache ` +
         `device has seen change ${header.stampedSequence}. It is an old copy, or has lost its -wal file.`,
       MAPPING_REMEDY,
     );

@@ -29,7 +29,7 @@ export interface StoredSummary {
 
 /** The counts would miss the last commits before a power cut if the ring were not read. */
 async function replayWithSsd({ cache }: Config, store: SqliteStore, cleanup: Cleanup): Promise<ReplayedLog> {
-  const found = store.readState().log?.usesRing ? await findCacheDevice(cache.path, 'look', cleanup) : undefined;
+  const found = store.readState().run?.usesRing ? await findCacheDevice(cache.path, 'look', cleanup) : undefined;
   const ssd = found && 'header' in found && found.header.cacheId === cacheIdOf(store) ? found.device : undefined;
   return replayLog(store, store.geometry, ssd?.read.bind(ssd));
 }

@@ -24,7 +24,7 @@ function readUnderLock(config: Config): Promise<{ summary: StoredSummary; failur
   });
 }
 
-/** Changes nothing. It has let go of the lock by the time it reads the volumes, so a slow one holds up no start. */
+/** It may move the journal's end into SQLite, but changes no entry. It has let go of the lock by the time it reads the volumes, so a slow one holds up no start. */
 export async function stoppedStatus(config: Config): Promise<StatusReport> {
   const { summary, failure } = await readUnderLock(config);
   const { geometry } = summary;

@@ -43,7 +43,8 @@ function* checkFastAndLasting(storage: Storage, key: string, config: Config): Ge
       : warning('It is in memory (tmpfs), so after a reboot the cache must be formatted again.', remedy);
   }
   if (storage.isRemote) yield warning('It is on a network filesystem.', `Point ${key} at a local SSD.`);
-  const disk = spinningDisk(storage);
+  // Commits do not wait for the syncs of state_dir.
+  const disk = key !== 'state_dir' && spinningDisk(storage);
   if (disk) yield warning(`It is on ${disk}, which reports that it spins.`, `If that is so, point ${key} at an SSD.`);
 }
 

@@ -24,8 +24,8 @@ async function edit(device, offsetBytes, change) {
   return sector;
 }
 
-async function witness(device, durableSequence) {
-  const witness = new SequenceStamper(device, await readHeader(device), { durableSequence }, silentLog);
+async function witness(device, storedSequence) {
+  const witness = new SequenceStamper(device, await readHeader(device), { storedSequence }, silentLog);
   await witness.start();
   await witness.stop();
 }

@@ -9,7 +9,7 @@ test('a start that fails before recovery has ended leaves the header in the form
   const device = new MemoryDevice(MIB);
   const write = vi.spyOn(device, 'write');
   const header = { cacheId: 'ab'.repeat(16), geometry: geometryFor(MIB), stampedSequence: 1, nextStamp: 0 };
-  const witness = new SequenceStamper(device, header, { durableSequence: 5 }, silentLog);
+  const witness = new SequenceStamper(device, header, { storedSequence: 5 }, silentLog);
   await witness.stop();
   expect(write).not.toHaveBeenCalled();
   await witness.start();
