@@ -38,7 +38,9 @@ interface Header extends Geometry {
 type Checked<Row> = Row & { checksum: number };
 
 /** SQLite has no checksums of its own, so each row carries one over its numbers and its content. */
-function checksumOf(numbers: number[], content: Uint8Array | string = ''): number {
+function checksumOf(numbers: number[], content: unknown = new Uint8Array(0)): number {
+  // In a corrupt row, a column may read as any type.
+  if (!(content instanceof Uint8Array)) return Number.NaN;
   const seed = crc32(new Float64Array(numbers));
   return content.length === 0 ? seed : crc32(content, seed);
 }

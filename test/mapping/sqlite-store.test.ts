@@ -166,6 +166,7 @@ test.each([
   'UPDATE segments SET folds = 2',
   'DELETE FROM changes WHERE number = 4',
   "UPDATE changes SET records = x''",
+  'UPDATE changes SET records = 7',
   'UPDATE shape SET folds = 1',
   'DELETE FROM journal WHERE sequence = 15',
   'DELETE FROM journal WHERE sequence = 11',
