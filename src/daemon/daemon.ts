@@ -49,11 +49,7 @@ export function startDaemon(initialConfig: Config, options: DaemonOptions = {}):
     const hints = new HintService(initialConfig, disabled);
     const control = new ControlServer(log);
     const hasClients = (name: string): boolean => server.hasClients(name) || fuse.hasClients(name);
-
-    async function reconnect(): Promise<void> {
-      fuse.recordSizes();
-      await options.reconnectClients?.(daemon);
-    }
+    const reconnect = async (): Promise<void> => options.reconnectClients?.(daemon);
 
     async function reload(progress?: Progress): Promise<ReloadReport> {
       const isServed = (name: string): boolean => daemon.volumes.some((volume) => volume.name === name);

@@ -171,8 +171,9 @@ export class FuseConnection {
 
   private readonly afterDevice = (request: FuseRequest, error: unknown): void => {
     if (error === undefined) {
+      // As on the socket, only reads are worth polling for. Behind a queue of writes it takes the client's processor.
+      if (request.opcode === Opcode.READ) busyPoller?.expectEvent();
       this.reply(request, 0, request.result);
-      busyPoller?.expectEvent();
     } else {
       this.events.requestFailed(request, error);
       this.reply(request, NO_SPACE_CODES.includes(codeOf(error) ?? '') ? ENOSPC : EIO, NO_BYTES);

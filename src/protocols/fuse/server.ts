@@ -67,8 +67,8 @@ export class FuseServer {
     return this.attachments.has(volume);
   }
 
-  /** Call it before a device is told that its volume has grown, so that no later daemon serves it less. */
-  recordSizes(): void {
+  /** Before a device can be told that its volume has grown, so that no later daemon serves it less. */
+  private recordSizes(): void {
     for (const { connection, tableFd } of this.attachments.values()) {
       const [header, { sizeBytes }] = [readHeader(tableFd), connection.target.device];
       if (sizeBytes > header.sizeBytes) writeHeader(tableFd, { ...header, sizeBytes });
@@ -109,6 +109,7 @@ export class FuseServer {
   }
 
   private served(): ServedDevice[] {
+    this.recordSizes();
     return [...this.attachments]
       .filter(([, { connection }]) => this.exports.includes(connection.target))
       .map(([volume, { connection, holder }]) => ({
