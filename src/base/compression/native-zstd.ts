@@ -10,6 +10,8 @@ export const [DECOMPRESS, COMPRESS, COMPRESS_IN_BACKGROUND] = [0, 1, 2];
 const LARGEST_INLINE_BYTES = 16_384;
 /** After this many jobs in a row came alone, the event loop evidently has nothing else to do. */
 const LONE_JOBS = 4;
+/** With two processors none is free for a decoding thread, and handing pages to one only adds to the work. */
+const MOST_INLINE_DECODES = availableParallelism() <= 2 ? 32 : 0;
 
 /** Jobs are reused. */
 interface Job {
@@ -65,7 +67,8 @@ export class NativeZstd {
       if (kind !== COMPRESS_IN_BACKGROUND) {
         const isAlone = backlogBytes[DECOMPRESS] + backlogBytes[COMPRESS] === from.length;
         this.loneJobs = isAlone ? this.loneJobs + 1 : 0;
-        if (this.loneJobs > LONE_JOBS && Math.max(from.length, into.length) <= LARGEST_INLINE_BYTES) {
+        const isInline = this.loneJobs > LONE_JOBS || (kind === DECOMPRESS && waiting.length <= MOST_INLINE_DECODES);
+        if (isInline && Math.max(from.length, into.length) <= LARGEST_INLINE_BYTES) {
           this.settle(job, native.runCodec(handle, kind, from, into));
           continue;
         }
