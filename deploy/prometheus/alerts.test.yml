@@ -110,13 +110,14 @@ tests:
         eval_time: 25h
         exp_samples: [{ labels: '{alertname="ThermoclineSsdWearingFast", instance="worn"}', value: 1 }]
 
-  - name: a silent agent, pins that do not hold and a disabled part are warnings, unless they pass
+  - name: a silent agent, pins that do not hold, a disabled part and unchecked pages are warnings, unless they pass
     interval: 1m
     input_series:
       - { series: 'thermocline_warnings{instance="a", kind="agent_silent"}', values: 1x20 }
       - { series: 'thermocline_warnings{instance="b", kind="pin_unmatched"}', values: 1x20 }
       - { series: 'thermocline_warnings{instance="c", kind="pins_over_limit"}', values: 1x20 }
       - { series: 'thermocline_alarms{instance="d", kind="component_disabled"}', values: 1x20 }
+      - { series: 'thermocline_alarms{instance="e", kind="pages_unchecked"}', values: 1x20 }
       - { series: 'thermocline_warnings{instance="upgrading", kind="agent_silent"}', values: 0x17 1x3 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
@@ -126,3 +127,4 @@ tests:
           - { labels: '{alertname="ThermoclinePinUnmatched", instance="b"}', value: 1 }
           - { labels: '{alertname="ThermoclinePinsOverLimit", instance="c"}', value: 1 }
           - { labels: '{alertname="ThermoclineComponentDisabled", instance="d"}', value: 1 }
+          - { labels: '{alertname="ThermoclinePagesUnchecked", instance="e"}', value: 1 }

@@ -12,7 +12,7 @@ groups:
           remedy: Read the daemon's log and start it. Do not mount a bare volume before `thermocline drain` succeeds.
 
       - alert: ThermoclineAlarm
-        expr: thermocline_alarms{kind!~".*_slow|component_disabled"} > 0
+        expr: thermocline_alarms{kind!~".*_slow|component_disabled|pages_unchecked"} > 0
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} raised the alarm {{ $labels.kind }}."
@@ -104,6 +104,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has switched off a part that failed. Its data is safe."
           remedy: "`thermocline status` names the part. Report the log, and restart when it suits you."
+
+      - alert: ThermoclinePagesUnchecked
+        expr: thermocline_alarms{kind="pages_unchecked"} > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The scheduled verify on {{ $labels.instance }} could check under half of the pages."
+          remedy: Run `thermocline verify`, which says why. Data checksums are probably off.
 
       # A low hit ratio matters only while the disk is the bottleneck.
       - alert: ThermoclineCacheTooSmall

@@ -84,14 +84,14 @@ export function requestMs(profile: DeviceProfile, pattern: AccessPattern, reques
 /** The policies' `IoCosts` for a volume behind a cache device. */
 export function ioCostsOf(
   cache: DeviceProfile,
-  home: DeviceProfile,
+  backing: DeviceProfile,
 ): Record<'ssdReadMs' | 'ssdWriteMs' | 'backingReadMs' | 'backingWriteMs' | 'backingMsPerByte', number> {
   return {
     ssdReadMs: requestMs(cache, 'random_read', PAGE_BYTES),
     ssdWriteMs: requestMs(cache, 'random_write', PAGE_BYTES),
-    backingReadMs: requestMs(home, 'random_read', PAGE_BYTES),
-    backingWriteMs: requestMs(home, 'random_write', PAGE_BYTES),
-    backingMsPerByte: msPerByte(home, false),
+    backingReadMs: requestMs(backing, 'random_read', PAGE_BYTES),
+    backingWriteMs: requestMs(backing, 'random_write', PAGE_BYTES),
+    backingMsPerByte: msPerByte(backing, false),
   };
 }
 
