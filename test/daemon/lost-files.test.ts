@@ -111,3 +111,19 @@ test('a volume that is moved and put back only raises an alarm, and one that was
   await expect(call(daemon, 'drain')).rejects.toThrow(/was cut short/);
   expect(await daemon.stop()).toBe(1);
 });
+
+test('a volume that grew and shrank back unserved, and a deleted backup of the mapping, are no loss', async () => {
+  const daemon = await formatted();
+  const backup = daemon.path('state/mapping.sqlite-backup');
+  copyFileSync(daemon.path('state/mapping.sqlite'), backup);
+  await daemon.start();
+  await write(daemon.uri(), 7);
+  truncateSync(daemon.volumePath(), 640 * MIB);
+  // A drain checks the files first.
+  await call(daemon, 'drain');
+  truncateSync(daemon.volumePath(), 64 * MIB);
+  rmSync(backup);
+  await call(daemon, 'drain');
+  expect(await liveStatus(daemon)).toMatchObject({ mode: 'write-back', alarms: [] });
+  await verify(daemon.uri(), 7);
+});

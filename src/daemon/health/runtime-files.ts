@@ -31,7 +31,7 @@ export class RuntimeFiles {
 
   constructor(private readonly log: Log) {}
 
-  /** Calls `create` now, and again whenever the file is lost. Files are made again in this order. */
+  /** Calls `create` now, and again whenever the file is lost. The first file must be the lock. */
   async keep(path: string, create: () => Promise<void>): Promise<void> {
     await create();
     this.files.push({ path, create, id: await idOf(path), alarmUntilMs: 0 });
@@ -57,8 +57,8 @@ export class RuntimeFiles {
       file.alarm = { kind: 'file_lost', message, remedy };
       file.alarmUntilMs = performance.now() + ALARM_MS;
       // Without the lock, the sockets may be another process's.
-      if (failure) return;
-      file.id = await idOf(file.path);
+      if (failure && file === this.files[0]) return;
+      if (!failure) file.id = await idOf(file.path);
     }
   }
 }

@@ -40,10 +40,14 @@ export class WatchedFile {
     this.modifiedMs = stats.mtimeMs;
   }
 
-  /** `shrinksToBytes` is for a file that its owner truncates now and then. */
-  static async open(path: string, shrinksToBytes = Number.POSITIVE_INFINITY): Promise<WatchedFile> {
+  /**
+   * The file may lose what lies beyond `shrinksToBytes`. By default that is its present size, since the daemon uses no
+   * more of a disk than it found when it opened it.
+   */
+  static async open(path: string, shrinksToBytes?: number): Promise<WatchedFile> {
     const handle = await open(path, O_PATH);
-    return new WatchedFile(path, handle, await handle.stat(), shrinksToBytes);
+    const stats = await handle.stat();
+    return new WatchedFile(path, handle, stats, shrinksToBytes ?? sizeOf(stats));
   }
 
   /** A path by which another process can still copy the file while this one runs. */

@@ -1,5 +1,3 @@
-import { readdir } from 'node:fs/promises';
-import { basename, join } from 'node:path';
 import { SingleFlight } from '../../base/async/single-flight.js';
 import { withTimeout } from '../../base/async/timeout.js';
 import { IoError, messageOf, UserError } from '../../base/errors.js';
@@ -11,8 +9,9 @@ import type { Engine } from '../../cache/engine.js';
 import type { Config } from '../../config/schema.js';
 import { noAnswer } from '../../devices/fenced-device.js';
 import type { ReadableDevice } from '../../devices/revalidator.js';
+import { copyPath } from '../../mapping/copy-file.js';
 import { LOG_LIMIT_BYTES } from '../../mapping/database.js';
-import { type FileFault, WatchedFile } from '../health/watched-file.js';
+import { type FileFault, statIfPresent, WatchedFile } from '../health/watched-file.js';
 import { startsLikeCache } from '../ssd/header.js';
 import { mappingPath } from '../state/mapping-file.js';
 import type { OpenVolume, VolumeSet } from '../volumes/volume-set.js';
@@ -84,20 +83,20 @@ export class FileMonitor {
 
   async start(): Promise<void> {
     const { config } = this;
-    const watch = async (path: string, role: MonitoredFile['role'], volume?: OpenVolume): Promise<void> => {
-      const file = await WatchedFile.open(
-        path,
-        role === 'mapping' && path.endsWith('-wal') ? LOG_LIMIT_BYTES : undefined,
-      );
-      this.files.push({ file, role, volume });
+    const watch = async (path: string, use: Omit<MonitoredFile, 'file'>, shrinksToBytes?: number): Promise<void> => {
+      this.files.push({ file: await WatchedFile.open(path, shrinksToBytes), ...use });
     };
-    for (const path of this.ssd ? layersOf(config.cache.path) : []) await watch(path, 'cache');
-    const mapping = basename(mappingPath(config));
-    for (const name of (await readdir(config.stateDir)).sort()) {
-      if (name === mapping || name.startsWith(`${mapping}-`)) await watch(join(config.stateDir, name), 'mapping');
+    for (const path of this.ssd ? layersOf(config.cache.path) : []) await watch(path, { role: 'cache' });
+    const mapping = mappingPath(config);
+    for (const [path, shrinksToBytes] of [
+      [mapping, Number.POSITIVE_INFINITY],
+      [copyPath(mapping), Number.POSITIVE_INFINITY],
+      [`${mapping}-wal`, LOG_LIMIT_BYTES],
+    ] as const) {
+      if (await statIfPresent(path)) await watch(path, { role: 'mapping' }, shrinksToBytes);
     }
     for (const volume of this.volumes.open) {
-      for (const path of layersOf(volume.config.path)) await watch(path, 'volume', volume);
+      for (const path of layersOf(volume.config.path)) await watch(path, { role: 'volume', volume });
     }
     this.timer = setInterval(
       () => void this.checking.run().then(() => this.checkingHeader.run()),
