@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { busyPoller } from '../../base/io/busy-poller.js';
+import { busyPoller, commitPoller } from '../../base/io/busy-poller.js';
 import { type IoRequest, NO_BYTES } from '../../base/io/io-request.js';
 import { ioBuffers } from '../../base/memory/buffer-pool.js';
 import type { Native, QueueHandle } from '../../base/system/native.js';
@@ -153,6 +153,7 @@ export class AioQueue implements IoQueue {
     const depth = SLOTS - this.freeSlots.length;
     const isRead = this.submissions[1] === READ;
     if (isRead) busyPoller?.noteQueueDepth(depth);
+    if (this.submissions[1] === WRITE_AND_SYNC && depth === 1) commitPoller?.expectEvent();
     const watchMs = isRead ? (busyPoller?.expectEvent() ?? 0) : 0;
     // Among several reads, the thread's waking is hidden behind the others.
     this.native.submit(this.handle, count, depth === 1 ? watchMs : 0);
