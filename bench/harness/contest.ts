@@ -2,7 +2,7 @@ import { type Comparison, inTurns, mapValues, type Row, type Session, samplesOf,
 import { type Child, cpuSeconds, storedBytes } from './child.js';
 import { type FioResult, fio, type Job, lasting } from './fio.js';
 
-export const BASELINE = 'baseline build';
+const BASELINE = 'baseline build';
 export const RAW = 'the device, without NBD';
 
 const WARM_UP_SECONDS = 1.5;
