@@ -68,7 +68,7 @@ export function formatRemovalPlan(plan: RemovalPlan, { cache }: AdoptionRecord):
       ),
       'Restore /etc/fstab, and delete the guard and the unit files that `adopt` wrote.',
       freesCache &&
-        `Stop the daemon and the agent${cache?.ownsStateDir ? `, delete ${cache.stateDir},` : ''} and keep the configuration as ${CONFIG_FILE}.removed.`,
+        `Stop the daemon and the agent${cache?.ownsStateDir ? `, delete their files in ${cache.stateDir},` : ''} and keep the configuration as ${CONFIG_FILE}.removed.`,
       !freesCache && leavesWriteBack && 'Switch the other volumes back to write-back.',
     ]),
   ].join('\n');

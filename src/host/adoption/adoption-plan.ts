@@ -28,6 +28,7 @@ import { type Filesystem, filesystemOf } from './filesystem.js';
 import { FSTAB, type FstabEntry, fstabEntries, hasOption } from './fstab-text.js';
 import type { Host } from './host.js';
 import { checkInnerMounts, checkNoneAdoptedInside, checkOnlyDatabaseUses, outageFor, serversOn } from './outage.js';
+import { checkDaemonIsCurrent } from './preconditions.js';
 import { type Adoption, type AdoptionRecord, type CacheFacts, CONFIG_FILE, isWithin, RECORD_FILE } from './record.js';
 import { configTextWith, readConfigText } from './steps.js';
 import { BLKID_FILE } from './system-files.js';
@@ -153,7 +154,9 @@ function checkBlankCache(config: Config): Promise<Geometry> {
   });
 }
 
-function checkHealthy({ alarms, capacity_blocks, block_bytes }: HostStatus): Geometry {
+function checkHealthy(status: HostStatus): Geometry {
+  const { alarms, capacity_blocks, block_bytes } = status;
+  checkDaemonIsCurrent(status);
   if (alarms.length === 0) return { slots: capacity_blocks, blockBytes: block_bytes, dataOffsetBytes: HEADER_BYTES };
   throw new UserError(`The cache needs attention first: ${alarms[0].message}`, 'Run `thermocline status`.');
 }

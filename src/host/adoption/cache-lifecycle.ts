@@ -10,9 +10,12 @@ import { formatCache } from '../../daemon/setup/format.js';
 import { isHeaderOverlaid, readHeader } from '../../daemon/ssd/header.js';
 import { openDevice } from '../../devices/local/open-device.js';
 import { entriesOf, statOrNothing } from '../../devices/local/sysfs.js';
-import { runTool } from '../attach/tools.js';
 import { syncFolder } from './durable-files.js';
 import type { CacheFacts } from './record.js';
+import { runToEnd } from './run-to-end.js';
+
+const STATE_FILE =
+  /^(mapping\.sqlite(-\w+)?|lock|(control|fuse)\.sock|(hot-map|pins|ssd-wear|last-crash|replacement|filters|verify)\.json)(\.new)?$/;
 
 /** An interrupted command may be finished much later, when the device has found another use. */
 function contentOf(path: string): Promise<'cache' | 'nothing' | 'other data'> {
@@ -39,16 +42,15 @@ export async function eraseCache({ path }: CacheFacts): Promise<void> {
   if (statOrNothing(path)?.isFile()) return rm(path).then(() => syncFolder(dirname(path)));
   // A plain discard can leave data readable.
   for (const range of ['--offset', '--length']) {
-    await runTool('blkdiscard', ['--zeroout', range, String(HEADER_BYTES), path], 'Check the SSD, and see `dmesg`.');
+    await runToEnd('blkdiscard', ['--zeroout', range, String(HEADER_BYTES), path], 'Check the SSD, and see `dmesg`.');
     await withCleanup(async (cleanup) => cleanup.closing(await openDevice(path, { role: 'cache' })).flush());
   }
 }
 
-/** A cache file that the operator chose to keep stays, even if it lies in this folder. */
-export async function deleteState({ stateDir, path }: CacheFacts): Promise<void> {
+/** The folder may hold more by now, such as a tablespace on the same SSD, so only the daemon's own files go. */
+export async function deleteState({ stateDir }: CacheFacts): Promise<void> {
   if (!existsSync(stateDir)) return;
-  const entries = entriesOf(stateDir).map((name) => join(stateDir, name));
-  for (const entry of entries) if (entry !== path) await rm(entry, { recursive: true, force: true });
+  for (const name of entriesOf(stateDir)) if (STATE_FILE.test(name)) await rm(join(stateDir, name), { force: true });
   await syncFolder(stateDir);
   await rmdir(stateDir).catch((error) => {
     if (!['EBUSY', 'ENOTEMPTY', 'ENOTDIR'].includes(codeOf(error) ?? '')) throw error;

@@ -9,10 +9,11 @@ const LASTING_NAMES = [
   /^\/dev\/disk\/by-id\/(dm|md)-uuid-/,
   /^\/dev\/disk\/by-id\/(wwn-|nvme-eui\.)/,
   /^\/dev\/disk\/by-id\/(?!lvm-pv-uuid)/,
-  /^\/dev\/disk\/by-partuuid\//,
   /^\/dev\/rbd\//,
   /^\/dev\/disk\/by-path\//,
   /^\/dev\/xvd/,
+  // A clone of the whole disk has this one too.
+  /^\/dev\/disk\/by-partuuid\//,
 ];
 /** Such a name needs no quoting in a unit, a udev rule or a shell. */
 const PLAIN_NAME = /^[\w/:.+@=-]+$/;

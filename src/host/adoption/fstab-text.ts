@@ -7,10 +7,11 @@ import { attachUnitOf } from './system-files.js';
 export const FSTAB = '/etc/fstab';
 /** Any bytes survive a round trip through this encoding, so the file comes back exactly. */
 const BYTES = 'latin1';
-/** Up to the end of the options, which are the fourth field. */
-const THROUGH_OPTIONS = /^\s*(?:\S+\s+){3}\S+/;
+/** Up to the end of the options, which are the fourth field. \s would also match a byte of "à". */
+const THROUGH_OPTIONS = /^[ \t]*(?:[^ \t]+[ \t]+){3}[^ \t\r]+/;
 
 export interface FstabEntry {
+  readonly source: string;
   /** As it is written. */
   readonly target: string;
   readonly mountPoint: string;
@@ -28,7 +29,7 @@ function entryOf(line: string): FstabEntry | undefined {
     .map((field) => field.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8))))
     .map((field) => Buffer.from(field, BYTES).toString());
   if (source?.startsWith('#') || !target?.startsWith('/')) return undefined;
-  return { target, mountPoint: realPathOf(target), options, isCheckedAtBoot: Number(pass) > 0 };
+  return { source, target, mountPoint: realPathOf(target), options, isCheckedAtBoot: Number(pass) > 0 };
 }
 
 /** `mount` and systemd follow a link in the mount point. */

@@ -3,12 +3,23 @@ import { existsSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { codeOf, UserError } from '../../base/errors.js';
 import { packagePath } from '../../base/files/package-path.js';
+import { VERSION } from '../../base/system/version.js';
+import type { StatusReport } from '../../daemon/status/status-report.js';
 import { runTool, toolPath } from '../attach/tools.js';
 import { AGENT_UNIT, attachUnitOf, DAEMON_UNIT } from './system-files.js';
 import { propertiesOf } from './systemd-units.js';
 
 /** The first with ExecCondition=. */
 const OLDEST_SYSTEMD = 243;
+
+/** An upgrade can leave the older daemon running, which then refuses to add or drop a volume. */
+export function checkDaemonIsCurrent({ state, version }: StatusReport): void {
+  if (state !== 'serving' || version === VERSION) return;
+  throw new UserError(
+    `The running daemon is not version ${VERSION}, which is installed.`,
+    'Finish the upgrade first, as docs/operating/upgrading.md describes.',
+  );
+}
 
 /** Checks what both commands need of the host, and keeps a second one out until this process ends. */
 export async function claimHost(): Promise<void> {

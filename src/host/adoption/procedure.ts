@@ -192,6 +192,7 @@ export async function remove(
         throw explained(error, 'The disk has all its data. Mend that, then run `thermocline remove` again to finish.');
       }
       changeover.turnBack();
+      record.erasesCache = false;
       try {
         await changeover.toCache();
         await restoreWriteBack(host, record);

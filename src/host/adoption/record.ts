@@ -46,7 +46,7 @@ const cacheFacts = z.object({
   path: z.string(),
   size: z.string().optional(),
   stateDir: z.string(),
-  /** Only a folder that `adopt` found missing or empty is emptied again. */
+  /** Only a folder that `adopt` found missing or empty is cleared up. */
   ownsStateDir: z.boolean(),
   metricsListen: z.string().optional(),
 });

@@ -12,6 +12,7 @@ import {
   DAEMON_UNIT,
   databaseFiles,
   environmentFile,
+  environmentPath,
   guardRule,
   type SystemFile,
   startupFiles,
@@ -65,6 +66,10 @@ export function configTextWithout(text: string, record: AdoptionRecord, adoption
   return withoutVolume(text, adoption.volume, leaving);
 }
 
+function environmentOn(host: Host, adoption: Adoption, checksFilesystem: boolean): SystemFile {
+  return environmentFile(adoption, checksFilesystem, host.readFile(environmentPath(adoption))?.toString());
+}
+
 async function writeFiles(host: Host, ...files: SystemFile[]): Promise<void> {
   for (const { path, text } of files) await host.writeFile(path, text);
 }
@@ -114,7 +119,12 @@ export const PREPARE: readonly Step[] = [
     apply: {
       title: 'Writing the units and the udev rule',
       async run({ host, adoption }) {
-        await writeFiles(host, changeoverFile(adoption), environmentFile(adoption, false), ...startupFiles(adoption));
+        await writeFiles(
+          host,
+          changeoverFile(adoption),
+          environmentOn(host, adoption, false),
+          ...startupFiles(adoption),
+        );
         await host.systemctl('enable', attachUnitOf(adoption.volume));
         await writeFiles(host, ...databaseFiles(adoption), guardRule(adoption));
       },
@@ -159,7 +169,13 @@ export const CHANGE_OVER: readonly Step[] = [
     },
   },
   {
-    apply: { title: 'Guarding the bare disk', run: ({ host, adoption }) => host.holdDisk(adoption.disk) },
+    apply: {
+      title: 'Guarding the bare disk',
+      async run(context) {
+        // Once the volume is configured, the udev rule sees to it, and the daemon may have claimed the disk.
+        if (!isConfigured(context)) await context.host.holdDisk(context.adoption.disk);
+      },
+    },
     undo: {
       title: 'Releasing the bare disk',
       async run({ host, adoption }) {
@@ -179,9 +195,13 @@ export const CHANGE_OVER: readonly Step[] = [
       async run({ host, record, adoption }) {
         const text = readConfigText(host);
         const rest = text && configTextWithout(text, record, adoption);
-        if (rest !== undefined) {
+        if (text !== undefined && rest !== undefined) {
           if (hasVolume(text, adoption.volume)) await host.writeFile(CONFIG_FILE, rest);
-          return host.reloadDaemon();
+          // The guard still holds the bare disk, so after a refusal the volume can go back in.
+          return host.reloadDaemon().catch(async (error) => {
+            await host.writeFile(CONFIG_FILE, text);
+            throw error;
+          });
         }
         await host.systemctl('disable', AGENT_UNIT, DAEMON_UNIT);
         await host.systemctl('stop', AGENT_UNIT, DAEMON_UNIT);
@@ -257,7 +277,7 @@ export const FINISH: readonly Step[] = [
       async run({ host, adoption }) {
         if (host.readFile(BLKID_FILE.path) === undefined) await writeFiles(host, BLKID_FILE);
         // Only now, since a full check that has fallen due must not run during the outage.
-        await writeFiles(host, environmentFile(adoption, adoption.isCheckedAtBoot));
+        await writeFiles(host, environmentOn(host, adoption, adoption.isCheckedAtBoot));
         await removeFiles(host, changeoverFile(adoption));
         await host.systemctl('daemon-reload');
       },
@@ -268,7 +288,7 @@ export const FINISH: readonly Step[] = [
         const { host, record, adoption } = context;
         if (isConfigured(context))
           await host.writeFile(CONFIG_FILE, configTextWith(readConfigText(host), record, adoption));
-        await writeFiles(host, changeoverFile(adoption), environmentFile(adoption, false));
+        await writeFiles(host, changeoverFile(adoption), environmentOn(host, adoption, false));
         await host.systemctl('daemon-reload');
         const isOurs = host.readFile(BLKID_FILE.path)?.toString() === BLKID_FILE.text;
         if (isOurs && record.adoptions.length === 1) await removeFiles(host, BLKID_FILE);

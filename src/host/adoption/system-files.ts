@@ -1,3 +1,4 @@
+import { dirname, resolve } from 'node:path';
 import { GUARD_PREFIX } from '../../devices/local/disk-guard.js';
 import { markerOf } from './config-text.js';
 import { type Adoption, CONFIG_FILE } from './record.js';
@@ -6,6 +7,7 @@ export const DAEMON_UNIT = 'thermocline.service';
 export const AGENT_UNIT = 'thermocline-agent.service';
 const UNITS = '/etc/systemd/system';
 const HEADING = '# Written by `thermocline adopt`. `thermocline remove` deletes it.';
+const CHECK_AT_BOOT = 'ATTACH_OPTIONS=--fsck';
 
 export interface SystemFile {
   readonly path: string;
@@ -20,9 +22,10 @@ export function attachUnitOf(volume: string): string {
   return `thermocline-attach@${volume}.service`;
 }
 
-function deviceUnitOf(disk: string): string {
-  const escaped = disk.slice(1).replace(/[^\w:./]/g, (one) => `\\x${one.charCodeAt(0).toString(16)}`);
-  return `${escaped.replaceAll('/', '-')}.device`;
+function unitOfPath(path: string): string {
+  const bytes = Buffer.from(resolve(path).slice(1)).toString('latin1');
+  const escaped = bytes.replace(/[^\w:./]/g, (one) => `\\x${one.charCodeAt(0).toString(16)}`);
+  return `${escaped.replaceAll('/', '-') || '-'}.${path.startsWith('/dev/') ? 'device' : 'mount'}`;
 }
 
 /** systemd reads % as the start of a specifier. */
@@ -36,14 +39,17 @@ export function filesystemOptions({ mountOptions }: Pick<Adoption, 'mountOptions
   return kept.join(',') || 'defaults';
 }
 
-export function environmentFile(adoption: Adoption, checksFilesystem: boolean): SystemFile {
+export function environmentPath({ volume }: Adoption): string {
+  return `/etc/thermocline/${volume}.env`;
+}
+
+/** If the file is there for this mount, the operator may have edited it, and only its check at boot changes. */
+export function environmentFile(adoption: Adoption, checksFilesystem: boolean, present = ''): SystemFile {
   const quoted = (text: string): string => `"${text.replace(/["\\$`]/g, '\\$&')}"`;
-  return file(
-    `/etc/thermocline/${adoption.volume}.env`,
-    `MOUNT=${quoted(adoption.mountPoint)}`,
-    `MOUNT_OPTIONS=${quoted(filesystemOptions(adoption))}`,
-    ...(checksFilesystem ? ['ATTACH_OPTIONS=--fsck'] : []),
-  );
+  const mount = `MOUNT=${quoted(adoption.mountPoint)}`;
+  const fresh = file(environmentPath(adoption), mount, `MOUNT_OPTIONS=${quoted(filesystemOptions(adoption))}`);
+  const unchecked = (present.includes(mount) ? present : fresh.text).replace(`${CHECK_AT_BOOT}\n`, '').trimEnd();
+  return { path: fresh.path, text: `${unchecked}\n${checksFilesystem ? `${CHECK_AT_BOOT}\n` : ''}` };
 }
 
 /**
@@ -60,18 +66,28 @@ export function changeoverFile({ volume, disk, mountPoint }: Adoption): SystemFi
     `${UNITS}/${attachUnitOf(volume)}.d/changeover.conf`,
     '# It is here only while one of those is unfinished. Until the configuration has the volume, the bare disk is mounted.',
     '[Unit]',
-    `Wants=${deviceUnitOf(disk)}`,
-    `After=${deviceUnitOf(disk)}`,
+    `Wants=${unitOfPath(disk)}`,
+    `After=${unitOfPath(disk)}`,
     `RequiresMountsFor="${literal(mountPoint)}"`,
     '[Service]',
     `ExecCondition=+/bin/sh -c '${script.join('; ')}'`,
   );
 }
 
+/** What systemd would have made of an option in /etc/fstab. A path stands for a device or a mount. */
+function dependenciesOf(option: string): string[] {
+  const [, kind, value] = /^x-systemd\.(requires|after|before|requires-mounts-for)=(.+)$/.exec(option) ?? [];
+  if (!kind) return [];
+  if (kind === 'requires-mounts-for') return [`RequiresMountsFor="${literal(value)}"`];
+  const unit = value.startsWith('/') ? unitOfPath(value) : literal(value);
+  return kind === 'before'
+    ? [`Before=${unit}`]
+    : [...(kind === 'requires' ? [`Requires=${unit}`] : []), `After=${unit}`];
+}
+
 /** What the volume's own unit and the daemon need in order to start as /etc/fstab would have mounted the disk. */
-export function startupFiles({ volume, disk, mountOptions, loadsNbdModule }: Adoption): SystemFile[] {
+export function startupFiles({ volume, disk, mountPoint, mountOptions, loadsNbdModule }: Adoption): SystemFile[] {
   const options = mountOptions.split(',');
-  const required = options.flatMap((option) => /^x-systemd\.requires=([^/]+)$/.exec(option)?.[1] ?? []).join(' ');
   const daemon = file(
     `${UNITS}/${DAEMON_UNIT}.d/adopted-${volume}.conf`,
     '[Unit]',
@@ -84,7 +100,7 @@ export function startupFiles({ volume, disk, mountOptions, loadsNbdModule }: Ado
   const attach = `${UNITS}/${attachUnitOf(volume)}.d/adopted.conf`;
   return [
     daemon,
-    ...(required ? [file(attach, '[Unit]', `Requires=${required}`, `After=${required}`)] : []),
+    file(attach, '[Unit]', `RequiresMountsFor="${literal(dirname(mountPoint))}"`, ...options.flatMap(dependenciesOf)),
     ...(loadsNbdModule ? [file(`/etc/modules-load.d/thermocline-${volume}.conf`, 'nbd')] : []),
   ];
 }

@@ -10,12 +10,12 @@ import { ControlClient, DaemonNotRunning } from '../../protocols/control/client.
 import { findAttachment } from '../attach/attach.js';
 import { detach } from '../attach/detach.js';
 import { targetOf } from '../attach/target.js';
-import { runTool } from '../attach/tools.js';
 import { deleteState, eraseCache, formatWithoutVolumes } from './cache-lifecycle.js';
 import { configOf } from './config-text.js';
 import { deleteFile, readIfThere, replaceFile, syncFolder } from './durable-files.js';
 import type { Host } from './host.js';
 import { type Adoption, CONFIG_FILE } from './record.js';
+import { runToEnd } from './run-to-end.js';
 import { awaitConnections } from './servers.js';
 import { filesystemOptions, guardArguments } from './system-files.js';
 
@@ -39,7 +39,7 @@ async function whileBusy(attempt: () => Promise<unknown>): Promise<void> {
 async function withLastWords(error: unknown, units: readonly string[], sinceMs: number): Promise<never> {
   if (!(error instanceof UserError) || units.length === 0) throw error;
   const selection = ['--since', `@${sinceMs / 1000}`, '--lines=8', ...units.flatMap((unit) => ['--unit', unit])];
-  const [journal] = await Promise.allSettled([runTool('journalctl', ['--quiet', '--output=cat', ...selection], '')]);
+  const [journal] = await Promise.allSettled([runToEnd('journalctl', ['--quiet', '--output=cat', ...selection], '')]);
   const lines = journal.status === 'fulfilled' ? journal.value.split('\n').filter(Boolean) : [];
   throw new UserError([error.problem.split('\n')[0], ...lines.map((line) => `  ${line}`)].join('\n'), error.remedy);
 }
@@ -50,7 +50,7 @@ async function systemctl(verb: Parameters<Host['systemctl']>[0], ...units: strin
   const sinceMs = Date.now();
   const remedy = `See \`journalctl${units.map((unit) => ` -u ${unit}`).join('')}\`.`;
   // The steps reload systemd themselves, and not during the outage.
-  await runTool('systemctl', [...(linksUnits ? ['--no-reload'] : []), verb, '--', ...units], remedy).catch((error) =>
+  await runToEnd('systemctl', [...(linksUnits ? ['--no-reload'] : []), verb, '--', ...units], remedy).catch((error) =>
     withLastWords(error, units, sinceMs),
   );
   if (linksUnits && existsSync(WANTED_AT_BOOT)) await syncFolder(WANTED_AT_BOOT);
@@ -70,8 +70,8 @@ function mountedFrom({ mountPoint, disk, volume }: Adoption): ReturnType<Host['m
 
 async function applyUdevRules(disk: string): Promise<void> {
   const remedy = 'Check that the disk is there, and see `journalctl -u systemd-udevd`.';
-  await runTool('udevadm', ['control', '--reload'], remedy);
-  await runTool('udevadm', ['trigger', '--settle', disk], remedy);
+  await runToEnd('udevadm', ['control', '--reload'], remedy);
+  await runToEnd('udevadm', ['trigger', '--settle', disk], remedy);
 }
 
 /** The machine that this runs on. The command supplies `drain`, so that it can show the progress. */
@@ -91,19 +91,20 @@ export function systemHost(drain: Host['drain']): Host {
         '--target',
         adoption.mountPoint,
       ];
-      await runTool('mount', args, 'See `dmesg`.');
+      await runToEnd('mount', args, 'See `dmesg`.');
     },
-    unmountDisk: ({ mountPoint }) => whileBusy(() => runTool('umount', [mountPoint], 'Stop what uses it.')),
+    unmountDisk: ({ mountPoint }) => whileBusy(() => runToEnd('umount', [mountPoint], 'Stop what uses it.')),
     async holdDisk(disk) {
       const node = realpathSync(disk);
       const remedy = `Something still holds ${node}, such as a container's mount. Stop it.`;
       await whileBusy(
-        async () => (await guardOf(disk)) ?? runTool('dmsetup', guardArguments(basename(node), node), remedy),
+        async () => (await guardOf(disk)) ?? runToEnd('dmsetup', guardArguments(basename(node), node), remedy),
       );
     },
     async releaseDisk(disk) {
       const guard = await guardOf(disk);
-      if (guard) await whileBusy(() => runTool('dmsetup', ['remove', guard.name], `Stop what has ${guard.node} open.`));
+      if (guard)
+        await whileBusy(() => runToEnd('dmsetup', ['remove', guard.name], `Stop what has ${guard.node} open.`));
     },
     applyUdevRules,
     formatCache: (text) => formatWithoutVolumes(configOf(text)),

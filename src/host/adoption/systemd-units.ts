@@ -1,10 +1,10 @@
 import { readAttribute } from '../../devices/local/sysfs.js';
-import { runTool } from '../attach/tools.js';
+import { runToEnd } from './run-to-end.js';
 
 /** A unit's properties. A mount point stands for its mount unit. */
 export async function propertiesOf<Name extends string>(unit: string, ...names: Name[]): Promise<Record<Name, string>> {
   const args = ['show', `--property=${names.join(',')}`, '--', unit];
-  const lines = (await runTool('systemctl', args, 'Check that systemd is working.')).split('\n');
+  const lines = (await runToEnd('systemctl', args, 'Check that systemd is working.')).split('\n');
   const read = (name: Name): string => lines.find((line) => line.startsWith(`${name}=`))?.slice(name.length + 1) ?? '';
   return Object.fromEntries(names.map((name) => [name, read(name)])) as Record<Name, string>;
 }

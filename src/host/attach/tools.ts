@@ -34,11 +34,16 @@ interface ToolOptions {
   readonly fd3?: number;
   /** The exit codes that are no failure. */
   readonly goodCodes?: readonly number[];
+  /** Keeps the terminal's Ctrl-C and hang-up from reaching the tool. */
+  readonly detached?: boolean;
 }
 
 /** Returns the output. If the tool fails, its own words become the problem of a `UserError`. */
 export async function runTool(tool: Tool, args: string[], remedy: string, options: ToolOptions = {}): Promise<string> {
-  const child = spawn(toolPath(tool), args, { stdio: ['ignore', 'pipe', 'pipe', options.fd3 ?? 'ignore'] });
+  const child = spawn(toolPath(tool), args, {
+    stdio: ['ignore', 'pipe', 'pipe', options.fd3 ?? 'ignore'],
+    detached: options.detached,
+  });
   const output = { stdout: '', stderr: '' };
   child.stdout?.setEncoding('utf8').on('data', (text) => (output.stdout += text));
   child.stderr?.setEncoding('utf8').on('data', (text) => (output.stderr += text));

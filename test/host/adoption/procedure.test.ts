@@ -220,3 +220,16 @@ it('keeps the volume cached and guarded when it cannot be drained', async () => 
     [],
   ]);
 });
+
+it("turns back, with the operator's edits kept and no erase pending, if the daemon will not drop the volume", async () => {
+  const machine = await after([adopting(PG), adopting(MY), writeBack]);
+  const host = machine.host();
+  await host.writeFile('/etc/thermocline/my.env', machine.text('/etc/thermocline/my.env').replace('nodev', 'noatime'));
+  const reloadDaemon = async () => {
+    if (!machine.text(CONFIG_FILE).includes('name = "my"')) throw new UserError('It was upgraded.', '');
+    await host.reloadDaemon();
+  };
+  const before = structuredClone(machine.state());
+  await expect(removing()(machine, { ...host, reloadDaemon })).rejects.toThrow('still cached');
+  expect(machine.state()).toEqual(before);
+});

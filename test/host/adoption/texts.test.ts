@@ -1,13 +1,24 @@
-import { chmodSync, lstatSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { volumeNameFor } from '../../../src/host/adoption/adoption-plan.js';
+import { deleteState } from '../../../src/host/adoption/cache-lifecycle.js';
 import { configOf, decodeConfig, withMode, withoutVolume, withVolume } from '../../../src/host/adoption/config-text.js';
 import { lastingNameAmong } from '../../../src/host/adoption/disks.js';
 import { replaceFile } from '../../../src/host/adoption/durable-files.js';
 import { fstabEntries, withDiskMount, withoutDiskMount } from '../../../src/host/adoption/fstab-text.js';
 import { formatRecord, parseRecord } from '../../../src/host/adoption/record.js';
-import { databaseFiles, environmentFile } from '../../../src/host/adoption/system-files.js';
+import { currentDiskOf } from '../../../src/host/adoption/removal-plan.js';
+import { databaseFiles, environmentFile, startupFiles } from '../../../src/host/adoption/system-files.js';
 import { scratchFolder } from '../../support/tools.js';
 
 const ADOPTION = {
@@ -48,6 +59,14 @@ describe('fstab', () => {
     const added = Buffer.from('\nUUID=5 /model/new ext4 defaults\n');
     const edited = Buffer.concat([withoutDiskMount(fstab, names), added]);
     expect(withDiskMount(edited, names)).toEqual(Buffer.concat([fstab, added]));
+  });
+
+  it('puts the options in their field whatever letters a mount point has', () => {
+    const edited = withoutDiskMount(Buffer.from('UUID=1 /model/voilà/wal ext4 defaults\r\n'), {
+      ...names,
+      mountPoint: '/model',
+    });
+    expect(fstabEntries(edited)[0].options).toBe('defaults,nofail,x-systemd.requires=thermocline-attach@data.service');
   });
 
   it('keeps its mode, and stays a link', async () => {
@@ -115,6 +134,7 @@ it.each([
   ],
   [['/dev/dm-0', '/dev/disk/by-id/dm-name-vg-pg', '/dev/disk/by-id/dm-uuid-LVM-abc'], 'dm-uuid-LVM-abc'],
   [['/dev/vdb', '/dev/disk/by-id/virtio-a\\x20b', '/dev/disk/by-path/pci-0000:00:05.0'], 'pci-0000:00:05.0'],
+  [['/dev/xvdf1', '/dev/disk/by-partuuid/1'], 'xvdf1'],
   [['/dev/sdb', '/dev/disk/by-label/pg', '/dev/disk/by-diskseq/3'], undefined],
 ])('of %j, the lasting name is %s', (names, best) => {
   expect(lastingNameAmong(names)?.split('/').at(-1)).toBe(best);
@@ -133,4 +153,39 @@ it('a record that is newer or damaged is refused, not taken for an empty one', (
   for (const text of ['', 'null', '{"version":1,"adoptions":[{}]}']) {
     expect(() => parseRecord(Buffer.from(text))).toThrow('is damaged');
   }
+});
+
+it('the volume waits for the mount above it, and for what its line in fstab waited for', () => {
+  const mountOptions = 'x-systemd.requires=/dev/my-log,x-systemd.after=/srv/a b,x-systemd.requires-mounts-for=/keys';
+  expect(
+    startupFiles({ ...ADOPTION, mountOptions })[1]
+      .text.split('\n')
+      .slice(2, -1),
+  ).toEqual([
+    'RequiresMountsFor="/model"',
+    'Requires=dev-my\\x2dlog.device',
+    'After=dev-my\\x2dlog.device',
+    'After=srv-a\\x20b.mount',
+    'RequiresMountsFor="/keys"',
+  ]);
+});
+
+it("only the daemon's own files are deleted from the state folder", async () => {
+  const stateDir = scratchFolder();
+  mkdirSync(join(stateDir, 'tablespace'));
+  for (const name of ['mapping.sqlite', 'mapping.sqlite-recent', 'lock', 'pins.json', 'dump.json'])
+    writeFileSync(join(stateDir, name), '');
+  await deleteState({ stateDir });
+  expect(readdirSync(stateDir)).toEqual(['dump.json', 'tablespace']);
+});
+
+it('remove never goes back to a disk that the volume has moved off', async () => {
+  const folder = scratchFolder();
+  const [old, copy, gone] = ['old', 'copy', 'gone'].map((name) => join(folder, name));
+  for (const path of [old, copy]) writeFileSync(path, '');
+  const byUuid = { source: 'UUID=1' };
+  expect(await currentDiskOf({ disk: old }, old, byUuid)).toBe(old);
+  await expect(currentDiskOf({ disk: old }, copy, byUuid)).rejects.toThrow('Disconnect the old disk');
+  await expect(currentDiskOf({ disk: gone }, copy, { source: gone })).rejects.toThrow('Correct the disk');
+  await expect(currentDiskOf({ disk: gone }, gone, byUuid)).rejects.toThrow('is not at');
 });
