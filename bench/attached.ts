@@ -8,14 +8,12 @@ import { type Database, loadTemplate, mariadb, postgres, type StartDatabase } fr
 import { type Benchmark, inTurns, mapValues, type Row, type Session, US, within } from './harness/benchmark.js';
 import { type Contenders, contest, cpuRow, rateRow, warmUp } from './harness/contest.js';
 import { type BenchDaemon, startDaemon } from './harness/daemon.js';
-import { fio, type Job, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
+import { type Job, RANDOM_READS, RANDOM_WRITES } from './harness/fio.js';
 import { randomImage, sparseImage } from './harness/images.js';
 import { EXPORT } from './harness/peers.js';
 
 const PEER = 'a loop device on the SSD';
 const LEAST_HIT_RATIO = 0.99;
-/** Room for the tables and the logs, and no more, since all of it is read into the cache. */
-const DATABASE_VOLUME_BYTES = 1536 * MIB;
 
 const JOBS: [measure: string, job: Job, atLeast: number][] = [
   ['Reads, 8 KiB, depth 1', { ...RANDOM_READS, iodepth: 1 }, 0.8],
@@ -61,17 +59,18 @@ async function deviceRows(session: Session): Promise<Row[]> {
 
 async function databaseRows(session: Session, title: string, startDatabase: StartDatabase): Promise<Row[]> {
   const { folder, cleanup } = session;
+  // Room for the tables and the logs, and no more, since all of it is read into the cache.
+  const volumeBytes = (session.quick ? 512 : 2048) * MIB;
   session.progress(`loading the data for ${title}`);
   const [image, copy] = ['ours.img', 'peer.img'].map((name) => join(folder, name));
-  const dataBytes = await loadTemplate(session, startDatabase, await sparseImage(image, DATABASE_VOLUME_BYTES));
+  const dataBytes = await loadTemplate(session, startDatabase, await sparseImage(image, volumeBytes));
   // No holes, which the peer would have to fill as its log grows.
   await runTool('cp', ['--sparse=never', image, copy]);
   await runTool('sync', [image, copy]);
 
   session.progress('warming the cache');
-  const options = { cacheBytes: 2 * DATABASE_VOLUME_BYTES, ramBytes: 4 * MIB, volumes: { [EXPORT]: image } };
-  const daemon = await startDaemon(session, options);
-  await fio(daemon.uri, { ...RANDOM_READS, bs: '32k', iodepth: 8 });
+  const options = { cacheBytes: 2 * volumeBytes, ramBytes: 4 * MIB, volumes: { [EXPORT]: image } };
+  const daemon = await (await startDaemon(session, options)).warm();
   const startOn = async (mount: { folder: string; release(): Promise<void> }): Promise<Database> => {
     cleanup.add(mount.release);
     const database = await startDatabase(session, join(mount.folder, 'db'), true);
