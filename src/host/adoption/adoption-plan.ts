@@ -56,7 +56,7 @@ export interface AdoptionPlan {
   readonly warnings: readonly Warning[];
 }
 
-export function realFolder(folder: string): string {
+function realFolder(folder: string): string {
   if (statOrNothing(folder)?.isDirectory()) return realpathSync(folder);
   throw new UserError(
     `${folder} is not a folder.`,
