@@ -221,7 +221,7 @@ async function compareCurve(session: Session, name: string, startServer: StartSe
   await startChild(session.cleanup, daemon.command('agent'));
   const server = await startServer(session, dataFolder, false);
   session.cleanup.add(server.stop);
-  const queries = session.quick ? 2000 : 10_000;
+  const queries = session.quick ? 2000 : 5000;
   let seed = 0;
   const hitPercent = async (warmingQueries: number): Promise<number> => {
     await server.run(warmingQueries, ++seed);

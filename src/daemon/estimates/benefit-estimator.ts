@@ -49,8 +49,10 @@ class UncachedWork {
 
   /** Prices the work at what the disk's reads cost now. Its writes come sorted from the cache, and would cost too little. */
   price({ device, costs }: VolumeStatus, mode: Mode): void {
-    const costMs = (seeks: number, bytes: number): number =>
-      seeks * costs.backingReadMs + bytes * costs.backingMsPerByte;
+    // The measured time of a read includes its transfer, which prefetch makes longer than a client's.
+    const transferMs = (device.readBytes / Math.max(1, device.reads)) * costs.backingMsPerByte;
+    const seekMs = Math.max(costs.backingReadMs / 2, costs.backingReadMs - transferMs);
+    const costMs = (seeks: number, bytes: number): number => seeks * seekMs + bytes * costs.backingMsPerByte;
     const { counted } = this;
     const busyMs = device.busyMs - counted.busyMs;
     const readingMs = Math.min(busyMs, costMs(device.reads - counted.reads, device.readBytes - counted.readBytes));

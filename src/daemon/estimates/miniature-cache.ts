@@ -2,10 +2,12 @@ import { KeyIndex } from '../../base/structures/key-index.js';
 import { DO_NOT_CACHE, EVICT_NOW, PINNED, WRITE_BUFFER } from '../../policies/hint.js';
 import type { Access, PolicyContext, SsdPolicy } from '../../policies/policy.js';
 
+const WARMING_PASSES = 4;
+
 /** A policy with keys but no data, which sees a sample of the requests and is smaller than the real cache in proportion. */
 export class MiniatureCache {
-  /** Whether it has ever been full. Until then it misses more than it will later. */
-  hasFilled = false;
+  private hasFilled = false;
+  private accessedBlocks = 0;
   private capacity: number;
   private readonly keys: Float64Array;
   private readonly isHeld: Uint8Array;
@@ -38,6 +40,11 @@ export class MiniatureCache {
     });
   }
 
+  /** Until it is warm, it misses more than it will later. A cache that is larger than the data never fills. */
+  get isWarm(): boolean {
+    return this.hasFilled || this.accessedBlocks >= WARMING_PASSES * this.capacity;
+  }
+
   resize(blocks: number): void {
     this.capacity = Math.max(1, Math.min(this.mostBlocks, Math.round(blocks)));
   }
@@ -49,6 +56,7 @@ export class MiniatureCache {
     // Pinned blocks take room of their own, at any size.
     if (priority === PINNED) return true;
     let isHit = true;
+    this.accessedBlocks += access.blocks;
     policy.observe?.(access);
     for (let key = access.key; key < access.key + access.blocks; key++) {
       const entry = this.index.find(key);

@@ -108,7 +108,7 @@ export class MissRatioCurve {
     const isCounted = ({ cause, sequential }: Access): boolean => cause === 'read' && !sequential;
     const reads = queued.filter(isCounted).length;
     // What was missed while the miniatures were filling says nothing of a cache that is warm.
-    const isWarming = room.isFull && !miniatures[PRESENT].hasFilled;
+    const isWarming = room.isFull && !miniatures[PRESENT].isWarm;
     const kept = isWarming ? 0 : Math.exp(-reads / MEMORY_READS);
     miniatures.forEach((miniature, index) => {
       miniature.resize((SCALES[index] * room.ssdBlocks + room.ramBlocks - room.pinnedBlocks) / this.sampling);
@@ -137,7 +137,7 @@ export class MissRatioCurve {
       return {
         scale,
         hitRatio: 1 - (misses + real.scanMisses) / (real.reads + real.scanReads),
-        isLowerBound: scale > 1 && !miniatures[index].hasFilled,
+        isLowerBound: scale > 1 && !miniatures[index].isWarm,
       };
     });
   }
