@@ -187,6 +187,9 @@ async function compareAdvice(session: Session, name: string, startServer: StartS
       await runTool(process.execPath, [CLI, 'advise', trace, '--json', `--mode=${mode}`]),
     );
     const { recommended, uncached, toml, growth } = advice;
+    session.progress(
+      `the disk was busy for ${advice.disk?.busy_seconds.toFixed(1)} s in the trace, and ${bareSeconds.toFixed(1)} s by its model`,
+    );
     if (growth.too_short && !session.quick) throw new Error(advice.warnings[0]);
     session.progress(`following the advice:\n${toml}`);
     const { status, drainSeconds, diskSeconds } = await runAsAdvised(session, startServer, template, toml);
@@ -221,7 +224,7 @@ async function compareCurve(session: Session, name: string, startServer: StartSe
   await startChild(session.cleanup, daemon.command('agent'));
   const server = await startServer(session, dataFolder, false);
   session.cleanup.add(server.stop);
-  const queries = session.quick ? 2000 : 5000;
+  const queries = session.quick ? 2000 : 4000;
   let seed = 0;
   const hitPercent = async (warmingQueries: number): Promise<number> => {
     await server.run(warmingQueries, ++seed);
@@ -239,7 +242,7 @@ async function compareCurve(session: Session, name: string, startServer: StartSe
     configure(sections(scale));
     const [node, ...reload] = daemon.command('reload');
     await runTool(node, reload);
-    const [predicted, measured] = [100 * read_hit_ratio, await hitPercent(2 * queries)];
+    const [predicted, measured] = [100 * read_hit_ratio, await hitPercent(1.5 * queries)];
     session.progress(`${measured.toFixed(1)}% hits with ${scale} times the SSD`);
     rows.push({
       measure: `${name}, resized from ${formatSize(CURVE_CACHE_BYTES)} to ${formatSize(scale * CURVE_CACHE_BYTES)}`,

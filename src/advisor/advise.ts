@@ -80,7 +80,10 @@ export async function advise(
   onProgress: (stage: string, share: number) => void = () => {},
 ): Promise<{ advice: Advice; heatMaps: HeatMap[] }> {
   const measured = measureDisk(trace);
-  const question = { ...asked, volumeProfile: asked.volumeProfile ?? measured?.profile };
+  const question =
+    asked.volumeProfile || !measured?.profile
+      ? asked
+      : { ...asked, volumeProfile: measured.profile, isVolumeMeasured: true };
   const { mode } = question.settings;
   const hdd = question.volumeProfile ?? (PRESET_PROFILES.get('hdd') as DeviceProfile);
   const ssd = question.cacheProfile ?? (PRESET_PROFILES.get('ssd') as DeviceProfile);

@@ -26,6 +26,8 @@ export interface Question {
   readonly memoryPolicy?: string;
   /** Without one, the engine measures the default modelled disk as it runs. */
   readonly volumeProfile?: DeviceProfile;
+  /** The volume's profile was fitted to the trace, so the daemon will not have it. */
+  readonly isVolumeMeasured?: boolean;
   readonly cacheProfile?: DeviceProfile;
   /** The user's own sections, as written, whose other keys the advised TOML keeps. */
   readonly sections?: { readonly cache?: object; readonly memory?: object };

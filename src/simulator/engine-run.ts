@@ -29,7 +29,7 @@ async function serve(run: Run, clock: VirtualClock): Promise<void> {
       device: meteredVolume(run, id, clock),
       stripes: plan.raid && !job.hidesStripes ? stripesOf(plan.raid) : undefined,
       // As in the daemon, the engine measures a volume that has no profile.
-      costs: job.volumeProfile && plan.costs,
+      costs: job.volumeProfile && !job.hidesCosts ? plan.costs : undefined,
     })),
     settings,
     memoryBytes: plan.memory.ramTierBytes,

@@ -30,6 +30,8 @@ export interface Job {
   readonly volumeProfile?: DeviceProfile;
   /** Keeps the stripes of a profile's array from the engine, to show what knowing them is worth. */
   readonly hidesStripes?: boolean;
+  /** Keeps the volume profile's costs from the engine, which then measures them as a daemon without a profile does. */
+  readonly hidesCosts?: boolean;
   readonly cacheProfile?: DeviceProfile;
 }
 

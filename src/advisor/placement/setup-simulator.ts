@@ -102,6 +102,7 @@ export class SetupSimulator {
       },
       priorities: rules && prioritiesOf(rules),
       volumeProfile: question.volumeProfile,
+      hidesCosts: question.isVolumeMeasured,
       cacheProfile: question.cacheProfile,
     };
   }

@@ -11,9 +11,8 @@ const LEAST_REQUESTS = 20;
 const LARGE_BYTES = 256 * KIB;
 const FASTEST_BYTES_PER_MS = 8000e3;
 const FASTEST_ACCESS_MS = 0.005;
-const MOST_CHANNELS = 64;
-/** A disk with an arm needs longer than this for a random request, and much less for the next one in order. */
-const SHORTEST_SEEK_MS = 2;
+/** On a disk with an arm, a read that lies just ahead of the last request takes less than this share of the usual time. */
+const JUST_AHEAD_SHARE = 2 / 3;
 const FIT_ROUNDS = 5;
 /** A disk that is busy for less of the time than this holds its database up too little for a cache to be felt. */
 const IDLE_SHARE = 0.05;
@@ -61,10 +60,8 @@ class Totals {
  */
 class Observations {
   busyMs = 0;
-  readonly service = { read: new Totals(), write: new Totals(), large: new Totals(), inOrder: new Totals() };
+  readonly service = { read: new Totals(), write: new Totals(), large: new Totals(), justAhead: new Totals() };
   readonly latency = { read: new Totals(), write: new Totals(), flush: new Totals() };
-  /** Of small requests that found the disk idle. */
-  readonly idleLatency = { read: new Totals(), write: new Totals() };
   /** In the order of their ends. */
   private readonly inFlight: TraceRequest[] = [];
   private accountedToMs = 0;
@@ -77,12 +74,7 @@ class Observations {
     this.endThrough(issuedMs);
     const { inFlight } = this;
     if (inFlight.length === 0) this.accountedToMs = issuedMs;
-    if (operation === 'flush') this.latency.flush.add(0, completedMs - issuedMs);
-    if (operation === 'read' || operation === 'write') {
-      this.latency[operation].add(lengthBytes, completedMs - issuedMs);
-      const isAlone = inFlight.length === 0 && lengthBytes < LARGE_BYTES;
-      if (isAlone) this.idleLatency[operation].add(lengthBytes, completedMs - issuedMs);
-    }
+    if (operation !== 'trim' && operation !== 'zero') this.latency[operation].add(lengthBytes, completedMs - issuedMs);
     inFlight.splice(inFlight.findLastIndex((other) => (other.completedMs as number) <= completedMs) + 1, 0, request);
   }
 
@@ -100,8 +92,8 @@ class Observations {
       this.headBytes = offsetBytes + lengthBytes;
       const seekMs = positioningMs(DEFAULT_HDD, gapBytes, operation === 'write');
       service[lengthBytes >= LARGE_BYTES ? 'large' : operation].add(lengthBytes, serviceMs, seekMs);
-      if (gapBytes === 0 && operation === 'read' && lengthBytes < LARGE_BYTES)
-        service.inOrder.add(lengthBytes, serviceMs);
+      if (operation === 'read' && gapBytes >= 0 && gapBytes + lengthBytes < LARGE_BYTES)
+        service.justAhead.add(lengthBytes, serviceMs);
     }
   }
 }
@@ -132,20 +124,25 @@ function fitHardDisk({ service: { read, write, large } }: Observations): HddMode
   };
 }
 
-/** A device where position does not matter: an SSD, a cloud volume or an array behind a cache of its own. */
-function fitFlatDisk({ service, latency, idleLatency, busyMs }: Observations): DiskModel {
-  const bytesPerMs = service.large.isEnough ? service.large.bytes / service.large.ms : FASTEST_BYTES_PER_MS;
-  const accessMs = (operation: 'read' | 'write'): number => {
-    const other = operation === 'read' ? 'write' : 'read';
-    const all = [idleLatency[operation], latency[operation], idleLatency[other], latency[other]];
-    const totals = all.find(({ isEnough }) => isEnough) as Totals;
-    return Math.max(FASTEST_ACCESS_MS, (totals.ms - totals.bytes / bytesPerMs) / totals.requests);
+/**
+ * A device where position does not matter: an SSD, a cloud volume or an array behind a cache of its own. Its requests
+ * cost their service time, one after another, so that they add up to the time for which it was busy.
+ */
+function fitFlatDisk({ service: { read, write, large } }: Observations): DiskModel {
+  const bytesPerMs = large.isEnough ? large.bytes / large.ms : FASTEST_BYTES_PER_MS;
+  const accessMs = (...candidates: Totals[]): number => {
+    const totals = candidates.find(({ isEnough }) => isEnough) ?? large;
+    return Math.max(FASTEST_ACCESS_MS, (totals.ms - totals.bytes / bytesPerMs) / Math.max(1, totals.requests));
   };
-  const [readAccessMs, writeAccessMs] = [accessMs('read'), accessMs('write')];
-  const workMs = latency.read.requests * readAccessMs + latency.write.requests * writeAccessMs;
-  const channels = Math.min(MOST_CHANNELS, Math.max(1, Math.round(workMs / busyMs)));
   const rates = { readBytesPerMs: bytesPerMs, writeBytesPerMs: bytesPerMs };
-  return { kind: 'ssd', readAccessMs, writeAccessMs, flushMs: 0, channels, ...rates };
+  return {
+    kind: 'ssd',
+    readAccessMs: accessMs(read, write),
+    writeAccessMs: accessMs(write, read),
+    flushMs: 0,
+    channels: 1,
+    ...rates,
+  };
 }
 
 function profileOf(observed: Observations): DeviceProfile | undefined {
@@ -154,7 +151,7 @@ function profileOf(observed: Observations): DeviceProfile | undefined {
   const describe = (model: DiskModel): DeviceProfile =>
     profileOfModel(model, 'measured disk', 'Fitted to the times of the requests in a trace');
   const hardDisk = describe(fitHardDisk(observed));
-  const seeksCost = !service.inOrder.isEnough || service.inOrder.meanMs < SHORTEST_SEEK_MS;
+  const seeksCost = !service.justAhead.isEnough || service.justAhead.meanMs < JUST_AHEAD_SHARE * service.read.meanMs;
   return seeksCost && diskModelOf(hardDisk).kind === 'hdd' ? hardDisk : describe(fitFlatDisk(observed));
 }
 

@@ -5,6 +5,8 @@ import type { Volume } from '../volume/volume.js';
 
 /** A short seek and half a turn of a 7,200 rpm disk: the most that one write of a sorted sweep waits. */
 const SHORT_SEEK_MS = 5.3;
+/** A batch is read from the SSD before the disk starts on it. */
+const SSD_BYTES_PER_MS = 400e3;
 /** An estimate lists this many dirty windows at most, and looks into this many of them. */
 const LISTED_WINDOWS = 4096;
 const SAMPLED_WINDOWS = 32;
@@ -86,6 +88,6 @@ export class DrainEstimator {
       totalMs += Math.min(SHORT_SEEK_MS, (key - nextKey) * blockMs) + blockMs;
       nextKey = key + 1;
     }
-    return totalMs;
+    return totalMs + (keys.length * this.context.blockBytes) / SSD_BYTES_PER_MS;
   }
 }

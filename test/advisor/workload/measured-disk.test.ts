@@ -8,7 +8,7 @@ import { GIB, KIB, MIB } from '../../../src/base/units.js';
 import { adviceText } from '../../../src/cli/output/advice-text.js';
 import { CLOUD_VOLUME, DEFAULT_HDD, DEFAULT_SSD } from '../../../src/devices/model/disk-model.js';
 import { ModelledDisk } from '../../../src/devices/model/modelled-disk.js';
-import { diskModelOf } from '../../../src/devices/model/profile.js';
+import { diskModelOf, requestMs } from '../../../src/devices/model/profile.js';
 import { NO_HINT } from '../../../src/policies/hint.js';
 import { RecordedTraceWriter } from '../../../src/trace/recorded-writer.js';
 import { withSpooledTrace } from '../../../src/trace/spool.js';
@@ -16,7 +16,7 @@ import { saveTrace } from '../../support/traces.js';
 import { adviseOn } from '../traces.js';
 
 /** What `--device` would record of random reads on a modelled disk. */
-async function traceOf(model, { clients = 4, spanBytes = GIB, thinkMs = 0 } = {}) {
+async function traceOf(model, { clients = 4, spanBytes = GIB, thinkMs = 0, linkMs = 0 } = {}) {
   const [clock, random] = [new VirtualClock(), new Random(1)];
   const disk = new ModelledDisk({ model, clock, sizeBytes: GIB });
   const writer = new RecordedTraceWriter([{ id: 0, name: 'disk', sizeBytes: GIB }], 'disk');
@@ -24,6 +24,7 @@ async function traceOf(model, { clients = 4, spanBytes = GIB, thinkMs = 0 } = {}
     for (let done = 0; done < 800 / clients; done++) {
       const [offsetBytes, issuedMs] = [random.below(spanBytes / (8 * KIB)) * 8 * KIB, clock.nowMs()];
       await disk.occupy(offsetBytes, 8 * KIB, false);
+      await sleep(clock, linkMs);
       const completedMs = clock.nowMs();
       writer.add({
         volume: 0,
@@ -50,10 +51,18 @@ it("finds a hard disk's speed from under a queue", async () => {
   expect(diskModelOf(profile)).toMatchObject({ kind: 'hdd', rotationMs: expect.closeTo(4.17, 1) });
 });
 
-it('tells a cloud volume, which serves many requests at once, from a hard disk', async () => {
-  const { profile } = await measure(await traceOf(CLOUD_VOLUME, { thinkMs: 1 }));
-  expect(diskModelOf(profile)).toMatchObject({ kind: 'ssd', readAccessMs: expect.closeTo(1.1, 0.7) });
-  expect(diskModelOf(profile).channels).toBeGreaterThan(1);
+it('sees the seeks of a hard disk behind a slow link, and none in a volume that is merely slow', async () => {
+  const kindOf = async (model, options) => diskModelOf((await measure(await traceOf(model, options))).profile).kind;
+  const options = { clients: 1, spanBytes: 4 * MIB };
+  expect(await kindOf(DEFAULT_HDD, { ...options, linkMs: 3 })).toBe('hdd');
+  expect(await kindOf({ ...CLOUD_VOLUME, readAccessMs: 5 }, options)).toBe('ssd');
+});
+
+it('tells a cloud volume from a hard disk, and accounts for its busy time', async () => {
+  const trace = await traceOf(CLOUD_VOLUME, { thinkMs: 1 });
+  const { profile } = await measure(trace);
+  expect(diskModelOf(profile).kind).toBe('ssd');
+  expect((800 * requestMs(profile, 'random_read', 8 * KIB)) / trace.busyMs).toBeCloseTo(1, 1);
 });
 
 it('says no, and prints no configuration, for a disk that is mostly idle or is fast already', async () => {
