@@ -62,7 +62,7 @@ async function compare(session: Session, tpch: Tpch, title: string, queries: str
       createPolicy: (context: PolicyContext) => new Tac(context, 1),
     });
     runPolicyOnly(scaled);
-    samples[SCALED] = [scaled.ledger.result.hddSeconds + scaled.ledger.result.ssdSeconds];
+    samples[SCALED] = [scaled.usage.result.hddSeconds + scaled.usage.result.ssdSeconds];
     for (const policy of POLICIES) {
       const { hddSeconds, ssdSeconds } = await simulate(trace, { ...job, policy });
       samples[policy] = [hddSeconds + ssdSeconds];

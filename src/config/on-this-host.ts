@@ -25,7 +25,7 @@ function shareOfCacheDevice(file: string, path: string, share: number): number |
 export function onThisHost(written: WrittenConfig, memorySize: unknown): Config {
   const { file, cache, memory, volumes } = written;
   const warnings: (Warning | undefined)[] = [bareSizeWarning('memory.size', String(memorySize))];
-  const located = <Device extends { path: string; tag?: string }>(device: Device): Device => {
+  const located = <Device extends { path?: string; tag?: string }>(device: Device): Device => {
     if (device.tag === undefined) return device;
     const { path, warning } = findTagged(device.tag);
     warnings.push(warning);
