@@ -51,7 +51,7 @@ export class ReconnectGuard {
   async noteRollBack(volumeId: number): Promise<void> {
     const volume = this.records.all().find(({ id }) => id === volumeId)?.name;
     if (volume === undefined) return;
-    this.log.warn({ volume }, `the SSD did not keep some unflushed writes, ${NO_RECONNECT}`);
+    this.log.warn({ volume }, `the cache may have lost unflushed writes, ${NO_RECONNECT}`);
     await this.renew(volume);
   }
 

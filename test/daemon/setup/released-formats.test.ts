@@ -233,3 +233,13 @@ test('damage amid the commits that format 2 left is refused, and not taken for t
     /had been synced, and fails its checksum/,
   );
 });
+
+test('the same commits in format 3 come back from the ring alone', async () => {
+  const folder = scratchFolder();
+  for (const name of ['mapping.sqlite', 'mapping.sqlite-wal']) writeFileSync(join(folder, name), released(name, 3));
+  const store = await SqliteStore.open(join(folder, 'mapping.sqlite'));
+  const stored = await store.summarize().finally(() => store.close());
+  expect(stored.get(0).dirtyBlocks).toBeLessThan(10);
+  const { counts, content } = await recover(folder, released('ssd.img', 3));
+  expect([counts, content.equals(volumeAfter(COMMITS))]).toEqual([{ cached_blocks: 124, dirty_blocks: 60 }, true]);
+});
