@@ -33,7 +33,7 @@ export function firstConfigText(file: string, flags: FirstConfigFlags): string {
   const isSystemWide = file.startsWith('/etc/');
   const stateDir = flags.stateDir ? resolve(flags.stateDir) : isSystemWide ? '/var/lib/thermocline' : 'state';
   return [
-    '# Holds the mapping, without which dirty data is lost. Keep it on an SSD, and never on a cached volume.',
+    '# Holds the mapping, without which dirty data is lost. Keep it on a local disk, and never on a cached volume.',
     setting('state_dir', stateDir),
     '',
     '[cache]',

@@ -31,8 +31,10 @@ test('dirty data outlives a stop, shows in status, and a drain leaves a plain di
   const running = await daemon.status();
   expect(running).toMatchObject({ state: 'serving', pid: daemon.pid, dirty_blocks: 4, read_hits: 4, read_misses: 3 });
   expect(running).toMatchObject({ alarms: [], volumes: [{ name: 'data', cached_blocks: 7, size_bytes: 64 * MIB }] });
-  // The blocks that were read hold zeroes.
-  expect(running.ssd_written_bytes).toBe(4 * 4096);
+  // The blocks that were read hold zeroes. Each commit may also write a sector of the journal's ring.
+  expect(running.stored_bytes).toBe(4 * 4096);
+  expect(running.ssd_written_bytes).toBeGreaterThanOrEqual(4 * 4096);
+  expect(running.ssd_written_bytes).toBeLessThanOrEqual(8 * 4096);
   expect(await daemon.run('status')).toMatch(/^Serving.*No alarms.*Dirty +16 KiB.*57.1% hits of 7/s);
   for (const path of [daemon.socket, join(daemon.stateDir, 'control.sock')]) expect(statSync(path).mode & 0o77).toBe(0);
 
@@ -118,7 +120,7 @@ test('a reload changes the mode live, and a bad file changes nothing', async (co
   needs(context, 'qemu-io');
   const daemon = await withDirtyData();
   daemon.configure({ cache: { mode: 'write-through' }, memory: { size: '4MiB' } });
-  expect(await daemon.run('reload')).toBe('Applied: cache.mode.\nNot applied while running: memory.\n');
+  expect(await daemon.run('reload')).toBe('Applied: cache.mode, memory.\nEmptied the RAM tier to change it.\n');
   await write(daemon.uri(), 8, OTHERS);
   expect(bytesAt(daemon.volumePath(), OTHERS)).toEqual([8, 8, 8]);
 

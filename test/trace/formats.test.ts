@@ -242,7 +242,7 @@ test.each([
   ['fio version 2 iolog\na read 0 99999999999\n', /line 2 .* more than 4 GiB/],
   [`1 1 0 0\n${'9'.repeat(1e6)}`, /line 2 .* over 8192 characters/],
   ['x'.repeat(1e6), /line 1 is over 8192 characters/],
-  ['thermocline trace 2\n', /version 2.*\nUpgrade/],
+  ['thermocline trace 3\n', /version 3.*\nUpgrade/],
   ['thermocline trace 1\n0 1 0 read 0 512\n', /line 2 .* no "volume 0" line/],
   ['\nhello there\n', /Cannot tell the format .* line 2/],
   [Buffer.alloc(65_536), /holds binary data/],

@@ -59,7 +59,7 @@ export function adoptCommand(): Command {
     .argument('<folder>', "the database's data directory, or any folder on the disk")
     .option('--cache <path>', 'the SSD: a blank block device, or a new file; needed the first time')
     .option('--cache-size <size>', 'such as 100G, or 80% of a device; needed for a file')
-    .option('--state-dir <folder>', 'where the mapping goes, on an SSD (default: /var/lib/thermocline)')
+    .option('--state-dir <folder>', 'where the mapping goes (default: /var/lib/thermocline)')
     .option('--dry-run', 'check and show the plan, but change nothing')
     .option('-y, --yes', 'do not ask')
     .addHelpText('after', HELP)

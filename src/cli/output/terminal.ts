@@ -13,6 +13,7 @@ export function printJson(value: unknown): void {
 
 /** Pads cells into columns. The first `textColumns` are aligned left, the others right. */
 export function formatTable(rows: readonly (readonly string[])[], textColumns = 1): string {
+  if (rows.length === 0) return '';
   const widths = rows[0].map((_, column) => rows.reduce((most, row) => Math.max(most, row[column].length), 0));
   const pad = (cell: string, column: number): string =>
     column < textColumns ? cell.padEnd(widths[column]) : cell.padStart(widths[column]);

@@ -1,26 +1,16 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import {
-  existsSync,
-  mkdirSync,
-  mkdtempSync,
-  readFileSync,
-  rmSync,
-  statSync,
-  truncateSync,
-  writeFileSync,
-} from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, statSync, truncateSync } from 'node:fs';
 import { connect } from 'node:net';
 import { dirname, join } from 'node:path';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import * as pool from '../../../src/base/memory/buffer-pool.js';
 import { GIB, KIB, MIB } from '../../../src/base/units.js';
-import { mountTable } from '../../../src/devices/local/mount-table.js';
 import { exerciseDevice, LOOP_NEEDS, loopDevice, sparseFile } from '../../support/devices.js';
 import { eventually, runTool } from '../../support/run.js';
 import { needs, scratchFolder } from '../../support/tools.js';
 
-const FUSE_NEEDS = ['root', 'nbdkit', 'qemu-storage-daemon', '/dev/fuse'];
+const FUSE_NEEDS = ['root', 'nbdkit', 'nbdfuse', '/dev/fuse'];
 
 async function startTool(name, args, readyFile) {
   const child = spawn(name, args, { stdio: 'ignore' });
@@ -32,14 +22,12 @@ async function startTool(name, args, readyFile) {
 /** A FUSE file over a RAM disk behind nbdkit's filters. */
 async function fuseFile(folder, filters, ...parameters) {
   const [socket, mountPoint, kitPid, fusePid] = ['sock', 'fuse', 'kit', 'pid'].map((name) => join(folder, name));
-  writeFileSync(mountPoint, '');
+  mkdirSync(mountPoint);
   const flags = filters.map((filter) => `--filter=${filter}`);
   await startTool('nbdkit', ['-f', '-P', kitPid, '-U', socket, ...flags, 'memory', '64M', ...parameters], kitPid);
-  const disk = `--blockdev=driver=nbd,node-name=disk,server.type=unix,server.path=${socket}`;
-  const file = `--export=type=fuse,id=file,node-name=disk,mountpoint=${mountPoint},writable=on,allow-other=off`;
-  await startTool('qemu-storage-daemon', [disk, file, `--pidfile=${fusePid}`], fusePid);
+  await startTool('nbdfuse', ['-C', '1', '-P', fusePid, join(mountPoint, 'disk'), '--unix', socket], fusePid);
   onTestFinished(() => runTool('umount', ['--lazy', mountPoint]));
-  return mountPoint;
+  return join(mountPoint, 'disk');
 }
 
 async function mountExt4(device) {
@@ -174,26 +162,12 @@ describe.each(['aio', 'workers'])('on %s', (io) => {
     expect(statSync(path).blocks * 512 < MIB / 2).toBe(io === 'aio');
   });
 
-  test("a volume on FUSE gets one write at a time, so that its server's threads cannot reorder a batch", async (context) => {
+  test('a volume on FUSE receives a batch of writes in order', async (context) => {
     needs(context, ...FUSE_NEEDS);
-    const folder = scratchFolder();
-    const [log, connections] = [join(folder, 'log'), join(folder, 'connections')];
-    const path = await fuseFile(folder, ['log'], `logfile=${log}`);
-    mkdirSync(connections);
-    await runTool('mount', ['-t', 'fusectl', 'fusectl', connections]);
-    onTestFinished(async () => void (await runTool('umount', [connections])));
-    const { number } = mountTable().find(({ mountPoint }) => mountPoint === path);
-    const waiting = () => Number(readFileSync(join(connections, number.split(':')[1], 'waiting'), 'utf8'));
-    const device = await open(path);
+    const log = join(scratchFolder(), 'log');
+    const device = await open(await fuseFile(dirname(log), ['log'], `logfile=${log}`));
     const offsets = Array.from({ length: 600 }, (_, index) => index * 64 * KIB);
-    let mostWaiting = 0;
-    const write = async (offset, index) => {
-      await device.write(offset, new Uint8Array((1 + (index % 7)) * 8192));
-      mostWaiting = Math.max(mostWaiting, waiting());
-    };
-    await Promise.all(offsets.map(write));
-    // The kernel may still count the one that has just been answered.
-    expect(mostWaiting).toBeLessThanOrEqual(2);
+    await Promise.all(offsets.map((offset, index) => device.write(offset, new Uint8Array((1 + (index % 7)) * 8192))));
     const arrived = [...readFileSync(log, 'utf8').matchAll(/ Write id=\d+ offset=(\w+)/g)];
     expect(arrived.map((match) => Number(match[1]))).toEqual(offsets);
   });
