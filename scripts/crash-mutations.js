@@ -6,6 +6,7 @@
 // Any change to the order of the engine's I/O shifts what a seed does. So where the stored seed passes, others are tried
 // whose scenario has what the rule `needs`, and --store writes the one that fails to the file.
 import { readFileSync, writeFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { Worker } from 'node:worker_threads';
@@ -24,11 +25,11 @@ const readList = () => JSON.parse(readFileSync(listPath, 'utf8'));
 const mutations = readList()
   .filter(({ rule }) => positionals.length === 0 || positionals.some((part) => rule.includes(part)))
   .filter(({ seed }) => !options.unseeded || seed === undefined);
-let worker;
 
 /** Resolves with the seed that failed, how many were tried and why, or with the one that did not end. */
-function search(job) {
-  worker ??= new Worker(new URL('crash-mutations-thread.js', import.meta.url));
+function search(lane, job) {
+  lane.worker ??= new Worker(new URL('crash-mutations-thread.js', import.meta.url));
+  const { worker } = lane;
   return new Promise((resolve, reject) => {
     let watchdog;
     worker.removeAllListeners('message').removeAllListeners('error').on('error', reject);
@@ -37,7 +38,7 @@ function search(job) {
       if (message.isDone) return resolve(message);
       watchdog = setTimeout(() => {
         worker.terminate();
-        worker = undefined;
+        lane.worker = undefined;
         resolve({ ...message, isEndless: true });
       }, ENDLESS_MS);
     });
@@ -45,18 +46,18 @@ function search(job) {
   });
 }
 
-async function findSeed(mutation) {
+async function findSeed(lane, mutation) {
   const { file, find, needs = {}, seed } = mutation;
   if (!readFileSync(join(root, 'src', file), 'utf8').includes(find)) return { problem: 'NOT IN THE SOURCE' };
   const job = { mutation, needs, count: Number(options.tries) };
-  let found = await search({ ...job, seeds: seed ? [seed] : [], firstSeed: 1 });
+  let found = await search(lane, { ...job, seeds: seed ? [seed] : [], firstSeed: 1 });
   // A broken rule may send a seed round in circles, which shows less than a broken promise does.
   for (let tries = 1; found.isEndless && tries < MOST_ENDLESS_SEEDS; tries++) {
-    found = await search({ ...job, seeds: [], firstSeed: found.seed + 1 });
+    found = await search(lane, { ...job, seeds: [], firstSeed: found.seed + 1 });
   }
   if (found.isEndless) return { problem: `SEED ${found.seed} DOES NOT END` };
   if (!found.failure) return { problem: 'NOT CAUGHT' };
-  const control = await search({ seeds: [found.seed], count: 0 });
+  const control = await search(lane, { seeds: [found.seed], count: 0 });
   if (!control.failure && !control.isEndless) return found;
   return { problem: `SEED ${found.seed} FAILS WITH THE RULE TOO: ${control.failure?.split('\n')[0]}` };
 }
@@ -69,17 +70,23 @@ function storeSeed(rule, seed) {
 }
 
 let [caught, shifted] = [0, 0];
-for (const mutation of mutations) {
-  const { problem, seed, tried, failure } = await findSeed(mutation);
-  const how = seed === mutation.seed ? 'its stored seed' : `try ${tried}, seed`;
-  console.log(`${mutation.rule}\n  ${problem ?? `caught by ${how} ${seed}: ${failure.split('\n')[0]}`}`);
-  if (problem) continue;
-  caught++;
-  if (seed === mutation.seed) continue;
-  if (options.store) storeSeed(mutation.rule, seed);
-  else shifted++;
+const waiting = [...mutations];
+
+async function runLane(lane) {
+  for (let mutation = waiting.shift(); mutation; mutation = waiting.shift()) {
+    const { problem, seed, tried, failure } = await findSeed(lane, mutation);
+    const how = seed === mutation.seed ? 'its stored seed' : `try ${tried}, seed`;
+    console.log(`${mutation.rule}\n  ${problem ?? `caught by ${how} ${seed}: ${failure.split('\n')[0]}`}`);
+    if (problem) continue;
+    caught++;
+    if (seed === mutation.seed) continue;
+    if (options.store) storeSeed(mutation.rule, seed);
+    else shifted++;
+  }
+  await lane.worker?.terminate();
 }
-await worker?.terminate();
+
+await Promise.all(Array.from({ length: availableParallelism() }, () => runLane({})));
 console.log(`Caught ${caught} of ${mutations.length}.`);
 if (shifted > 0) console.log(`${shifted} needed a new seed. Run this with --store to keep them.`);
 if (caught === 0 || caught < mutations.length) process.exitCode = 1;

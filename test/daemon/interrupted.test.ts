@@ -17,7 +17,7 @@ beforeEach((context) => needs(context, 'qemu-io'));
 /** Kills a command at each of its steps in turn, from the same cache and state, and returns what `look` finds. */
 async function interruptEverywhere(daemon, args, look) {
   const saved = scratchFolder();
-  rmSync(daemon.path('state/control.sock'), { force: true });
+  for (const socket of ['control', 'fuse']) rmSync(daemon.path(`state/${socket}.sock`), { force: true });
   for (const name of ['state', 'ssd.img']) cpSync(daemon.path(name), `${saved}/${name}`, { recursive: true });
   const found = [];
   for (let step = 1, code = -1; code === -1; step++) {
