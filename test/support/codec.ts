@@ -12,5 +12,6 @@ export function needsCodec(context) {
 export function inlineCodec() {
   const handle = native.openCodec(1, new Int32Array(2048), () => {});
   const run = async (kind, from, into) => native.runCodec(handle, kind, from, into);
-  return new ZstdCodec({ threads: 1, backlogBytes: [0, 0, 0], run }, { isShort: () => false });
+  const start = (kind, from, into, done) => void run(kind, from, into).then(done);
+  return new ZstdCodec({ threads: 1, backlogBytes: [0, 0, 0], run, start }, { isShort: () => false });
 }

@@ -50,7 +50,9 @@ test('Prometheus scrapes the daemon, and every query of the dashboard and the ru
   });
   await eventually('rates', async () => {
     await qemuIo(daemon.uri(), ['read 8M 8k', 'write 32M 8k', 'flush']);
-    return (await evaluate('rate(thermocline_read_hits_total[1m]) > 0')).length > 0;
+    // A rate needs two scrapes of its series, and the writes' is the last to appear.
+    const writes = 'rate(thermocline_request_duration_seconds_count{operation="write"}[1m]) > 0';
+    return (await evaluate(`rate(thermocline_read_hits_total[1m]) > 0 and on() ${writes}`)).length > 0;
   });
 
   const dashboard = JSON.parse(read('deploy/grafana/dashboard.json'));
