@@ -18,7 +18,7 @@ function watchedDisk(sizeBytes, model, clock) {
   const content = new MemoryDevice(sizeBytes);
   const disk = new ModelledDisk({ model, clock, backing: content });
   const watched = { sizeBytes, content, usage: disk.usage, operations: [], failing: new Set() };
-  for (const name of ['read', 'write', 'writeZeroes', 'flush']) {
+  for (const name of ['read', 'write', 'writeZeroes', 'trim', 'flush']) {
     watched[name] = async (offsetBytes, payload) => {
       watched.operations.push({ name, offsetBytes, lengthBytes: payload?.length ?? payload });
       if (watched.failing.has(name)) throw new IoError('EIO', `${name} is broken`);
@@ -66,6 +66,7 @@ export function withEngine(options, body) {
           name: `volume${id}`,
           device: disks[id],
           stripes: options.stripes,
+          trims: options.trims,
           share: options.shares?.[id],
         })),
         settings,
@@ -75,6 +76,7 @@ export function withEngine(options, body) {
         codec: options.codec,
         segmentsBeforeServing: options.segmentsBeforeServing,
         hints: options.hints,
+        onRollBack: options.onRollBack,
         startsColdAfterCrash: options.startsColdAfterCrash,
         pages: options.pages,
         morePredictors: options.morePredictors,

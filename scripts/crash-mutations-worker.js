@@ -1,11 +1,10 @@
-// The thread on which crash-mutations.js runs seeds. It loads the source through a loader of its own, which can
+// The process in which crash-mutations.js runs seeds. It loads the source through a loader of its own, which can
 // exchange one module while the others stay compiled: a cold start would cost more than most searches.
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { compileFunction } from 'node:vm';
-import { parentPort } from 'node:worker_threads';
 import { transformSync } from 'esbuild';
 
 const root = join(import.meta.dirname, '..');
@@ -44,6 +43,7 @@ function exchange(name, edit) {
 
 const { Random } = load(join(root, 'src/base/random.ts')).exports;
 const { drawScenario } = load(join(root, 'test/crash/scenario.ts')).exports;
+const { DIRECTED_CHECKS } = load(join(root, 'test/crash/directed.ts')).exports;
 const { simulateCrashes } = load(join(root, 'test/crash/world.ts')).exports;
 
 /** Most rules matter only in some scenarios, and drawing one costs far less than running it. */
@@ -53,8 +53,9 @@ function suits(seed, { faults = [], ...rest }) {
   return hasFaults && Object.entries(rest).every(([name, value]) => scenario[name] === value);
 }
 
-/** The given seeds, and then `count` that suit. */
-function* candidates({ seeds, firstSeed, count, needs }) {
+/** The rule's directed check if it has one. Otherwise the given seeds, and then `count` that suit. */
+function* candidates({ rule, seeds, firstSeed, count, needs }) {
+  if (rule in DIRECTED_CHECKS) return yield 'directed';
   yield* seeds;
   for (let seed = firstSeed, left = count; left > 0; seed++) {
     if (!suits(seed, needs)) continue;
@@ -70,11 +71,11 @@ process.on('unhandledRejection', (error) => failSeed(error));
 async function search(job) {
   let tried = 0;
   for (const seed of candidates(job)) {
-    parentPort.postMessage({ seed, tried: ++tried });
+    process.send({ seed, tried: ++tried });
     try {
       await new Promise((resolve, reject) => {
         failSeed = reject;
-        simulateCrashes(seed).then(resolve, reject);
+        (seed === 'directed' ? DIRECTED_CHECKS[job.rule]() : simulateCrashes(seed)).then(resolve, reject);
       });
     } catch (error) {
       return { seed, tried, failure: error.message };
@@ -83,12 +84,12 @@ async function search(job) {
   return {};
 }
 
-parentPort.on('message', async ({ mutation, ...job }) => {
+process.on('message', async ({ mutation, ...job }) => {
   const undo = mutation && exchange(`src/${mutation.file}`, (source) => source.replace(mutation.find, mutation.put));
   const found = await search(job);
   // What a failed seed has left running must end before the next begins, and may have spoilt the pool of buffers.
   await new Promise((resolve) => setTimeout(resolve, 1));
   undo?.();
   exchange('src/base/memory/buffer-pool.ts', (source) => source);
-  parentPort.postMessage({ ...found, isDone: true });
+  process.send({ ...found, isDone: true });
 });
