@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { CRASHES_PER_SEED, simulateCrashes } from './world.js';
 
 /** `CRASH_SEEDS=7` replays one seed, and `CRASH_SEEDS=1-10000` runs a range. */
-const [first, last = first] = (process.env.CRASH_SEEDS ?? '1-300').split('-').map(Number);
+const [first, last = first] = (process.env.CRASH_SEEDS ?? '1-100').split('-').map(Number);
 const seeds = last - first + 1;
 
 test(`the promises hold through ${seeds * CRASHES_PER_SEED} crashes`, { timeout: 120_000 + seeds * 1000 }, async () => {

@@ -127,8 +127,8 @@ test('a cache that fails a read and then answers as another device is not writte
   await verify(daemon.uri(), 7);
   await write(daemon.uri(), 8, OTHERS);
   await verify(daemon.uri(), 8, OTHERS);
-  expect((await liveStatus(daemon)).alarms).toMatchObject([
-    { kind: 'cache_failed', message: expect.stringContaining('another device') },
-  ]);
+  // The periodic check of open files may have seen the shortened file by now, too.
+  const alarms = (await liveStatus(daemon)).alarms.filter(({ kind }) => kind !== 'file_lost');
+  expect(alarms).toMatchObject([{ kind: 'cache_failed', message: expect.stringContaining('another device') }]);
   expect(statSync(ssd).size).toBe(3 * BLOCK);
 });
